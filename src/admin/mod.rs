@@ -1,0 +1,1 @@
+//! Metrics and the API on the admin port.

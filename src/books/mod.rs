@@ -1,0 +1,1 @@
+//! The running ledger: shared, clocked and kept on disk.

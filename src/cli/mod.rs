@@ -1,0 +1,36 @@
+//! Arguments and printing: one file for each command.
+//!
+//! Results go to standard output; logs and progress go to standard error.
+//! The exit status is 0 on success, 1 on failure and 2 on a wrong call.
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// Runs the command that the process's arguments name.
+pub fn run() -> ExitCode {
+    match Arguments::parse().command.run() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("farthing: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+/// An HTTP caching proxy that knows what each byte costs.
+#[derive(Parser)]
+#[command(version)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {}
+
+impl Command {
+    fn run(self) -> anyhow::Result<()> {
+        match self {}
+    }
+}

@@ -1,0 +1,243 @@
+//! The config file, parsed once into checked types.
+//!
+//! Invariant: a `Config` is usable as it stands. Every link that a route names exists, and
+//! every relative path has been resolved against the file's folder.
+
+mod host;
+
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::uri::{Authority, Scheme};
+use http::{HeaderName, HeaderValue};
+use ipnet::IpNet;
+
+pub use self::host::HostPattern;
+use crate::money::{Billing, LinkId, Tariff};
+use crate::{policy, rules};
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// Where the ledger is kept. Without it, nothing is written.
+    pub state_dir: Option<PathBuf>,
+    pub listen: Listen,
+    pub access: Access,
+    pub tls: Tls,
+    pub cache: Cache,
+    pub billing: Billing,
+    /// Never empty; indexed by `LinkId`.
+    pub links: Vec<Link>,
+    /// Most specific first. The last matches every host.
+    pub origins: Vec<Arc<Origin>>,
+    pub pac: Pac,
+    pub access_log: Option<AccessLog>,
+    pub timeouts: Timeouts,
+    pub limits: Limits,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Listen {
+    pub proxy: SocketAddr,
+    pub admin: SocketAddr,
+    pub tls: Option<SocketAddr>,
+}
+
+/// Who may use the forward proxy and the admin port.
+#[derive(Clone, Debug)]
+pub struct Access {
+    /// Networks that may use the forward proxy without credentials.
+    pub clients: Vec<IpNet>,
+    /// Who may use it from anywhere.
+    pub users: Vec<Credentials>,
+    pub admin_token: Option<Secret>,
+    /// Host names that the admin port answers to, beside IP addresses and `localhost`.
+    pub admin_hosts: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Credentials {
+    pub name: String,
+    pub password: Secret,
+}
+
+/// Text that must not reach a log.
+#[derive(Clone, PartialEq)]
+pub struct Secret(String);
+
+impl Secret {
+    pub fn expose(&self) -> &str {
+        &self.0
+    }
+
+    /// Compares digests, so the time taken says nothing about the secret.
+    pub fn matches(&self, offered: &[u8]) -> bool {
+        let digest = |bytes| ring::digest::digest(&ring::digest::SHA256, bytes);
+        digest(self.0.as_bytes()).as_ref() == digest(offered).as_ref()
+    }
+}
+
+impl std::fmt::Debug for Secret {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("<secret>")
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Tls {
+    /// What the TLS listener offers. SNI chooses; the first is the fall-back.
+    pub certificates: Vec<CertificateFiles>,
+    /// PEM files of roots that are trusted for origins, beside the system's.
+    pub extra_roots: Vec<PathBuf>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct CertificateFiles {
+    pub certificate: PathBuf,
+    pub key: PathBuf,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Cache {
+    /// Bytes.
+    pub memory: u64,
+    pub policy: policy::Settings,
+    /// Makes the policy's random choices repeatable.
+    pub seed: Option<u64>,
+}
+
+/// A priced way out.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Link {
+    pub name: Arc<str>,
+    pub tariff: Tariff,
+    /// The local address that connections are made from.
+    pub source: Option<IpAddr>,
+    /// The network interface that connections are bound to.
+    pub interface: Option<String>,
+    pub parent: Option<Parent>,
+}
+
+/// A proxy that a link's traffic goes through.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Parent {
+    pub protocol: ParentProtocol,
+    /// Host and port, without credentials.
+    pub address: Authority,
+    pub credentials: Option<Credentials>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum ParentProtocol {
+    Http,
+    Socks5,
+}
+
+/// How the hosts that match a pattern are fetched and cached.
+#[derive(Clone, Debug)]
+pub struct Origin {
+    pub host: HostPattern,
+    /// Never empty. Among links of one price, the first is used.
+    pub links: Arc<[LinkId]>,
+    pub upstream: Option<Upstream>,
+    pub overrides: rules::Overrides,
+    pub request_headers: Vec<Rewrite>,
+    /// Applied before the caching rules read the response.
+    pub response_headers: Vec<Rewrite>,
+}
+
+/// Where a reverse-proxied origin is fetched from.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Upstream {
+    pub scheme: Scheme,
+    pub authority: Authority,
+    /// Put before each request's path. Empty, or `/like/this` with no slash at the end.
+    pub base_path: String,
+    /// Whether `Host` names the upstream, rather than what the client asked for.
+    pub own_host: bool,
+    /// Whether to speak HTTP/2 without TLS, by prior knowledge.
+    pub h2c: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Rewrite {
+    Set(HeaderName, HeaderValue),
+    Remove(HeaderName),
+}
+
+/// What the proxy auto-config file tells browsers.
+#[derive(Clone, Debug)]
+pub struct Pac {
+    /// Where browsers reach the proxy, if not at the address that they fetched the file from.
+    pub address: Option<Authority>,
+    pub bypass_hosts: Vec<HostPattern>,
+    pub bypass_networks: Vec<IpNet>,
+    /// Whether browsers go direct while the proxy is down.
+    pub fall_back: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct AccessLog {
+    /// Standard output if `None`.
+    pub path: Option<PathBuf>,
+    pub format: LogFormat,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum LogFormat {
+    Json,
+    Squid,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Timeouts {
+    /// For DNS, TCP, a parent's handshake and TLS together.
+    pub connect: Duration,
+    /// From the end of a request to the head of its response.
+    pub response: Duration,
+    /// Without progress in a body, in either direction.
+    pub stall: Duration,
+    /// For a client's next request head.
+    pub idle: Duration,
+    /// Without a byte either way in a tunnel or an upgraded connection.
+    pub tunnel: Duration,
+    /// For the head of another client's fetch of the same object.
+    pub join: Duration,
+    /// For open requests to finish at shutdown.
+    pub drain: Duration,
+}
+
+impl Default for Timeouts {
+    fn default() -> Self {
+        Self {
+            connect: Duration::from_secs(10),
+            response: Duration::from_secs(60),
+            stall: Duration::from_secs(300),
+            idle: Duration::from_secs(60),
+            tunnel: Duration::from_secs(900),
+            join: Duration::from_secs(5),
+            drain: Duration::from_secs(30),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Limits {
+    /// Client connections open at once.
+    pub connections: usize,
+    /// Bytes in a request's or a response's head.
+    pub head_size: usize,
+    /// Variants held for one URL.
+    pub variants: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            connections: 50_000,
+            head_size: 128 * 1024,
+            variants: 32,
+        }
+    }
+}

@@ -1,0 +1,1 @@
+//! The ways out: links, connection pools, health and byte metering.

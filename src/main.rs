@@ -1,0 +1,8 @@
+//! The `farthing` command.
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> std::process::ExitCode {
+    farthing::cli::run()
+}

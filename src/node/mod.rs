@@ -1,0 +1,1 @@
+//! Wiring, listeners, reload and shutdown.

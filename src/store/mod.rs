@@ -1,0 +1,1 @@
+//! Objects in memory: one fill, many readers.
