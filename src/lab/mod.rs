@@ -1,1 +1,4 @@
 //! The simulator and the planner.
+
+pub mod placement;
+pub mod plot;

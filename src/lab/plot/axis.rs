@@ -1,0 +1,150 @@
+//! Fits an axis to its values, with ticks at round numbers.
+
+/// What an axis measures, and how it is spaced and written.
+#[derive(Clone, Debug)]
+pub struct Axis {
+    pub(super) label: String,
+    logarithmic: bool,
+    write: fn(f64) -> String,
+}
+
+impl Axis {
+    pub fn linear(label: impl Into<String>) -> Self {
+        Self {
+            label: label.into(),
+            logarithmic: false,
+            write: number,
+        }
+    }
+
+    pub fn log(label: impl Into<String>) -> Self {
+        Self {
+            logarithmic: true,
+            ..Self::linear(label)
+        }
+    }
+
+    /// Writes the values in another way, such as with a unit.
+    pub fn written(self, write: fn(f64) -> String) -> Self {
+        Self { write, ..self }
+    }
+
+    pub(super) fn write(&self, value: f64) -> String {
+        (self.write)(value)
+    }
+
+    pub(super) fn shows(&self, value: f64) -> bool {
+        // The bound leaves room to subtract any two values, and to round them outwards.
+        value.abs() < 1e100 && (value > 0.0 || !self.logarithmic)
+    }
+
+    /// Lays the axis from pixel `start` to pixel `end`, wide enough for all the values.
+    pub(super) fn ruler(
+        &self,
+        values: impl Iterator<Item = f64>,
+        start: f64,
+        end: f64,
+    ) -> Ruler<'_> {
+        let spaced = values
+            .filter(|&value| self.shows(value))
+            .map(|value| self.spaced(value));
+        let (low, high) = spaced
+            .map(|value| (value, value))
+            .reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)))
+            .unwrap_or((0.0, 1.0));
+        let step = self.step(low, high);
+        let first = (low / step + SLACK).floor();
+        let steps = ((high / step - SLACK).ceil() - first).max(1.0);
+        let labels = (0..=steps as u32)
+            .map(|index| (first + f64::from(index)) * step)
+            .map(|tick| {
+                self.write(if self.logarithmic {
+                    10_f64.powf(tick)
+                } else {
+                    tick
+                })
+            })
+            .collect();
+        Ruler {
+            axis: self,
+            low: first * step,
+            span: steps * step,
+            start,
+            end,
+            labels,
+        }
+    }
+
+    fn spaced(&self, value: f64) -> f64 {
+        if self.logarithmic {
+            value.max(f64::MIN_POSITIVE).log10()
+        } else {
+            value
+        }
+    }
+
+    /// The distance between ticks: whole decades, or 1, 2 or 5 times a power of ten.
+    fn step(&self, low: f64, high: f64) -> f64 {
+        if self.logarithmic {
+            return ((high - low) / MOST_STEPS).ceil().max(1.0);
+        }
+        // Ticks any closer than this would be written alike.
+        let span = (high - low).max(high.abs() / 10.0);
+        let least = if span > 1e-300 {
+            span / MOST_STEPS
+        } else {
+            1.0
+        };
+        let decade = 10_f64.powf(least.log10().floor());
+        let mut round = [1.0, 2.0, 5.0].into_iter().map(|factor| factor * decade);
+        round.find(|&step| step >= least).unwrap_or(10.0 * decade)
+    }
+}
+
+/// An axis laid on the canvas.
+pub(super) struct Ruler<'a> {
+    axis: &'a Axis,
+    low: f64,
+    span: f64,
+    start: f64,
+    end: f64,
+    /// One for each tick, evenly spaced from end to end; at least two.
+    labels: Vec<String>,
+}
+
+impl Ruler<'_> {
+    /// The pixel of a value, or of the nearer end for a value beyond the ruler.
+    pub fn position(&self, value: f64) -> f64 {
+        self.along(((self.axis.spaced(value) - self.low) / self.span).clamp(0.0, 1.0))
+    }
+
+    pub fn middle(&self) -> f64 {
+        self.along(0.5)
+    }
+
+    pub fn ticks(&self) -> impl Iterator<Item = (f64, &str)> {
+        let steps = (self.labels.len() - 1) as f64;
+        let labels = self.labels.iter().enumerate();
+        labels.map(move |(index, label)| (self.along(index as f64 / steps), label.as_str()))
+    }
+
+    fn along(&self, fraction: f64) -> f64 {
+        self.start + fraction * (self.end - self.start)
+    }
+}
+
+/// Three significant digits, with an exponent only for the very large and the very small.
+fn number(value: f64) -> String {
+    let rounded: f64 = format!("{value:.2e}").parse().unwrap_or(value);
+    if rounded == 0.0 {
+        "0".to_owned()
+    } else if (1e-4..1e6).contains(&rounded.abs()) {
+        rounded.to_string()
+    } else {
+        format!("{rounded:e}")
+    }
+}
+
+const MOST_STEPS: f64 = 7.0;
+/// Keeps a value that lies on a tick, but for rounding, from adding a step.
+const SLACK: f64 = 1e-9;
