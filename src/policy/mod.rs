@@ -1,21 +1,53 @@
 //! Chooses what is admitted to a full store, and what is evicted for it.
 //!
-//! Invariant: after every call, the sizes held add up to no more than the capacity.
+//! Invariant: after every call, the sizes held add up to no more than the capacity, less
+//! what the history of requests takes beyond its first MiB.
 //!
 //! Time and the random seed come from the caller, so one trace always yields the same
 //! evictions. That is why a saving measured in `lab` says something about the running proxy.
 
+mod budget;
+pub mod gated;
+mod learned;
+mod price_factor;
+mod prices;
+mod recency;
+mod settings;
+#[cfg(test)]
+mod tests;
+
 use std::time::Duration;
+
+pub use budget::Budget;
+use gated::{Gated, TwoHit, Uniform};
+use learned::Learned;
+pub use prices::Prices;
+pub use settings::{Kind, Settings};
+
+/// Makes an empty policy for `capacity` bytes. Every route is free until it is given a price.
+pub fn new(settings: Settings, capacity: u64, seed: u64) -> Box<dyn Policy> {
+    let budget = Budget::new(capacity);
+    let uniform = |rate| Gated::new(Uniform(rate), budget, seed);
+    match settings.kind {
+        Kind::CoaLearned => Box::new(Learned::new(budget, seed)),
+        Kind::Coa => Box::new(uniform(settings.admit_rate).priced(settings.kappa)),
+        Kind::Lru => Box::new(uniform(1.0)),
+        Kind::Uniform => Box::new(uniform(settings.admit_rate)),
+        Kind::TwoHit => Box::new(Gated::new(TwoHit::new(budget), budget, seed)),
+    }
+}
 
 /// Holds the byte budget. Calls that evict push the victims onto `evicted`.
 pub trait Policy: Send {
     /// Sets what a miss costs on a route, which revalues all that is held for it.
     fn set_price(&mut self, route: RouteId, price: MissPrice);
 
-    /// Records a request for an item that is held. An item that is not is ignored.
-    fn hit(&mut self, id: ItemId, now: Duration);
+    /// Records a request for an item that is held. An item that is not is ignored, and the
+    /// answer is then `false`.
+    fn hit(&mut self, id: ItemId, now: Duration) -> bool;
 
     /// Records a request for an item that is not held, and decides whether to hold it.
+    /// One that is held after all, because two fetches raced, is replaced.
     fn miss(&mut self, item: Item, now: Duration, evicted: &mut Vec<ItemId>) -> Admission;
 
     /// Changes the size of a held item without counting a request. An item that can no longer
@@ -25,12 +57,15 @@ pub trait Policy: Send {
     /// Gives up an item's room. Its popularity is remembered.
     fn remove(&mut self, id: ItemId);
 
+    /// Whether an item is held. Asking is not a request.
+    fn holds(&self, id: ItemId) -> bool;
+
     /// The bytes held.
     fn used(&self) -> u64;
 }
 
 /// Something that is held or evicted as one: a small object, or a slice of a large one.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Item {
     pub id: ItemId,
     /// The bytes that holding it takes.
@@ -40,12 +75,23 @@ pub struct Item {
     pub route: RouteId,
 }
 
+impl Item {
+    /// The same item with a longer or shorter body, which changes both of its sizes.
+    fn resized(self, size: u64) -> Self {
+        Self {
+            size,
+            transfer: self.transfer.saturating_add(size).saturating_sub(self.size),
+            ..self
+        }
+    }
+}
+
 /// A well-mixed hash that names an item, the same each time it is fetched.
-#[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
+#[derive(Clone, Copy, Debug, Default, Eq, Hash, Ord, PartialEq, PartialOrd)]
 pub struct ItemId(pub u64);
 
 /// A small, dense number for a set of items that share one price.
-#[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
+#[derive(Clone, Copy, Debug, Default, Eq, Hash, Ord, PartialEq, PartialOrd)]
 pub struct RouteId(pub u32);
 
 /// What fetching an item again is expected to cost. Negative on a link that pays us.
@@ -71,34 +117,4 @@ pub enum Refusal {
     Free,
     /// The policy would rather keep what it has.
     NotWorthIt,
-}
-
-/// The policies that the proxy can run.
-#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
-pub enum Kind {
-    #[default]
-    CoaLearned,
-    Coa,
-    Lru,
-    Uniform,
-    TwoHit,
-}
-
-/// A policy and its tuning.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Settings {
-    pub kind: Kind,
-    /// The papers' ψ0, for `coa` and `uniform`.
-    pub admit_rate: f64,
-    pub kappa: f64,
-}
-
-impl Default for Settings {
-    fn default() -> Self {
-        Self {
-            kind: Kind::default(),
-            admit_rate: 0.01,
-            kappa: 1.0,
-        }
-    }
 }
