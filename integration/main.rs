@@ -1,1 +1,6 @@
-//! End-to-end scenarios.
+//! End-to-end scenarios. Each starts the real binary and its own origins on loopback, and
+//! asserts what a user can see.
+
+pub mod harness;
+
+mod origins;
