@@ -3,6 +3,8 @@
 //! Results go to standard output; logs and progress go to standard error.
 //! The exit status is 0 on success, 1 on failure and 2 on a wrong call.
 
+mod output;
+
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
@@ -12,7 +14,7 @@ pub fn run() -> ExitCode {
     match Arguments::parse().command.run() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("farthing: {error:#}");
+            output::note(format_args!("farthing: {error:#}"));
             ExitCode::FAILURE
         }
     }

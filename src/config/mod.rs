@@ -3,10 +3,22 @@
 //! Invariant: a `Config` is usable as it stands. Every link that a route names exists, and
 //! every relative path has been resolved against the file's folder.
 
+mod access;
+mod address;
+mod error;
+mod file;
 mod host;
+mod link;
+mod origin;
+mod routes;
+mod secret;
+mod table;
+mod tariff;
+mod text;
+pub mod units;
 
 use std::net::{IpAddr, SocketAddr};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,7 +26,12 @@ use http::uri::{Authority, Scheme};
 use http::{HeaderName, HeaderValue};
 use ipnet::IpNet;
 
-pub use self::host::HostPattern;
+pub use self::address::parse_listener;
+pub use self::error::{ConfigError, suggest};
+pub use self::host::{HostPattern, Hosts};
+use self::routes::Routes;
+pub use self::secret::Secret;
+use self::table::Reading;
 use crate::money::{Billing, LinkId, Tariff};
 use crate::{policy, rules};
 
@@ -35,6 +52,42 @@ pub struct Config {
     pub access_log: Option<AccessLog>,
     pub timeouts: Timeouts,
     pub limits: Limits,
+    routes: Routes,
+}
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self, ConfigError> {
+        let file = Some(path.to_owned());
+        let text = text::read(path).map_err(|error| ConfigError {
+            file: file.clone(),
+            line: None,
+            key: String::new(),
+            problem: format!("cannot read the config: {error}"),
+        })?;
+        let folder = path.parent().unwrap_or(Path::new(""));
+        Self::parse(&text, folder).map_err(|error| ConfigError { file, ..error })
+    }
+
+    /// Relative paths in `text` start at `folder`.
+    pub fn parse(text: &str, folder: &Path) -> Result<Self, ConfigError> {
+        let text = text::normalise(text);
+        file::read(&text, &Reading::new(folder)).map_err(|fault| fault.locate(&text))
+    }
+
+    /// The most specific origin that matches, and its place in `origins`. `host` has no port,
+    /// and may be in any case.
+    pub fn route(&self, host: &str, port: u16) -> (usize, &Arc<Origin>) {
+        let index = self.routes.find(host, port);
+        let index = index.expect("the last origin matches every host");
+        (index, &self.origins[index])
+    }
+}
+
+/// What runs when there is no file: both ports on loopback, and one link at 1 per GB.
+impl Default for Config {
+    fn default() -> Self {
+        Self::parse("", Path::new("")).expect("every table is optional")
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -60,28 +113,6 @@ pub struct Access {
 pub struct Credentials {
     pub name: String,
     pub password: Secret,
-}
-
-/// Text that must not reach a log.
-#[derive(Clone, PartialEq)]
-pub struct Secret(String);
-
-impl Secret {
-    pub fn expose(&self) -> &str {
-        &self.0
-    }
-
-    /// Compares digests, so the time taken says nothing about the secret.
-    pub fn matches(&self, offered: &[u8]) -> bool {
-        let digest = |bytes| ring::digest::digest(&ring::digest::SHA256, bytes);
-        digest(self.0.as_bytes()).as_ref() == digest(offered).as_ref()
-    }
-}
-
-impl std::fmt::Debug for Secret {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("<secret>")
-    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]

@@ -1,0 +1,124 @@
+//! Prints results: tables for people, JSON for programs.
+//!
+//! Invariant: text from a file or the network never reaches a terminal as a control code.
+
+use std::fmt::{self, Display, Write as _};
+use std::io::{self, Write as _};
+
+use anyhow::Context;
+use serde::Serialize;
+
+/// Writes `result` and a final line break to standard output. A reader that has left, as `head`
+/// does, is not a failure.
+pub fn print(result: impl Display) -> anyhow::Result<()> {
+    let text = printable(&result.to_string());
+    let mut out = io::stdout().lock();
+    match writeln!(out, "{}", text.trim_end_matches('\n')).and_then(|()| out.flush()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        outcome => outcome.context("cannot write to standard output"),
+    }
+}
+
+pub fn print_json(result: &impl Serialize) -> anyhow::Result<()> {
+    print(serde_json::to_string_pretty(result)?)
+}
+
+/// Writes a line to standard error, where a failure has nowhere to be reported.
+pub fn note(message: impl Display) {
+    let _ = writeln!(io::stderr(), "{}", printable(&message.to_string()));
+}
+
+/// Columns under a heading. A column of figures is set to the right.
+pub struct Table {
+    rows: Vec<Vec<String>>,
+}
+
+impl Table {
+    pub fn new(headings: impl IntoIterator<Item = impl Display>) -> Self {
+        let mut table = Self { rows: Vec::new() };
+        table.row(headings);
+        table
+    }
+
+    pub fn row(&mut self, cells: impl IntoIterator<Item = impl Display>) {
+        let one_line = |cell: String| printable(&cell.replace('\n', " "));
+        let cells = cells.into_iter().map(|cell| one_line(cell.to_string()));
+        self.rows.push(cells.collect());
+    }
+
+    /// A column's width, and whether it holds only figures.
+    fn layout(&self, column: usize) -> (usize, bool) {
+        let cells = || self.rows.iter().filter_map(|row| row.get(column));
+        let is_figure = |cell: &String| {
+            let unsigned = cell.trim_start_matches(['-', '+', '<']);
+            let mut words = unsigned.split(' ');
+            let number = words
+                .next()
+                .unwrap_or_default()
+                .trim_end_matches(['%', '×']);
+            let is_number = number.replace(',', "").parse::<f64>().is_ok();
+            unsigned.is_empty() || (is_number && words.count() <= 2)
+        };
+        let width = cells().map(|cell| cell.chars().count()).max();
+        let has_text = cells().skip(1).any(|cell| !cell.is_empty());
+        (
+            width.unwrap_or(0),
+            has_text && cells().skip(1).all(is_figure),
+        )
+    }
+}
+
+impl Display for Table {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let columns = self.rows.iter().map(Vec::len).max().unwrap_or(0);
+        let layouts: Vec<_> = (0..columns).map(|column| self.layout(column)).collect();
+        for row in &self.rows {
+            let mut line = String::new();
+            for (cell, &(width, is_figures)) in row.iter().zip(&layouts) {
+                let padding = " ".repeat(width - cell.chars().count());
+                if is_figures {
+                    write!(line, "{padding}{cell}  ")?;
+                } else {
+                    write!(line, "{cell}{padding}  ")?;
+                }
+            }
+            writeln!(f, "{}", line.trim_end())?;
+        }
+        Ok(())
+    }
+}
+
+/// Spells out control codes as JSON does, so that JSON stays valid.
+fn printable(text: &str) -> String {
+    let mut plain = String::with_capacity(text.len());
+    for c in text.chars() {
+        if c.is_control() && !matches!(c, '\n' | '\t') {
+            plain += &format!("\\u{:04x}", u32::from(c));
+        } else {
+            plain.push(c);
+        }
+    }
+    plain
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn figures_go_right_and_text_left() {
+        let mut table = Table::new(["link", "bytes", "saved"]);
+        table.row(["peering", "1.50 GB", "-"]);
+        table.row(["5g", "20 B", "12.5%"]);
+        let expected =
+            "link       bytes  saved\npeering  1.50 GB      -\n5g          20 B  12.5%\n";
+        assert_eq!(table.to_string(), expected);
+    }
+
+    #[test]
+    fn a_cell_cannot_drive_the_terminal_or_start_a_row() {
+        let mut table = Table::new(["host"]);
+        table.row(["a\x1b[2J\nb\u{9b}"]);
+        assert_eq!(table.to_string(), "host\na\\u001b[2J b\\u009b\n");
+    }
+}

@@ -1,0 +1,152 @@
+//! Reads where the proxy listens and who may use it.
+//!
+//! Invariant: nobody beyond loopback gets a forward proxy or the admin port unless the file
+//! says who.
+
+use std::convert::Infallible;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+
+use ipnet::IpNet;
+
+use super::address::{parse_authority, parse_listener, parse_network};
+use super::error::Fault;
+use super::table::Table;
+use super::{Access, CertificateFiles, Config, Credentials, Listen, Secret, Tls, secret};
+
+pub(super) fn listen(table: &mut Table) -> Result<Listen, Fault> {
+    let loopback = |port| SocketAddr::from((Ipv4Addr::LOCALHOST, port));
+    let proxy = table.value("proxy", parse_listener)?;
+    let admin = table.value("admin", parse_listener)?;
+    let listen = Listen {
+        proxy: proxy.unwrap_or(loopback(3128)),
+        admin: admin.unwrap_or(loopback(3129)),
+        tls: table.value("tls", parse_listener)?,
+    };
+    let all: Vec<_> = proxies(&listen).chain([("admin", listen.admin)]).collect();
+    for (index, &(key, address)) in all.iter().enumerate() {
+        if let Some((other, _)) = all[..index].iter().find(|(_, a)| collide(*a, address)) {
+            let port = address.port();
+            let problem = format!("`{other}` and `{key}` both use port {port}; change one");
+            return Err(table.fault(if table.has(key) { key } else { other }, problem));
+        }
+    }
+    Ok(listen)
+}
+
+pub(super) fn access(table: &mut Table, listen: &Listen) -> Result<Access, Fault> {
+    let clients = table.list("clients", parse_network)?;
+    let mut names = Vec::new();
+    let users = table.tables("users", |table| user(table, &mut names))?;
+    let admin_token = secret::read(table, "admin_token", |text| {
+        if text.bytes().all(|byte| byte.is_ascii_graphic()) {
+            Ok(Secret::new(text))
+        } else {
+            Err("a token travels in a header; use ASCII without spaces")
+        }
+    })?;
+    let admin_hosts = table.list("admin_hosts", |text| {
+        parse_authority(text).map(|authority| authority.host().to_owned())
+    })?;
+    let local_by_default = users.is_empty() && is_loopback(listen.proxy);
+    Ok(Access {
+        clients: clients.unwrap_or_else(|| match local_by_default {
+            true => LOOPBACK.to_vec(),
+            false => Vec::new(),
+        }),
+        users,
+        admin_token,
+        admin_hosts: admin_hosts.unwrap_or_default(),
+    })
+}
+
+pub(super) fn tls(table: &mut Table) -> Result<Tls, Fault> {
+    let certificates = table.tables("certificates", |table| {
+        Ok(CertificateFiles {
+            certificate: table.required("certificate", table.path())?,
+            key: table.required("key", table.path())?,
+        })
+    })?;
+    Ok(Tls {
+        certificates,
+        extra_roots: table.list("extra_roots", table.path())?.unwrap_or_default(),
+    })
+}
+
+/// Refuses a listener that is unguarded, or that could serve nobody.
+pub(super) fn check(root: &Table, config: &Config) -> Result<(), Fault> {
+    let Config { listen, access, .. } = config;
+    if !is_loopback(listen.admin) && access.admin_token.is_none() {
+        let problem = "beyond loopback, the admin port needs a token; set `admin_token`, \
+                       `admin_token_file` or `admin_token_env` in [access]";
+        return Err(root.fault("listen.admin", problem));
+    }
+    if listen.tls.is_some() && config.tls.certificates.is_empty() {
+        let problem = "a TLS listener needs a certificate; make one with `farthing cert` and \
+                       name it in [[tls.certificates]]";
+        return Err(root.fault("listen.tls", problem));
+    }
+    if !access.users.is_empty() || config.origins.iter().any(|o| o.upstream.is_some()) {
+        return Ok(());
+    }
+    for (key, address) in proxies(listen) {
+        let can_reach = |network: &IpNet| is_loopback(address) || !network.addr().is_loopback();
+        if !access.clients.iter().any(can_reach) {
+            let problem = format!(
+                "{address} would serve nobody, since farthing is never an open proxy by default; \
+                 list `clients` (such as [\"192.168.0.0/16\"]) or `users` in [access], or give \
+                 an [[origin]] an `upstream`"
+            );
+            return Err(root.fault(&format!("listen.{key}"), problem));
+        }
+    }
+    Ok(())
+}
+
+impl Access {
+    /// Whether a client may use the forward proxy without credentials.
+    pub fn admits(&self, client: IpAddr) -> bool {
+        let client = client.to_canonical();
+        self.clients.iter().any(|network| network.contains(&client))
+    }
+}
+
+fn user(table: &mut Table, taken: &mut Vec<String>) -> Result<Credentials, Fault> {
+    let name = table.required("name", |name| {
+        // RFC 7617 §2: a colon ends the name.
+        if name.is_empty() || name.contains(|c: char| c == ':' || c.is_control()) {
+            Err("a user's name must have text, and no colon".to_owned())
+        } else if taken.iter().any(|other| other == name) {
+            Err(format!("there is already a user `{name}`; keep one"))
+        } else {
+            Ok(name.to_owned())
+        }
+    })?;
+    taken.push(name.clone());
+    let parse = |text: &str| Ok::<_, Infallible>(Secret::new(text));
+    let password = match secret::read(table, "password", parse)? {
+        Some(password) => password,
+        None => table.required("password", parse)?,
+    };
+    Ok(Credentials { name, password })
+}
+
+fn proxies(listen: &Listen) -> impl Iterator<Item = (&'static str, SocketAddr)> {
+    let tls = listen.tls.map(|address| ("tls", address));
+    std::iter::once(("proxy", listen.proxy)).chain(tls)
+}
+
+fn is_loopback(address: SocketAddr) -> bool {
+    address.ip().to_canonical().is_loopback()
+}
+
+fn collide(a: SocketAddr, b: SocketAddr) -> bool {
+    let covers = |a: SocketAddr, b: SocketAddr| {
+        a.ip() == b.ip() || (a.ip().is_unspecified() && (a.is_ipv6() || b.is_ipv4()))
+    };
+    a.port() != 0 && a.port() == b.port() && (covers(a, b) || covers(b, a))
+}
+
+const LOOPBACK: [IpNet; 2] = [
+    IpNet::new_assert(IpAddr::V4(Ipv4Addr::new(127, 0, 0, 0)), 8),
+    IpNet::new_assert(IpAddr::V6(Ipv6Addr::LOCALHOST), 128),
+];

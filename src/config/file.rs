@@ -1,0 +1,213 @@
+//! Reads the top level of the file, and the tables that stand alone.
+
+use std::time::Duration;
+
+use super::address::{parse_authority, parse_network};
+use super::error::Fault;
+use super::host::Hosts;
+use super::routes::Routes;
+use super::table::{Reading, Table};
+use super::units::{parse_count, parse_duration, parse_number, parse_size};
+use super::{AccessLog, Cache, Config, HostPattern, Limits, LogFormat, Pac, Timeouts};
+use super::{access, link, origin, tariff, text};
+use crate::policy::{Kind, Settings};
+
+pub(super) fn read(text: &str, reading: &Reading) -> Result<Config, Fault> {
+    let document = text::document(text)?;
+    let unbuilt = UNBUILT.map(|(key, _)| key);
+    reading.read(&document, &[&TOP_LEVEL[..], &unbuilt].concat(), config)
+}
+
+fn config(root: &mut Table) -> Result<Config, Fault> {
+    if let Some((key, feature)) = UNBUILT.iter().find(|(key, _)| root.has(key)) {
+        let problem = format!("this version of farthing has no {feature}; remove the table");
+        return Err(root.fault(key, problem));
+    }
+    let listen = root.table("listen", access::listen)?;
+    let cache = root.table("cache", cache)?;
+    let billing = root.table("billing", tariff::billing)?;
+    let links = link::links(root, &billing)?;
+    let origins = origin::origins(root, &links)?;
+    let access_log = root.table("access_log", access_log)?;
+    let config = Config {
+        state_dir: root.value("state_dir", root.path())?,
+        access: root.table("access", |table| access::access(table, &listen))?,
+        tls: root.table("tls", access::tls)?,
+        pac: root.table("pac", pac)?,
+        access_log: root.has("access_log").then_some(access_log),
+        timeouts: root.table("timeouts", timeouts)?,
+        limits: root.table("limits", limits)?,
+        routes: Routes::new(origins.iter().map(|origin| &origin.host)),
+        listen,
+        cache,
+        billing,
+        links,
+        origins,
+    };
+    access::check(root, &config)?;
+    Ok(config)
+}
+
+fn cache(table: &mut Table) -> Result<Cache, Fault> {
+    let memory = table.value("memory", parse_size)?.unwrap_or(256 << 20);
+    if table
+        .value("disk", parse_size)?
+        .is_some_and(|size| size > 0)
+    {
+        let problem = "this version of farthing has no disk cache; set it to 0 and use `memory`";
+        return Err(table.fault("disk", problem));
+    }
+    let admit_rate = table.value("admit_rate", |text| {
+        let range = "a probability above 0 and at most 1, such as 0.01";
+        number_where(text, range, |rate| rate > 0.0 && rate <= 1.0)
+    })?;
+    let kappa = table.value("kappa", |text| {
+        let range = "an exponent from 0 to 100, such as 1";
+        number_where(text, range, |kappa| (0.0..=100.0).contains(&kappa))
+    })?;
+    let default = Settings::default();
+    Ok(Cache {
+        memory,
+        policy: Settings {
+            kind: table.choice("policy", &POLICIES)?.unwrap_or(default.kind),
+            admit_rate: admit_rate.unwrap_or(default.admit_rate),
+            kappa: kappa.unwrap_or(default.kappa),
+        },
+        seed: table.value("seed", parse_count)?,
+    })
+}
+
+fn pac(table: &mut Table) -> Result<Pac, Fault> {
+    let address = table.value("address", parse_authority)?;
+    if address.as_ref().is_some_and(|a| a.port().is_none()) {
+        let problem = "browsers need the port too; write it like proxy.lan.example:3128";
+        return Err(table.fault("address", problem));
+    }
+    let mut pac = Pac {
+        address,
+        bypass_hosts: Vec::new(),
+        bypass_networks: Vec::new(),
+        fall_back: table.flag("fall_back")?.unwrap_or(true),
+    };
+    for entry in table.list("bypass", parse_bypass)?.unwrap_or_default() {
+        match entry {
+            Bypass::Hosts(hosts) => pac.bypass_hosts.push(hosts),
+            Bypass::Network(network) => pac.bypass_networks.push(network),
+        }
+    }
+    Ok(pac)
+}
+
+enum Bypass {
+    Hosts(HostPattern),
+    Network(ipnet::IpNet),
+}
+
+fn parse_bypass(text: &str) -> Result<Bypass, String> {
+    match parse_network(text) {
+        Ok(network) => return Ok(Bypass::Network(network)),
+        Err(problem) if text.contains('/') && !text.contains("://") => return Err(problem),
+        Err(_) => {}
+    }
+    let pattern = text.parse::<HostPattern>().map_err(|e| e.to_string())?;
+    match pattern {
+        HostPattern { port: Some(_), .. } => Err(format!(
+            "`{text}` has a port, but browsers decide by host alone; remove it"
+        )),
+        HostPattern {
+            hosts: Hosts::All, ..
+        } => Err("`*` would send every request past the proxy; name the hosts".to_owned()),
+        _ => Ok(Bypass::Hosts(pattern)),
+    }
+}
+
+fn access_log(table: &mut Table) -> Result<AccessLog, Fault> {
+    let resolve = table.path();
+    let path = table.value("path", |text| {
+        (text != "-").then(|| resolve(text)).transpose()
+    })?;
+    let formats = [("json", LogFormat::Json), ("squid", LogFormat::Squid)];
+    Ok(AccessLog {
+        path: path.flatten(),
+        format: table.choice("format", &formats)?.unwrap_or(LogFormat::Json),
+    })
+}
+
+fn timeouts(table: &mut Table) -> Result<Timeouts, Fault> {
+    let default = Timeouts::default();
+    let drain = table.value("drain", parse_duration)?;
+    let mut wait = |key, default| match table.value(key, parse_duration)? {
+        Some(Duration::ZERO) => {
+            Err(table.fault(key, "every wait would fail at once; use more than 0"))
+        }
+        given => Ok(given.unwrap_or(default)),
+    };
+    Ok(Timeouts {
+        connect: wait("connect", default.connect)?,
+        response: wait("response", default.response)?,
+        stall: wait("stall", default.stall)?,
+        idle: wait("idle", default.idle)?,
+        tunnel: wait("tunnel", default.tunnel)?,
+        join: wait("join", default.join)?,
+        drain: drain.unwrap_or(default.drain),
+    })
+}
+
+fn limits(table: &mut Table) -> Result<Limits, Fault> {
+    let default = Limits::default();
+    let head_size = match table.value("head_size", parse_size)? {
+        None => default.head_size,
+        // hyper cannot work with a smaller buffer.
+        Some(size @ 0x2000..=0x100_0000) => size as usize,
+        Some(_) => return Err(table.fault("head_size", "use a size from 8KiB to 16MiB")),
+    };
+    let mut count = |key, most, default| match table.value(key, parse_count)? {
+        None => Ok(default),
+        Some(count) if (1..=most).contains(&count) => Ok(count),
+        Some(_) => Err(table.fault(key, format!("use a number from 1 to {most}"))),
+    };
+    Ok(Limits {
+        connections: count("connections", 10_000_000, default.connections)?,
+        variants: count("variants", 1024, default.variants)?,
+        head_size,
+    })
+}
+
+fn number_where(text: &str, wanted: &str, holds: impl Fn(f64) -> bool) -> Result<f64, String> {
+    match parse_number(text) {
+        Ok(number) if holds(number) => Ok(number),
+        Ok(_) => Err(format!("{text} is out of range; use {wanted}")),
+        Err(error) => Err(error.to_string()),
+    }
+}
+
+const TOP_LEVEL: [&str; 12] = [
+    "state_dir",
+    "listen",
+    "access",
+    "tls",
+    "cache",
+    "billing",
+    "link",
+    "origin",
+    "pac",
+    "access_log",
+    "timeouts",
+    "limits",
+];
+
+/// Tables whose names are reserved, and the feature that each will configure.
+const UNBUILT: [(&str, &str); 4] = [
+    ("names", "self-certifying names"),
+    ("cluster", "clustering"),
+    ("sharing", "sharing between caches"),
+    ("peer", "sharing between caches"),
+];
+
+const POLICIES: [(&str, Kind); 5] = [
+    ("coa-learned", Kind::CoaLearned),
+    ("coa", Kind::Coa),
+    ("lru", Kind::Lru),
+    ("uniform", Kind::Uniform),
+    ("two-hit", Kind::TwoHit),
+];

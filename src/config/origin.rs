@@ -1,0 +1,169 @@
+//! Reads the `[[origin]]` tables.
+
+use std::cmp::Reverse;
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use http::uri::Scheme;
+use http::{HeaderName, HeaderValue};
+
+use super::address::Url;
+use super::error::{Fault, suggest};
+use super::table::Table;
+use super::units::parse_duration;
+use super::{HostPattern, Link, Origin, Rewrite, Upstream};
+use crate::money::LinkId;
+use crate::rules::Overrides;
+
+/// Most specific first, ending with one that matches every host.
+pub(super) fn origins(root: &mut Table, links: &[Link]) -> Result<Vec<Arc<Origin>>, Fault> {
+    let mut hosts = HashSet::new();
+    let mut origins = root.tables("origin", |table| {
+        let origin = origin(table, links)?;
+        if !hosts.insert(origin.host.clone()) {
+            let problem = format!(
+                "there is already an origin `{}`; merge the two",
+                origin.host
+            );
+            return Err(table.fault("host", problem));
+        }
+        Ok(origin)
+    })?;
+    if !hosts.contains(&HostPattern::ALL) {
+        origins.push(Origin {
+            host: HostPattern::ALL,
+            links: (0..links.len()).map(LinkId).collect(),
+            upstream: None,
+            overrides: Overrides::default(),
+            request_headers: Vec::new(),
+            response_headers: Vec::new(),
+        });
+    }
+    origins.sort_by_key(|origin| Reverse(origin.host.specificity()));
+    Ok(origins.into_iter().map(Arc::new).collect())
+}
+
+fn origin(table: &mut Table, links: &[Link]) -> Result<Origin, Fault> {
+    Ok(Origin {
+        host: table.required("host", str::parse)?,
+        links: allowed_links(table, links)?,
+        upstream: upstream(table)?,
+        overrides: overrides(table)?,
+        request_headers: table.table("request_headers", rewrites)?,
+        response_headers: table.table("response_headers", rewrites)?,
+    })
+}
+
+fn allowed_links(table: &mut Table, links: &[Link]) -> Result<Arc<[LinkId]>, Fault> {
+    let names: Vec<&str> = links.iter().map(|link| &*link.name).collect();
+    let listed = table.list("links", |name| {
+        let index = names.iter().position(|&known| known == name.trim());
+        index.ok_or_else(|| format!("no [[link]] is named `{name}`; {}", suggest(name, &names)))
+    })?;
+    let mut indices = listed.unwrap_or_else(|| (0..links.len()).collect());
+    if indices.is_empty() {
+        let problem = "the list is empty; name a link, or leave `links` out to allow all";
+        return Err(table.fault("links", problem));
+    }
+    let mut seen = HashSet::new();
+    indices.retain(|&index| seen.insert(index));
+    Ok(indices.into_iter().map(LinkId).collect())
+}
+
+fn upstream(table: &mut Table) -> Result<Option<Upstream>, Fault> {
+    let upstream = table.value("upstream", parse_upstream)?;
+    let preserve_host = table.flag("preserve_host")?;
+    let h2c = table.flag("h2c")?.unwrap_or(false);
+    let Some(upstream) = upstream else {
+        return match ["preserve_host", "h2c"].iter().find(|key| table.has(key)) {
+            Some(key) => Err(table.fault(key, "it applies to an `upstream`; add one")),
+            None => Ok(None),
+        };
+    };
+    if h2c && upstream.scheme == Scheme::HTTPS {
+        return Err(table.fault("h2c", "an https upstream negotiates HTTP/2; remove this"));
+    }
+    Ok(Some(Upstream {
+        own_host: preserve_host.map_or(upstream.own_host, |preserve| !preserve),
+        h2c,
+        ..upstream
+    }))
+}
+
+fn parse_upstream(text: &str) -> Result<Upstream, &'static str> {
+    let url = Url::parse(text)?;
+    let scheme = match url.scheme.as_str() {
+        "http" => Scheme::HTTP,
+        "https" => Scheme::HTTPS,
+        _ => return Err("an upstream's URL starts with http:// or https://"),
+    };
+    if url.user_info.is_some() {
+        return Err("an upstream's URL holds no password; set Authorization in `request_headers`");
+    }
+    Ok(Upstream {
+        // A TLS server refuses a `Host` that differs from the name in the handshake.
+        own_host: scheme == Scheme::HTTPS,
+        scheme,
+        authority: url.authority,
+        base_path: url.path.to_owned(),
+        h2c: false,
+    })
+}
+
+fn overrides(table: &mut Table) -> Result<Overrides, Fault> {
+    let ignore_query = table.list("ignore_query", |name| {
+        let stem = name.strip_suffix('*').unwrap_or(name);
+        if name.is_empty() || stem.contains(['*', '&', '=', '?', ',']) {
+            return Err(format!(
+                "`{name}` is not a parameter; give a name, a prefix such as utm_*, or *"
+            ));
+        }
+        Ok(name.to_owned())
+    })?;
+    Ok(Overrides {
+        default_lifetime: table.value("default_lifetime", parse_duration)?,
+        force_lifetime: table.value("force_lifetime", parse_duration)?,
+        ignore_query: ignore_query.unwrap_or_default(),
+        bypass: table.flag("bypass")?.unwrap_or(false),
+    })
+}
+
+/// Removals come first, so that a header both removed and set ends up set.
+fn rewrites(table: &mut Table) -> Result<Vec<Rewrite>, Fault> {
+    let removed = table.list("remove", |name| {
+        parse_header_name(name).map(Rewrite::Remove)
+    })?;
+    let mut rewrites = removed.unwrap_or_default();
+    table.table("set", |table| {
+        for key in table.keys() {
+            let name = parse_header_name(key).map_err(|problem| table.fault(key, problem))?;
+            let value = table.required(key, |text| {
+                HeaderValue::from_str(text.trim())
+                    .map_err(|_| "a header's value has no line breaks or control characters")
+            })?;
+            rewrites.push(Rewrite::Set(name, value));
+        }
+        Ok(())
+    })?;
+    Ok(rewrites)
+}
+
+fn parse_header_name(text: &str) -> Result<HeaderName, String> {
+    match text.trim().parse::<HeaderName>() {
+        Ok(name) if FRAMING.contains(&name.as_str()) => Err(format!(
+            "`{text}` frames the message, so a rewrite would corrupt it; leave it out"
+        )),
+        Ok(name) => Ok(name),
+        Err(_) => Err(format!(
+            "`{text}` is not a header's name; write one like Cache-Control"
+        )),
+    }
+}
+
+const FRAMING: [&str; 5] = [
+    "connection",
+    "content-length",
+    "content-range",
+    "transfer-encoding",
+    "upgrade",
+];

@@ -1,0 +1,296 @@
+//! Reads a TOML table key by key, keeping each value's place for error messages.
+//!
+//! Invariant: no key is ignored. One that no reader asked for is an error, and it is reported
+//! before any other, since a misspelt key is the likely cause of the rest.
+
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+use std::fmt::Display;
+use std::path::{Path, PathBuf};
+
+use serde::Deserialize;
+use serde::de::IntoDeserializer;
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+use super::error::{Fault, nearest, suggest};
+
+/// One table of the file. A table that is absent reads as an empty one.
+pub(super) struct Table<'a> {
+    entries: Option<&'a DeTable<'a>>,
+    /// The dotted name, ending in a dot unless it is the top level.
+    prefix: String,
+    offset: Option<usize>,
+    reading: &'a Reading,
+}
+
+/// What one pass over a file has learnt about its keys.
+pub(super) struct Reading {
+    folder: PathBuf,
+    /// The dotted name of every key that a reader asked for.
+    pub known: RefCell<BTreeSet<String>>,
+    unknown: RefCell<Vec<Unknown>>,
+}
+
+struct Unknown {
+    offset: usize,
+    prefix: String,
+    key: String,
+}
+
+type Value<'a> = Spanned<DeValue<'a>>;
+
+impl Reading {
+    pub fn new(folder: &Path) -> Self {
+        Self {
+            folder: folder.to_owned(),
+            known: RefCell::default(),
+            unknown: RefCell::default(),
+        }
+    }
+
+    /// Runs `read` on the top level of `document`, which may hold only `keys`.
+    pub fn read<'a, T>(
+        &'a self,
+        document: &'a DeTable<'a>,
+        keys: &[&str],
+        read: impl FnOnce(&mut Table<'a>) -> Result<T, Fault>,
+    ) -> Result<T, Fault> {
+        let mut root = Table {
+            entries: Some(document),
+            prefix: String::new(),
+            offset: None,
+            reading: self,
+        };
+        let keys = keys.iter().map(|&key| key.to_owned());
+        self.known.borrow_mut().extend(keys);
+        root.note_unknown_keys();
+        let outcome = read(&mut root);
+        match self.unknown.borrow().iter().min_by_key(|key| key.offset) {
+            Some(unknown) => Err(self.refuse(unknown)),
+            None => outcome,
+        }
+    }
+
+    fn refuse(&self, unknown: &Unknown) -> Fault {
+        let Unknown { prefix, key, .. } = unknown;
+        let known = self.known.borrow();
+        let siblings: Vec<&str> = known
+            .iter()
+            .filter_map(|name| name.strip_prefix(prefix))
+            .filter(|name| !name.contains('.'))
+            .collect();
+        let elsewhere = known
+            .iter()
+            .map(|name| name.rsplit_once('.').unwrap_or(("", name)))
+            .find(|(_, name)| name == key);
+        let remedy = match elsewhere.filter(|_| nearest(key, &siblings).is_none()) {
+            Some(("", _)) => "it belongs at the top of the file, above every table".to_owned(),
+            Some((table, _)) => format!("it belongs in the `{table}` table"),
+            None => suggest(key, &siblings),
+        };
+        Fault {
+            offset: Some(unknown.offset),
+            key: format!("{prefix}{key}"),
+            problem: format!("unknown key; {remedy}"),
+        }
+    }
+}
+
+impl<'a> Table<'a> {
+    /// A single value. `parse` gets a string's contents, or a number or date as it was written.
+    pub fn value<T, E: Display>(
+        &mut self,
+        key: &str,
+        parse: impl Fn(&str) -> Result<T, E>,
+    ) -> Result<Option<T>, Fault> {
+        let value = self.get(key);
+        value.map(|v| self.scalar(key, v, &parse)).transpose()
+    }
+
+    pub fn required<T, E: Display>(
+        &mut self,
+        key: &str,
+        parse: impl Fn(&str) -> Result<T, E>,
+    ) -> Result<T, Fault> {
+        self.value(key, parse)?.ok_or_else(|| {
+            match self.keys().find(|name| nearest(name, &[key]).is_some()) {
+                Some(typo) => self.fault(typo, format!("unknown key; did you mean `{key}`?")),
+                None => self.fault(key, "this key is required; add it to the table"),
+            }
+        })
+    }
+
+    /// A list of values. A single value stands for a list of one.
+    pub fn list<T, E: Display>(
+        &mut self,
+        key: &str,
+        parse: impl Fn(&str) -> Result<T, E>,
+    ) -> Result<Option<Vec<T>>, Fault> {
+        let value = self.get(key);
+        let parse = |item| self.scalar(key, item, &parse);
+        value
+            .map(|list| items(list).iter().map(parse).collect())
+            .transpose()
+    }
+
+    pub fn flag(&mut self, key: &str) -> Result<Option<bool>, Fault> {
+        self.choice(key, &[("true", true), ("false", false)])
+    }
+
+    /// One of a fixed set of words, in either case.
+    pub fn choice<T: Clone>(&mut self, key: &str, words: &[(&str, T)]) -> Result<Option<T>, Fault> {
+        self.value(key, |text| {
+            let found = words.iter().find(|w| w.0.eq_ignore_ascii_case(text.trim()));
+            found.map(|(_, value)| value.clone()).ok_or_else(|| {
+                let names: Vec<&str> = words.iter().map(|word| word.0).collect();
+                format!("`{text}` is not known; {}", suggest(text, &names))
+            })
+        })
+    }
+
+    /// A parser of paths, for which a relative one starts at the file's folder.
+    pub fn path(&self) -> impl Fn(&str) -> Result<PathBuf, &'static str> + use<'a> {
+        let folder = &self.reading.folder;
+        move |text| match text {
+            "" => Err("the path is empty; name one, or leave the key out"),
+            _ if text.starts_with("~/") => Err("`~` is not expanded here; write the full path"),
+            _ => Ok(folder.join(text)),
+        }
+    }
+
+    pub fn table<T>(
+        &mut self,
+        key: &str,
+        read: impl FnOnce(&mut Table<'a>) -> Result<T, Fault>,
+    ) -> Result<T, Fault> {
+        let value = self.get(key);
+        self.descend(key, value, read)
+    }
+
+    /// Each table of `[[key]]`, or of a list of inline tables.
+    pub fn tables<T>(
+        &mut self,
+        key: &str,
+        mut read: impl FnMut(&mut Table<'a>) -> Result<T, Fault>,
+    ) -> Result<Vec<T>, Fault> {
+        let tables = self.get(key).map(items).unwrap_or_default();
+        let read = |table| self.descend(key, Some(table), &mut read);
+        tables.iter().map(read).collect()
+    }
+
+    pub fn has(&self, key: &str) -> bool {
+        self.peek(key).is_some()
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = &'a str> + use<'a> {
+        let entries = self.entries.into_iter().flatten();
+        entries.map(|(key, _)| key.get_ref().as_ref())
+    }
+
+    /// A problem with a key, which may be dotted. It is placed at the table if the key is absent.
+    pub fn fault(&self, key: &str, problem: impl Display) -> Fault {
+        let mut offset = self.offset;
+        let mut entries = self.entries;
+        for value in key.split('.').map_while(|part| {
+            let value = entries?.get(part)?;
+            entries = value.get_ref().as_table();
+            Some(value)
+        }) {
+            offset = Some(value.span().start);
+        }
+        Fault {
+            offset,
+            key: format!("{}{key}", self.prefix),
+            problem: problem.to_string(),
+        }
+    }
+
+    fn descend<T>(
+        &self,
+        key: &str,
+        value: Option<&'a Value<'a>>,
+        read: impl FnOnce(&mut Table<'a>) -> Result<T, Fault>,
+    ) -> Result<T, Fault> {
+        let name = format!("{}{key}", self.prefix);
+        let entries = match value.map(Spanned::get_ref) {
+            None => None,
+            Some(DeValue::Table(entries)) => Some(entries),
+            Some(_) => {
+                let problem = format!("this must be a table; put its keys under [{name}]");
+                return Err(self.fault(key, problem));
+            }
+        };
+        let mut table = Table {
+            entries,
+            prefix: name + ".",
+            offset: value.map(|value| value.span().start).or(self.offset),
+            reading: self.reading,
+        };
+        let result = read(&mut table)?;
+        table.note_unknown_keys();
+        Ok(result)
+    }
+
+    fn scalar<T, E: Display>(
+        &self,
+        key: &str,
+        value: &Value<'a>,
+        parse: impl Fn(&str) -> Result<T, E>,
+    ) -> Result<T, Fault> {
+        text_of(value)
+            .map_err(str::to_owned)
+            .and_then(|text| parse(&text).map_err(|problem| problem.to_string()))
+            .map_err(|problem| Fault {
+                offset: Some(value.span().start),
+                ..self.fault(key, problem)
+            })
+    }
+
+    fn get(&mut self, key: &str) -> Option<&'a Value<'a>> {
+        let name = format!("{}{key}", self.prefix);
+        self.reading.known.borrow_mut().insert(name);
+        self.peek(key)
+    }
+
+    fn peek(&self, key: &str) -> Option<&'a Value<'a>> {
+        self.entries?.get(key)
+    }
+
+    fn note_unknown_keys(&self) {
+        let known = self.reading.known.borrow();
+        for (key, _) in self.entries.into_iter().flatten() {
+            if !known.contains(&format!("{}{}", self.prefix, key.get_ref())) {
+                self.reading.unknown.borrow_mut().push(Unknown {
+                    offset: key.span().start,
+                    prefix: self.prefix.clone(),
+                    key: key.get_ref().to_string(),
+                });
+            }
+        }
+    }
+}
+
+fn items<'a>(value: &'a Value<'a>) -> &'a [Value<'a>] {
+    match value.get_ref() {
+        DeValue::Array(items) => items,
+        _ => std::slice::from_ref(value),
+    }
+}
+
+fn text_of(value: &Value<'_>) -> Result<String, &'static str> {
+    match value.get_ref() {
+        DeValue::String(text) if text.contains(char::REPLACEMENT_CHARACTER) => {
+            Err("this value is not UTF-8 text; save the file as UTF-8")
+        }
+        DeValue::String(text) => Ok(text.to_string()),
+        DeValue::Integer(_) => i128::deserialize(value.clone().into_deserializer())
+            .map(|number| number.to_string())
+            .map_err(|_| "this number is too large"),
+        DeValue::Float(number) => Ok(number.as_str().to_owned()),
+        DeValue::Boolean(flag) => Ok(flag.to_string()),
+        DeValue::Datetime(time) => Ok(time.to_string()),
+        DeValue::Array(_) => Err("this takes one value, not a list; remove the brackets"),
+        DeValue::Table(_) => Err("this takes a value, not a table; write `key = value`"),
+    }
+}
