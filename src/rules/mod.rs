@@ -1,13 +1,53 @@
-//! HTTP caching semantics.
+//! HTTP caching semantics: RFC 9111, the parts of RFC 9110 that it rests on, and its extensions.
+//!
+//! Invariant: nothing here reads a clock or a socket. The time is an argument, and every
+//! refusal has a reason whose `as_str` is stable, because logs and metrics show it.
+//!
+//! A request meets the rules in this order: [`Target::parse`], [`cacheable`], [`Key::new`],
+//! [`Stored::matches`], [`reuse`], [`answer`]. What the origin sends goes through [`storable`],
+//! [`updated`] or [`invalidation`].
+
+mod answer;
+mod date;
+mod directives;
+mod exchange;
+mod fields;
+mod freshness;
+mod invalidation;
+mod key;
+mod multipart;
+mod range;
+mod reuse;
+mod storable;
+mod stored;
+mod syntax;
+mod target;
+mod update;
+mod validators;
+mod vary;
 
 use std::time::Duration;
+
+pub use self::answer::{Answer, answer};
+pub use self::directives::only_if_cached;
+pub use self::exchange::{Exchange, Role};
+pub use self::fields::remove_hop_by_hop;
+pub use self::invalidation::{Invalidation, invalidation};
+pub use self::key::{Bypass, Key, cacheable};
+pub use self::multipart::Multipart;
+pub use self::range::{ContentRange, RangeSpec};
+pub use self::reuse::{Failure, Reason, Reuse, may_serve_stale, reuse};
+pub use self::storable::{Unstorable, storable};
+pub use self::stored::Stored;
+pub use self::target::{Target, TargetError};
+pub use self::update::{Update, make_conditional, make_unconditional, updated};
 
 /// What an operator lays over the origin's own caching headers. Each is off by default.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Overrides {
     /// The lifetime of a response that states none, in place of the heuristic.
     pub default_lifetime: Option<Duration>,
-    /// The lifetime of every storable response, whatever it states.
+    /// The lifetime of every storable response but a server error, whatever it states.
     pub force_lifetime: Option<Duration>,
     /// Query parameters left out of the cache key: a name, a prefix ending in `*`, or `*`.
     pub ignore_query: Vec<String>,

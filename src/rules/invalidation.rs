@@ -1,0 +1,47 @@
+//! What a request that changes something makes out of date (RFC 9111 §4.4, RFC 9875).
+//!
+//! Invariant: a response invalidates nothing outside its own origin.
+
+use http::header::{CONTENT_LOCATION, LOCATION};
+use http::{HeaderMap, Method, response};
+use sfv::{List, ListEntry};
+
+use super::syntax;
+use super::target::Target;
+
+#[derive(Debug, Default, PartialEq)]
+pub struct Invalidation {
+    pub targets: Vec<Target>,
+    /// Cache groups within the target's origin.
+    pub groups: Vec<Box<str>>,
+}
+
+pub fn invalidation(method: &Method, target: &Target, response: &response::Parts) -> Invalidation {
+    if method.is_safe() {
+        return Invalidation::default();
+    }
+    let mut targets = Vec::new();
+    if response.status.is_success() || response.status.is_redirection() {
+        let named = [LOCATION, CONTENT_LOCATION].into_iter().filter_map(|name| {
+            let other = target.join(response.headers.get(name)?.to_str().ok()?)?;
+            (other.origin() == target.origin() && other != *target).then_some(other)
+        });
+        targets.push(target.clone());
+        targets.extend(named);
+        targets.dedup();
+    }
+    Invalidation {
+        targets,
+        groups: groups(&response.headers, "cache-group-invalidation"),
+    }
+}
+
+/// The strings in a list of groups. Members of other types are skipped.
+pub(super) fn groups(headers: &HeaderMap, name: &str) -> Vec<Box<str>> {
+    let group = |entry: &ListEntry| match entry {
+        ListEntry::Item(item) => Some(item.bare_item.as_string()?.as_str().into()),
+        ListEntry::InnerList(_) => None,
+    };
+    let list: List = syntax::structured(headers, name).unwrap_or_default();
+    list.iter().filter_map(group).collect()
+}

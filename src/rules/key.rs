@@ -1,0 +1,99 @@
+//! Whether a request may use the store, and under which name.
+
+use std::fmt;
+use std::sync::Arc;
+
+use http::header::UPGRADE;
+use http::{Method, request};
+
+use super::target::Target;
+use super::{Overrides, syntax};
+
+/// The normalised URL, less the query parameters that the operator ignores. Cheap to clone.
+#[derive(Clone, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
+pub struct Key(Arc<str>);
+
+impl Key {
+    pub fn new(target: &Target, overrides: &Overrides) -> Self {
+        let ignored = &overrides.ignore_query;
+        if !ignored.is_empty()
+            && let Some((base, query)) = target.as_str().split_once('?')
+        {
+            let is_kept = |pair: &&str| !ignored.iter().any(|pattern| names(pattern, pair));
+            let kept: Vec<_> = query.split('&').filter(is_kept).collect();
+            let mark = if kept.is_empty() { "" } else { "?" };
+            return Self([base, mark, &kept.join("&")].concat().into());
+        }
+        Self(target.url.clone())
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    /// The scheme and authority, as [`Target::origin`] gives them: the scope of a cache group.
+    pub fn origin(&self) -> &str {
+        let path = self.0.match_indices('/').nth(2);
+        path.map_or(&self.0, |(start, _)| &self.0[..start])
+    }
+}
+
+impl fmt::Display for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+fn names(pattern: &str, pair: &str) -> bool {
+    let name = pair.split_once('=').map_or(pair, |(name, _)| name);
+    pattern
+        .strip_suffix('*')
+        .map_or(name == pattern, |prefix| name.starts_with(prefix))
+}
+
+/// Why a request goes to the origin without a look in the store.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Bypass {
+    Configured,
+    Method,
+    Upgrade,
+    /// The key does not cover a request's content, so the answer might suit no other request.
+    RequestContent,
+}
+
+impl Bypass {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Configured => "bypass",
+            Self::Method => "method",
+            Self::Upgrade => "upgrade",
+            Self::RequestContent => "request-content",
+        }
+    }
+}
+
+/// Whether a stored response could answer this request.
+///
+/// HTTP/2 can send content without announcing it in a field, so the caller says if there is any.
+pub fn cacheable(
+    request: &request::Parts,
+    has_content: bool,
+    overrides: &Overrides,
+) -> Result<(), Bypass> {
+    if overrides.bypass {
+        Err(Bypass::Configured)
+    } else if !matches!(request.method, Method::GET | Method::HEAD) {
+        Err(Bypass::Method)
+    } else if has_content {
+        Err(Bypass::RequestContent)
+    } else if asks_for_upgrade(request) {
+        Err(Bypass::Upgrade)
+    } else {
+        Ok(())
+    }
+}
+
+/// Some clients offer `h2c` with every request. It concerns this hop alone, and is declined.
+fn asks_for_upgrade(request: &request::Parts) -> bool {
+    syntax::list(&request.headers, UPGRADE).any(|protocol| !protocol.eq_ignore_ascii_case(b"h2c"))
+}

@@ -1,0 +1,176 @@
+//! Whether a stored response may answer a request without the origin (RFC 9111 §4).
+
+use std::time::{Duration, SystemTime};
+
+use http::header::{AUTHORIZATION, IF_MATCH, IF_UNMODIFIED_SINCE};
+use http::{HeaderMap, StatusCode};
+
+use super::directives::RequestDirectives;
+use super::stored::Stored;
+use super::{date, syntax};
+
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Reuse {
+    Serve {
+        age: Duration,
+    },
+    /// Stale, but within `stale-while-revalidate` (RFC 5861 §3).
+    ServeWhileRevalidating {
+        age: Duration,
+    },
+    Validate(Reason),
+}
+
+/// Why the origin must be asked first.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Reason {
+    Stale,
+    NoCache,
+    Purged,
+    Authorization,
+    Precondition,
+    RequestNoCache,
+    RequestMaxAge,
+    RequestMinFresh,
+}
+
+impl Reason {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Stale => "stale",
+            Self::NoCache => "no-cache",
+            Self::Purged => "purged",
+            Self::Authorization => "authorization",
+            Self::Precondition => "precondition",
+            Self::RequestNoCache => "request-no-cache",
+            Self::RequestMaxAge => "request-max-age",
+            Self::RequestMinFresh => "request-min-fresh",
+        }
+    }
+
+    /// Whether RFC 9211 calls this `fwd=request`, rather than `fwd=stale`.
+    pub fn is_about_request(self) -> bool {
+        !matches!(self, Self::Stale | Self::NoCache | Self::Purged)
+    }
+}
+
+/// Decides for a variant that [matches](Stored::matches) the request.
+pub fn reuse(stored: &Stored, request: &HeaderMap, now: SystemTime) -> Reuse {
+    let asked = RequestDirectives::parse(request);
+    let freshness = &stored.freshness;
+    let age = freshness.age(now);
+    if stored.invalidated {
+        return Reuse::Validate(Reason::Purged);
+    }
+    if freshness.no_cache {
+        return Reuse::Validate(Reason::NoCache);
+    }
+    if let Some(reason) =
+        needs_origin(stored, request, now).or_else(|| objection(stored, &asked, age))
+    {
+        return Reuse::Validate(reason);
+    }
+    // RFC 9111 §4.2: an age equal to the lifetime is already stale.
+    let Some(staleness) = age.checked_sub(freshness.lifetime) else {
+        return Reuse::Serve { age };
+    };
+    if freshness.never_stale || refuses_stale(&asked, staleness) {
+        Reuse::Validate(Reason::Stale)
+    } else if staleness < freshness.stale_while_revalidate {
+        Reuse::ServeWhileRevalidating { age }
+    } else if asked.max_stale.is_some() {
+        Reuse::Serve { age }
+    } else {
+        Reuse::Validate(Reason::Stale)
+    }
+}
+
+/// How an attempt to validate went wrong.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Failure {
+    /// No response came.
+    Unreachable,
+    Status(StatusCode),
+}
+
+/// Whether the stored response may stand in for a failure (RFC 9111 §4.2.4, RFC 5861 §4).
+/// A status that is no failure gives `false`.
+pub fn may_serve_stale(
+    stored: &Stored,
+    request: &HeaderMap,
+    failure: Failure,
+    now: SystemTime,
+) -> bool {
+    let asked = RequestDirectives::parse(request);
+    let freshness = &stored.freshness;
+    let age = freshness.age(now);
+    let staleness = age.saturating_sub(freshness.lifetime);
+    let is_stale = stored.invalidated || freshness.no_cache || age >= freshness.lifetime;
+    if (is_stale && freshness.never_stale) || needs_origin(stored, request, now).is_some() {
+        return false;
+    }
+    let objects =
+        objection(stored, &asked, age).is_some() || (is_stale && refuses_stale(&asked, staleness));
+    if objects && asked.stale_if_error.is_none() {
+        return false;
+    }
+    let granted = asked.stale_if_error.or(freshness.stale_if_error);
+    let window = match failure {
+        Failure::Unreachable => granted.or(Some(DISCONNECTED_WINDOW)),
+        Failure::Status(status) => granted.filter(|_| matches!(status.as_u16(), 500 | 502..=504)),
+    };
+    window.is_some_and(|window| staleness < window)
+}
+
+/// What only the origin can judge, however fresh the stored response is.
+fn needs_origin(stored: &Stored, request: &HeaderMap, now: SystemTime) -> Option<Reason> {
+    // What an anonymous client was told may not be what this one would be, unless the origin
+    // says that the response is for all. A challenge never is.
+    let for_all = stored.shared && stored.status != StatusCode::UNAUTHORIZED;
+    if !for_all && request.contains_key(AUTHORIZATION) {
+        Some(Reason::Authorization)
+    } else if !preconditions_hold(stored, request, now) {
+        Some(Reason::Precondition)
+    } else {
+        None
+    }
+}
+
+/// A cache may not fail `If-Match` or `If-Unmodified-Since` (RFC 9111 §4.3.2), but may ignore
+/// them (RFC 9110 §13.1.1). That is safe when the stored version is the one that the client
+/// names, as it is when a download resumes.
+fn preconditions_hold(stored: &Stored, request: &HeaderMap, now: SystemTime) -> bool {
+    let validators = &stored.validators;
+    if request.contains_key(IF_MATCH) {
+        return syntax::list(request, IF_MATCH).any(|tag| validators.matches_strongly(tag));
+    }
+    date::field(request, IF_UNMODIFIED_SINCE, now)
+        .is_none_or(|limit| validators.last_modified.is_some_and(|date| date <= limit))
+}
+
+/// RFC 9111 §5.2.1.
+fn objection(stored: &Stored, asked: &RequestDirectives, age: Duration) -> Option<Reason> {
+    let left = stored.freshness.lifetime.saturating_sub(age);
+    // RFC 8246 §2.1: a reload (`max-age=0`) spares what is immutable; a forced one does not.
+    let spared = stored.freshness.immutable && !left.is_zero();
+    if asked.no_cache {
+        Some(Reason::RequestNoCache)
+    } else if !spared && asked.max_age.is_some_and(|limit| age >= limit) {
+        Some(Reason::RequestMaxAge)
+    } else if asked.min_fresh.is_some_and(|least| left < least) {
+        Some(Reason::RequestMinFresh)
+    } else {
+        None
+    }
+}
+
+/// RFC 9111 §5.2.1.1: `max-age` without `max-stale` asks for a fresh response.
+fn refuses_stale(asked: &RequestDirectives, staleness: Duration) -> bool {
+    match asked.max_stale {
+        Some(limit) => staleness > limit,
+        None => asked.max_age.is_some() || asked.min_fresh.is_some(),
+    }
+}
+
+/// How long past its lifetime a response stands in for an unreachable origin that set no limit.
+const DISCONNECTED_WINDOW: Duration = Duration::from_hours(7 * 24);

@@ -1,0 +1,160 @@
+//! Whether a response may be stored (RFC 9111 §3).
+
+use http::header::{AUTHORIZATION, CONTENT_LENGTH, CONTENT_LOCATION, CONTENT_RANGE};
+use http::{HeaderMap, Method, StatusCode};
+
+use super::directives::{RequestDirectives, ResponseDirectives};
+use super::exchange::Exchange;
+use super::range::ContentRange;
+use super::stored::Stored;
+use super::vary::Selector;
+use super::{fields, freshness, syntax};
+
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Unstorable {
+    Bypass,
+    Method,
+    RequestNoStore,
+    Authorization,
+    /// The status is about one request, or is not cacheable without a stated lifetime.
+    Status,
+    /// A 206 that is not one well-formed range of a known length.
+    Partial,
+    NoStore,
+    Private,
+    VaryStar,
+    /// It is stale on arrival and has no validator, so it could never be used.
+    NoLifetime,
+}
+
+impl Unstorable {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Bypass => "bypass",
+            Self::Method => "method",
+            Self::RequestNoStore => "request-no-store",
+            Self::Authorization => "authorization",
+            Self::Status => "status",
+            Self::Partial => "partial",
+            Self::NoStore => "no-store",
+            Self::Private => "private",
+            Self::VaryStar => "vary-star",
+            Self::NoLifetime => "no-lifetime",
+        }
+    }
+
+    /// Whether other clients' responses for this URL are likely to be refused too.
+    pub fn is_about_resource(self) -> bool {
+        matches!(
+            self,
+            Self::NoStore | Self::Private | Self::VaryStar | Self::NoLifetime
+        )
+    }
+}
+
+/// The head to store for a response. That of a 206 describes the whole, with status 200.
+pub fn storable(exchange: &Exchange) -> Result<Stored, Unstorable> {
+    let Exchange {
+        request, response, ..
+    } = *exchange;
+    if exchange.overrides.bypass {
+        return Err(Unstorable::Bypass);
+    }
+    let directives = ResponseDirectives::parse(&response.headers, exchange.role);
+    if request.method != Method::GET && !is_post_of_itself(exchange, &directives) {
+        return Err(Unstorable::Method);
+    }
+    permitted(
+        response.status,
+        &response.headers,
+        &directives,
+        &request.headers,
+    )?;
+    let selector =
+        Selector::new(&request.headers, &response.headers).ok_or(Unstorable::VaryStar)?;
+
+    let mut status = response.status;
+    let mut headers = response.headers.clone();
+    fields::remove_hop_by_hop(&mut headers);
+    if status == StatusCode::PARTIAL_CONTENT {
+        let part = ContentRange::of(response).ok_or(Unstorable::Partial)?;
+        status = StatusCode::OK;
+        headers.remove(CONTENT_RANGE);
+        headers.insert(CONTENT_LENGTH, part.length.into());
+        for name in response
+            .headers
+            .keys()
+            .filter(|name| fields::is_content_digest(name))
+        {
+            headers.remove(name);
+        }
+    }
+    let stored = Stored::new(status, headers, &directives, selector, exchange);
+    if stored.has_validator() || stored.freshness.is_usable() {
+        Ok(stored)
+    } else {
+        Err(Unstorable::NoLifetime)
+    }
+}
+
+/// Whether the client and the origin let a shared cache keep this.
+pub(super) fn permitted(
+    status: StatusCode,
+    headers: &HeaderMap,
+    directives: &ResponseDirectives,
+    request: &HeaderMap,
+) -> Result<(), Unstorable> {
+    let understood = status.canonical_reason().is_some();
+    let marked = directives.public || freshness::is_explicit(headers, directives);
+    if RequestDirectives::parse(request).no_store {
+        Err(Unstorable::RequestNoStore)
+    } else if request.contains_key(AUTHORIZATION) && !directives.allow_sharing() {
+        Err(Unstorable::Authorization)
+    } else if is_about_one_request(status) || (directives.must_understand && !understood) {
+        Err(Unstorable::Status)
+    } else if directives.no_store && !directives.must_understand {
+        Err(Unstorable::NoStore)
+    } else if directives.private {
+        Err(Unstorable::Private)
+    } else if !marked && !is_heuristically_cacheable(status) {
+        Err(Unstorable::Status)
+    } else {
+        Ok(())
+    }
+}
+
+/// RFC 9110 §9.3.3: a response to POST can serve later GETs if it says that it is the target's
+/// new state, and for how long.
+fn is_post_of_itself(exchange: &Exchange, directives: &ResponseDirectives) -> bool {
+    let Exchange {
+        target,
+        request,
+        response,
+        ..
+    } = *exchange;
+    let location = || {
+        target.join(
+            syntax::single(&response.headers, CONTENT_LOCATION)?
+                .to_str()
+                .ok()?,
+        )
+    };
+    request.method == Method::POST
+        && response.status == StatusCode::OK
+        && freshness::is_explicit(&response.headers, directives)
+        && location().as_ref() == Some(target)
+}
+
+/// These answer a request's conditions, framing or connection, which the key does not cover.
+/// RFC 6585 forbids storing the last four.
+fn is_about_one_request(status: StatusCode) -> bool {
+    matches!(status.as_u16(), ..200 | 226 | 304 | 407 | 408 | 411..=413 | 416 | 417 | 421 | 425 | 428 | 429 | 431 | 511)
+}
+
+/// RFC 9110 §15.1.
+fn is_heuristically_cacheable(status: StatusCode) -> bool {
+    matches!(
+        status.as_u16(),
+        200 | 203 | 204 | 206 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501
+    )
+}

@@ -1,0 +1,236 @@
+//! The head of a stored response, with all that the rules need parsed once.
+//!
+//! Invariant: a `Stored` describes a whole representation, even when only some of its bytes are
+//! held, and has no field that was meant for one client or one connection.
+
+use std::time::{Duration, SystemTime};
+
+use http::header::{
+    ACCEPT_RANGES, AGE, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_RANGE, DATE, LAST_MODIFIED,
+    SET_COOKIE, TRAILER,
+};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, response};
+
+use super::directives::ResponseDirectives;
+use super::exchange::Exchange;
+use super::fields::{self, Fields};
+use super::freshness::Freshness;
+use super::range::ContentRange;
+use super::validators::Validators;
+use super::vary::Selector;
+use super::{date, invalidation, syntax};
+
+#[derive(Clone, Debug)]
+pub struct Stored {
+    pub(super) status: StatusCode,
+    pub(super) fields: Fields,
+    pub(super) freshness: Freshness,
+    pub(super) validators: Validators,
+    pub(super) selector: Selector,
+    pub(super) takes_ranges: bool,
+    /// Whether the origin lets it cross between clients with and without credentials.
+    pub(super) shared: bool,
+    pub(super) invalidated: bool,
+    length: Option<u64>,
+    groups: Box<[Box<str>]>,
+}
+
+impl Stored {
+    /// `headers` are end-to-end, and describe the whole representation.
+    pub(super) fn new(
+        status: StatusCode,
+        mut headers: HeaderMap,
+        directives: &ResponseDirectives,
+        selector: Selector,
+        exchange: &Exchange,
+    ) -> Self {
+        let freshness = Freshness::new(status, &headers, directives, exchange);
+        let validators = Validators::parse(&headers, exchange.response_time);
+        let length = fields::content_length(&headers);
+        let groups = invalidation::groups(&headers, "cache-groups");
+        let takes_ranges = exchange.response.status == StatusCode::PARTIAL_CONTENT
+            || syntax::list(&headers, ACCEPT_RANGES)
+                .any(|unit| unit.eq_ignore_ascii_case(b"bytes"));
+
+        for name in [AGE, SET_COOKIE, TRAILER, CONTENT_LENGTH]
+            .iter()
+            .chain(&directives.withheld)
+        {
+            headers.remove(name);
+        }
+        if let Some(length) = length.filter(|_| status != StatusCode::NO_CONTENT) {
+            headers.insert(CONTENT_LENGTH, length.into());
+        }
+        // RFC 9110 §6.6.1: a response without a date is given the time of its arrival.
+        headers
+            .entry(DATE)
+            .or_insert_with(|| date::format(exchange.response_time));
+        let fields = Fields::copy_of(&headers);
+        Self {
+            status,
+            validators: validators.within(&fields),
+            fields,
+            freshness,
+            selector,
+            takes_ranges,
+            shared: directives.allow_sharing(),
+            invalidated: false,
+            length: if status == StatusCode::NO_CONTENT {
+                Some(0)
+            } else {
+                length
+            },
+            groups: groups.into(),
+        }
+    }
+
+    /// The same head, once the end of a body of unannounced length has arrived.
+    pub fn with_length(&self, length: u64) -> Self {
+        if self.length.is_some() {
+            return self.clone();
+        }
+        let mut headers = self.fields.to_map(|_| true);
+        headers.insert(CONTENT_LENGTH, length.into());
+        let fields = Fields::copy_of(&headers);
+        Self {
+            validators: self.validators.clone().within(&fields),
+            fields,
+            length: Some(length),
+            ..self.clone()
+        }
+    }
+
+    /// The same head after a soft purge: it is served again only once the origin has been asked.
+    pub fn invalidated(&self) -> Self {
+        Self {
+            invalidated: true,
+            ..self.clone()
+        }
+    }
+
+    pub fn status(&self) -> StatusCode {
+        self.status
+    }
+
+    pub fn header(&self, name: &HeaderName) -> Option<&HeaderValue> {
+        self.fields.get(name)
+    }
+
+    /// Of the whole representation.
+    pub fn length(&self) -> Option<u64> {
+        self.length
+    }
+
+    /// Its `Cache-Groups` (RFC 9875), which mean something only within its origin.
+    pub fn groups(&self) -> &[Box<str>] {
+        &self.groups
+    }
+
+    /// About how many bytes of memory it takes.
+    pub fn size(&self) -> usize {
+        let groups =
+            size_of_val(&*self.groups) + self.groups.iter().map(|group| group.len()).sum::<usize>();
+        size_of::<Self>() + self.fields.heap_size() + self.selector.heap_size() + groups
+    }
+
+    pub fn age(&self, now: SystemTime) -> Duration {
+        self.freshness.age(now)
+    }
+
+    /// Seconds of freshness left, negative once stale: the `ttl` of RFC 9211.
+    pub fn ttl(&self, now: SystemTime) -> i64 {
+        let seconds = |time: Duration| i64::try_from(time.as_secs()).unwrap_or(i64::MAX);
+        let left = seconds(self.freshness.lifetime) - seconds(self.age(now));
+        if self.invalidated || self.freshness.no_cache {
+            left.min(0)
+        } else {
+            left
+        }
+    }
+
+    /// Whether this variant suits a request with these fields.
+    pub fn matches(&self, request: &HeaderMap) -> bool {
+        self.selector.matches(request)
+    }
+
+    /// The request fields that choose among variants.
+    pub fn varies_by(&self) -> impl Iterator<Item = &HeaderName> {
+        self.selector.names()
+    }
+
+    /// Of several variants that match, the one for which this is greatest is used (RFC 9111 §4.1).
+    pub fn recency(&self) -> impl Ord + use<> {
+        (self.freshness.date, self.freshness.response_time)
+    }
+
+    /// Whether this response, fetched for `request`, takes the place of an older variant.
+    pub fn replaces(&self, old: &Self, request: &HeaderMap) -> bool {
+        self.varies_by().next().is_none() || old.matches(request)
+    }
+
+    /// Whether a 304 could confirm it. An origin ignores conditions where it would send an error
+    /// or a redirect, so there a 304 would mean that the stored response no longer holds.
+    pub fn has_validator(&self) -> bool {
+        self.status.is_success() && !self.validators.is_empty()
+    }
+
+    /// Whether the origin has said or shown that it serves byte ranges of this.
+    pub fn takes_ranges(&self) -> bool {
+        self.takes_ranges && self.status == StatusCode::OK
+    }
+
+    /// The strong validator to send with a request for more of it. Without one, parts of
+    /// separate responses must not be combined (RFC 9111 §3.4).
+    pub fn if_range(&self) -> Option<&HeaderValue> {
+        let date = || {
+            self.validators
+                .strong_date()
+                .and(self.fields.get(&LAST_MODIFIED))
+        };
+        self.validators.strong_etag().or_else(date)
+    }
+
+    /// Whether the two are certain to describe the same bytes.
+    pub fn same_representation(&self, other: &Self) -> bool {
+        self.if_range().is_some()
+            && self.if_range() == other.if_range()
+            && (self.status, self.length) == (other.status, other.length)
+            && self.header(&CONTENT_ENCODING) == other.header(&CONTENT_ENCODING)
+    }
+
+    /// Which bytes of this very representation a response to a request with [`Self::if_range`]
+    /// carries. Some origins ignore `If-Range`, so a 206 alone is no proof.
+    pub fn part_in(&self, response: &response::Parts) -> Option<ContentRange> {
+        let part = ContentRange::of(response)?;
+        let theirs = Validators::parse(&response.headers, self.freshness.response_time);
+        // RFC 9110 §15.3.7: such a 206 repeats the tag, but may leave out the date and the coding.
+        let same_date = theirs
+            .last_modified
+            .is_none_or(|date| Some(date) == self.validators.last_modified);
+        let same_version = match self.validators.strong_etag() {
+            Some(tag) => theirs.etag.as_ref() == Some(tag),
+            None => self.validators.strong_date().is_some() && same_date,
+        };
+        let coding = response.headers.get(CONTENT_ENCODING);
+        let same_coding = coding.is_none() || coding == self.header(&CONTENT_ENCODING);
+        let same_length = self.length.is_none_or(|length| length == part.length);
+        (self.status == StatusCode::OK && same_version && same_coding && same_length)
+            .then_some(part)
+    }
+
+    /// Adds to `answer` the fields of the origin's response that were not stored, such as
+    /// `Set-Cookie`. They are for the client that caused the fetch, and for no other.
+    pub fn add_withheld(&self, response: &HeaderMap, answer: &mut HeaderMap) {
+        let mut withheld = response.clone();
+        fields::remove_hop_by_hop(&mut withheld);
+        let framing = [AGE, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_ENCODING];
+        for (name, value) in &withheld {
+            if self.header(name).is_none()
+                && !framing.contains(name)
+                && !fields::is_content_digest(name)
+            {
+                answer.append(name, value.clone());
+            }
+        }
+    }
+}

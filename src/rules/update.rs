@@ -1,0 +1,126 @@
+//! Validation: asking the origin about a stored response, and taking in its word (RFC 9111 §4.3).
+
+use http::header::{
+    CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_RANGE, DATE, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH,
+    IF_RANGE, LAST_MODIFIED, RANGE,
+};
+use http::{HeaderMap, HeaderName, StatusCode};
+
+use super::directives::ResponseDirectives;
+use super::exchange::Exchange;
+use super::fields;
+use super::storable::{Unstorable, permitted};
+use super::stored::Stored;
+use super::validators::Validators;
+use super::vary::Selector;
+
+/// Removes the conditions and ranges that the cache answers itself. `If-Match` and
+/// `If-Unmodified-Since` stay, for the origin to judge.
+pub fn make_unconditional(request: &mut HeaderMap) {
+    for name in [IF_NONE_MATCH, IF_MODIFIED_SINCE, IF_RANGE, RANGE] {
+        request.remove(name);
+    }
+}
+
+/// Puts the stored response's validators in place of the client's conditions and ranges.
+pub fn make_conditional(request: &mut HeaderMap, stored: &Stored) {
+    make_unconditional(request);
+    if !stored.has_validator() {
+        return;
+    }
+    if let Some(tag) = &stored.validators.etag {
+        request.insert(IF_NONE_MATCH, tag.clone());
+    }
+    if let Some(date) = stored
+        .validators
+        .last_modified
+        .and(stored.header(&LAST_MODIFIED))
+    {
+        request.insert(IF_MODIFIED_SINCE, date.clone());
+    }
+}
+
+#[derive(Debug)]
+pub enum Update {
+    /// The new head for the stored bytes.
+    Keep(Stored),
+    /// The stored bytes may answer this request under this head, but the head may not be stored.
+    Once(Stored, Unstorable),
+    /// The response is about some other representation.
+    Mismatch,
+}
+
+/// Applies a 304, a response to HEAD, or a 206 of the same representation (RFC 9111 §3.2).
+pub fn updated(stored: &Stored, exchange: &Exchange) -> Update {
+    if !describes(stored, exchange) {
+        return Update::Mismatch;
+    }
+    let request = &exchange.request.headers;
+    let headers = merged(stored, &exchange.response.headers);
+    let directives = ResponseDirectives::parse(&headers, exchange.role);
+    let mut verdict = permitted(stored.status, &headers, &directives, request);
+    let selector = match Selector::new(request, &headers) {
+        Some(new) if !new.names().eq(stored.varies_by()) => new,
+        Some(_) => stored.selector.clone(),
+        None => {
+            verdict = verdict.and(Err(Unstorable::VaryStar));
+            Selector::default()
+        }
+    };
+    let mut new = Stored::new(stored.status, headers, &directives, selector, exchange);
+    new.takes_ranges |= stored.takes_ranges;
+    // A later `Date` says nothing about the second in which the stored bytes were read.
+    new.validators.date_is_strong &= stored.validators.date_is_strong;
+    match verdict {
+        Ok(()) => Update::Keep(new),
+        Err(reason) => Update::Once(new, reason),
+    }
+}
+
+/// RFC 9111 §4.3.4 and §4.3.5.
+fn describes(stored: &Stored, exchange: &Exchange) -> bool {
+    let response = exchange.response;
+    let ours = &stored.validators;
+    let theirs = Validators::parse(&response.headers, exchange.response_time);
+    // Weakly, because a server that compresses on demand weakens the tag of a 200 but not of a 304.
+    let same_tag = ours
+        .etag
+        .as_ref()
+        .and(theirs.etag.as_ref())
+        .map(|tag| ours.matches_weakly(tag.as_bytes()));
+    let same_date = ours
+        .last_modified
+        .zip(theirs.last_modified)
+        .map(|(ours, theirs)| ours == theirs);
+    match response.status {
+        // Only this response's validators were sent, so a 304 that repeats none is about it.
+        StatusCode::NOT_MODIFIED => {
+            stored.has_validator() && same_tag.or(same_date).unwrap_or(true)
+        }
+        StatusCode::PARTIAL_CONTENT => stored.part_in(response).is_some(),
+        status => {
+            let length = fields::content_length(&response.headers);
+            status == stored.status
+                && same_tag.or(same_date) == Some(true)
+                && same_date != Some(false)
+                && length.is_none_or(|length| Some(length) == stored.length())
+        }
+    }
+}
+
+fn merged(stored: &Stored, response: &HeaderMap) -> HeaderMap {
+    let mut news = response.clone();
+    fields::remove_hop_by_hop(&mut news);
+    // These describe the bytes that are held, which have not changed.
+    let is_fixed = |name: &HeaderName| match *name {
+        CONTENT_LENGTH | CONTENT_ENCODING | CONTENT_RANGE => true,
+        ETAG => stored.validators.etag.is_some(),
+        _ => fields::is_content_digest(name),
+    };
+    let mut headers =
+        (stored.fields).to_map(|name| is_fixed(name) || !(name == DATE || news.contains_key(name)));
+    for (name, value) in news.iter().filter(|(name, _)| !is_fixed(name)) {
+        headers.append(name, value.clone());
+    }
+    headers
+}
