@@ -4,6 +4,8 @@
 //! The exit status is 0 on success, 1 on failure and 2 on a wrong call.
 
 mod output;
+#[cfg(feature = "lab")]
+mod sim;
 
 use std::process::ExitCode;
 
@@ -29,10 +31,16 @@ struct Arguments {
 }
 
 #[derive(Subcommand)]
-enum Command {}
+enum Command {
+    #[cfg(feature = "lab")]
+    Sim(sim::Sim),
+}
 
 impl Command {
     fn run(self) -> anyhow::Result<()> {
-        match self {}
+        match self {
+            #[cfg(feature = "lab")]
+            Self::Sim(sim) => sim.run(),
+        }
     }
 }

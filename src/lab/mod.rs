@@ -1,4 +1,12 @@
 //! The simulator and the planner.
 
+pub mod cache;
+pub mod contender;
+mod keyed;
+pub mod memory;
+pub mod object;
+pub mod outcome;
 pub mod placement;
 pub mod plot;
+pub mod trace;
+pub mod zipf;

@@ -16,6 +16,14 @@ impl Budget {
         }
     }
 
+    /// The budget of a cache that sees one item in `parts`.
+    pub fn divided_by(self, parts: u64) -> Self {
+        Self {
+            capacity: self.capacity / parts,
+            allowance: self.allowance / parts,
+        }
+    }
+
     /// The most that the history may take: 5%, or the allowance if that is more.
     pub fn history_limit(self) -> u64 {
         self.allowance.max(self.capacity / 20)

@@ -13,6 +13,7 @@ mod price_factor;
 mod prices;
 mod recency;
 mod settings;
+mod shadows;
 #[cfg(test)]
 mod tests;
 
@@ -23,10 +24,14 @@ use gated::{Gated, TwoHit, Uniform};
 use learned::Learned;
 pub use prices::Prices;
 pub use settings::{Kind, Settings};
+pub use shadows::{Sample, ShadowCosts, Shadows};
 
 /// Makes an empty policy for `capacity` bytes. Every route is free until it is given a price.
 pub fn new(settings: Settings, capacity: u64, seed: u64) -> Box<dyn Policy> {
-    let budget = Budget::new(capacity);
+    within(settings, Budget::new(capacity), seed)
+}
+
+fn within(settings: Settings, budget: Budget, seed: u64) -> Box<dyn Policy> {
     let uniform = |rate| Gated::new(Uniform(rate), budget, seed);
     match settings.kind {
         Kind::CoaLearned => Box::new(Learned::new(budget, seed)),

@@ -177,6 +177,14 @@ pub fn item(number: u64, size: u64, route: u32) -> Item {
     }
 }
 
+/// Endless ranks from 1 to `catalog`, with the papers' skew.
+pub fn zipf(catalog: u64, seed: u64) -> impl Iterator<Item = u64> {
+    let ranks = rand_distr::Zipf::new(catalog as f64, 1.0).unwrap();
+    Xoshiro256PlusPlus::seed_from_u64(seed)
+        .sample_iter(ranks)
+        .map(|rank| rank as u64)
+}
+
 /// Whether the request hits.
 pub fn request(policy: &mut dyn Policy, item: Item) -> bool {
     let hit = policy.hit(item.id, NOW);

@@ -1,0 +1,60 @@
+//! The options that every workload takes.
+
+use crate::config::units::parse_number;
+use crate::lab::contender::Contender;
+use crate::policy::Settings;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Each link's price per byte, in any unit
+    #[arg(long, value_delimiter = ',', default_value = "0,1,10", allow_hyphen_values = true, value_parser = within(-1e100, 1e100))]
+    pub prices: Vec<f64>,
+    #[arg(long, value_delimiter = ',', help = policy_help())]
+    policy: Vec<Contender>,
+    /// The chance that `uniform` admits a miss, and the mean chance under `coa`
+    #[arg(long, default_value_t = Settings::default().admit_rate, value_parser = within(0.0, 1.0))]
+    pub admit_rate: f64,
+    /// How strongly `coa` favours what is dear
+    #[arg(long, default_value_t = Settings::default().kappa, value_parser = within(0.0, 100.0))]
+    pub kappa: f64,
+    /// The same seed gives the same result
+    #[arg(long, default_value_t = 1)]
+    pub seed: u64,
+}
+
+impl Options {
+    /// Those named, each once, or else all.
+    pub fn contenders(&self) -> Vec<Contender> {
+        let named = if self.policy.is_empty() {
+            &Contender::ALL[..]
+        } else {
+            &self.policy
+        };
+        let first = |&(at, contender): &(usize, &Contender)| !named[..at].contains(contender);
+        named
+            .iter()
+            .enumerate()
+            .filter(first)
+            .map(|(_, &contender)| contender)
+            .collect()
+    }
+
+    pub fn written_prices(&self) -> String {
+        let prices: Vec<_> = self.prices.iter().map(f64::to_string).collect();
+        prices.join(", ")
+    }
+}
+
+/// A parser of numbers from `least` to `most`.
+pub fn within(least: f64, most: f64) -> impl Fn(&str) -> Result<f64, String> + Clone {
+    move |text| match parse_number(text) {
+        Ok(number) if (least..=most).contains(&number) => Ok(number),
+        Ok(_) => Err(format!("it must be from {least:?} to {most:?}")),
+        Err(error) => Err(error.to_string()),
+    }
+}
+
+fn policy_help() -> String {
+    let names = Contender::ALL.map(Contender::name).join(", ");
+    format!("The policies to run: {names} [default: all]")
+}

@@ -1,0 +1,96 @@
+//! `farthing sim trace`.
+
+use std::path::PathBuf;
+
+use anyhow::Context;
+use serde_json::json;
+
+use super::options::Options;
+use super::progress;
+use super::summary::{Format, Summary};
+use crate::config::units::Size;
+use crate::lab::cache::Setup;
+use crate::lab::outcome::per_byte;
+use crate::lab::trace::{Trace, read};
+
+/// Replay a trace from a cold start, counting every request
+#[derive(clap::Args)]
+#[command(after_help = "\
+A trace is CSV, plain or gzipped, with the header `time,host,object,size`. An object's link is \
+its host modulo the number of prices, or its number where the trace has one host. For an access \
+log, use `farthing plan`.
+
+Example:
+  farthing sim trace week.csv.gz --cache 10GiB --prices 0,1,10 --policy lru,coa-learned")]
+pub struct Replay {
+    /// The trace, or - for standard input
+    file: PathBuf,
+    /// The cache's size, such as 8388608 or 8MiB
+    #[arg(long, value_name = "BYTES")]
+    cache: Size,
+    #[command(flatten)]
+    options: Options,
+    #[command(flatten)]
+    format: Format,
+}
+
+impl Replay {
+    pub fn run(self) -> anyhow::Result<()> {
+        let Options {
+            admit_rate,
+            kappa,
+            seed,
+            ..
+        } = self.options;
+        let (prices, contenders) = (per_byte(&self.options.prices), self.options.contenders());
+        let trace = self
+            .read()
+            .with_context(|| format!("cannot read {}", self.file.display()))?;
+
+        let setup = Setup {
+            admit_rate,
+            kappa,
+            seed,
+            ..Setup::new(self.cache.0, prices.clone())
+        };
+        let bar = progress::bar((trace.requests() * contenders.len()) as u64);
+        let outcomes = trace
+            .run_all(&contenders, setup, &|requests| bar.inc(requests))
+            .context("the replay is too big; try a smaller --cache or fewer policies")?;
+        drop(bar);
+
+        let floor = trace.first_requests().cost_fraction(&prices);
+        let mut title = format!(
+            "{} requests for {} objects; a cache of {}; prices {}",
+            trace.requests(),
+            trace.objects(),
+            self.cache,
+            self.options.written_prices(),
+        );
+        if floor.is_finite() {
+            title += &format!("\nFirst requests alone make a cost fraction of {floor:.3}");
+        }
+        let settings = json!({
+            "requests": trace.requests(),
+            "objects": trace.objects(),
+            "first_requests_cost_fraction": floor,
+            "cache": self.cache.0,
+            "prices": self.options.prices,
+            "admit_rate": admit_rate,
+            "kappa": kappa,
+            "seed": seed,
+        });
+        let mut summary = Summary::new(title, settings);
+        for (contender, outcome) in contenders.into_iter().zip(outcomes) {
+            summary.add(contender, &[outcome], &prices);
+        }
+        summary.print(&self.format)
+    }
+
+    fn read(&self) -> anyhow::Result<Trace> {
+        Ok(Trace::read(
+            read::open(&self.file)?,
+            self.options.prices.len(),
+        )?)
+    }
+}

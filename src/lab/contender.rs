@@ -1,0 +1,75 @@
+//! The policies that the simulator can run: the proxy's own, and those it is measured against.
+
+use std::fmt;
+use std::str::FromStr;
+
+use crate::policy::Kind;
+
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Contender {
+    Proxy(Kind),
+    /// Leave a copy down. One cache is always one hop from the origin, so alone it is LRU.
+    Lcd,
+    /// `lcd` with the price factor.
+    CoaLcd,
+    /// `two-hit` with the price factor.
+    CoaTwoHit,
+    Lfuda,
+    GreedyDual,
+    IdealBlind,
+    IdealCoa,
+    Optimum,
+}
+
+impl Contender {
+    pub const ALL: [Self; 13] = [
+        Self::Proxy(Kind::Lru),
+        Self::Lcd,
+        Self::Proxy(Kind::Uniform),
+        Self::Proxy(Kind::TwoHit),
+        Self::Lfuda,
+        Self::CoaLcd,
+        Self::CoaTwoHit,
+        Self::Proxy(Kind::Coa),
+        Self::GreedyDual,
+        Self::Proxy(Kind::CoaLearned),
+        Self::IdealBlind,
+        Self::IdealCoa,
+        Self::Optimum,
+    ];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Proxy(kind) => kind.name(),
+            Self::Lcd => "lcd",
+            Self::CoaLcd => "coa-lcd",
+            Self::CoaTwoHit => "coa-two-hit",
+            Self::Lfuda => "lfuda",
+            Self::GreedyDual => "greedy-dual",
+            Self::IdealBlind => "ideal-blind",
+            Self::IdealCoa => "ideal-coa",
+            Self::Optimum => "optimum",
+        }
+    }
+}
+
+impl fmt::Display for Contender {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.name())
+    }
+}
+
+impl FromStr for Contender {
+    type Err = UnknownContender;
+
+    fn from_str(name: &str) -> Result<Self, UnknownContender> {
+        Self::ALL
+            .into_iter()
+            .find(|contender| contender.name().eq_ignore_ascii_case(name.trim()))
+            .ok_or(UnknownContender)
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("no such policy; choose from {}", Contender::ALL.map(Contender::name).join(", "))]
+pub struct UnknownContender;

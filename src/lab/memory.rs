@@ -1,0 +1,50 @@
+//! Refuses work that would not fit in this machine's memory.
+
+use std::fs;
+
+#[derive(Debug, thiserror::Error)]
+#[error("this needs about {:.1} GB of memory, and {:.1} GB is available", .needed / 1e9, .available / 1e9)]
+pub struct TooBig {
+    needed: f64,
+    available: f64,
+}
+
+/// Checks that `needed` more bytes can be had.
+pub fn check(needed: f64) -> Result<(), TooBig> {
+    let available = [free(), container_limit()]
+        .into_iter()
+        .flatten()
+        .reduce(f64::min);
+    match available.unwrap_or(ASSUMED) {
+        available if needed > available => Err(TooBig { needed, available }),
+        _ => Ok(()),
+    }
+}
+
+/// The most that a simulated cache of `capacity` bytes takes, when it holds `held` of the
+/// `distinct` objects that it sees.
+pub fn of_cache(capacity: u64, held: f64, distinct: f64) -> f64 {
+    let history = crate::policy::Budget::new(capacity).history_limit() as f64;
+    held.min(distinct) * BYTES_PER_HELD + history.min(distinct * BYTES_PER_REMEMBERED)
+}
+
+fn free() -> Option<f64> {
+    let info = fs::read_to_string("/proc/meminfo").ok()?;
+    let line = info
+        .lines()
+        .find_map(|line| line.strip_prefix("MemAvailable:"))?;
+    Some(line.split_whitespace().next()?.parse::<f64>().ok()? * 1024.0)
+}
+
+fn container_limit() -> Option<f64> {
+    fs::read_to_string("/sys/fs/cgroup/memory.max")
+        .ok()?
+        .trim()
+        .parse()
+        .ok()
+}
+
+/// For systems that do not say.
+const ASSUMED: f64 = 16e9;
+const BYTES_PER_HELD: f64 = 200.0;
+const BYTES_PER_REMEMBERED: f64 = 48.0;
