@@ -26,7 +26,7 @@ fn config(root: &mut Table) -> Result<Config, Fault> {
     let listen = root.table("listen", access::listen)?;
     let cache = root.table("cache", cache)?;
     let billing = root.table("billing", tariff::billing)?;
-    let links = link::links(root, &billing)?;
+    let links = link::links(root)?;
     let origins = origin::origins(root, &links)?;
     let access_log = root.table("access_log", access_log)?;
     let config = Config {

@@ -8,9 +8,8 @@ use super::address::{Url, parse_ip};
 use super::error::Fault;
 use super::table::Table;
 use super::{Credentials, Link, Parent, ParentProtocol, Secret, secret, tariff};
-use crate::money::Billing;
 
-pub(super) fn links(root: &mut Table, billing: &Billing) -> Result<Vec<Link>, Fault> {
+pub(super) fn links(root: &mut Table) -> Result<Vec<Link>, Fault> {
     let mut names: Vec<Arc<str>> = Vec::new();
     let mut links = root.tables("link", |table| {
         let name = table.required("name", |name| parse_name(name, &names))?;
@@ -20,7 +19,7 @@ pub(super) fn links(root: &mut Table, billing: &Billing) -> Result<Vec<Link>, Fa
             source: table.value("source", parse_ip)?,
             interface: table.value("interface", parse_interface)?,
             parent: secret::read(table, "parent", parse_parent)?,
-            tariff: tariff::tariff(table, billing)?,
+            tariff: tariff::tariff(table)?,
         })
     })?;
     if links.is_empty() {

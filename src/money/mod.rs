@@ -1,13 +1,28 @@
 //! Tariffs, marginal prices and the ledger's arithmetic.
+//!
+//! Nothing here reads a clock or a file: the time comes in as a [`Moment`]. Sums of money and
+//! of bytes are integers, so they do not drift, and they saturate, so they do not panic.
+
+mod amount;
+mod ledger;
+mod meter;
+mod meters;
+mod percentile;
+mod period;
+mod quote;
+mod remedy;
+mod statement;
+mod tally;
+mod tariff;
+
+pub use self::amount::{GB, MILLION, Money, Traffic};
+pub use self::ledger::{Ledger, Purchase, Purpose, Shadowed};
+pub use self::period::{Billing, Moment};
+pub use self::quote::{Quote, Stopped, cheapest_first};
+pub use self::statement::Statement;
+pub use self::tally::Account;
+pub use self::tariff::{Contract, Hours, Percentile, Tariff, Tier};
 
 /// A link's place in the config's list.
 #[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
 pub struct LinkId(pub usize);
-
-/// What a link charges.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Tariff {}
-
-/// What holds for every link: currency, billing day, time zone, the value of waiting.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Billing {}

@@ -1,0 +1,196 @@
+//! Keeps each period's ledger in a file of its own, in `state_dir/ledger`.
+//!
+//! A file is JSON lines: the whole ledger with the format's version, then one merge patch for
+//! each write. Invariant: a crash at any point loses nothing but the write in progress. A patch
+//! is appended, and is void if torn, since half an object does not parse. The first line is only
+//! ever replaced by renaming a complete file.
+
+use std::fs::{self, File, TryLockError};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use jiff::Timestamp;
+use serde_json::Value;
+
+use super::patch;
+use crate::money::Ledger;
+
+#[derive(Debug, thiserror::Error)]
+pub enum BooksError {
+    #[error("another farthing is using {}; stop it, or give each its own `state_dir`", .0.display())]
+    InUse(PathBuf),
+    #[error("cannot keep the ledger in {}: {cause}", path.display())]
+    Io { path: PathBuf, cause: io::Error },
+    #[error("{} is in ledger format {version}, which this farthing is too old to read; upgrade it", path.display())]
+    TooNew { path: PathBuf, version: u64 },
+    #[error("{} is not a readable ledger ({cause}); restore it, or move it away to count from zero", path.display())]
+    Damaged {
+        path: PathBuf,
+        cause: serde_json::Error,
+    },
+    #[error("the ledger has no period that starts in {0:?}; write the month like 2026-11")]
+    NoSuchPeriod(String),
+}
+
+pub struct Journal {
+    folder: PathBuf,
+    /// The system releases it when the process ends, however that happens.
+    _lock: File,
+    /// `None` until a write has succeeded, and again after one has failed.
+    open: Option<OpenFile>,
+    failing: bool,
+}
+
+struct OpenFile {
+    file: File,
+    /// The ledger that the file holds, and the same as JSON.
+    ledger: Ledger,
+    json: Value,
+    /// The bytes that may be appended before the file is written afresh.
+    room: usize,
+}
+
+impl Journal {
+    pub fn open(state_dir: &Path) -> Result<Self, BooksError> {
+        let folder = state_dir.join("ledger");
+        fs::create_dir_all(&folder).map_err(in_file(&folder))?;
+        let path = folder.join("lock");
+        let lock = File::create(&path).map_err(in_file(&path))?;
+        lock.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => BooksError::InUse(state_dir.to_owned()),
+            TryLockError::Error(cause) => BooksError::Io { path, cause },
+        })?;
+        Ok(Self {
+            folder,
+            _lock: lock,
+            open: None,
+            failing: false,
+        })
+    }
+
+    /// The last ledger that had begun by `now`.
+    pub fn latest(&self, now: Timestamp) -> Result<Option<Ledger>, BooksError> {
+        self.find(|ledger| ledger.covers(now) || ledger.period.end <= now)
+    }
+
+    /// The last ledger that is wanted.
+    pub fn find(&self, wanted: impl Fn(&Ledger) -> bool) -> Result<Option<Ledger>, BooksError> {
+        let entries = fs::read_dir(&self.folder).and_then(Iterator::collect::<io::Result<Vec<_>>>);
+        let mut paths: Vec<_> = entries
+            .map_err(in_file(&self.folder))?
+            .iter()
+            .map(fs::DirEntry::path)
+            .collect();
+        paths.retain(|path| {
+            path.extension()
+                .is_some_and(|extension| extension == "jsonl")
+        });
+        paths.sort();
+        let mut ledgers = paths.iter().rev().map(|path| read(path));
+        ledgers
+            .find(|ledger| ledger.as_ref().map_or(true, &wanted))
+            .transpose()
+    }
+
+    /// Logs only the first failure of a run, and the recovery.
+    pub fn write_or_warn(&mut self, ledger: &Ledger) {
+        let written = self.write(ledger);
+        match (&written, self.failing) {
+            (Err(error), false) => tracing::warn!("{error}; counting goes on in memory"),
+            (Ok(()), true) => tracing::info!("the ledger is being written again"),
+            _ => {}
+        }
+        self.failing = written.is_err();
+    }
+
+    /// Returns once the ledger is on the disk.
+    pub fn write(&mut self, ledger: &Ledger) -> Result<(), BooksError> {
+        // Named for when it began, which no change of billing day or time zone alters.
+        let name = ledger.since.strftime("%Y-%m-%dT%H%M%SZ.jsonl").to_string();
+        let path = self.folder.join(name);
+        let written = match self.open.take() {
+            Some(open) if open.ledger == *ledger => Ok(open),
+            Some(open) if open.ledger.since == ledger.since && open.room > 0 => open.append(ledger),
+            _ => OpenFile::replace(&path, ledger),
+        };
+        self.open = Some(written.map_err(in_file(&path))?);
+        Ok(())
+    }
+}
+
+impl OpenFile {
+    fn replace(path: &Path, ledger: &Ledger) -> io::Result<Self> {
+        let json = to_json(ledger)?;
+        let text = format!("{json}\n");
+        let draft = path.with_extension("draft");
+        let mut file = File::create(&draft)?;
+        file.write_all(text.as_bytes())?;
+        file.sync_all()?;
+        fs::rename(&draft, path)?;
+        if let Some(folder) = path.parent() {
+            File::open(folder)?.sync_all()?;
+        }
+        Ok(Self {
+            file,
+            ledger: ledger.clone(),
+            json,
+            room: (4 * text.len()).max(LEAST_ROOM),
+        })
+    }
+
+    fn append(mut self, ledger: &Ledger) -> io::Result<Self> {
+        let json = to_json(ledger)?;
+        if let Some(patch) = patch::between(&self.json, &json) {
+            let line = format!("{patch}\n");
+            self.file.write_all(line.as_bytes())?;
+            self.file.sync_data()?;
+            self.room = self.room.saturating_sub(line.len());
+        }
+        (self.ledger, self.json) = (ledger.clone(), json);
+        Ok(self)
+    }
+}
+
+fn to_json(ledger: &Ledger) -> io::Result<Value> {
+    let mut json = serde_json::to_value(ledger)?;
+    json["version"] = VERSION.into();
+    Ok(json)
+}
+
+fn read(path: &Path) -> Result<Ledger, BooksError> {
+    let damaged = |cause| BooksError::Damaged {
+        path: path.to_owned(),
+        cause,
+    };
+    let bytes = fs::read(path).map_err(in_file(path))?;
+    let mut lines = bytes.split(|&byte| byte == b'\n');
+    let mut json: Value =
+        serde_json::from_slice(lines.next().unwrap_or_default()).map_err(damaged)?;
+    if let Some(version) = json["version"]
+        .as_u64()
+        .filter(|&version| version > VERSION)
+    {
+        let path = path.to_owned();
+        return Err(BooksError::TooNew { path, version });
+    }
+    let mut torn = 0;
+    for line in lines.filter(|line| !line.is_empty()) {
+        // Patches hold totals, not increments, so the later ones still apply.
+        match serde_json::from_slice(line) {
+            Ok(patch @ Value::Object(_)) => patch::apply(&mut json, patch),
+            _ => torn += 1,
+        }
+    }
+    if torn > 0 {
+        tracing::warn!("{}: skipped {torn} incomplete line(s)", path.display());
+    }
+    serde_json::from_value(json).map_err(damaged)
+}
+
+fn in_file(path: &Path) -> impl FnOnce(io::Error) -> BooksError {
+    let path = path.to_owned();
+    |cause| BooksError::Io { path, cause }
+}
+
+const VERSION: u64 = 1;
+const LEAST_ROOM: usize = 1 << 20;

@@ -1,0 +1,41 @@
+//! Counts what a route serves without fetching.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::money::Traffic;
+
+/// Takes no lock: the books collect and price the counts at each tick.
+#[derive(Clone, Default)]
+pub struct Savings(Arc<Counters>);
+
+impl Savings {
+    /// Counts one response, head and body, that a client got without a fetch of its own.
+    pub fn served(&self, bytes: u64) {
+        self.0.down.fetch_add(bytes, Relaxed);
+        self.0.requests.fetch_add(1, Relaxed);
+    }
+
+    pub(super) fn take(&self) -> Traffic {
+        self.0.take()
+    }
+}
+
+/// Traffic that is not yet in the ledger.
+#[derive(Default)]
+pub(super) struct Counters {
+    pub down: AtomicU64,
+    pub up: AtomicU64,
+    pub requests: AtomicU64,
+}
+
+impl Counters {
+    pub fn take(&self) -> Traffic {
+        Traffic {
+            down: self.down.swap(0, Relaxed),
+            up: self.up.swap(0, Relaxed),
+            requests: self.requests.swap(0, Relaxed),
+        }
+    }
+}

@@ -1,0 +1,103 @@
+//! Counts one exchange or tunnel.
+//!
+//! Invariant: each byte counted reaches the ledger once: when enough have built up, at the next
+//! tick, or when the last clone is dropped.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use jiff::Timestamp;
+use parking_lot::Mutex;
+
+use super::board::Board;
+use super::savings::Counters;
+use super::state::{OpenTab, State, TabId};
+use crate::money::Stopped;
+
+#[derive(Clone)]
+pub struct Tab(Arc<Handle>);
+
+struct Handle {
+    id: TabId,
+    counters: Arc<Counters>,
+    board: Arc<Board>,
+    state: Arc<Mutex<State>>,
+}
+
+impl Tab {
+    pub(super) fn open(
+        state: &Arc<Mutex<State>>,
+        board: &Arc<Board>,
+        host: &str,
+        client: Option<IpAddr>,
+    ) -> Self {
+        let tab = OpenTab {
+            link: board.name.clone(),
+            origin: host[..host.floor_char_boundary(LONGEST_HOST)].to_owned(),
+            client: client.map(|address| address.to_canonical().to_string()),
+            ..OpenTab::default()
+        };
+        let counters = tab.counters.clone();
+        let id = state.lock().open_tab(tab);
+        Self(Arc::new(Handle {
+            id,
+            counters,
+            board: board.clone(),
+            state: state.clone(),
+        }))
+    }
+
+    /// Counts bytes read from the link's socket.
+    pub fn down(&self, bytes: u64) {
+        self.count(&self.0.counters.down, bytes);
+    }
+
+    /// Counts bytes written to the link's socket.
+    pub fn up(&self, bytes: u64) {
+        self.count(&self.0.counters.up, bytes);
+    }
+
+    fn count(&self, counter: &AtomicU64, bytes: u64) {
+        if counter.fetch_add(bytes, Relaxed).saturating_add(bytes) > self.0.board.batch() {
+            self.0.state.lock().settle_tab(self.0.id, Timestamp::now());
+        }
+    }
+
+    pub fn request(&self) {
+        self.0.counters.requests.fetch_add(1, Relaxed);
+    }
+
+    /// Why the link may carry nothing more, if that is so. Cheap enough to ask at each read.
+    pub fn stopped(&self) -> Option<Stopped> {
+        self.0.board.quote().err()
+    }
+
+    /// Says why this was a miss. What was counted before any reason was given goes to the first.
+    pub fn blame(&self, reason: &'static str) {
+        self.0
+            .state
+            .lock()
+            .amend_tab(self.0.id, |tab| tab.reason = Some(reason));
+    }
+
+    /// Counts the whole exchange against the saving, as for a revalidation.
+    pub fn overhead(&self) {
+        self.unread(u64::MAX);
+    }
+
+    /// Counts bytes that were bought, but that no client read, against the saving.
+    pub fn unread(&self, bytes: u64) {
+        let amend = |tab: &mut OpenTab| tab.unread = tab.unread.saturating_add(bytes);
+        self.0.state.lock().amend_tab(self.0.id, amend);
+    }
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        self.state.lock().close_tab(self.id, Timestamp::now());
+    }
+}
+
+const LONGEST_HOST: usize = 255;

@@ -1,0 +1,210 @@
+//! All that is known of one billing period: what was bought, for whom and why, and what was saved.
+//!
+//! The saving is the difference between two bills. A second set of meters runs the same tariffs
+//! as if there were no cache, so that tiers, allowances and percentiles come out right.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use jiff::{SignedDuration, Timestamp};
+use serde::{Deserialize, Serialize};
+
+use super::amount::{Money, Traffic};
+use super::meters::Meters;
+use super::period::{Billing, Moment, Period};
+use super::quote::{Quote, Stopped, cheapest_first};
+use super::tally::{Account, Tally};
+use super::tariff::Contract;
+
+#[derive(Clone, Debug, Deserialize, PartialEq, Serialize)]
+pub struct Ledger {
+    pub period: Period,
+    /// When metering began in this period.
+    pub since: Timestamp,
+    pub currency: String,
+    pub meters: Meters,
+    pub(super) without_cache: Meters,
+    pub(super) details: BTreeMap<Arc<str>, Details>,
+    /// What was served without being fetched.
+    pub(super) served: Traffic,
+    pub shadows: Shadowed,
+}
+
+/// Where one link's traffic went.
+#[derive(Clone, Debug, Default, Deserialize, PartialEq, Serialize)]
+#[serde(default)]
+pub(super) struct Details {
+    pub origins: Tally,
+    pub clients: Tally,
+    pub reasons: Tally,
+    pub overhead: Account,
+}
+
+/// Traffic to be entered in the ledger.
+pub struct Purchase<'a> {
+    pub link: &'a Contract,
+    pub origin: &'a str,
+    pub client: Option<&'a str>,
+    pub traffic: Traffic,
+}
+
+/// Why something that is already in the ledger was bought.
+#[derive(Clone, Copy, Debug)]
+pub enum Purpose {
+    /// For a miss, with its reason if one was given.
+    Miss(Option<&'static str>),
+    /// For the cache's own sake: with no cache, nobody would have bought it.
+    Overhead,
+}
+
+/// What the misses of the sampled shadow caches have cost.
+#[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq, Serialize)]
+#[serde(default)]
+pub struct Shadowed {
+    /// The running policy in the same space, which shows the error of the sample.
+    pub same: Money,
+    pub lru: Money,
+    pub half: Money,
+    pub twice: Money,
+}
+
+impl Ledger {
+    pub fn new(billing: &Billing, now: Timestamp) -> Self {
+        Self {
+            period: billing.period(now),
+            since: now,
+            currency: billing.currency.clone(),
+            meters: Meters::default(),
+            without_cache: Meters::default(),
+            details: BTreeMap::new(),
+            served: Traffic::default(),
+            shadows: Shadowed::default(),
+        }
+    }
+
+    /// An empty ledger for the period that holds `now`, which remembers the demand.
+    pub fn next(&self, billing: &Billing, now: Timestamp) -> Self {
+        Self {
+            meters: self.meters.for_next_period(),
+            without_cache: self.without_cache.for_next_period(),
+            ..Self::new(billing, now)
+        }
+    }
+
+    /// Whether `now` belongs here. A clock that is set back a little does not reopen a period.
+    pub fn covers(&self, now: Timestamp) -> bool {
+        now < self.period.end
+            && self.period.start.duration_since(now) < SignedDuration::from_hours(1)
+    }
+
+    /// Takes up a new billing day, time zone or currency. What was used stays used.
+    pub fn adopt(&mut self, billing: &Billing, now: Timestamp) {
+        self.period = billing.period(now.max(self.period.start));
+        self.currency.clone_from(&billing.currency);
+    }
+
+    pub fn moment(&self, billing: &Billing, now: Timestamp) -> Moment {
+        Moment {
+            now,
+            time: billing.time_zone.to_datetime(now).time(),
+            period: self.period,
+            since: self.since,
+        }
+    }
+
+    /// Brings samples and monthly charges up to date.
+    pub fn advance(&mut self, links: &[Contract], at: &Moment) {
+        self.meters.advance(links, at);
+        self.without_cache.advance(links, at);
+    }
+
+    pub fn buy(&mut self, purchase: &Purchase, links: &[Contract], at: &Moment) -> Account {
+        let Purchase { link, traffic, .. } = *purchase;
+        let instead = self.link_without_cache(link, links, at).unwrap_or(link);
+        self.without_cache.record(instead, traffic, at);
+        let cost = self.meters.record(link, traffic, at);
+        let account = Account { traffic, cost };
+        let details = self.details.entry(link.name.clone()).or_default();
+        details.origins.enter(Some(purchase.origin), account);
+        details.clients.enter(purchase.client, account);
+        account
+    }
+
+    /// Where a fetch would have gone if, with no cache, `used` had been at another price by now.
+    fn link_without_cache<'a>(
+        &self,
+        used: &Contract,
+        links: &'a [Contract],
+        at: &Moment,
+    ) -> Option<&'a Contract> {
+        let index = links.iter().position(|link| link.name == used.name)?;
+        let real = self.meters.quotes(links, at);
+        let imagined = self.without_cache.quotes(links, at);
+        if real[index] == imagined[index] {
+            return None;
+        }
+        // A link that was cheaper and yet not taken was down, or not allowed for the origin.
+        let bytes = self.meters.mean_fetch();
+        let paid = real[index].ok()?.cost(bytes);
+        let usable =
+            (0..links.len()).filter(|&n| real[n].is_ok_and(|quote| quote.cost(bytes) >= paid));
+        self.cheapest(std::iter::once(index).chain(usable), &imagined)
+            .map(|n| &links[n])
+    }
+
+    /// Enters what was served without a fetch, for a route that may use the links named.
+    pub fn spare(&mut self, route: &[Arc<str>], traffic: Traffic, links: &[Contract], at: &Moment) {
+        self.served += traffic;
+        let usable = route
+            .iter()
+            .filter_map(|name| links.iter().position(|link| link.name == *name));
+        if let Some(index) = self.cheapest(usable, &self.without_cache.quotes(links, at)) {
+            self.without_cache.record(&links[index], traffic, at);
+        }
+    }
+
+    fn cheapest(
+        &self,
+        usable: impl Iterator<Item = usize>,
+        quotes: &[Result<Quote, Stopped>],
+    ) -> Option<usize> {
+        let running = usable.filter_map(|n| Some((n, quotes[n].ok()?)));
+        let ordered = cheapest_first(running, self.meters.mean_fetch());
+        ordered.first().map(|(n, _)| *n)
+    }
+
+    pub fn explain(&mut self, link: &Arc<str>, purpose: Purpose, account: Account) {
+        let details = self.details.entry(link.clone()).or_default();
+        match purpose {
+            Purpose::Miss(reason) => details.reasons.enter(reason, account),
+            Purpose::Overhead => details.overhead += account,
+        }
+    }
+
+    pub fn cost(&self) -> Money {
+        self.meters.links.values().map(|meter| meter.cost()).sum()
+    }
+
+    /// The bill with no cache, less the real one. It may be negative.
+    pub fn saved(&self) -> Money {
+        let imagined = self.without_cache.links.values().map(|meter| meter.cost());
+        imagined.sum::<Money>() - self.overhead() - self.cost()
+    }
+
+    pub(super) fn overhead(&self) -> Money {
+        let links = self.details.iter();
+        links
+            .map(|(link, details)| self.avoidable(link, details.overhead))
+            .sum()
+    }
+
+    /// An account's cost, with its share of the link's percentile charge above the commit.
+    pub(super) fn avoidable(&self, link: &str, account: Account) -> Money {
+        let burst = self.meters.links.get(link).map_or(Money::ZERO, |meter| {
+            meter
+                .burst
+                .share(account.traffic.bytes(), meter.traffic.bytes())
+        });
+        account.cost + burst
+    }
+}

@@ -1,0 +1,149 @@
+//! One link's use in one period: what it has cost, and what it will.
+//!
+//! Invariant: `cost` is what the invoice would say if the link carried nothing more. A byte
+//! keeps the price at which it was bought; the monthly charges follow the latest tariff.
+
+use serde::{Deserialize, Serialize};
+
+use super::amount::{Money, Traffic};
+use super::percentile::{Samples, free_samples};
+use super::period::Moment;
+use super::quote::{Quote, Stopped};
+use super::tariff::{Percentile, Tariff};
+
+#[derive(Clone, Debug, Default, Deserialize, PartialEq, Serialize)]
+#[serde(default)]
+pub struct Meter {
+    pub traffic: Traffic,
+    /// The bytes that the allowance, the tiers and the cap measure.
+    pub counted: u64,
+    /// The cost of bytes and requests.
+    pub metered: Money,
+    /// The monthly fee and the commit.
+    pub fixed: Money,
+    /// The cost of the 95th percentile, above the commit.
+    pub burst: Money,
+    pub samples: Samples,
+}
+
+impl Meter {
+    /// Returns what the bytes and requests cost. Empty traffic brings the meter up to date.
+    pub fn record(&mut self, tariff: &Tariff, traffic: Traffic, at: &Moment) -> Money {
+        let mut cost = cost_apart(tariff, traffic);
+        if let Some(per_byte) = tariff.price_at(at.time) {
+            let bytes = match tariff.upload_per_byte {
+                Some(_) => traffic.down,
+                None => traffic.bytes(),
+            };
+            let counted = self.counted.saturating_add(bytes);
+            cost += tariff.cost_between(self.counted, counted, per_byte);
+            self.counted = counted;
+        }
+        self.traffic += traffic;
+        self.metered += cost;
+        (self.fixed, self.burst) = (tariff.per_month, Money::ZERO);
+        if let Some(terms) = tariff.percentile {
+            self.samples.record(traffic, at.slot());
+            let billed = self.samples.after_dropping(free_samples(&at.period));
+            self.fixed += terms.cost(terms.commit);
+            self.burst = terms.cost(billed.saturating_sub(terms.commit));
+        }
+        cost
+    }
+
+    pub fn cost(&self) -> Money {
+        self.metered + self.fixed + self.burst
+    }
+
+    /// The prices now, leaving out any percentile charge, which depends on the other links.
+    pub fn quote(&self, tariff: &Tariff, at: &Moment) -> Result<Quote, Stopped> {
+        let per_byte = match (tariff.price_at(at.time), tariff.cap) {
+            (None, _) => Money::ZERO,
+            (Some(_), Some(cap)) if self.counted >= cap => {
+                let until = at.period.end;
+                return Err(Stopped { cap, until });
+            }
+            (Some(per_byte), _) => tariff.price_after(self.counted, per_byte),
+        };
+        Ok(Quote {
+            per_byte,
+            per_request: tariff.per_request,
+        })
+    }
+
+    /// The sample that is already paid for, however little the link carries from now on.
+    pub fn paid_sample(&self, terms: Percentile, at: &Moment) -> u64 {
+        terms
+            .commit
+            .max(self.samples.ended(free_samples(&at.period)))
+    }
+
+    /// The period's cost if traffic goes on as it has.
+    pub fn forecast(&self, tariff: &Tariff, at: &Moment) -> Money {
+        let cap = tariff.cap.unwrap_or(u64::MAX);
+        let counted = self.counted_by_end(at).min(cap);
+        let volume = tariff.cost_between(self.counted, counted, tariff.mean_price().0);
+        let apart = cost_apart(tariff, self.traffic).scaled(at.to_come());
+        let burst = tariff.percentile.map_or(Money::ZERO, |terms| {
+            terms.cost(self.sample_by_end(at).saturating_sub(terms.commit))
+        });
+        self.metered + volume + apart + self.fixed + burst
+    }
+
+    /// The prices to expect at some later time in this period or the next.
+    ///
+    /// A byte that is not fetched comes off the top of the period's volume, so its price is that
+    /// of the tier in which the period will end. Below a cap, a byte is also worth `scarcity`.
+    pub fn expected(&self, tariff: &Tariff, scarcity: Money, at: &Moment) -> Quote {
+        let counted = self.counted_by_end(at);
+        let (mean, free_share) = tariff.mean_price();
+        let mut per_byte = tariff
+            .price_after(counted.max(tariff.allowance), mean)
+            .scaled(chance_of_reaching(counted, tariff.allowance));
+        if let Some(cap) = tariff.cap {
+            per_byte += scarcity.scaled(chance_of_reaching(counted, cap));
+        }
+        per_byte = per_byte.scaled(1.0 - free_share);
+        if let Some(terms) = tariff.percentile {
+            per_byte += self.expected_percentile_price(terms, at);
+        }
+        Quote {
+            per_byte,
+            per_request: tariff.per_request,
+        }
+    }
+
+    /// The percentile charge, spread over the bytes that the link will carry.
+    fn expected_percentile_price(&self, terms: Percentile, at: &Moment) -> Money {
+        let billed = self.sample_by_end(at);
+        let mean = self.traffic.bytes() / at.slots_metered();
+        let peak_to_mean = (billed as f64 / mean.max(1) as f64).clamp(1.0, 20.0);
+        let flat_out = terms.per_mbps / Percentile::MBPS / at.period.slots();
+        flat_out.scaled(peak_to_mean * chance_of_reaching(billed, terms.commit))
+    }
+
+    fn counted_by_end(&self, at: &Moment) -> u64 {
+        let to_come = self.counted as f64 * at.to_come();
+        self.counted.saturating_add(to_come as u64)
+    }
+
+    /// The sample that will be billed, if the free ones go on being used at an even pace.
+    fn sample_by_end(&self, at: &Moment) -> u64 {
+        let used = free_samples(&at.period) as f64 / (1.0 + at.to_come());
+        self.samples.after_dropping(used.ceil() as usize)
+    }
+}
+
+/// The cost of what no tier or hour applies to: requests, and uploads with their own price.
+fn cost_apart(tariff: &Tariff, traffic: Traffic) -> Money {
+    tariff.per_request * traffic.requests + tariff.upload_per_byte.unwrap_or_default() * traffic.up
+}
+
+/// A rough chance that use passes `limit`. It is never zero: forecasts err, and the cache must
+/// not take a link that is free today for one that is always free.
+fn chance_of_reaching(forecast: u64, limit: u64) -> f64 {
+    if forecast >= limit {
+        return 1.0;
+    }
+    (forecast as f64 / limit as f64).powi(2).max(0.1)
+}

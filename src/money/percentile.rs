@@ -1,0 +1,133 @@
+//! The five-minute samples behind a 95th-percentile bill, and the demand that predicts them.
+
+use std::collections::VecDeque;
+
+use serde::{Deserialize, Serialize};
+
+use super::amount::Traffic;
+use super::period::{Moment, Period};
+
+/// One link's samples, in bytes. A sample is the busier direction of its five minutes.
+///
+/// Only the highest can ever be billed, so only they are kept.
+#[derive(Clone, Debug, Default, Deserialize, PartialEq, Serialize)]
+#[serde(default)]
+pub struct Samples {
+    slot: i64,
+    current: Traffic,
+    /// Of the slots that have ended, highest first.
+    highest: Vec<u64>,
+}
+
+impl Samples {
+    pub fn record(&mut self, traffic: Traffic, slot: i64) {
+        if slot != self.slot {
+            let ended = self.current();
+            if ended > 0 {
+                self.highest.insert(self.above(ended), ended);
+                self.highest.truncate(KEPT_SAMPLES);
+            }
+            (self.slot, self.current) = (slot, Traffic::default());
+        }
+        self.current += traffic;
+    }
+
+    pub fn current(&self) -> u64 {
+        self.current.down.max(self.current.up)
+    }
+
+    /// The highest sample once `dropped` are set aside, the current one included.
+    pub fn after_dropping(&self, dropped: usize) -> u64 {
+        let last_dropped = dropped.checked_sub(1).map_or(u64::MAX, |n| self.ended(n));
+        self.current().min(last_dropped).max(self.ended(dropped))
+    }
+
+    /// The `rank`th highest of the samples that have ended, from 0.
+    pub fn ended(&self, rank: usize) -> u64 {
+        self.highest.get(rank).copied().unwrap_or(0)
+    }
+
+    /// How many samples ended above `level`.
+    pub fn above(&self, level: u64) -> usize {
+        self.highest.partition_point(|&sample| sample > level)
+    }
+}
+
+/// The 5% of a period's samples that are not billed.
+pub fn free_samples(period: &Period) -> usize {
+    (period.slots() / 20) as usize
+}
+
+/// The bytes that all links together carried in each slot of the last week.
+#[derive(Clone, Debug, Default, Deserialize, PartialEq, Serialize)]
+#[serde(default)]
+pub struct Demand {
+    slot: Option<i64>,
+    current: u64,
+    /// Oldest first.
+    week: VecDeque<u64>,
+    /// `week` in rising order. It is rebuilt at the first record after loading.
+    #[serde(skip)]
+    sorted: Vec<u64>,
+}
+
+impl Demand {
+    pub fn record(&mut self, traffic: Traffic, slot: i64) {
+        if self.sorted.len() != self.week.len() {
+            self.sorted = self.week.iter().copied().collect();
+            self.sorted.sort_unstable();
+        }
+        if self.slot.replace(slot).is_some_and(|last| last != slot) {
+            self.end_slot();
+        }
+        self.current = self.current.saturating_add(traffic.bytes());
+    }
+
+    fn end_slot(&mut self) {
+        let ended = std::mem::take(&mut self.current);
+        self.sorted.insert(self.below(ended), ended);
+        self.week.push_back(ended);
+        if self.week.len() > WEEK_SLOTS
+            && let Some(oldest) = self.week.pop_front()
+        {
+            self.sorted.remove(self.below(oldest));
+        }
+    }
+
+    /// Whether it has seen a whole day, and so knows what a peak looks like.
+    pub fn is_known(&self) -> bool {
+        self.week.len() >= WEEK_SLOTS / 7
+    }
+
+    /// The share of slots that carry at least what this one has so far.
+    pub fn share_reaching_now(&self) -> f64 {
+        self.share_reaching(self.current)
+    }
+
+    /// The share of slots that carry at least what this one will have by its end.
+    pub fn share_as_busy(&self, at: &Moment) -> f64 {
+        // The last slot stands in for the first half minute, which says too little alone.
+        let last = self.week.back().copied().unwrap_or(0);
+        let expected = (self.current as f64 + 0.1 * last as f64) / (at.slot_passed() + 0.1);
+        self.share_reaching(expected as u64)
+    }
+
+    /// What one slot in ten exceeds.
+    pub fn busy_slot(&self) -> u64 {
+        let rank = self.sorted.len() * 9 / 10;
+        self.sorted.get(rank).copied().unwrap_or(0)
+    }
+
+    fn share_reaching(&self, bytes: u64) -> f64 {
+        let slots = self.sorted.len() + 1;
+        (slots - self.below(bytes)) as f64 / slots as f64
+    }
+
+    fn below(&self, bytes: u64) -> usize {
+        self.sorted.partition_point(|&slot| slot < bytes)
+    }
+}
+
+/// The 447 free samples of the longest month, and the one that is billed.
+const KEPT_SAMPLES: usize = 448;
+const WEEK_SLOTS: usize = 7 * 288;

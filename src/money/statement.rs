@@ -1,0 +1,196 @@
+//! A period's ledger as people and scripts read it. The field names are a promise to users.
+//!
+//! Money is a float here, in the config's currency: these figures are shown, never added to.
+
+use std::collections::BTreeMap;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use super::amount::{Money, Traffic};
+use super::ledger::{Details, Ledger};
+use super::meter::Meter;
+use super::percentile::free_samples;
+use super::period::{Moment, Period};
+use super::remedy::remedy;
+use super::tally::{Account, Tally};
+use super::tariff::{Contract, Percentile};
+
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Statement {
+    pub currency: String,
+    pub period: Period,
+    /// When metering began in this period.
+    pub since: Timestamp,
+    /// What the invoices would come to if nothing more were fetched.
+    pub cost: f64,
+    /// For the whole period; `None` once it has ended.
+    pub forecast: Option<f64>,
+    /// Net of `overhead`.
+    pub saved: f64,
+    /// What the cache bought that no client would have.
+    pub overhead: f64,
+    pub bytes_from_cache: u64,
+    pub requests_from_cache: u64,
+    pub links: Vec<LinkRow>,
+    /// Dearest first, as are `clients` and `misses`.
+    pub origins: Vec<Row>,
+    pub clients: Vec<Row>,
+    pub misses: Vec<MissRow>,
+    pub alternatives: Option<Alternatives>,
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Row {
+    pub name: String,
+    #[serde(flatten)]
+    pub traffic: Traffic,
+    pub cost: f64,
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct LinkRow {
+    #[serde(flatten)]
+    pub row: Row,
+    /// The part of the cost that is the monthly fee and the commit.
+    pub fixed: f64,
+    pub forecast: Option<f64>,
+    /// The marginal price now; `None` if the link is stopped or gone.
+    pub price_per_gb: Option<f64>,
+    pub stopped: bool,
+    pub allowance_bytes_left: Option<u64>,
+    pub cap_bytes_left: Option<u64>,
+    /// The 95th percentile, taking the samples to come as zero.
+    pub percentile_mbps: Option<f64>,
+}
+
+/// The money lost to one reason for a miss.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct MissRow {
+    #[serde(flatten)]
+    pub row: Row,
+    pub remedy: Option<String>,
+}
+
+/// Estimates of what `cost` would be with another cache.
+#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
+pub struct Alternatives {
+    pub lru: f64,
+    pub half_the_space: f64,
+    pub twice_the_space: f64,
+}
+
+impl Statement {
+    /// The name of the row that sums what has no row of its own. No host or address has it.
+    pub const OTHER: &str = "(other)";
+
+    /// For a period that has ended.
+    pub fn closed(ledger: &Ledger) -> Self {
+        let links = ledger.meters.links.iter();
+        let misses = rows(ledger, |details| &details.reasons);
+        Self {
+            currency: ledger.currency.clone(),
+            period: ledger.period,
+            since: ledger.since,
+            cost: ledger.cost().to_f64(),
+            forecast: None,
+            saved: ledger.saved().to_f64(),
+            overhead: ledger.overhead().to_f64(),
+            bytes_from_cache: ledger.served.down,
+            requests_from_cache: ledger.served.requests,
+            links: links
+                .map(|(name, meter)| LinkRow::closed(name, meter, &ledger.period))
+                .collect(),
+            origins: rows(ledger, |details| &details.origins),
+            clients: rows(ledger, |details| &details.clients),
+            misses: misses.into_iter().map(MissRow::new).collect(),
+            alternatives: Alternatives::new(ledger),
+        }
+    }
+
+    /// For the period that is running, with forecasts and the prices now.
+    pub fn running(ledger: &Ledger, links: &[Contract], at: &Moment) -> Self {
+        let mut statement = Self::closed(ledger);
+        let mut forecast = ledger.cost();
+        let quotes = ledger.meters.quotes(links, at);
+        for (row, (name, meter)) in statement.links.iter_mut().zip(&ledger.meters.links) {
+            let Some(index) = links.iter().position(|link| link.name == *name) else {
+                continue;
+            };
+            let tariff = &links[index].tariff;
+            let left = |limit: u64| limit.saturating_sub(meter.counted);
+            forecast += meter.forecast(tariff, at) - meter.cost();
+            row.forecast = Some(meter.forecast(tariff, at).to_f64());
+            row.price_per_gb = quotes[index].ok().map(|quote| quote.per_gb());
+            row.stopped = quotes[index].is_err();
+            row.allowance_bytes_left = (tariff.allowance > 0).then(|| left(tariff.allowance));
+            row.cap_bytes_left = tariff.cap.map(left);
+        }
+        statement.forecast = Some(forecast.to_f64());
+        statement
+    }
+}
+
+/// Sums one kind of tally over the links.
+fn rows(ledger: &Ledger, tally: fn(&Details) -> &Tally) -> Vec<Row> {
+    let mut sums = BTreeMap::<_, Account>::new();
+    for (link, details) in &ledger.details {
+        for (name, account) in tally(details).accounts() {
+            let cost = ledger.avoidable(link, account);
+            *sums.entry(name).or_default() += Account { cost, ..account };
+        }
+    }
+    let mut sums: Vec<_> = sums
+        .into_iter()
+        .filter(|(_, sum)| !sum.traffic.is_empty())
+        .collect();
+    sums.sort_by_key(|(name, sum)| {
+        std::cmp::Reverse((name.is_some(), sum.cost, sum.traffic.bytes()))
+    });
+    let row = |(name, sum): (Option<&str>, Account)| Row {
+        name: name.unwrap_or(Statement::OTHER).to_owned(),
+        traffic: sum.traffic,
+        cost: sum.cost.to_f64(),
+    };
+    sums.into_iter().map(row).collect()
+}
+
+impl LinkRow {
+    fn closed(name: &str, meter: &Meter, period: &Period) -> Self {
+        let sampled = meter.samples.after_dropping(0) > 0;
+        let billed = meter.samples.after_dropping(free_samples(period));
+        Self {
+            row: Row {
+                name: name.to_owned(),
+                traffic: meter.traffic,
+                cost: meter.cost().to_f64(),
+            },
+            fixed: meter.fixed.to_f64(),
+            forecast: None,
+            price_per_gb: None,
+            stopped: false,
+            allowance_bytes_left: None,
+            cap_bytes_left: None,
+            percentile_mbps: sampled.then(|| billed as f64 / Percentile::MBPS as f64),
+        }
+    }
+}
+
+impl MissRow {
+    fn new(row: Row) -> Self {
+        let remedy = remedy(&row.name).map(str::to_owned);
+        Self { row, remedy }
+    }
+}
+
+impl Alternatives {
+    fn new(ledger: &Ledger) -> Option<Self> {
+        let shadows = ledger.shadows;
+        let cost_with = |shadow: Money| (ledger.cost() + shadow - shadows.same).to_f64();
+        (shadows != Default::default()).then(|| Self {
+            lru: cost_with(shadows.lru),
+            half_the_space: cost_with(shadows.half),
+            twice_the_space: cost_with(shadows.twice),
+        })
+    }
+}

@@ -1,0 +1,121 @@
+//! Accounts by name, in bounded memory.
+//!
+//! Invariant: the rows and `other` add up to all that was entered.
+//!
+//! When there are too many rows, the cheaper half is summed into `other`. A new row starts level
+//! with the dearest one dropped (as in the Space-Saving algorithm), so that a steady spender
+//! is not dropped again and again by a flood of names that are seen once.
+
+use std::collections::BTreeMap;
+use std::ops::AddAssign;
+
+use serde::{Deserialize, Serialize};
+
+use super::amount::{Money, Traffic};
+
+#[derive(Clone, Debug, Default, Deserialize, PartialEq, Serialize)]
+#[serde(default)]
+pub struct Tally {
+    rows: BTreeMap<String, Row>,
+    other: Account,
+    #[serde(skip)]
+    head_start: Rank,
+}
+
+#[derive(Clone, Debug, Deserialize, PartialEq, Serialize)]
+#[serde(transparent)]
+struct Row {
+    account: Account,
+    #[serde(skip)]
+    head_start: Rank,
+}
+
+/// Money, and then bytes for where there is none.
+type Rank = (Money, u64);
+
+impl Tally {
+    /// What is entered under no name goes to `other`.
+    pub fn enter(&mut self, name: Option<&str>, account: Account) {
+        let Some(name) = name else {
+            return self.other += account;
+        };
+        if let Some(row) = self.rows.get_mut(name) {
+            return row.account += account;
+        }
+        if self.rows.len() >= MOST_ROWS {
+            self.drop_cheaper_half();
+        }
+        let head_start = self.head_start;
+        self.rows.insert(
+            name.to_owned(),
+            Row {
+                account,
+                head_start,
+            },
+        );
+    }
+
+    fn drop_cheaper_half(&mut self) {
+        let mut rows: Vec<_> = std::mem::take(&mut self.rows).into_iter().collect();
+        rows.sort_by_key(|(_, row)| row.rank());
+        for (_, row) in rows.drain(..rows.len() / 2) {
+            self.head_start = row.rank();
+            self.other += row.account;
+        }
+        self.rows = rows.into_iter().collect();
+    }
+
+    /// The rows, and last `other`, which has no name.
+    pub fn accounts(&self) -> impl Iterator<Item = (Option<&str>, Account)> {
+        let rows = self
+            .rows
+            .iter()
+            .map(|(name, row)| (Some(name.as_str()), row.account));
+        rows.chain([(None, self.other)])
+    }
+}
+
+impl Row {
+    fn rank(&self) -> Rank {
+        let (cost, bytes) = self.head_start;
+        let own_bytes = self.account.traffic.bytes();
+        (
+            cost + self.account.cost.abs(),
+            bytes.saturating_add(own_bytes),
+        )
+    }
+}
+
+/// Traffic, and what its bytes and requests cost.
+#[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq, Serialize)]
+#[serde(default)]
+pub struct Account {
+    #[serde(flatten)]
+    pub traffic: Traffic,
+    pub cost: Money,
+}
+
+impl Account {
+    /// The part that `bytes` of its download make up, or all of it if there are no more.
+    pub fn part(self, bytes: u64) -> Self {
+        if bytes >= self.traffic.bytes() {
+            return self;
+        }
+        Self {
+            traffic: Traffic {
+                down: bytes,
+                ..Traffic::default()
+            },
+            cost: self.cost.share(bytes, self.traffic.bytes()),
+        }
+    }
+}
+
+impl AddAssign for Account {
+    fn add_assign(&mut self, other: Self) {
+        self.traffic += other.traffic;
+        self.cost += other.cost;
+    }
+}
+
+const MOST_ROWS: usize = 1000;
