@@ -5,6 +5,8 @@ mod books;
 #[doc(hidden)]
 pub mod cli;
 mod config;
+#[doc(hidden)]
+pub mod demo;
 mod egress;
 #[cfg(feature = "lab")]
 mod lab;
@@ -14,3 +16,7 @@ mod policy;
 mod proxy;
 mod rules;
 mod store;
+
+// For the load tests, like `demo` and `cli::output`.
+#[doc(hidden)]
+pub use config::units::parse_size;

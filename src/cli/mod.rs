@@ -3,7 +3,7 @@
 //! Results go to standard output; logs and progress go to standard error.
 //! The exit status is 0 on success, 1 on failure and 2 on a wrong call.
 
-mod output;
+pub mod output;
 #[cfg(feature = "lab")]
 mod sim;
 

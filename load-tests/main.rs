@@ -1,0 +1,64 @@
+//! Races farthing against other caches on loopback. docs/benchmarks.md gives the method.
+
+mod oha;
+mod peers;
+mod process;
+mod replay;
+mod server;
+mod speed;
+mod trace;
+
+use std::path::PathBuf;
+
+use clap::{Parser, Subcommand};
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> anyhow::Result<()> {
+    // Cargo passes this flag, except under `cargo test`, where the build is not one to measure.
+    let (flags, rest): (Vec<_>, Vec<_>) = std::env::args_os().partition(|word| word == "--bench");
+    if flags.is_empty() {
+        eprintln!("The load tests run under `cargo bench`.");
+        return Ok(());
+    }
+    let Arguments {
+        command,
+        speed,
+        options,
+    } = Arguments::parse_from(rest);
+    match command {
+        None => speed.run(&options).await,
+        Some(Command::Replay(replay)) => replay.run(&options).await,
+    }
+}
+
+/// Measures the speed of farthing and of its peers, in interleaved rounds.
+#[derive(Parser)]
+#[command(
+    bin_name = "cargo bench --",
+    args_conflicts_with_subcommands = true,
+    after_help = "Example:\n  cargo bench -- --workloads hot --rounds 3"
+)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten)]
+    speed: speed::Speed,
+    #[command(flatten)]
+    options: Options,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Replay(replay::Replay),
+}
+
+#[derive(clap::Args)]
+struct Options {
+    /// The farthing to measure [default: the one just built]
+    #[arg(long, global = true, value_name = "BINARY", hide_default_value = true)]
+    #[arg(default_value = env!("CARGO_BIN_EXE_farthing"))]
+    farthing: PathBuf,
+    /// Print JSON
+    #[arg(long, global = true)]
+    json: bool,
+}

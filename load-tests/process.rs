@@ -1,0 +1,83 @@
+//! What Linux says a process uses, and which cores it may use.
+
+use std::fs;
+use std::process::Command;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+
+/// A process and its descendants.
+pub struct Family(Vec<Stat>);
+
+impl Family {
+    pub fn of(ancestor: u32) -> anyhow::Result<Self> {
+        let ids =
+            fs::read_dir("/proc")?.filter_map(|it| it.ok()?.file_name().to_str()?.parse().ok());
+        let mut others: Vec<_> = ids.filter_map(Stat::read).collect();
+        let mut family = vec![Stat::read(ancestor).context("the server has exited")?];
+        let mut visited = 0;
+        while let Some(parent) = family.get(visited).map(|member| member.id) {
+            family.extend(others.extract_if(.., |other| other.parent == parent));
+            visited += 1;
+        }
+        Ok(Self(family))
+    }
+
+    /// User and system time together.
+    pub fn cpu_time(&self) -> Duration {
+        // /proc counts in hundredths of a second, whatever the kernel's own tick.
+        Duration::from_millis(self.0.iter().map(|member| member.ticks * 10).sum())
+    }
+
+    /// The sum of each member's most resident bytes so far.
+    pub fn peak_resident(&self) -> u64 {
+        let kibibytes = |member: &Stat| {
+            let field = status_field(member.id, "VmHWM:")?;
+            field.trim_end_matches(" kB").parse::<u64>().ok()
+        };
+        self.0.iter().filter_map(kibibytes).sum::<u64>() * 1024
+    }
+}
+
+struct Stat {
+    id: u32,
+    parent: u32,
+    ticks: u64,
+}
+
+impl Stat {
+    fn read(id: u32) -> Option<Self> {
+        let text = fs::read_to_string(format!("/proc/{id}/stat")).ok()?;
+        // The name, field 2 in proc(5), may hold spaces.
+        let fields: Vec<_> = text.rsplit_once(") ")?.1.split(' ').collect();
+        let field = |number: usize| fields.get(number - 3)?.parse::<u64>().ok();
+        Some(Self {
+            id,
+            parent: field(4)?.try_into().ok()?,
+            ticks: field(14)? + field(15)?,
+        })
+    }
+}
+
+/// Confines this process, and so the origins and the load, to one core. Returns another.
+pub fn split_cores() -> anyhow::Result<u32> {
+    let id = std::process::id();
+    let allowed = status_field(id, "Cpus_allowed_list:").context("the load tests need Linux")?;
+    let cores: Vec<_> = allowed.split([',', '-']).collect();
+    let [server, .., load] = cores[..] else {
+        anyhow::bail!("the load tests need two cores, and may use only core {allowed}");
+    };
+    let taskset = Command::new("taskset")
+        .args(["--all-tasks", "--cpu-list", "--pid", load, &id.to_string()])
+        .output()
+        .context("cannot run taskset")?;
+    let complaint = String::from_utf8_lossy(&taskset.stderr);
+    ensure!(taskset.status.success(), "{complaint}");
+    Ok(server.parse()?)
+}
+
+fn status_field(id: u32, name: &str) -> Option<String> {
+    let status = fs::read_to_string(format!("/proc/{id}/status")).ok()?;
+    let value = status.lines().find_map(|line| line.strip_prefix(name))?;
+    Some(value.trim().into())
+}

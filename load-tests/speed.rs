@@ -1,0 +1,210 @@
+//! The race: each server in turn gets one core, and the load gets another.
+//!
+//! Rounds are interleaved and each figure is a median, so that a machine whose speed drifts
+//! favours nobody.
+
+use std::path::Path;
+
+use anyhow::Context;
+use clap::value_parser;
+use farthing::cli::output::{Table, note, print, print_json};
+use farthing::demo::{Object, PRICES, zipf};
+use serde::Serialize;
+use tempfile::NamedTempFile;
+
+use crate::peers::{Peer, Room};
+use crate::server::{Server, Terms};
+use crate::{Options, oha, process};
+
+const WORKLOADS: &[Workload] = &[
+    Workload {
+        name: "hot",
+        catalog: 1,
+        room: Room {
+            bytes: 64 << 20,
+            object_size: 1 << 10,
+        },
+    },
+    Workload {
+        name: "zipf",
+        catalog: 100_000,
+        room: Room {
+            bytes: 64 << 20,
+            object_size: 16 << 10,
+        },
+    },
+];
+
+#[derive(clap::Args)]
+pub struct Speed {
+    /// Any of farthing, nginx, varnish and squid
+    #[arg(long, value_delimiter = ',', default_value = "farthing,nginx")]
+    #[arg(value_parser = Peer::named)]
+    servers: Vec<&'static Peer>,
+    /// `hot` is one 1 KiB object; `zipf` is a mix that does not fit
+    #[arg(long, value_delimiter = ',', default_value = "hot,zipf")]
+    #[arg(value_parser = Workload::named)]
+    workloads: Vec<&'static Workload>,
+    /// Measured rounds, after one to warm up
+    #[arg(long, default_value_t = 5, value_parser = value_parser!(u32).range(1..))]
+    rounds: u32,
+    /// The length of a round
+    #[arg(long, default_value_t = 5, value_parser = value_parser!(u32).range(1..))]
+    seconds: u32,
+}
+
+impl Speed {
+    pub async fn run(&self, options: &Options) -> anyhow::Result<()> {
+        let core = process::split_cores()?;
+        let mut rows = Vec::new();
+        for workload in &self.workloads {
+            let terms = Terms {
+                farthing: &options.farthing,
+                prices: &PRICES,
+                room: workload.room,
+                core: Some(core),
+            };
+            rows.extend(self.race(workload, &terms).await?);
+        }
+        match options.json {
+            true => print_json(&rows),
+            false => print(table(&rows)),
+        }
+    }
+
+    async fn race(&self, workload: &Workload, terms: &Terms<'_>) -> anyhow::Result<Vec<Row>> {
+        let objects = workload.requests();
+        let url = |object: &Object| format!("http://{}{}\n", object.host(), object.path());
+        let urls = NamedTempFile::new()?;
+        std::fs::write(&urls, objects.iter().map(url).collect::<String>())?;
+
+        let mut lanes = Vec::new();
+        for peer in &self.servers {
+            lanes.push((Server::start(peer, terms).await?, Vec::new()));
+        }
+        for round in 0..=self.rounds {
+            for (server, rounds) in &mut lanes {
+                let figures = measure(server, urls.path(), self.seconds).await?;
+                let (name, speed) = (server.name, figures.requests_per_second);
+                note(format!(
+                    "{} round {round}: {name}, {speed:.0}/s",
+                    workload.name
+                ));
+                rounds.push(figures);
+            }
+        }
+        let row = |(server, rounds): &(Server, Vec<Figures>)| {
+            Ok(Row {
+                workload: workload.name,
+                server: server.name,
+                figures: Figures::median(&rounds[1..]),
+                peak_resident_bytes: server.processes()?.peak_resident(),
+            })
+        };
+        lanes.iter().map(row).collect()
+    }
+}
+
+struct Workload {
+    name: &'static str,
+    /// How many objects there are.
+    catalog: u32,
+    room: Room,
+}
+
+impl Workload {
+    fn named(name: &str) -> anyhow::Result<&'static Self> {
+        let names: Vec<_> = WORKLOADS.iter().map(|workload| workload.name).collect();
+        let workload = WORKLOADS.iter().find(|workload| workload.name == name);
+        workload.with_context(|| format!("the workloads are {}", names.join(", ")))
+    }
+
+    /// oha picks evenly among these, so an object is listed as often as it is popular.
+    fn requests(&self) -> Vec<Object> {
+        let requests = zipf(self.catalog, self.room.object_size);
+        requests.take(self.catalog as usize * 5).collect()
+    }
+}
+
+async fn measure(server: &Server, urls: &Path, seconds: u32) -> anyhow::Result<Figures> {
+    let origins = &server.origins;
+    let (fetches, bill) = (origins.requests(), origins.bill());
+    let cpu_time = server.processes()?.cpu_time();
+    let report = oha::drive(server, urls, seconds).await?;
+    let cpu_time = server.processes()?.cpu_time().saturating_sub(cpu_time);
+    let requests = report.requests as f64;
+    Ok(Figures {
+        requests_per_second: report.requests_per_second,
+        p50_ms: report.p50_seconds * 1e3,
+        p99_ms: report.p99_seconds * 1e3,
+        cpu_us_per_request: cpu_time.as_secs_f64() * 1e6 / requests,
+        hit_ratio: 1.0 - (origins.requests() - fetches) as f64 / requests,
+        bill_per_million: (origins.bill() - bill) * 1e6 / requests,
+    })
+}
+
+#[derive(Serialize)]
+struct Row {
+    workload: &'static str,
+    server: &'static str,
+    #[serde(flatten)]
+    figures: Figures,
+    peak_resident_bytes: u64,
+}
+
+#[derive(Serialize)]
+struct Figures {
+    requests_per_second: f64,
+    p50_ms: f64,
+    p99_ms: f64,
+    cpu_us_per_request: f64,
+    hit_ratio: f64,
+    bill_per_million: f64,
+}
+
+impl Figures {
+    fn median(rounds: &[Self]) -> Self {
+        let median = |figure: fn(&Self) -> f64| {
+            let mut values: Vec<_> = rounds.iter().map(figure).collect();
+            values.sort_by(f64::total_cmp);
+            values[(values.len() - 1) / 2].midpoint(values[values.len() / 2])
+        };
+        Self {
+            requests_per_second: median(|round| round.requests_per_second),
+            p50_ms: median(|round| round.p50_ms),
+            p99_ms: median(|round| round.p99_ms),
+            cpu_us_per_request: median(|round| round.cpu_us_per_request),
+            hit_ratio: median(|round| round.hit_ratio),
+            bill_per_million: median(|round| round.bill_per_million),
+        }
+    }
+}
+
+fn table(rows: &[Row]) -> Table {
+    let mut table = Table::new([
+        "workload",
+        "server",
+        "requests/s",
+        "p50",
+        "p99",
+        "CPU/request",
+        "resident",
+        "hit ratio",
+        "bill/million",
+    ]);
+    for row in rows {
+        let figures = &row.figures;
+        table.row([
+            row.workload.into(),
+            row.server.into(),
+            format!("{:.0}", figures.requests_per_second),
+            format!("{:.2} ms", figures.p50_ms),
+            format!("{:.2} ms", figures.p99_ms),
+            format!("{:.1} µs", figures.cpu_us_per_request),
+            format!("{} MiB", row.peak_resident_bytes >> 20),
+            format!("{:.3}", figures.hit_ratio),
+            format!("{:.4}", figures.bill_per_million),
+        ]);
+    }
+    table
+}

@@ -1,0 +1,12 @@
+//! Priced origins on loopback, and traffic for them: what `farthing demo` and the load tests run.
+
+mod client;
+mod origins;
+mod traffic;
+
+pub use self::client::Client;
+pub use self::origins::{Object, Origins};
+pub use self::traffic::zipf;
+
+/// Per GB, for a free, a cheap and a dear origin.
+pub const PRICES: [f64; 3] = [0.0, 0.01, 0.1];
