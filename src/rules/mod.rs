@@ -22,6 +22,8 @@ mod storable;
 mod stored;
 mod syntax;
 mod target;
+#[cfg(test)]
+mod tests;
 mod update;
 mod validators;
 mod vary;

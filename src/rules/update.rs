@@ -57,6 +57,10 @@ pub fn updated(stored: &Stored, exchange: &Exchange) -> Update {
     }
     let request = &exchange.request.headers;
     let headers = merged(stored, &exchange.response.headers);
+    // An origin that invents field names would otherwise grow the head with every update.
+    if headers.len() > MOST_FIELDS {
+        return Update::Mismatch;
+    }
     let directives = ResponseDirectives::parse(&headers, exchange.role);
     let mut verdict = permitted(stored.status, &headers, &directives, request);
     let selector = match Selector::new(request, &headers) {
@@ -124,3 +128,5 @@ fn merged(stored: &Stored, response: &HeaderMap) -> HeaderMap {
     }
     headers
 }
+
+const MOST_FIELDS: usize = 1000;
