@@ -2,6 +2,7 @@
 
 mod admin;
 mod books;
+mod certs;
 #[doc(hidden)]
 pub mod cli;
 mod config;

@@ -3,6 +3,8 @@
 //! Results go to standard output; logs and progress go to standard error.
 //! The exit status is 0 on success, 1 on failure and 2 on a wrong call.
 
+mod cert;
+mod check;
 pub mod output;
 #[cfg(feature = "lab")]
 mod sim;
@@ -32,6 +34,8 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
+    Check(check::Check),
+    Cert(cert::Cert),
     #[cfg(feature = "lab")]
     Sim(sim::Sim),
 }
@@ -39,6 +43,8 @@ enum Command {
 impl Command {
     fn run(self) -> anyhow::Result<()> {
         match self {
+            Self::Check(check) => check.run(),
+            Self::Cert(cert) => cert.run(),
             #[cfg(feature = "lab")]
             Self::Sim(sim) => sim.run(),
         }

@@ -49,23 +49,26 @@ impl Table {
     /// A column's width, and whether it holds only figures.
     fn layout(&self, column: usize) -> (usize, bool) {
         let cells = || self.rows.iter().filter_map(|row| row.get(column));
-        let is_figure = |cell: &String| {
-            let unsigned = cell.trim_start_matches(['-', '+', '<']);
-            let mut words = unsigned.split(' ');
-            let number = words
-                .next()
-                .unwrap_or_default()
-                .trim_end_matches(['%', '×']);
-            let is_number = number.replace(',', "").parse::<f64>().is_ok();
-            unsigned.is_empty() || (is_number && words.count() <= 2)
-        };
         let width = cells().map(|cell| cell.chars().count()).max();
-        let has_text = cells().skip(1).any(|cell| !cell.is_empty());
+        let mut filled = cells()
+            .skip(1)
+            .filter(|cell| !["", "-"].contains(&cell.as_str()))
+            .peekable();
         (
             width.unwrap_or(0),
-            has_text && cells().skip(1).all(is_figure),
+            filled.peek().is_some() && filled.all(|cell| is_figure(cell)),
         )
     }
+}
+
+/// A number, alone or with a unit or a margin.
+fn is_figure(cell: &str) -> bool {
+    let mut words = cell.trim_start_matches('<').split(' ');
+    let number = words
+        .next()
+        .unwrap_or_default()
+        .replace([',', '%', '×'], "");
+    number.parse::<f64>().is_ok() && (words.count() <= 1 || cell.contains('±'))
 }
 
 impl Display for Table {

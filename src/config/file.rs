@@ -65,11 +65,12 @@ fn cache(table: &mut Table) -> Result<Cache, Fault> {
         let range = "an exponent from 0 to 100, such as 1";
         number_where(text, range, |kappa| (0.0..=100.0).contains(&kappa))
     })?;
+    let policies = Kind::ALL.map(|kind| (kind.name(), kind));
     let default = Settings::default();
     Ok(Cache {
         memory,
         policy: Settings {
-            kind: table.choice("policy", &POLICIES)?.unwrap_or(default.kind),
+            kind: table.choice("policy", &policies)?.unwrap_or(default.kind),
             admit_rate: admit_rate.unwrap_or(default.admit_rate),
             kappa: kappa.unwrap_or(default.kappa),
         },
@@ -202,12 +203,4 @@ const UNBUILT: [(&str, &str); 4] = [
     ("cluster", "clustering"),
     ("sharing", "sharing between caches"),
     ("peer", "sharing between caches"),
-];
-
-const POLICIES: [(&str, Kind); 5] = [
-    ("coa-learned", Kind::CoaLearned),
-    ("coa", Kind::Coa),
-    ("lru", Kind::Lru),
-    ("uniform", Kind::Uniform),
-    ("two-hit", Kind::TwoHit),
 ];

@@ -14,8 +14,11 @@ mod routes;
 mod secret;
 mod table;
 mod tariff;
+#[cfg(test)]
+mod tests;
 mod text;
 pub mod units;
+mod warnings;
 
 use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};

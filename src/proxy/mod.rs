@@ -1,1 +1,3 @@
 //! The request path.
+
+pub mod pac;

@@ -1,0 +1,191 @@
+//! `farthing check`
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, bail};
+use serde_json::{Value, json};
+
+use super::output::{Table, note, print, print_json};
+use crate::certs;
+use crate::config::units::{Size, Span};
+use crate::config::{Config, Link, Origin, Parent, ParentProtocol, Rewrite, Upstream};
+
+/// Validate a config file, and print the routes that result
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  farthing check config/lan.toml")]
+pub struct Check {
+    /// The config file
+    file: PathBuf,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Check {
+    pub fn run(self) -> anyhow::Result<()> {
+        let config = Config::load(&self.file)?;
+        check_files(&config).with_context(|| self.file.display().to_string())?;
+        let warnings = config.warnings();
+        if self.json {
+            print_json(&as_json(&config, &warnings))?;
+        } else {
+            let tables = [summary(&config), links(&config), routes(&config)];
+            print(tables.map(|table| table.to_string()).join("\n"))?;
+        }
+        for warning in warnings {
+            note(format_args!("warning: {warning}"));
+        }
+        Ok(())
+    }
+}
+
+fn check_files(config: &Config) -> anyhow::Result<()> {
+    for files in &config.tls.certificates {
+        certs::identity(files).context("tls.certificates")?;
+    }
+    for path in &config.tls.extra_roots {
+        certs::roots(path).context("tls.extra_roots")?;
+    }
+    let mut folders = config.state_dir.iter().flat_map(|path| path.ancestors());
+    if let Some(file) = folders.find(|path| path.is_file()) {
+        bail!("state_dir: {} is a file; name a folder", file.display());
+    }
+    Ok(())
+}
+
+fn summary(config: &Config) -> Table {
+    let Config { listen, access, .. } = config;
+    let mut table = Table::new(["proxy".to_owned(), listen.proxy.to_string()]);
+    if let Some(address) = listen.tls {
+        table.row(["tls".to_owned(), address.to_string()]);
+    }
+    table.row(["admin".to_owned(), listen.admin.to_string()]);
+    let networks = access.clients.iter().map(ToString::to_string);
+    let users = access
+        .users
+        .iter()
+        .map(|user| format!("user {}", user.name));
+    table.row(["forwards for", &list(networks.chain(users), "nobody")]);
+    let (memory, policy) = (Size(config.cache.memory), config.cache.policy.kind);
+    table.row(["cache", &format!("{memory} in memory, policy {policy}")]);
+    table.row([
+        "state",
+        &list(config.state_dir.as_deref().map(text), "not kept"),
+    ]);
+    table
+}
+
+fn links(config: &Config) -> Table {
+    let mut table = Table::new(["link", "way out", "tariff"]);
+    for link in &config.links {
+        let way_out = [
+            link.source.map(|source| format!("from {source}")),
+            link.interface.as_ref().map(|name| format!("on {name}")),
+            (link.parent.as_ref()).map(|parent| format!("through {}", parent_url(parent))),
+        ];
+        let way_out = list(way_out.into_iter().flatten(), "default route");
+        table.row([&*link.name, &way_out, &link.tariff.to_string()]);
+    }
+    table
+}
+
+fn routes(config: &Config) -> Table {
+    let mut table = Table::new(["host", "links", "upstream", "overrides"]);
+    for origin in &config.origins {
+        table.row([
+            origin.host.to_string(),
+            link_names(config, origin).join(", "),
+            list(origin.upstream.as_ref().map(upstream_url), "-"),
+            list(overrides(origin), "-"),
+        ]);
+    }
+    table
+}
+
+fn overrides(origin: &Origin) -> Vec<String> {
+    let overrides = &origin.overrides;
+    let mut all = Vec::from_iter(overrides.bypass.then(|| "bypass".to_owned()));
+    all.extend((overrides.default_lifetime).map(|time| format!("default lifetime {}", Span(time))));
+    all.extend((overrides.force_lifetime).map(|time| format!("forced lifetime {}", Span(time))));
+    all.extend(
+        overrides
+            .ignore_query
+            .iter()
+            .map(|name| format!("ignores ?{name}")),
+    );
+    for (side, rewrites) in [
+        ("request", &origin.request_headers),
+        ("response", &origin.response_headers),
+    ] {
+        // A value may be a credential, so only names are shown.
+        all.extend(rewrites.iter().map(|rewrite| match rewrite {
+            Rewrite::Set(name, _) => format!("sets {side} {name}"),
+            Rewrite::Remove(name) => format!("removes {side} {name}"),
+        }));
+    }
+    all
+}
+
+fn as_json(config: &Config, warnings: &[String]) -> Value {
+    let Config {
+        listen,
+        access,
+        cache,
+        ..
+    } = config;
+    let link = |link: &Link| {
+        json!({
+            "name": link.name,
+            "tariff": link.tariff.to_string(),
+            "source": link.source,
+            "interface": link.interface,
+            "parent": link.parent.as_ref().map(parent_url),
+        })
+    };
+    let route = |origin: &Origin| {
+        json!({
+            "host": origin.host.to_string(),
+            "links": link_names(config, origin),
+            "upstream": origin.upstream.as_ref().map(upstream_url),
+            "overrides": overrides(origin),
+        })
+    };
+    json!({
+        "listen": { "proxy": listen.proxy, "tls": listen.tls, "admin": listen.admin },
+        "clients": access.clients,
+        "users": Value::from_iter(access.users.iter().map(|user| user.name.as_str())),
+        "cache": { "memory": cache.memory, "policy": cache.policy.kind.name() },
+        "state_dir": config.state_dir.as_deref().map(text),
+        "links": Value::from_iter(config.links.iter().map(link)),
+        "routes": Value::from_iter(config.origins.iter().map(|origin| route(origin))),
+        "warnings": warnings,
+    })
+}
+
+fn link_names<'a>(config: &'a Config, origin: &Origin) -> Vec<&'a str> {
+    let links = origin.links.iter();
+    links.map(|link| &*config.links[link.0].name).collect()
+}
+
+fn parent_url(parent: &Parent) -> String {
+    match parent.protocol {
+        ParentProtocol::Http => format!("http://{}", parent.address),
+        ParentProtocol::Socks5 => format!("socks5://{}", parent.address),
+    }
+}
+
+fn upstream_url(upstream: &Upstream) -> String {
+    format!(
+        "{}://{}{}",
+        upstream.scheme, upstream.authority, upstream.base_path
+    )
+}
+
+fn list(items: impl IntoIterator<Item = String>, if_empty: &str) -> String {
+    let list = items.into_iter().reduce(|list, item| list + ", " + &item);
+    list.unwrap_or_else(|| if_empty.to_owned())
+}
+
+fn text(path: &Path) -> String {
+    path.display().to_string()
+}

@@ -1,0 +1,71 @@
+//! Finds settings that are valid but unlikely to do what was meant.
+
+use super::Config;
+use super::units::Size;
+use crate::money::LinkId;
+use crate::policy::Kind;
+
+impl Config {
+    /// Each is a sentence that ends in a remedy.
+    pub fn warnings(&self) -> Vec<String> {
+        let mut warnings = Vec::new();
+        self.warn_of_cache(&mut warnings);
+        self.warn_of_access(&mut warnings);
+        self.warn_of_unused(&mut warnings);
+        warnings
+    }
+
+    fn warn_of_cache(&self, warnings: &mut Vec<String>) {
+        let is_free = |link: &LinkId| self.links[link.0].tariff.is_free();
+        let all_free = self.origins.iter().all(|o| o.links.iter().any(is_free));
+        if self.cache.policy.kind == Kind::Coa && all_free {
+            warnings.push(
+                "the cheapest price for every host is zero, so `coa` stores nothing; \
+                 price the links, or use `coa-learned`"
+                    .to_owned(),
+            );
+        }
+        if (1..16 << 10).contains(&self.cache.memory) {
+            warnings.push(format!(
+                "a cache of {} holds next to nothing; does `memory` lack a unit, such as MiB?",
+                Size(self.cache.memory)
+            ));
+        }
+    }
+
+    fn warn_of_access(&self, warnings: &mut Vec<String>) {
+        if let Some(all) = self.access.clients.iter().find(|n| n.prefix_len() == 0) {
+            warnings.push(format!(
+                "with {all} in `clients`, anyone who can connect may use the proxy; \
+                 list your own networks unless a firewall does"
+            ));
+        }
+        if (self.access.admin_token.as_ref()).is_some_and(|token| token.expose().len() < 16) {
+            warnings.push("`admin_token` is easy to guess; use 16 characters or more".to_owned());
+        }
+    }
+
+    fn warn_of_unused(&self, warnings: &mut Vec<String>) {
+        for (index, link) in self.links.iter().enumerate() {
+            if !(self.origins.iter()).any(|origin| origin.links.contains(&LinkId(index))) {
+                warnings.push(format!(
+                    "no origin uses the link `{}`; add it to an origin's `links`",
+                    link.name
+                ));
+            }
+        }
+        for origin in &self.origins {
+            let overrides = &origin.overrides;
+            let lifetime = overrides.default_lifetime.or(overrides.force_lifetime);
+            if overrides.bypass && lifetime.is_some() {
+                warnings.push(format!(
+                    "`{}` bypasses the cache, so its lifetime has no effect; remove one",
+                    origin.host
+                ));
+            }
+        }
+        if self.listen.tls.is_none() && !self.tls.certificates.is_empty() {
+            warnings.push("nothing offers the certificates; set `tls` in [listen]".to_owned());
+        }
+    }
+}
