@@ -9,6 +9,11 @@ use super::directives::ResponseDirectives;
 use super::exchange::Exchange;
 use super::{date, syntax};
 
+/// In a response's extensions: a time after which it must not be served, whatever its fields or
+/// the overrides say. An update keeps it unless it brings its own.
+#[derive(Clone, Copy, Debug)]
+pub struct Deadline(pub SystemTime);
+
 #[derive(Clone, Debug)]
 pub struct Freshness {
     /// The origin's `Date`, or else the time of arrival.
@@ -24,6 +29,7 @@ pub struct Freshness {
     pub never_stale: bool,
     pub stale_while_revalidate: Duration,
     pub stale_if_error: Option<Duration>,
+    pub deadline: Option<Deadline>,
 }
 
 impl Freshness {
@@ -63,7 +69,18 @@ impl Freshness {
                 || directives.s_maxage.is_some(),
             stale_while_revalidate: directives.stale_while_revalidate.unwrap_or_default(),
             stale_if_error: directives.stale_if_error,
+            deadline: None,
         }
+        .ending_by(exchange.response.extensions.get().copied())
+    }
+
+    pub fn ending_by(mut self, deadline: Option<Deadline>) -> Self {
+        if let (None, Some(Deadline(end))) = (self.deadline, deadline) {
+            self.lifetime = self.lifetime.min(self.age(end));
+            self.never_stale = true;
+            self.deadline = deadline;
+        }
+        self
     }
 
     pub fn age(&self, now: SystemTime) -> Duration {

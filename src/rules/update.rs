@@ -72,6 +72,7 @@ pub fn updated(stored: &Stored, exchange: &Exchange) -> Update {
         }
     };
     let mut new = Stored::new(stored.status, headers, &directives, selector, exchange);
+    new.freshness = new.freshness.ending_by(stored.freshness.deadline);
     new.takes_ranges |= stored.takes_ranges;
     // A later `Date` says nothing about the second in which the stored bytes were read.
     new.validators.date_is_strong &= stored.validators.date_is_strong;

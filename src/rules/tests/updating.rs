@@ -160,3 +160,24 @@ fn parts_meet_only_under_one_strong_validator() {
         assert_eq!(held.same_representation(&part.stored()), fits, "{text}");
     }
 }
+
+#[test]
+fn nothing_outlasts_a_deadline() {
+    let mut signed = fetch(OLD).overriding(|it| it.force_lifetime = Some(seconds(999)));
+    signed.response.extensions.insert(Deadline(at(60)));
+    let renewed = kept(not_modified("cache-control: max-age=999").applied_to(&signed.stored()));
+    let lenient = fields("cache-control: max-stale, stale-if-error=999");
+    for stored in [signed.stored(), renewed] {
+        assert_eq!(stored.ttl(at(59)), 1);
+        assert_eq!(
+            reuse(&stored, &lenient, at(60)),
+            Reuse::Validate(Reason::Stale)
+        );
+        assert!(!may_serve_stale(
+            &stored,
+            &lenient,
+            Failure::Unreachable,
+            at(60)
+        ));
+    }
+}
