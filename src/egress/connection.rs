@@ -1,0 +1,211 @@
+//! One HTTP connection upstream, which serves one exchange at a time.
+//!
+//! That holds for HTTP/2 too. Each byte on the socket then belongs to one exchange, and a slow
+//! reader holds up nobody else.
+//!
+//! Invariant: dropping a `Connection` closes its socket, whatever the other side is doing.
+
+use std::time::Duration;
+
+use http::{Response, StatusCode};
+use http_body::Body;
+use hyper::body::Incoming;
+use hyper::client::conn::{TrySendError, http1, http2};
+use hyper::rt::Executor;
+use hyper_util::rt::TokioIo;
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use super::dial::Dialled;
+use super::error::{Fault, root_cause};
+use super::framing::Framing;
+use super::guard::Audience;
+use super::meter::Meter;
+use super::outgoing::Outgoing;
+use super::target::Purpose;
+use super::upload::{Progress, Upload};
+use crate::books::Tab;
+use crate::config::{Parent, Timeouts};
+
+pub struct Connection {
+    sender: Sender,
+    pub audience: Audience,
+    meter: Meter,
+    /// Takes what crosses between exchanges, so that an exchange's tab closes when it ends.
+    idle_tab: Tab,
+    tasks: DropGuard,
+}
+
+enum Sender {
+    Http1(http1::SendRequest<Upload>, Framing),
+    Http2(http2::SendRequest<Upload>),
+}
+
+impl Connection {
+    pub async fn start(
+        dialled: Dialled,
+        meter: Meter,
+        idle_tab: Tab,
+        head_size: usize,
+    ) -> Result<Self, Fault> {
+        let tasks = Tasks(CancellationToken::new());
+        let guard = tasks.0.clone().drop_guard();
+        let sender = if dialled.http2 {
+            let (sender, driver) = http2::Builder::new(tasks.clone())
+                .initial_stream_window_size(HTTP2_WINDOW)
+                .initial_connection_window_size(HTTP2_WINDOW)
+                .max_header_list_size(u32::try_from(head_size).unwrap_or(u32::MAX))
+                .handshake(TokioIo::new(dialled.stream))
+                .await
+                .map_err(explain)?;
+            tasks.execute(driver);
+            Sender::Http2(sender)
+        } else {
+            let framing = Framing::default();
+            let (sender, driver) = http1::Builder::new()
+                .max_header_size(head_size)
+                .max_buf_size(head_size.max(SMALLEST_BUFFER))
+                .max_headers(FIELDS)
+                // RFC 9112 §5.1 and §5.2: a proxy repairs these two in a response.
+                .allow_spaces_after_header_name_in_responses(true)
+                .allow_obsolete_multiline_headers_in_responses(true)
+                .handshake(TokioIo::new(framing.watch(dialled.stream)))
+                .await
+                .map_err(explain)?;
+            tasks.execute(driver.with_upgrades());
+            Sender::Http1(sender, framing)
+        };
+        Ok(Self {
+            sender,
+            audience: dialled.audience,
+            meter,
+            idle_tab,
+            tasks: guard,
+        })
+    }
+
+    /// Charges a request, and the bytes from now on, to `tab`.
+    pub fn serve(&self, tab: &Tab) {
+        tab.request();
+        self.meter.charge_to(tab.clone());
+    }
+
+    pub fn rest(&self) {
+        self.meter.charge_to(self.idle_tab.clone());
+    }
+
+    /// Sends the request, to a forwarding `parent` if there is one, and awaits the response's head.
+    pub async fn exchange(
+        &mut self,
+        outgoing: &mut Outgoing,
+        parent: Option<&Parent>,
+        timeouts: &Timeouts,
+    ) -> Result<(Response<Incoming>, Progress), Fault> {
+        let request = match &self.sender {
+            Sender::Http1(..) => outgoing.http1(parent),
+            Sender::Http2(_) => outgoing.http2(),
+        };
+        let mut progress = request.body().progress();
+        let patience = async {
+            if let Err(fault) = progress.finished(timeouts.stall).await {
+                return fault;
+            }
+            sleep(timeouts.response).await;
+            Fault::ResponseTimeout(timeouts.response)
+        };
+        let outcome = tokio::select! {
+            biased;
+            outcome = self.sender.send(request) => outcome,
+            fault = patience => return Err(fault),
+        };
+        let mut response = outcome.map_err(|mut error| {
+            if let Some(unsent) = error.take_message() {
+                outgoing.restore(unsent);
+            }
+            if progress.is_cut() {
+                Fault::ClientCut
+            } else {
+                explain(error.into_error())
+            }
+        })?;
+        if response.status() == StatusCode::SWITCHING_PROTOCOLS
+            && outgoing.target.purpose != Purpose::Upgrade
+        {
+            return Err(Fault::Malformed("it switches protocols unasked".into()));
+        }
+        if let Sender::Http1(_, framing) = &self.sender
+            && !response.body().is_end_stream()
+        {
+            let length = response.body().size_hint().exact();
+            framing.check(response.headers_mut(), length)?;
+        }
+        Ok((response, progress))
+    }
+
+    /// Whether it would take a request now.
+    pub fn is_ready(&self) -> bool {
+        match &self.sender {
+            Sender::Http1(sender, _) => sender.is_ready(),
+            Sender::Http2(sender) => sender.is_ready(),
+        }
+    }
+
+    /// Whether the last response is known to have arrived whole, though it may not have been read.
+    pub fn has_drained(&self) -> bool {
+        matches!(&self.sender, Sender::Http1(sender, _) if sender.is_ready())
+    }
+
+    /// Waits until it would take a request, and says whether that came within `limit`.
+    pub async fn becomes_ready(&mut self, limit: Duration) -> bool {
+        match &mut self.sender {
+            Sender::Http1(sender, _) => matches!(timeout(limit, sender.ready()).await, Ok(Ok(()))),
+            Sender::Http2(sender) => sender.is_ready(),
+        }
+    }
+
+    /// Leaves the socket to whoever takes the upgrade.
+    pub fn hand_over(self) {
+        self.tasks.disarm();
+    }
+}
+
+impl Sender {
+    async fn send(
+        &mut self,
+        request: http::Request<Upload>,
+    ) -> Result<Response<Incoming>, TrySendError<http::Request<Upload>>> {
+        match self {
+            Self::Http1(sender, framing) => {
+                framing.expect_head();
+                sender.try_send_request(request).await
+            }
+            Self::Http2(sender) => sender.try_send_request(request).await,
+        }
+    }
+}
+
+fn explain(error: hyper::Error) -> Fault {
+    if error.is_parse_too_large() {
+        Fault::HeadTooLarge
+    } else if error.is_parse() {
+        Fault::Malformed(root_cause(&error))
+    } else {
+        Fault::Closed(root_cause(&error))
+    }
+}
+
+/// Runs the tasks that drive a connection, until it is dropped.
+#[derive(Clone)]
+struct Tasks(CancellationToken);
+
+impl<F: Future<Output: Send> + Send + 'static> Executor<F> for Tasks {
+    fn execute(&self, task: F) {
+        tokio::spawn(self.0.clone().run_until_cancelled_owned(task));
+    }
+}
+
+/// What a stalled HTTP/2 download holds in memory, and what one moves in a round trip.
+const HTTP2_WINDOW: u32 = 1024 * 1024;
+/// The least that hyper accepts.
+const SMALLEST_BUFFER: usize = 8 * 1024;
+const FIELDS: usize = 500;

@@ -1,0 +1,208 @@
+//! Refuses HTTP/1 responses whose end two readers could find in two places (RFC 9112 §6.3).
+//!
+//! hyper refuses conflicting lengths, but silently drops a `Content-Length` that stands beside a
+//! `Transfer-Encoding`. So the head is watched for one on its way in.
+
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
+use http::{HeaderMap, HeaderValue};
+use parking_lot::Mutex;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+use super::dial::Stream;
+use super::error::Fault;
+
+/// Shared by a connection's stream, which feeds it, and its sender, which asks it.
+#[derive(Clone, Default)]
+pub struct Framing(Arc<Mutex<HeadScan>>);
+
+impl Framing {
+    pub fn watch(&self, stream: Stream) -> Watched {
+        let framing = self.clone();
+        Watched { stream, framing }
+    }
+
+    /// To be called before each request.
+    pub fn expect_head(&self) {
+        *self.0.lock() = HeadScan::default();
+    }
+
+    /// Checks the head of a response that has a body of `length` bytes, if that is known.
+    pub fn check(&self, headers: &mut HeaderMap, length: Option<u64>) -> Result<(), Fault> {
+        let malformed = |why: &str| Err(Fault::Malformed(why.into()));
+        if let Some(length) = length {
+            // RFC 9110 §8.6: a length that is repeated is passed on once.
+            let mut values = headers.get_all(CONTENT_LENGTH).iter();
+            if values
+                .next()
+                .is_some_and(|value| value.as_bytes().contains(&b','))
+                || values.next().is_some()
+            {
+                headers.insert(CONTENT_LENGTH, HeaderValue::from(length));
+            }
+            return Ok(());
+        }
+        if self.0.lock().has_length {
+            return malformed("it has both Transfer-Encoding and Content-Length");
+        }
+        let values = headers.get_all(TRANSFER_ENCODING).iter();
+        let mut codings = values.flat_map(|value| value.as_bytes().split(|&byte| byte == b','));
+        // A lone coding that nobody knows is read until the connection closes, as the RFC says.
+        let compressed = codings.next().is_some_and(|coding| {
+            COMPRESSIONS
+                .iter()
+                .any(|name| coding.trim_ascii().eq_ignore_ascii_case(name.as_bytes()))
+        });
+        if compressed || codings.next().is_some() {
+            return malformed("its Transfer-Encoding is more than `chunked`");
+        }
+        Ok(())
+    }
+}
+
+/// Finds `Content-Length` in the final head of a response, however its bytes are cut up.
+#[derive(Default)]
+struct HeadScan {
+    place: Place,
+    /// The first bytes of the current line.
+    line: [u8; 16],
+    filled: usize,
+    has_length: bool,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Place {
+    #[default]
+    StatusLine,
+    InterimFields,
+    Fields,
+    Body,
+}
+
+impl HeadScan {
+    fn feed(&mut self, bytes: &[u8]) {
+        let mut pieces = bytes.split_inclusive(|&byte| byte == b'\n');
+        while self.place != Place::Body
+            && let Some(piece) = pieces.next()
+        {
+            let kept = piece.len().min(self.line.len() - self.filled);
+            self.line[self.filled..][..kept].copy_from_slice(&piece[..kept]);
+            self.filled += kept;
+            if piece.ends_with(b"\n") {
+                self.end_line();
+            }
+        }
+    }
+
+    fn end_line(&mut self) {
+        let line = &self.line[..std::mem::take(&mut self.filled)];
+        let blank = matches!(line, b"\n" | b"\r\n");
+        match self.place {
+            Place::StatusLine if blank => {}
+            Place::StatusLine if line.get("HTTP/1.1 ".len()) == Some(&b'1') => {
+                self.place = Place::InterimFields
+            }
+            Place::StatusLine => self.place = Place::Fields,
+            Place::InterimFields if blank => self.place = Place::StatusLine,
+            Place::Fields if blank => self.place = Place::Body,
+            Place::Fields => {
+                let name = line.split(|byte| b": \t".contains(byte)).next();
+                self.has_length |=
+                    name.is_some_and(|name| name.eq_ignore_ascii_case(b"content-length"));
+            }
+            Place::InterimFields | Place::Body => {}
+        }
+    }
+}
+
+/// A stream whose reads are shown to a `Framing`.
+pub struct Watched {
+    stream: Stream,
+    framing: Framing,
+}
+
+impl AsyncRead for Watched {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let before = buf.filled().len();
+        ready!(Pin::new(&mut self.stream).poll_read(cx, buf))?;
+        self.framing.0.lock().feed(&buf.filled()[before..]);
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Watched {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.stream).poll_write(cx, buf)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bufs: &[io::IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.stream).poll_write_vectored(cx, bufs)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.stream.is_write_vectored()
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(cx)
+    }
+}
+
+/// Transfer codings that we never offer to decode.
+const COMPRESSIONS: [&str; 5] = ["gzip", "x-gzip", "deflate", "compress", "x-compress"];
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_length_is_found_only_in_the_final_head_however_it_arrives() {
+        for (response, has_length) in [
+            ("HTTP/1.1 200 OK\r\nContent-Length: 5\r\n\r\n", true),
+            ("\r\nHTTP/1.1 200 OK\nA: b\ncontent-length \t : 5\n\n", true),
+            (
+                "HTTP/1.1 103 X\r\n\r\nHTTP/1.1 200 OK\r\nCONTENT-LENGTH:5\r\n\r\n",
+                true,
+            ),
+            (
+                "HTTP/1.1 100 X\r\nContent-Length: 0\r\n\r\nHTTP/1.1 200 OK\r\n\r\n",
+                false,
+            ),
+            ("HTTP/1.1 200 OK\r\nContent-Length-Hint: 5\r\n\r\n", false),
+            (
+                "HTTP/1.1 200 OK\r\nVary: a,\r\n Content-Length\r\n\r\n",
+                false,
+            ),
+            ("HTTP/1.1 200 OK\r\n\r\nContent-Length: 5\r\n", false),
+        ] {
+            for size in 1..=response.len() {
+                let mut scan = HeadScan::default();
+                response
+                    .as_bytes()
+                    .chunks(size)
+                    .for_each(|piece| scan.feed(piece));
+                assert_eq!(scan.has_length, has_length, "{response:?} by {size}");
+            }
+        }
+    }
+}

@@ -1,0 +1,232 @@
+//! A client's request, in the form that the next hop needs.
+//!
+//! Invariant: a request is handed out again only if none of it was sent, or if it is idempotent
+//! and has no body (RFC 9110 §9.2.2).
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use http::header::{
+    AUTHORIZATION, CONNECTION, CONTENT_LENGTH, COOKIE, HOST, PROXY_AUTHORIZATION, TE,
+    TRANSFER_ENCODING, UPGRADE,
+};
+use http::uri::{Authority, PathAndQuery, Scheme};
+use http::{HeaderMap, HeaderValue, Method, Request, StatusCode, Uri, Version};
+use http_body::Body;
+use percent_encoding::percent_decode_str;
+
+use super::error::EgressError;
+use super::parent;
+use super::target::{Purpose, Target, Transport};
+use super::upload::Upload;
+use crate::config::{Origin, Parent};
+
+pub struct Outgoing {
+    pub target: Target,
+    method: Method,
+    /// What `Host` or `:authority` says, which need not be where the request goes.
+    host: Authority,
+    path: PathAndQuery,
+    headers: HeaderMap,
+    interim: Option<Interim>,
+    /// `None` once the request may not be sent again.
+    upload: Option<Upload>,
+}
+
+/// Is shown each 1xx response.
+pub type Interim = Arc<dyn Fn(StatusCode, &HeaderMap) + Send + Sync>;
+
+impl Outgoing {
+    pub fn new(
+        request: Request<Upload>,
+        origin: &Origin,
+        client: IpAddr,
+        interim: Option<Interim>,
+    ) -> Result<Self, EgressError> {
+        let (mut head, upload) = request.into_parts();
+        let purpose = if head.headers.contains_key(UPGRADE) {
+            Purpose::Upgrade
+        } else if upload.is_empty() {
+            Purpose::Download
+        } else {
+            Purpose::Upload
+        };
+        let target = Target::of(origin, &head.uri, client, purpose)?;
+        let mut host = head.uri.authority().unwrap_or(target.endpoint.authority());
+        let mut path = head
+            .uri
+            .path_and_query()
+            .cloned()
+            .unwrap_or(PathAndQuery::from_static("/"));
+        if let Some(upstream) = &origin.upstream {
+            path = under(&upstream.base_path, path)?;
+            if upstream.own_host {
+                head.headers.remove(HOST);
+                host = &upstream.authority;
+            }
+        }
+        if head.version == Version::HTTP_2 {
+            join_cookies(&mut head.headers);
+        }
+        Ok(Self {
+            host: host.clone(),
+            target,
+            method: head.method,
+            path,
+            headers: head.headers,
+            interim,
+            upload: Some(upload),
+        })
+    }
+
+    pub fn can_be_sent(&self) -> bool {
+        self.upload.is_some()
+    }
+
+    pub fn is_replayable(&self) -> bool {
+        self.method.is_idempotent() && self.upload.as_ref().is_some_and(Upload::is_empty)
+    }
+
+    /// NTLM and Negotiate log in the connection, so the next client on it would be this user.
+    pub fn logs_in_connection(&self) -> bool {
+        self.headers.get_all(AUTHORIZATION).iter().any(|value| {
+            let scheme = value
+                .as_bytes()
+                .split(|&byte| byte == b' ')
+                .next()
+                .unwrap_or_default();
+            scheme.eq_ignore_ascii_case(b"NTLM") || scheme.eq_ignore_ascii_case(b"Negotiate")
+        })
+    }
+
+    /// Takes back a request of which nothing was sent.
+    pub fn restore(&mut self, unsent: Request<Upload>) {
+        self.upload = Some(unsent.into_body());
+    }
+
+    /// In absolute form if it goes to a `parent`, else in origin form.
+    pub fn http1(&mut self, parent: Option<&Parent>) -> Request<Upload> {
+        let mut request = self.take();
+        *request.uri_mut() = match parent {
+            Some(_) => self.absolute(self.target.endpoint.authority().clone()),
+            None => self.path.clone().into(),
+        };
+        let (is_empty, length) = (
+            request.body().is_empty(),
+            request.body().size_hint().exact(),
+        );
+        let headers = request.headers_mut();
+        headers.entry(HOST).or_insert_with(|| {
+            HeaderValue::from_str(self.host.as_str())
+                .expect("an authority has no control characters")
+        });
+        if let Some(authorization) = parent.and_then(parent::authorization) {
+            headers.insert(PROXY_AUTHORIZATION, authorization);
+        }
+        if self.target.purpose == Purpose::Upgrade {
+            headers.append(CONNECTION, HeaderValue::from_static("upgrade"));
+        }
+        if headers.contains_key(TE) {
+            headers.append(CONNECTION, HeaderValue::from_static("te"));
+        }
+        if is_empty && matches!(self.method, Method::POST | Method::PUT | Method::PATCH) {
+            headers.insert(CONTENT_LENGTH, HeaderValue::from_static("0"));
+        } else if length.is_none() && !headers.contains_key(CONTENT_LENGTH) {
+            // Left to itself, hyper would drop such a body from a GET.
+            headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+        }
+        request
+    }
+
+    pub fn http2(&mut self) -> Request<Upload> {
+        let mut request = self.take();
+        let host = request.headers_mut().remove(HOST);
+        let host = host.and_then(|host| Authority::try_from(host.as_bytes()).ok());
+        *request.uri_mut() = self.absolute(host.unwrap_or_else(|| self.host.clone()));
+        *request.version_mut() = Version::HTTP_2;
+        request
+    }
+
+    fn take(&mut self) -> Request<Upload> {
+        let spare = self.is_replayable().then(Upload::empty);
+        let upload = std::mem::replace(&mut self.upload, spare);
+        let mut request = Request::new(upload.expect("callers ask `can_be_sent` before a retry"));
+        *request.method_mut() = self.method.clone();
+        *request.headers_mut() = self.headers.clone();
+        if let Some(interim) = self.interim.clone() {
+            hyper::ext::on_informational(&mut request, move |head| {
+                interim(head.status(), head.headers())
+            });
+        }
+        request
+    }
+
+    fn absolute(&self, authority: Authority) -> Uri {
+        let scheme = match self.target.transport {
+            Transport::Tls => Scheme::HTTPS,
+            Transport::Plain | Transport::H2c => Scheme::HTTP,
+        };
+        let uri = Uri::builder().scheme(scheme).authority(authority);
+        uri.path_and_query(self.path.clone())
+            .build()
+            .expect("all three parts are given")
+    }
+}
+
+/// Puts `path` under an upstream's base path, which it may not climb out of.
+fn under(base: &str, path: PathAndQuery) -> Result<PathAndQuery, EgressError> {
+    if base.is_empty() || path == "*" {
+        return Ok(path);
+    }
+    // Origins differ in what they decode and take for a separator, so all of it counts.
+    let decoded: Vec<u8> = percent_decode_str(path.path()).collect();
+    if decoded
+        .split(|byte| b"/\\;".contains(byte))
+        .any(|segment| segment == b"..")
+    {
+        return Err(EgressError::Url("its path has a `..` segment"));
+    }
+    let joined = match path.query() {
+        Some(query) => format!("{base}{}?{query}", path.path()),
+        None => format!("{base}{}", path.path()),
+    };
+    joined
+        .try_into()
+        .map_err(|_| EgressError::Url("it is too long"))
+}
+
+/// RFC 9113 §8.2.3: HTTP/2 may split `Cookie`, but HTTP/1.1 may not.
+fn join_cookies(headers: &mut HeaderMap) {
+    let crumbs: Vec<_> = headers
+        .get_all(COOKIE)
+        .iter()
+        .map(HeaderValue::as_bytes)
+        .collect();
+    if crumbs.len() > 1
+        && let Ok(joined) = HeaderValue::from_bytes(&crumbs.join(&b"; "[..]))
+    {
+        headers.insert(COOKIE, joined);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_path_stays_under_the_base_path() {
+        let join = |path: &str| under("/base", path.parse().unwrap()).ok();
+        assert_eq!(join("/a..b/.c?x=/../").unwrap(), "/base/a..b/.c?x=/../");
+        assert_eq!(join("*").unwrap(), "*");
+        for path in [
+            "/../a",
+            "/a/..",
+            "/%2e%2E/a",
+            "/..%2fa",
+            "/..%5ca",
+            "/..;/a",
+        ] {
+            assert_eq!(join(path), None, "{path}");
+        }
+    }
+}

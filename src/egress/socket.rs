@@ -1,0 +1,138 @@
+//! Opens a TCP connection from a link's source address and interface.
+
+use std::collections::VecDeque;
+use std::io;
+use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use tokio::net::{TcpSocket, TcpStream};
+use tokio::time::{Instant, sleep, sleep_until};
+
+use super::error::Fault;
+use crate::config::Link;
+
+/// Connects to whichever address answers first, giving each a head start on the next (RFC 8305).
+pub async fn connect(
+    link: &Link,
+    addresses: &[SocketAddr],
+    deadline: Instant,
+) -> Result<(TcpStream, SocketAddr), Fault> {
+    let mut waiting = alternate_families(addresses);
+    if let Some(source) = link.source {
+        waiting.retain(|address| address.is_ipv4() == source.is_ipv4());
+        if waiting.is_empty() {
+            return Err(Fault::WrongFamily(source));
+        }
+    }
+    let first = waiting.front().copied();
+    let timed_out = || {
+        let address = first.map_or("the host".into(), |address| address.to_string());
+        Fault::ConnectTimeout(format!("connecting to {address}"))
+    };
+    let mut attempts = FuturesUnordered::new();
+    let mut first_fault = None;
+    loop {
+        attempts.extend(waiting.pop_front().map(|address| attempt(link, address)));
+        tokio::select! {
+            outcome = attempts.next() => match outcome {
+                Some(Ok(connected)) => return Ok(connected),
+                Some(Err(fault)) => first_fault = first_fault.or(Some(fault)),
+                None => return Err(first_fault.unwrap_or_else(timed_out)),
+            },
+            () = sleep(HEAD_START), if !waiting.is_empty() => {}
+            () = sleep_until(deadline) => return Err(timed_out()),
+        }
+    }
+}
+
+/// Keeps the order within each family, so that a broken family delays the other only once.
+fn alternate_families(addresses: &[SocketAddr]) -> VecDeque<SocketAddr> {
+    let mut seen = [0, 0];
+    let mut ordered = addresses.to_vec();
+    ordered.sort_by_cached_key(|address| {
+        let rank = &mut seen[usize::from(address.is_ipv6())];
+        *rank += 1;
+        *rank
+    });
+    ordered.into()
+}
+
+async fn attempt(link: &Link, address: SocketAddr) -> Result<(TcpStream, SocketAddr), Fault> {
+    let failed = |cause| Fault::Connect {
+        address,
+        cause: Arc::new(cause),
+    };
+    let socket = match address {
+        SocketAddr::V4(_) => TcpSocket::new_v4(),
+        SocketAddr::V6(_) => TcpSocket::new_v6(),
+    };
+    let socket = socket.map_err(|cause| Fault::Socket(Arc::new(cause)))?;
+    if let Some(interface) = &link.interface {
+        bind_interface(&socket, interface).map_err(|cause| Fault::Bind {
+            what: format!("the interface {interface}"),
+            cause: Arc::new(cause),
+        })?;
+    }
+    if let Some(source) = link.source {
+        socket
+            .bind(SocketAddr::new(source, 0))
+            .map_err(|cause| Fault::Bind {
+                what: format!("the source address {source}"),
+                cause: Arc::new(cause),
+            })?;
+    }
+    socket.set_nodelay(true).map_err(failed)?;
+    Ok((socket.connect(address).await.map_err(failed)?, address))
+}
+
+#[cfg(target_os = "linux")]
+fn bind_interface(socket: &TcpSocket, interface: &str) -> io::Result<()> {
+    socket.bind_device(Some(interface.as_bytes()))
+}
+
+#[cfg(not(target_os = "linux"))]
+fn bind_interface(_: &TcpSocket, _: &str) -> io::Result<()> {
+    Err(io::Error::other("`interface` needs Linux; use `source`"))
+}
+
+/// Makes the connection fail once sent bytes go unacknowledged for `limit`, so that a pooled
+/// connection on a link that has gone silent does not wait for the whole response time-out.
+///
+/// Linux counts a closed receive window too, so this does not suit a connection that uploads.
+#[cfg(target_os = "linux")]
+pub fn expect_acknowledgement(stream: &TcpStream, limit: Duration) {
+    // Should the option be refused, the response time-out still applies.
+    let _ = socket2::SockRef::from(stream).set_tcp_user_timeout(Some(limit));
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn expect_acknowledgement(_: &TcpStream, _: Duration) {}
+
+/// Whether `ip` is this machine's. When in doubt it is, since the guard then refuses more.
+pub fn is_local(ip: IpAddr) -> bool {
+    !matches!(UdpSocket::bind((ip, 0)), Err(error) if error.kind() == io::ErrorKind::AddrNotAvailable)
+}
+
+const HEAD_START: Duration = Duration::from_millis(250);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn families_take_turns_from_the_preferred_one() {
+        let [a, b, c, x, y] = [
+            "[::1]:1",
+            "[::1]:2",
+            "[::1]:3",
+            "127.0.0.1:1",
+            "127.0.0.1:2",
+        ]
+        .map(|address| address.parse().unwrap());
+        assert_eq!(alternate_families(&[a, b, c, x, y]), [a, x, b, y, c]);
+        assert_eq!(alternate_families(&[x, y, a]), [x, a, y]);
+    }
+}

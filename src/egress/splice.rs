@@ -1,0 +1,116 @@
+//! Copies a tunnel's bytes both ways.
+
+use std::io;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, split};
+use tokio::time::{Instant, sleep_until};
+
+/// The bytes that a tunnel carried.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Spliced {
+    /// From the client to the origin.
+    pub up: u64,
+    pub down: u64,
+}
+
+/// Runs until both sides have closed, either is reset, or nothing has moved for `idle`.
+/// When one side closes, the other may go on sending.
+pub async fn splice(
+    client: impl AsyncRead + AsyncWrite,
+    origin: impl AsyncRead + AsyncWrite,
+    idle: Duration,
+) -> Spliced {
+    let (from_client, to_client) = split(client);
+    let (from_origin, to_origin) = split(origin);
+    let moved = Mutex::new(Instant::now());
+    let mut spliced = Spliced::default();
+    let up = pump(from_client, to_origin, &mut spliced.up, &moved);
+    let down = pump(from_origin, to_client, &mut spliced.down, &moved);
+    tokio::select! {
+        _ = async { tokio::try_join!(up, down) } => {}
+        () = silence(&moved, idle) => {}
+    }
+    spliced
+}
+
+async fn pump(
+    mut from: impl AsyncRead + Unpin,
+    mut to: impl AsyncWrite + Unpin,
+    total: &mut u64,
+    moved: &Mutex<Instant>,
+) -> io::Result<()> {
+    let mut buffer = Vec::with_capacity(FIRST_BUFFER);
+    while from.read_buf(&mut buffer).await? > 0 {
+        *moved.lock() = Instant::now();
+        // A side that takes no more may still have last words for the other direction.
+        if to.write_all(&buffer).await.is_err() || to.flush().await.is_err() {
+            return Ok(());
+        }
+        *total += buffer.len() as u64;
+        let wanted = (2 * buffer.len()).min(LARGEST_BUFFER);
+        buffer.clear();
+        buffer.reserve_exact(wanted);
+    }
+    let _ = to.shutdown().await;
+    Ok(())
+}
+
+async fn silence(moved: &Mutex<Instant>, idle: Duration) {
+    let deadline = || *moved.lock() + idle;
+    while deadline() > Instant::now() {
+        sleep_until(deadline()).await;
+    }
+}
+
+/// Most tunnels are idle, so a buffer grows only when reads fill it.
+const FIRST_BUFFER: usize = 2 * 1024;
+const LARGEST_BUFFER: usize = 64 * 1024;
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::duplex;
+    use tokio::time::sleep;
+
+    use super::*;
+
+    const IDLE: Duration = Duration::from_secs(900);
+
+    #[tokio::test(start_paused = true)]
+    async fn an_answer_still_arrives_after_the_client_has_closed_its_half() {
+        let ((mut client, near), (far, mut origin)) = (duplex(1 << 20), duplex(1 << 20));
+        let tunnel = tokio::spawn(splice(near, far, IDLE));
+        let answer: Vec<u8> = (0..300_000_u32).map(|n| (n % 251) as u8).collect();
+
+        client.write_all(b"ask").await.unwrap();
+        client.shutdown().await.unwrap();
+        assert_eq!(origin.read_to_end(&mut Vec::new()).await.unwrap(), 3);
+        origin.write_all(&answer).await.unwrap();
+        drop(origin);
+
+        let mut received = Vec::new();
+        client.read_to_end(&mut received).await.unwrap();
+        assert_eq!(received, answer);
+        assert_eq!(
+            tunnel.await.unwrap(),
+            Spliced {
+                up: 3,
+                down: 300_000
+            }
+        );
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn bytes_in_one_direction_keep_a_tunnel_open_and_silence_ends_it() {
+        let ((_client, near), (far, mut origin)) = (duplex(64), duplex(64));
+        let start = Instant::now();
+        let tunnel = tokio::spawn(splice(near, far, IDLE));
+        for _ in 0..4 {
+            sleep(IDLE / 2).await;
+            origin.write_all(b".").await.unwrap();
+        }
+        assert_eq!(tunnel.await.unwrap(), Spliced { up: 0, down: 4 });
+        assert_eq!(start.elapsed(), 3 * IDLE);
+    }
+}

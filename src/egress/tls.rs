@@ -1,0 +1,109 @@
+//! Verified TLS to origins.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, ServerName};
+use rustls::{CertificateError, ClientConfig, RootCertStore};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio_rustls::TlsConnector;
+use tokio_rustls::client::TlsStream;
+
+use super::error::Fault;
+use super::target::{Purpose, Target};
+
+pub struct Tls {
+    any_version: TlsConnector,
+    /// `Upgrade` does not exist in HTTP/2.
+    http1_only: TlsConnector,
+}
+
+/// Why the links cannot be set up.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot use {} in `tls.extra_roots`: {cause}", .path.display())]
+pub struct SetupError {
+    path: PathBuf,
+    cause: Box<dyn std::error::Error + Send + Sync>,
+}
+
+impl Tls {
+    /// Trusts the system's roots and those in the PEM files `extra_roots`.
+    pub fn new(extra_roots: &[PathBuf]) -> Result<Self, SetupError> {
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+        for path in extra_roots {
+            add_roots(&mut roots, path).map_err(|cause| SetupError {
+                path: path.clone(),
+                cause,
+            })?;
+        }
+        if roots.is_empty() {
+            tracing::warn!("no root certificates were found, so no https origin can be verified");
+        }
+        #[expect(deprecated, reason = "ring is the project's one cryptography library")]
+        let provider = rustls::crypto::ring::default_provider();
+        let config = ClientConfig::builder_with_provider(provider.into())
+            .with_safe_default_protocol_versions()
+            .expect("ring supports the default TLS versions")
+            .with_root_certificates(roots)
+            .with_no_client_auth();
+        let offering = |protocols: &[&[u8]]| {
+            let mut config = config.clone();
+            config.alpn_protocols = protocols.iter().map(|protocol| protocol.to_vec()).collect();
+            TlsConnector::from(Arc::new(config))
+        };
+        Ok(Self {
+            any_version: offering(&[H2, HTTP1]),
+            http1_only: offering(&[HTTP1]),
+        })
+    }
+
+    pub async fn connect<S>(&self, stream: S, target: &Target) -> Result<TlsStream<S>, Fault>
+    where
+        S: AsyncRead + AsyncWrite + Unpin,
+    {
+        let name = ServerName::try_from(target.endpoint.host().to_owned())
+            .map_err(|error| Fault::Tls(error.to_string()))?;
+        let connector = match target.purpose {
+            Purpose::Upgrade => &self.http1_only,
+            _ => &self.any_version,
+        };
+        connector.connect(name, stream).await.map_err(explain)
+    }
+}
+
+pub fn speaks_http2<S>(stream: &TlsStream<S>) -> bool {
+    stream.get_ref().1.alpn_protocol() == Some(H2)
+}
+
+fn add_roots(
+    roots: &mut RootCertStore,
+    path: &Path,
+) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
+    let before = roots.len();
+    for certificate in CertificateDer::pem_slice_iter(&std::fs::read(path)?) {
+        roots.add(certificate?)?;
+    }
+    if roots.len() == before {
+        return Err("it holds no PEM certificate".into());
+    }
+    Ok(())
+}
+
+fn explain(error: io::Error) -> Fault {
+    match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+        Some(rustls::Error::InvalidCertificate(CertificateError::UnknownIssuer)) => {
+            Fault::UnknownIssuer
+        }
+        Some(rustls::Error::InvalidCertificate(why)) => Fault::Certificate(why.to_string()),
+        Some(rustls::Error::InvalidMessage(_)) => {
+            Fault::Tls("the answer is not TLS; is this a plain http port?".into())
+        }
+        _ => Fault::Tls(error.to_string()),
+    }
+}
+
+const H2: &[u8] = b"h2";
+const HTTP1: &[u8] = b"http/1.1";
