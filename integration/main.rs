@@ -4,4 +4,5 @@
 pub mod harness;
 
 mod configuring;
+mod links;
 mod origins;
