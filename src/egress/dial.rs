@@ -24,6 +24,8 @@ pub struct Dialer {
     tls: Tls,
     admin: SocketAddr,
     timeout: Duration,
+    /// With one link, a download does better to wait out a silence than to give up early.
+    can_fail_over: bool,
 }
 
 pub struct Dialled {
@@ -45,6 +47,7 @@ impl Dialer {
             tls: Tls::new(&config.tls.extra_roots)?,
             admin,
             timeout: config.timeouts.connect,
+            can_fail_over: config.links.len() > 1,
         })
     }
 
@@ -63,7 +66,7 @@ impl Dialer {
             }
         };
         if target.purpose == Purpose::Download {
-            socket::expect_acknowledgement(&socket, self.timeout);
+            socket::expect_acknowledgement(&socket, self.timeout, self.can_fail_over);
         }
         let socket = Metered::new(socket, meter);
 

@@ -193,8 +193,12 @@ impl<'a> Itinerary<'a> {
     /// Ends the itinerary, unless the request `can_be_sent` again and another link may do better.
     pub fn failed(&mut self, link: &'a Link, fault: Fault, can_be_sent: bool) {
         if matches!(fault, Fault::Dns { .. } | Fault::DnsTimeout(_)) {
-            // Links without a parent all ask the same resolver.
-            self.ahead.retain(|link| link.config.parent.is_some());
+            // Links without a parent all ask the same resolver, so they fail as one.
+            let direct = |link: &Link| link.config.parent.is_none();
+            for other in self.ahead.iter().filter(|link| direct(link)) {
+                other.failed(&self.endpoint, fault.clone());
+            }
+            self.ahead.retain(|link| !direct(link));
         }
         if !can_be_sent || fault.blame() == Blame::Elsewhere {
             self.ahead.clear();

@@ -101,15 +101,23 @@ fn bind_interface(_: &TcpSocket, _: &str) -> io::Result<()> {
 /// Makes the connection fail once sent bytes go unacknowledged for `limit`, so that a pooled
 /// connection on a link that has gone silent does not wait for the whole response time-out.
 ///
+/// With `probe`, a quiet connection asks for an acknowledgement, so a download fails as soon.
+///
 /// Linux counts a closed receive window too, so this does not suit a connection that uploads.
 #[cfg(target_os = "linux")]
-pub fn expect_acknowledgement(stream: &TcpStream, limit: Duration) {
-    // Should the option be refused, the response time-out still applies.
-    let _ = socket2::SockRef::from(stream).set_tcp_user_timeout(Some(limit));
+pub fn expect_acknowledgement(stream: &TcpStream, limit: Duration, probe: bool) {
+    // Should an option be refused, the longer time-outs still apply.
+    let socket = socket2::SockRef::from(stream);
+    let _ = socket.set_tcp_user_timeout(Some(limit));
+    if probe {
+        let second = Duration::from_secs(1);
+        let keepalive = socket2::TcpKeepalive::new().with_time(second.max(limit / 2));
+        let _ = socket.set_tcp_keepalive(&keepalive.with_interval(second));
+    }
 }
 
 #[cfg(not(target_os = "linux"))]
-pub fn expect_acknowledgement(_: &TcpStream, _: Duration) {}
+pub fn expect_acknowledgement(_: &TcpStream, _: Duration, _: bool) {}
 
 /// Whether `ip` is this machine's. When in doubt it is, since the guard then refuses more.
 pub fn is_local(ip: IpAddr) -> bool {

@@ -1,11 +1,10 @@
 //! Verified TLS to origins.
 
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, ServerName};
+use rustls::pki_types::ServerName;
 use rustls::{CertificateError, ClientConfig, RootCertStore};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::TlsConnector;
@@ -13,6 +12,7 @@ use tokio_rustls::client::TlsStream;
 
 use super::error::Fault;
 use super::target::{Purpose, Target};
+use crate::certs::{self, CertError};
 
 pub struct Tls {
     any_version: TlsConnector,
@@ -22,11 +22,8 @@ pub struct Tls {
 
 /// Why the links cannot be set up.
 #[derive(Debug, thiserror::Error)]
-#[error("cannot use {} in `tls.extra_roots`: {cause}", .path.display())]
-pub struct SetupError {
-    path: PathBuf,
-    cause: Box<dyn std::error::Error + Send + Sync>,
-}
+#[error("in `tls.extra_roots`, {0}")]
+pub struct SetupError(CertError);
 
 impl Tls {
     /// Trusts the system's roots and those in the PEM files `extra_roots`.
@@ -34,10 +31,7 @@ impl Tls {
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
         for path in extra_roots {
-            add_roots(&mut roots, path).map_err(|cause| SetupError {
-                path: path.clone(),
-                cause,
-            })?;
+            roots.add_parsable_certificates(certs::roots(path).map_err(SetupError)?);
         }
         if roots.is_empty() {
             tracing::warn!("no root certificates were found, so no https origin can be verified");
@@ -76,20 +70,6 @@ impl Tls {
 
 pub fn speaks_http2<S>(stream: &TlsStream<S>) -> bool {
     stream.get_ref().1.alpn_protocol() == Some(H2)
-}
-
-fn add_roots(
-    roots: &mut RootCertStore,
-    path: &Path,
-) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
-    let before = roots.len();
-    for certificate in CertificateDer::pem_slice_iter(&std::fs::read(path)?) {
-        roots.add(certificate?)?;
-    }
-    if roots.len() == before {
-        return Err("it holds no PEM certificate".into());
-    }
-    Ok(())
 }
 
 fn explain(error: io::Error) -> Fault {
