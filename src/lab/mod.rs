@@ -6,6 +6,7 @@ mod keyed;
 pub mod memory;
 pub mod object;
 pub mod outcome;
+pub mod papers;
 pub mod placement;
 pub mod plot;
 pub mod trace;

@@ -1,6 +1,7 @@
 //! `farthing sim`: runs policies on a simulated or recorded workload.
 
 mod options;
+mod papers;
 mod progress;
 mod summary;
 mod trace;
@@ -10,7 +11,8 @@ mod zipf;
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   farthing sim zipf --policy lru,coa,coa-learned
-  farthing sim trace week.csv.gz --cache 10GiB --prices 0,1,10")]
+  farthing sim trace week.csv.gz --cache 10GiB --prices 0,1,10
+  farthing sim papers policies")]
 pub struct Sim {
     #[command(subcommand)]
     workload: Workload,
@@ -20,6 +22,7 @@ pub struct Sim {
 enum Workload {
     Zipf(zipf::Zipf),
     Trace(trace::Replay),
+    Papers(papers::Papers),
 }
 
 impl Sim {
@@ -27,6 +30,7 @@ impl Sim {
         match self.workload {
             Workload::Zipf(zipf) => zipf.run(),
             Workload::Trace(replay) => replay.run(),
+            Workload::Papers(papers) => papers.run(),
         }
     }
 }

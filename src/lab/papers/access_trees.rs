@@ -1,0 +1,294 @@
+//! The idICN paper's simulation: requests arrive at the leaves of access trees, and each point of
+//! presence hosts a part of the catalog.
+//!
+//! Invariant: one seed gives every design the same measured requests.
+
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::seq::SliceRandom;
+use rand::{Rng, RngExt, SeedableRng};
+
+use super::network::{Layout, Network, Origin, Router, Routing};
+use super::statistics::saving;
+use super::topologies::Core;
+use crate::lab::cache::{Cache, Setup};
+use crate::lab::contender::Contender;
+use crate::lab::object;
+use crate::lab::outcome::per_byte;
+use crate::lab::zipf::OBJECT_SIZE;
+use crate::policy::{Item, Kind};
+
+#[derive(Clone, Copy)]
+pub struct AccessTrees<'a> {
+    pub core: Core<'a>,
+    pub arity: usize,
+    pub depth: usize,
+    pub alpha: f64,
+    pub catalog: usize,
+    /// The part of the catalog that one router can hold; well under a half.
+    pub budget: f64,
+    /// From 0, where all points of presence rank the objects alike, to 1, where each has a
+    /// ranking of its own.
+    pub spatial_skew: f64,
+    pub measured: usize,
+}
+
+/// Where the caches are, and how requests find them.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Design {
+    pub name: &'static str,
+    placement: Placement,
+    routing: Routing,
+    policy: Kind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Placement {
+    Everywhere,
+    Leaves,
+    /// The leaves share the budget of the whole tree.
+    Normalised,
+}
+
+/// How much better than without caches, each as a fraction, in the order of [`METRICS`].
+pub type Gains = [f64; 3];
+
+/// The mean hops, the transfers on the busiest link, and the requests at the busiest origin.
+pub const METRICS: [&str; 3] = ["latency", "congestion", "origin load"];
+
+impl Design {
+    pub const EDGE: Self = Self::lru("EDGE", Placement::Leaves, Routing::ShortestPath);
+    pub const EDGE_COOP: Self = Self::lru("EDGE-Coop", Placement::Leaves, Routing::Sibling);
+    pub const EDGE_NORM: Self =
+        Self::lru("EDGE-Norm", Placement::Normalised, Routing::ShortestPath);
+    pub const EDGE_NORM_COOP: Self =
+        Self::lru("EDGE-Norm-Coop", Placement::Normalised, Routing::Sibling);
+    pub const ICN_SP: Self = Self::lru("ICN-SP", Placement::Everywhere, Routing::ShortestPath);
+    pub const ICN_NR: Self = Self::lru("ICN-NR", Placement::Everywhere, Routing::NearestReplica);
+    pub const EDGE_LEARNED: Self = Self {
+        name: "EDGE, coa-learned",
+        policy: Kind::CoaLearned,
+        ..Self::EDGE
+    };
+
+    const fn lru(name: &'static str, placement: Placement, routing: Routing) -> Self {
+        Self {
+            name,
+            placement,
+            routing,
+            policy: Kind::Lru,
+        }
+    }
+
+    /// How many times over the leaves miss their capacity before measuring starts. LRU is in
+    /// its steady state once it is full; a policy that counts requests needs longer.
+    fn turnovers(self) -> usize {
+        if self.policy == Kind::Lru { 2 } else { 12 }
+    }
+}
+
+impl<'a> AccessTrees<'a> {
+    /// The paper's baseline, with the skew of its Asian trace. It gives no size of catalog.
+    pub fn baseline(core: Core<'a>) -> Self {
+        Self {
+            core,
+            arity: 2,
+            depth: 5,
+            alpha: 1.04,
+            catalog: 1_000,
+            budget: 0.05,
+            spatial_skew: 0.0,
+            measured: 100_000,
+        }
+    }
+
+    pub fn run(&self, design: Design, seed: u64) -> Gains {
+        let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
+        let layout = Layout::new(self.core.graph(seed), self.arity, self.depth);
+        let demand = Demand::new(self, &layout, &mut rng);
+        let measured: Vec<_> = (0..self.measured).map(|_| demand.draw(&mut rng)).collect();
+
+        let room = self.room(design, &layout);
+        let setup = Setup::new(room as u64 * OBJECT_SIZE, per_byte(&[1.0]));
+        let mut network = Network::new(&layout, design.routing, |router| {
+            let caches = design.placement == Placement::Everywhere
+                || layout.leaves().contains(&router.place);
+            let setup = Setup {
+                seed: rng.next_u64(),
+                ..setup.clone()
+            };
+            caches.then(|| Cache::new(Contender::Proxy(design.policy), &setup))
+        });
+        let mut misses_left = design.turnovers() * room * layout.leaves().len() * layout.pops();
+        while misses_left > 0 {
+            let Request { item, client, host } = demand.draw(&mut rng);
+            misses_left -=
+                usize::from(network.serve(item, client, Origin::At(host)).path.len() > 1);
+        }
+
+        let mut no_caches = Network::new(&layout, Routing::ShortestPath, |_| None);
+        let [before, after] =
+            [&mut no_caches, &mut network].map(|network| measure(network, &layout, &measured));
+        [0, 1, 2].map(|metric| saving(before[metric] as f64, after[metric] as f64))
+    }
+
+    /// The objects that each of a design's caches holds.
+    fn room(&self, design: Design, layout: &Layout) -> usize {
+        let routers = match design.placement {
+            Placement::Normalised => layout.places() as f64 / layout.leaves().len() as f64,
+            Placement::Everywhere | Placement::Leaves => 1.0,
+        };
+        (routers * self.budget * self.catalog as f64).round() as usize
+    }
+}
+
+/// The hops of all requests, and the loads of the busiest link and the busiest origin.
+fn measure(network: &mut Network, layout: &Layout, requests: &[Request]) -> [usize; 3] {
+    let (mut links, mut origins) = (vec![0; layout.links()], vec![0; layout.pops()]);
+    for &Request { item, client, host } in requests {
+        let journey = network.serve(item, client, Origin::At(host));
+        origins[host] += usize::from(!journey.hit);
+        for hop in journey.path.windows(2) {
+            links[layout.link(hop[0], hop[1])] += 1;
+        }
+    }
+    let busiest = |loads: &[usize]| loads.iter().copied().max().unwrap_or(0);
+    [links.iter().sum(), busiest(&links), busiest(&origins)]
+}
+
+/// Who asks for what, and who hosts it.
+struct Demand<'a> {
+    layout: &'a Layout,
+    ranks: rand_distr::Zipf<f64>,
+    /// By point of presence, the objects from the most popular down.
+    rankings: Vec<Vec<usize>>,
+    /// By object.
+    hosts: Vec<usize>,
+}
+
+struct Request {
+    item: Item,
+    client: Router,
+    host: usize,
+}
+
+impl<'a> Demand<'a> {
+    fn new(trees: &AccessTrees, layout: &'a Layout, rng: &mut impl Rng) -> Self {
+        let ranks = rand_distr::Zipf::new(trees.catalog as f64, trees.alpha)
+            .expect("the catalog is not empty and the skew is not negative");
+        let mut hosts: Vec<_> = (0..layout.pops()).cycle().take(trees.catalog).collect();
+        hosts.shuffle(rng);
+        let rankings = (0..layout.pops())
+            .map(|_| ranking(trees.catalog, trees.spatial_skew, rng))
+            .collect();
+        Self {
+            layout,
+            ranks,
+            rankings,
+            hosts,
+        }
+    }
+
+    fn draw(&self, rng: &mut impl Rng) -> Request {
+        let client = Router {
+            pop: rng.random_range(0..self.layout.pops()),
+            place: rng.random_range(self.layout.leaves()),
+        };
+        let rank = (rng.sample(self.ranks) as usize).min(self.hosts.len());
+        let object = self.rankings[client.pop][rank - 1];
+        Request {
+            item: object::item(object as u64, OBJECT_SIZE, 0),
+            client,
+            host: self.hosts[object],
+        }
+    }
+}
+
+/// The objects, sorted by a blend of their global rank and a random one.
+fn ranking(catalog: usize, skew: f64, rng: &mut impl Rng) -> Vec<usize> {
+    let mut objects: Vec<_> = (0..catalog).collect();
+    objects.sort_by_cached_key(|&rank| {
+        let blend = (1.0 - skew) * rank as f64 + skew * rng.random_range(0.0..catalog as f64);
+        // The bits of positive floats sort as the floats do.
+        blend.to_bits()
+    });
+    objects
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::lab::papers::che::Model;
+    use crate::lab::zipf::Scenario;
+
+    fn small() -> AccessTrees<'static> {
+        AccessTrees {
+            depth: 2,
+            catalog: 400,
+            measured: 20_000,
+            ..AccessTrees::baseline(Core::SmallWorld)
+        }
+    }
+
+    #[test]
+    fn edge_caches_cut_latency_by_the_hit_ratio_that_the_model_gives() {
+        // With a flat enough skew, where the top objects are hosted does not matter.
+        let trees = AccessTrees {
+            alpha: 0.7,
+            ..small()
+        };
+        let leaf = Scenario {
+            alpha: 0.7,
+            catalog: 400,
+            cache: 20,
+            ..Scenario::default()
+        };
+
+        let [latency, ..] = trees.run(Design::EDGE, 1);
+
+        assert!(
+            (latency - Model::new(&leaf, 1).blind(1.0).hit_ratio()).abs() < 0.015,
+            "{latency}"
+        );
+    }
+
+    #[test]
+    fn more_caches_and_better_routing_cut_latency_further() {
+        let [edge, coop, norm, shortest, nearest] = [
+            Design::EDGE,
+            Design::EDGE_COOP,
+            Design::EDGE_NORM,
+            Design::ICN_SP,
+            Design::ICN_NR,
+        ]
+        .map(|design| small().run(design, 1)[0]);
+
+        assert!(edge < coop && edge < norm && edge < shortest && shortest < nearest);
+    }
+
+    #[test]
+    fn normalised_leaves_get_the_whole_trees_budget() {
+        let layout = Layout::new(Core::SmallWorld.graph(1), 2, 2);
+
+        assert_eq!(
+            [Design::EDGE, Design::EDGE_NORM].map(|design| small().room(design, &layout)),
+            [20, 35]
+        );
+    }
+
+    #[test]
+    fn spatial_skew_goes_from_one_ranking_to_unrelated_ones() {
+        let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
+        let mut moved = |skew| {
+            let ranking = ranking(900, skew, &mut rng).into_iter().enumerate();
+            ranking
+                .map(|(rank, object)| rank.abs_diff(object))
+                .sum::<usize>()
+                / 900
+        };
+
+        assert_eq!(moved(0.0), 0);
+        assert!((50..150).contains(&moved(0.25)));
+        // Two independent ranks are a third of the catalog apart.
+        assert!(moved(1.0).abs_diff(300) < 20);
+    }
+}

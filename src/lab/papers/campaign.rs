@@ -1,0 +1,76 @@
+//! What all experiments share: the seed, the scale, and the repeating of runs.
+//!
+//! Invariant: results depend on the seed alone, not on the threads or on which experiments run.
+
+use indicatif::ProgressBar;
+use rayon::prelude::*;
+
+use super::topologies::Topologies;
+use crate::lab::memory::{self, TooBig};
+use crate::lab::zipf::Scenario;
+
+pub struct Campaign {
+    pub seed: u64,
+    /// Whether to run the scales that take hours, and as often as the papers do.
+    pub full: bool,
+    /// Overrides each experiment's number of runs.
+    pub runs: Option<usize>,
+    /// The scenario that the experiments on cost vary.
+    pub scenario: Scenario,
+    pub topologies: Topologies,
+    /// Counts runs.
+    pub progress: ProgressBar,
+}
+
+impl Campaign {
+    /// How many runs can go on at once, as far as cores and memory allow.
+    pub fn threads(&self) -> Result<usize, TooBig> {
+        let each = if self.full { 2e9 } else { 3e8 };
+        memory::check(each)?;
+        let fits = |&threads: &usize| memory::check(each * threads as f64).is_ok();
+        Ok((1..=rayon::current_num_threads()).rfind(fits).unwrap_or(1))
+    }
+
+    /// The number of runs for an experiment that can afford `quick` of them.
+    pub(super) fn runs(&self, quick: usize) -> usize {
+        self.runs.unwrap_or(if self.full {
+            quick.max(PAPERS_RUNS)
+        } else {
+            quick
+        })
+    }
+
+    /// Runs every setting on the same seeds, in parallel. Results are by setting, then by seed.
+    pub(super) fn repeat<S: Sync, T: Send>(
+        &self,
+        runs: usize,
+        settings: &[S],
+        run: impl Fn(&S, u64) -> T + Sync,
+    ) -> Vec<Vec<T>> {
+        self.progress.inc_length((settings.len() * runs) as u64);
+        let repeat = |setting| {
+            // The seeds of `sim zipf`: far apart, so that neighbouring seeds share no run.
+            let seeds = (0..runs)
+                .into_par_iter()
+                .map(|run| self.seed.wrapping_add((run as u64) << 32));
+            seeds
+                .map(|seed| run(setting, seed))
+                .inspect(|_| self.progress.inc(1))
+                .collect()
+        };
+        settings.par_iter().map(repeat).collect()
+    }
+
+    /// The part of a scenario that `coa-learned` gets. It is the slowest policy to simulate and
+    /// the quickest to fill a cache, and a shorter warm-up can only count against it.
+    pub(super) fn shortened(&self, scenario: &Scenario) -> Scenario {
+        let part = if self.full { 1 } else { 4 };
+        Scenario {
+            warm_up: scenario.warm_up / part,
+            measured: scenario.measured / part,
+            ..scenario.clone()
+        }
+    }
+}
+
+const PAPERS_RUNS: usize = 20;

@@ -1,0 +1,185 @@
+//! Che's approximation of an LRU cache that admits by chance: the journal paper's equation 8.
+//!
+//! An object stays for a characteristic time after its last request. That time is the same for
+//! all objects, and is the one at which the cache is exactly full.
+
+use crate::lab::outcome::{Load, Outcome};
+use crate::lab::zipf::Scenario;
+
+/// A scenario's objects, behind the links that one seed gives them in the simulation.
+pub struct Model<'a> {
+    scenario: &'a Scenario,
+    classes: Vec<Class>,
+}
+
+impl<'a> Model<'a> {
+    pub fn new(scenario: &'a Scenario, seed: u64) -> Self {
+        Self {
+            scenario,
+            classes: classes(scenario, seed),
+        }
+    }
+
+    /// Every miss is admitted with the same chance: 1 for LRU.
+    pub fn blind(&self, chance: f64) -> Outcome {
+        self.steady_state(&vec![chance; self.scenario.prices.len()])
+    }
+
+    /// CoA with the paper's equation 7, which takes the mean price over the catalog.
+    pub fn coa_by_catalog(&self, prices: &[f64]) -> Outcome {
+        self.coa_by(prices, &self.scenario.split)
+    }
+
+    /// CoA as the paper's text has it and the proxy runs it, with the mean price over the misses.
+    /// They depend on it in turn, but so weakly that a few rounds settle both.
+    pub fn coa(&self, prices: &[f64]) -> Outcome {
+        (0..3).fold(self.coa_by_catalog(prices), |outcome, _| {
+            let misses: Vec<_> = outcome.missed.iter().map(|load| load.requests).collect();
+            self.coa_by(prices, &misses)
+        })
+    }
+
+    /// The paper's equation 6, where each link has the given share in the mean price.
+    fn coa_by(&self, prices: &[f64], shares: &[f64]) -> Outcome {
+        let weights = || prices.iter().map(|price| price.powf(self.scenario.kappa));
+        let total: f64 = weights()
+            .zip(shares)
+            .map(|(weight, share)| weight * share)
+            .sum();
+        let mean = total / shares.iter().sum::<f64>();
+        let chance = |weight: f64| (self.scenario.admit_rate * weight / mean).min(1.0);
+        self.steady_state(&weights().map(chance).collect::<Vec<_>>())
+    }
+
+    /// A miss on each link is admitted with the given chance.
+    fn steady_state(&self, chances: &[f64]) -> Outcome {
+        let time = self.characteristic_time(chances);
+        let mut outcome = Outcome::new(chances.len());
+        let add = |load: &mut Load, rate| {
+            load.requests += rate;
+            load.bytes += rate;
+        };
+        for class in &self.classes {
+            add(&mut outcome.asked[class.link], class.rate);
+            add(
+                &mut outcome.missed[class.link],
+                class.rate * (1.0 - class.hit_chance(chances, time)),
+            );
+        }
+        outcome
+    }
+
+    /// Bisects on a log scale.
+    fn characteristic_time(&self, chances: &[f64]) -> f64 {
+        let (mut short, mut long) = (1e-10_f64, 1e30);
+        for _ in 0..BISECTIONS {
+            let time = (short * long).sqrt();
+            let held = self
+                .classes
+                .iter()
+                .map(|class| class.objects * class.hit_chance(chances, time));
+            if held.sum::<f64>() < self.scenario.cache as f64 {
+                short = time;
+            } else {
+                long = time;
+            }
+        }
+        short
+    }
+}
+
+/// The objects behind one link whose ranks are too close to tell apart.
+#[derive(Clone, Copy, Default)]
+struct Class {
+    link: usize,
+    objects: f64,
+    /// Of all of them together.
+    rate: f64,
+}
+
+impl Class {
+    fn hit_chance(&self, admissions: &[f64], time: f64) -> f64 {
+        let lapses = (-self.rate / self.objects * time).exp();
+        let stays = admissions[self.link] * (1.0 - lapses);
+        if stays > 0.0 {
+            stays / (lapses + stays)
+        } else {
+            0.0
+        }
+    }
+}
+
+fn classes(scenario: &Scenario, seed: u64) -> Vec<Class> {
+    let links = scenario.prices.len();
+    let band = |rank: u64| ((rank as f64).ln() / BAND) as usize;
+    let mut classes = vec![Class::default(); (band(scenario.catalog) + 1) * links];
+    for rank in 1..=scenario.catalog {
+        let link = scenario.link(rank, seed);
+        let class = &mut classes[band(rank) * links + link];
+        class.link = link;
+        class.objects += 1.0;
+        class.rate += (rank as f64).powf(-scenario.alpha);
+    }
+    classes.retain(|class| class.objects > 0.0);
+    classes
+}
+
+/// Ranks within this part of each other share a class.
+const BAND: f64 = 0.01;
+const BISECTIONS: usize = 40;
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::lab::contender::Contender;
+    use crate::policy::Kind;
+
+    #[test]
+    fn equally_popular_objects_hit_as_often_as_they_fit() {
+        let scenario = Scenario {
+            alpha: 0.0,
+            catalog: 1_000,
+            cache: 250,
+            ..Scenario::default()
+        };
+
+        for chance in [1.0, 0.01] {
+            assert!((Model::new(&scenario, 1).blind(chance).hit_ratio() - 0.25).abs() < 1e-6);
+        }
+        let roomy = Scenario {
+            cache: 2_000,
+            ..scenario
+        };
+        assert!(Model::new(&roomy, 1).blind(1.0).hit_ratio() > 0.999_999);
+    }
+
+    #[test]
+    fn the_model_agrees_with_the_proxys_policies_on_every_link() {
+        let scenario = Scenario {
+            catalog: 5_000,
+            cache: 100,
+            warm_up: 50_000,
+            measured: 200_000,
+            admit_rate: 0.05,
+            ..Scenario::default()
+        };
+        let model = Model::new(&scenario, 1);
+        let policies = [
+            (Kind::Lru, model.blind(1.0)),
+            (Kind::Uniform, model.blind(0.05)),
+            (Kind::Coa, model.coa(&scenario.prices)),
+        ];
+        for (kind, modelled) in policies {
+            let simulated = &scenario.run(&[Contender::Proxy(kind)], 1, &|_| {})[0];
+            for link in 0..3 {
+                let misses = |outcome: &Outcome| {
+                    outcome.missed[link].requests / outcome.asked[link].requests
+                };
+                assert!(
+                    (misses(simulated) - misses(&modelled)).abs() < 0.015,
+                    "{kind} on link {link}"
+                );
+            }
+        }
+    }
+}

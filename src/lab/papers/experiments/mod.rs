@@ -1,0 +1,38 @@
+//! The experiments, one to a file.
+
+mod edge;
+mod edge_sweeps;
+mod kappa;
+mod model;
+mod networks;
+mod policies;
+mod price_tags;
+mod provisioning;
+mod sweeps;
+#[cfg(test)]
+mod tests;
+
+use super::campaign::Campaign;
+use super::findings::Findings;
+
+pub struct Experiment {
+    /// What the command line calls it.
+    pub name: &'static str,
+    pub paper: &'static str,
+    pub about: &'static str,
+    /// What the paper does not say, and what is done here instead.
+    pub unstated: &'static [&'static str],
+    pub run: fn(&Campaign) -> Findings,
+}
+
+pub const EXPERIMENTS: [&Experiment; 9] = [
+    &policies::EXPERIMENT,
+    &sweeps::EXPERIMENT,
+    &kappa::EXPERIMENT,
+    &model::EXPERIMENT,
+    &price_tags::EXPERIMENT,
+    &networks::EXPERIMENT,
+    &provisioning::EXPERIMENT,
+    &edge::EXPERIMENT,
+    &edge_sweeps::EXPERIMENT,
+];

@@ -1,0 +1,156 @@
+//! The conference paper's figure 7: a cache is told each price in only a few bits.
+
+use super::Experiment;
+use crate::lab::cache::Cache;
+use crate::lab::contender::Contender::Proxy;
+use crate::lab::outcome::{Outcome, per_byte};
+use crate::lab::papers::campaign::Campaign;
+use crate::lab::papers::che::Model;
+use crate::lab::papers::figure::{Figure, Settings};
+use crate::lab::papers::findings::Claim::{AtMost, Words};
+use crate::lab::papers::findings::{Comparison, Findings};
+use crate::lab::papers::statistics::{largest, percent, percent_overall};
+use crate::lab::zipf::Scenario;
+use crate::policy::Kind::{self, Coa, CoaLearned};
+
+pub const EXPERIMENT: Experiment = Experiment {
+    name: "price-tags",
+    paper: "coa-conference",
+    about: "The loss when prices are cut to a few bits",
+    unstated: &[
+        "The rounding beyond one bit. Here: to the nearest of evenly spaced levels from 0 to 10.",
+        "Whether the loss is relative. Here: a difference of cost fractions, like its other figures.",
+    ],
+    run,
+};
+
+/// The widths of tag, each with the loss that the paper bounds it by.
+const BITS: [(u32, Option<f64>); 3] = [(1, None), (2, Some(1.0)), (4, Some(0.1))];
+const DEAREST: f64 = 10.0;
+
+/// For each width of tag, the rise in the cost fraction over exact prices.
+struct Losses {
+    coa: Vec<f64>,
+    learned: Vec<f64>,
+    /// For `coa`. The smallest losses are below the noise of a simulation.
+    modelled: Vec<f64>,
+}
+
+fn run(campaign: &Campaign) -> Findings {
+    let count = campaign.runs(3);
+    let cheap_prices: Vec<_> = (1..=10).map(f64::from).collect();
+    let results = campaign.repeat(count, &cheap_prices, |&cheap, seed| {
+        let scenario = Scenario {
+            prices: vec![0.0, cheap, DEAREST],
+            ..campaign.scenario.clone()
+        };
+        Losses {
+            coa: simulated(&scenario, Coa, seed),
+            learned: simulated(&campaign.shortened(&scenario), CoaLearned, seed),
+            modelled: modelled(&scenario, seed),
+        }
+    });
+
+    let title = "The rise in coa's cost fraction when prices are cut to a few bits";
+    let mut figure = Figure::new(
+        "price-tags",
+        title,
+        "the cheap link's price",
+        Settings::Linear(cheap_prices),
+    );
+    let mut comparisons = Vec::new();
+    for (width, (bits, bound)) in BITS.into_iter().enumerate() {
+        let each = |of: fn(&Losses) -> &[f64]| {
+            results
+                .iter()
+                .map(move |runs| percent(runs, |run| of(run)[width]))
+        };
+        let mean = |of: fn(&Losses) -> &[f64]| percent_overall(&results, |run| of(run)[width]);
+        figure.add(format!("{bits}-bit tags"), each(|run| &run.coa));
+        let Some(bound) = bound.map(AtMost) else {
+            continue;
+        };
+        comparisons.extend([
+            Comparison::new(
+                format!("mean loss with {bits} bits"),
+                bound,
+                mean(|run| &run.coa),
+            )
+            .learned(mean(|run| &run.learned)),
+            Comparison::new(
+                format!("mean loss with {bits} bits, in the model"),
+                bound,
+                mean(|run| &run.modelled),
+            ),
+            Comparison::new(
+                format!("worst loss with {bits} bits, in the model"),
+                Words("not given"),
+                largest(each(|run| &run.modelled)),
+            ),
+        ]);
+    }
+    Findings {
+        runs: count,
+        figures: vec![figure],
+        comparisons,
+    }
+}
+
+fn simulated(scenario: &Scenario, policy: Kind, seed: u64) -> Vec<f64> {
+    let caches = as_told(scenario).map(|told| Cache::new(Proxy(policy), &told.setup(seed)));
+    losses(scenario, &scenario.replay(caches.collect(), seed, &|_| {}))
+}
+
+fn modelled(scenario: &Scenario, seed: u64) -> Vec<f64> {
+    let model = Model::new(scenario, seed);
+    let outcomes = as_told(scenario).map(|told| model.coa(&told.prices));
+    losses(scenario, &outcomes.collect::<Vec<_>>())
+}
+
+/// The scenario as a cache sees it: with exact prices, then with each width of tag.
+fn as_told(scenario: &Scenario) -> impl Iterator<Item = Scenario> {
+    let tagged = BITS.map(|(bits, _)| {
+        let prices = scenario
+            .prices
+            .iter()
+            .map(|&price| tag(price, bits))
+            .collect();
+        Scenario {
+            prices,
+            ..scenario.clone()
+        }
+    });
+    [scenario.clone()].into_iter().chain(tagged)
+}
+
+/// The bill is at the true prices, whatever the cache was told.
+fn losses(scenario: &Scenario, outcomes: &[Outcome]) -> Vec<f64> {
+    let cost = |outcome: &Outcome| outcome.cost_fraction(&per_byte(&scenario.prices));
+    outcomes[1..]
+        .iter()
+        .map(|tagged| cost(tagged) - cost(&outcomes[0]))
+        .collect()
+}
+
+/// The nearest price that `bits` can say.
+fn tag(price: f64, bits: u32) -> f64 {
+    let steps = f64::from((1_u32 << bits) - 1);
+    (price / DEAREST * steps).round() / steps * DEAREST
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_bit_divides_prices_at_five_as_in_the_paper() {
+        assert_eq!(
+            [0.0, 4.0, 5.0, 10.0].map(|price| tag(price, 1)),
+            [0.0, 0.0, 10.0, 10.0]
+        );
+        assert_eq!(
+            [1.0, 2.0, 6.0, 9.0].map(|price| (tag(price, 2) * 0.3).round()),
+            [0.0, 1.0, 2.0, 3.0]
+        );
+    }
+}

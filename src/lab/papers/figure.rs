@@ -1,0 +1,92 @@
+//! A grid of percentages, by setting and series, that can be printed or drawn.
+
+use super::statistics::largest;
+use crate::lab::outcome::Estimate;
+use crate::lab::plot::{self, Axis, Point, Series};
+
+pub struct Figure {
+    /// Unique among all experiments, and fit for a file's name.
+    pub name: &'static str,
+    pub title: String,
+    /// What the settings vary.
+    pub parameter: &'static str,
+    settings: Settings,
+    /// Each has a name, and an estimate for every setting.
+    pub series: Vec<(String, Vec<Estimate>)>,
+}
+
+pub enum Settings {
+    Named(Vec<String>),
+    Linear(Vec<f64>),
+    Log(Vec<f64>),
+}
+
+impl Settings {
+    pub fn named(names: impl IntoIterator<Item = impl ToString>) -> Self {
+        Self::Named(names.into_iter().map(|name| name.to_string()).collect())
+    }
+}
+
+impl Figure {
+    pub fn new(
+        name: &'static str,
+        title: impl Into<String>,
+        parameter: &'static str,
+        settings: Settings,
+    ) -> Self {
+        Self {
+            name,
+            title: title.into(),
+            parameter,
+            settings,
+            series: Vec::new(),
+        }
+    }
+
+    pub fn add(&mut self, name: impl ToString, estimates: impl IntoIterator<Item = Estimate>) {
+        self.series
+            .push((name.to_string(), estimates.into_iter().collect()));
+    }
+
+    /// The highest estimate of any series.
+    pub fn peak(&self) -> Estimate {
+        largest(
+            self.series
+                .iter()
+                .flat_map(|(_, estimates)| estimates)
+                .copied(),
+        )
+    }
+
+    pub fn settings(&self) -> Vec<String> {
+        match &self.settings {
+            Settings::Named(names) => names.clone(),
+            Settings::Linear(values) | Settings::Log(values) => {
+                values.iter().map(f64::to_string).collect()
+            }
+        }
+    }
+
+    pub fn svg(&self) -> String {
+        let percent = Axis::linear("percent");
+        let lines = |x: Axis, values| plot::lines(&self.title, &x, &percent, &self.plotted(values));
+        match &self.settings {
+            Settings::Named(names) => plot::bars(&self.title, &percent, &self.plotted(names)),
+            Settings::Linear(values) => lines(Axis::linear(self.parameter), values),
+            Settings::Log(values) => lines(Axis::log(self.parameter), values),
+        }
+    }
+
+    fn plotted<X: Clone>(&self, settings: &[X]) -> Vec<Series<X>> {
+        let point = |(x, estimate): (&X, &Estimate)| Point {
+            x: x.clone(),
+            y: estimate.mean,
+            margin: estimate.margin,
+        };
+        let series = self.series.iter().map(|(name, estimates)| Series {
+            name: name.clone(),
+            points: settings.iter().zip(estimates).map(point).collect(),
+        });
+        series.collect()
+    }
+}

@@ -1,0 +1,97 @@
+//! What an experiment found: its figures, and its results beside the paper's.
+
+use std::fmt;
+
+use super::figure::Figure;
+use crate::lab::outcome::Estimate;
+
+pub struct Findings {
+    /// How many runs each mean is over.
+    pub runs: usize,
+    pub figures: Vec<Figure>,
+    pub comparisons: Vec<Comparison>,
+}
+
+pub struct Comparison {
+    pub what: String,
+    pub unit: Unit,
+    pub paper: Claim,
+    pub ours: Result<Estimate, NotRun>,
+    /// The same measure with `coa-learned` in the place of the paper's policy.
+    pub learned: Option<Estimate>,
+}
+
+#[derive(Clone, Copy, Debug, Eq, PartialEq, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Unit {
+    Percent,
+    Number,
+}
+
+/// What a paper says.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Claim {
+    About(f64),
+    AtMost(f64),
+    /// Its text gives no number.
+    Words(&'static str),
+}
+
+#[derive(Clone, Debug, Eq, PartialEq)]
+pub enum NotRun {
+    NeedsFull,
+    /// The names of the topologies that were not given.
+    NeedsTopologies(Vec<&'static str>),
+}
+
+impl Comparison {
+    pub fn new(what: impl Into<String>, paper: Claim, ours: Estimate) -> Self {
+        Self::attempted(what, paper, Ok(ours))
+    }
+
+    pub fn attempted(
+        what: impl Into<String>,
+        paper: Claim,
+        ours: Result<Estimate, NotRun>,
+    ) -> Self {
+        Self {
+            what: what.into(),
+            unit: Unit::Percent,
+            paper,
+            ours,
+            learned: None,
+        }
+    }
+
+    pub fn learned(self, learned: impl Into<Option<Estimate>>) -> Self {
+        Self {
+            learned: learned.into(),
+            ..self
+        }
+    }
+
+    /// Our figure less the paper's.
+    pub fn difference(&self) -> Option<f64> {
+        Some(self.ours.as_ref().ok()?.mean - self.paper.figure()?)
+    }
+}
+
+impl Claim {
+    pub fn figure(self) -> Option<f64> {
+        match self {
+            Self::About(figure) | Self::AtMost(figure) => Some(figure),
+            Self::Words(_) => None,
+        }
+    }
+}
+
+impl fmt::Display for NotRun {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::NeedsFull => write!(f, "needs --full"),
+            Self::NeedsTopologies(names) => {
+                write!(f, "needs --topologies with {}.txt", names.join(".txt, "))
+            }
+        }
+    }
+}

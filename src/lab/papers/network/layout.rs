@@ -1,0 +1,141 @@
+//! Where a network's routers are: a core graph, each of whose nodes roots the same access tree.
+
+use std::iter;
+use std::ops::Range;
+
+use crate::lab::papers::graph::Graph;
+
+pub struct Layout {
+    core: Graph,
+    arity: usize,
+    /// By place, the distance from the root.
+    depths: Vec<usize>,
+    leaves: Range<usize>,
+}
+
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub struct Router {
+    /// The node of the core: a point of presence.
+    pub pop: usize,
+    /// The place in that node's tree, counted level by level from 0 at the root.
+    pub place: usize,
+}
+
+impl Router {
+    pub fn root(pop: usize) -> Self {
+        Self { pop, place: 0 }
+    }
+}
+
+impl Layout {
+    /// The core alone: each tree is only its root.
+    pub fn bare(core: Graph) -> Self {
+        Self::new(core, 1, 0)
+    }
+
+    /// Complete trees, whose leaves are `depth` hops from the root.
+    pub fn new(core: Graph, arity: usize, depth: usize) -> Self {
+        let width = |level: usize| arity.pow(level as u32);
+        let depths: Vec<_> = (0..=depth)
+            .flat_map(|level| iter::repeat_n(level, width(level)))
+            .collect();
+        let leaves = depths.len() - width(depth)..depths.len();
+        Self {
+            core,
+            arity,
+            depths,
+            leaves,
+        }
+    }
+
+    pub fn pops(&self) -> usize {
+        self.core.nodes()
+    }
+
+    /// The number of routers in each tree.
+    pub fn places(&self) -> usize {
+        self.depths.len()
+    }
+
+    pub fn leaves(&self) -> Range<usize> {
+        self.leaves.clone()
+    }
+
+    /// Every router, in the order of [`Self::index`].
+    pub fn routers(&self) -> impl Iterator<Item = Router> {
+        (0..self.pops()).flat_map(|pop| (0..self.places()).map(move |place| Router { pop, place }))
+    }
+
+    pub fn index(&self, router: Router) -> usize {
+        router.pop * self.places() + router.place
+    }
+
+    /// The children of a router's parent, itself included.
+    pub fn siblings(&self, router: Router) -> impl Iterator<Item = Router> {
+        let eldest = self.parent(router.place) * self.arity + 1;
+        (eldest..self.places())
+            .take(self.arity)
+            .map(move |place| Router { place, ..router })
+    }
+
+    /// The routers on a shortest path, both ends included.
+    pub fn path(&self, from: Router, to: Router) -> impl Iterator<Item = Router> {
+        iter::successors(Some(from), move |&at| {
+            (at != to).then(|| self.next_hop(at, to))
+        })
+    }
+
+    pub fn hops(&self, from: Router, to: Router) -> usize {
+        let by_the_roots = self.depths[from.place] + self.depths[to.place];
+        if from.pop == to.pop {
+            by_the_roots - 2 * self.depths[self.fork(from.place, to.place)]
+        } else {
+            by_the_roots + self.core.hops(from.pop, to.pop)
+        }
+    }
+
+    /// A number below [`Self::links`] for the link between two neighbours, in either direction.
+    pub fn link(&self, a: Router, b: Router) -> usize {
+        if a.pop == b.pop {
+            self.index(a).max(self.index(b))
+        } else {
+            (self.places() + a.pop.min(b.pop)) * self.pops() + a.pop.max(b.pop)
+        }
+    }
+
+    pub fn links(&self) -> usize {
+        (self.places() + self.pops()) * self.pops()
+    }
+
+    fn next_hop(&self, from: Router, to: Router) -> Router {
+        if from.pop != to.pop && from.place == 0 {
+            return Router::root(self.core.next_hop(from.pop, to.pop));
+        }
+        let mut below = if from.pop == to.pop { to.place } else { 0 };
+        while below > from.place {
+            if self.parent(below) == from.place {
+                return Router {
+                    place: below,
+                    ..from
+                };
+            }
+            below = self.parent(below);
+        }
+        Router {
+            place: self.parent(from.place),
+            ..from
+        }
+    }
+
+    /// The lowest place that is above, or is, each of the two.
+    fn fork(&self, mut a: usize, mut b: usize) -> usize {
+        while a != b {
+            (a, b) = (a.min(b), self.parent(a.max(b)));
+        }
+        a
+    }
+
+    fn parent(&self, place: usize) -> usize {
+        place.saturating_sub(1) / self.arity
+    }
+}

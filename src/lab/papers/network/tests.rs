@@ -1,0 +1,136 @@
+use std::collections::HashSet;
+
+use rand::rngs::SmallRng;
+use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
+
+use super::*;
+use crate::lab::cache::Setup;
+use crate::lab::contender::Contender;
+use crate::lab::object::item;
+use crate::lab::outcome::per_byte;
+use crate::lab::papers::graph::Graph;
+use crate::policy::Kind;
+
+fn lru(objects: u64) -> Option<Cache> {
+    Some(Cache::new(
+        Contender::Proxy(Kind::Lru),
+        &Setup::new(objects, per_byte(&[1.0])),
+    ))
+}
+
+/// Points of presence 0, 1, 2 and 3 in a row.
+fn row() -> Graph {
+    Graph::parse("0 1\n1 2\n2 3").unwrap()
+}
+
+fn at(pop: usize, place: usize) -> Router {
+    Router { pop, place }
+}
+
+/// The hops that a request takes, and whether a cache serves it.
+fn ask(network: &mut Network, object: u64, client: Router, origin: Origin) -> (usize, bool) {
+    let journey = network.serve(item(object, 1, 0), client, origin);
+    (journey.path.len() - 1, journey.hit)
+}
+
+#[test]
+fn a_path_climbs_one_tree_crosses_the_core_and_descends_another() {
+    let layout = Layout::new(row(), 2, 2);
+    let path = |from, to| layout.path(from, to).collect::<Vec<_>>();
+
+    assert_eq!(
+        path(at(0, 4), at(2, 2)),
+        [at(0, 4), at(0, 1), at(0, 0), at(1, 0), at(2, 0), at(2, 2)]
+    );
+    assert_eq!(path(at(1, 3), at(1, 4)), [at(1, 3), at(1, 1), at(1, 4)]);
+    assert_eq!((layout.leaves(), layout.places()), (3..7, 7));
+}
+
+#[test]
+fn distances_match_paths_and_every_link_has_its_own_number() {
+    let layout = Layout::new(row(), 3, 2);
+    let mut links = HashSet::new();
+    for (a, b) in layout
+        .routers()
+        .flat_map(|a| layout.routers().map(move |b| (a, b)))
+    {
+        assert_eq!(layout.hops(a, b), layout.path(a, b).count() - 1);
+        if layout.hops(a, b) == 1 {
+            links.insert(layout.link(a, b));
+        }
+    }
+    assert_eq!(links.len(), 4 * 12 + 3);
+    assert!(links.iter().all(|&link| link < layout.links()));
+}
+
+#[test]
+fn the_shortest_path_passes_by_a_copy_that_nearest_replica_routing_finds() {
+    let layout = Layout::bare(row());
+    for (routing, second) in [
+        (Routing::ShortestPath, (2, false)),
+        (Routing::NearestReplica, (1, true)),
+    ] {
+        let mut network = Network::new(&layout, routing, |router| {
+            lru(1).filter(|_| router.pop == 0)
+        });
+
+        assert_eq!(
+            ask(&mut network, 7, at(0, 0), Origin::Behind(3)),
+            (3, false)
+        );
+        assert_eq!(ask(&mut network, 7, at(1, 0), Origin::Behind(3)), second);
+        // From here the way out is nearer than the copy.
+        assert_eq!(
+            ask(&mut network, 7, at(2, 0), Origin::Behind(3)),
+            (1, false)
+        );
+    }
+}
+
+#[test]
+fn a_border_router_caches_but_a_host_does_not() {
+    let layout = Layout::bare(row());
+    for (origin, cached) in [(Origin::Behind(1), true), (Origin::At(1), false)] {
+        let mut network = Network::new(&layout, Routing::ShortestPath, |_| lru(1));
+
+        assert_eq!(ask(&mut network, 7, at(0, 0), origin), (1, false));
+        assert_eq!(ask(&mut network, 7, at(3, 0), origin), (2, cached));
+        assert_eq!(ask(&mut network, 7, at(2, 0), origin), (0, true));
+    }
+}
+
+#[test]
+fn a_leaf_asks_its_sibling_but_not_its_cousin() {
+    let layout = Layout::new(row(), 2, 2);
+    let mut network = Network::new(&layout, Routing::Sibling, |router| {
+        lru(1).filter(|_| router.place >= 3)
+    });
+
+    assert_eq!(ask(&mut network, 7, at(0, 4), Origin::At(3)), (5, false));
+    assert_eq!(ask(&mut network, 7, at(0, 5), Origin::At(3)), (5, false));
+    assert_eq!(ask(&mut network, 7, at(0, 3), Origin::At(3)), (2, true));
+    assert_eq!(ask(&mut network, 7, at(0, 3), Origin::At(3)), (0, true));
+}
+
+#[test]
+fn nearest_replica_routing_goes_as_far_as_a_search_of_every_cache_says() {
+    let mut rng = SmallRng::seed_from_u64(1);
+    let layout = Layout::new(Graph::small_world(&mut rng), 2, 2);
+    let routers: Vec<_> = layout.routers().collect();
+    let mut network = Network::new(&layout, Routing::NearestReplica, |_| lru(2));
+    for _ in 0..3_000 {
+        let (object, client) = (rng.random_range(0..22), *routers.choose(&mut rng).unwrap());
+        let holders = routers.iter().zip(network.caches.iter().flatten());
+        let holders = holders.filter(|(_, cache)| cache.holds(item(object, 1, 0).id));
+        let sources = holders
+            .map(|(&router, _)| router)
+            .chain([Router::root(object as usize)]);
+        let fewest = sources.map(|source| layout.hops(client, source)).min();
+
+        assert_eq!(
+            Some(ask(&mut network, object, client, Origin::At(object as usize)).0),
+            fewest
+        );
+    }
+}
