@@ -2,11 +2,12 @@
 //!
 //! A file is JSON lines: the whole ledger with the format's version, then one merge patch for
 //! each write. Invariant: a crash at any point loses nothing but the write in progress. A patch
-//! is appended, and is void if torn, since half an object does not parse. The first line is only
-//! ever replaced by renaming a complete file.
+//! is appended, and is void if torn, since half an object does not parse. A file that has grown
+//! long is written afresh under another name, and renamed.
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, Write};
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use jiff::Timestamp;
@@ -53,7 +54,13 @@ struct OpenFile {
 impl Journal {
     pub fn open(state_dir: &Path) -> Result<Self, BooksError> {
         let folder = state_dir.join("ledger");
-        fs::create_dir_all(&folder).map_err(in_file(&folder))?;
+        fs::create_dir_all(state_dir).map_err(in_file(state_dir))?;
+        // The ledger names clients and the hosts that were visited.
+        let made = DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(&folder);
+        made.map_err(in_file(&folder))?;
         let path = folder.join("lock");
         let lock = File::create(&path).map_err(in_file(&path))?;
         lock.try_lock().map_err(|error| match error {
@@ -121,7 +128,8 @@ impl Journal {
 impl OpenFile {
     fn replace(path: &Path, ledger: &Ledger) -> io::Result<Self> {
         let json = to_json(ledger)?;
-        let text = format!("{json}\n");
+        // Twice, so that no one damaged line can lose the period.
+        let text = format!("{json}\n{json}\n");
         let draft = path.with_extension("draft");
         let mut file = File::create(&draft)?;
         file.write_all(text.as_bytes())?;
@@ -134,7 +142,7 @@ impl OpenFile {
             file,
             ledger: ledger.clone(),
             json,
-            room: (4 * text.len()).max(LEAST_ROOM),
+            room: (2 * text.len()).max(LEAST_ROOM),
         })
     }
 
@@ -158,33 +166,29 @@ fn to_json(ledger: &Ledger) -> io::Result<Value> {
 }
 
 fn read(path: &Path) -> Result<Ledger, BooksError> {
-    let damaged = |cause| BooksError::Damaged {
-        path: path.to_owned(),
-        cause,
-    };
     let bytes = fs::read(path).map_err(in_file(path))?;
-    let mut lines = bytes.split(|&byte| byte == b'\n');
-    let mut json: Value =
-        serde_json::from_slice(lines.next().unwrap_or_default()).map_err(damaged)?;
-    if let Some(version) = json["version"]
-        .as_u64()
-        .filter(|&version| version > VERSION)
+    let (mut json, mut torn) = (Value::Null, 0);
+    for line in bytes
+        .split(|&byte| byte == b'\n')
+        .filter(|line| !line.is_empty())
     {
-        let path = path.to_owned();
-        return Err(BooksError::TooNew { path, version });
-    }
-    let mut torn = 0;
-    for line in lines.filter(|line| !line.is_empty()) {
-        // Patches hold totals, not increments, so the later ones still apply.
+        // Patches hold totals, not increments, so those after a bad line still apply.
         match serde_json::from_slice(line) {
             Ok(patch @ Value::Object(_)) => patch::apply(&mut json, patch),
             _ => torn += 1,
         }
     }
+    let path = path.to_owned();
+    if let Some(version) = json["version"]
+        .as_u64()
+        .filter(|&version| version > VERSION)
+    {
+        return Err(BooksError::TooNew { path, version });
+    }
     if torn > 0 {
         tracing::warn!("{}: skipped {torn} incomplete line(s)", path.display());
     }
-    serde_json::from_value(json).map_err(damaged)
+    serde_json::from_value(json).map_err(|cause| BooksError::Damaged { path, cause })
 }
 
 fn in_file(path: &Path) -> impl FnOnce(io::Error) -> BooksError {

@@ -9,6 +9,8 @@ mod patch;
 mod savings;
 mod state;
 mod tab;
+#[cfg(test)]
+mod tests;
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -25,7 +27,7 @@ pub use self::state::Snapshot;
 use self::state::State;
 pub use self::tab::Tab;
 use crate::config::Config;
-use crate::money::{self, Contract, Ledger, LinkId, Money, Quote, Statement, Stopped};
+use crate::money::{self, Ledger, LinkId, Money, Quote, Statement, Stopped};
 use crate::policy::{MissPrice, ShadowCosts};
 
 /// The ledger, as seen through one config's [`LinkId`]s. Clones and reloads share the ledger.
@@ -71,13 +73,9 @@ impl Books {
     /// its name and keeps its usage. Older views, and their tabs, stay right.
     #[must_use]
     pub fn reload(&self, config: &Config) -> Self {
-        let contracts = config.links.iter().map(|link| Contract {
-            name: link.name.clone(),
-            tariff: link.tariff.clone(),
-        });
         let mut state = self.state.lock();
         Self {
-            boards: state.configure(&config.billing, contracts.collect(), Timestamp::now()),
+            boards: state.configure(&config.billing, config.contracts(), Timestamp::now()),
             second_of_waiting: config.billing.second_of_waiting,
             ..self.clone()
         }

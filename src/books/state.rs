@@ -223,10 +223,7 @@ impl State {
             .iter()
             .zip(meters.quotes(&self.contracts, at))
         {
-            let counted = meters
-                .links
-                .get(&contract.name)
-                .map_or(0, |meter| meter.counted);
+            let counted = meters.meter(contract).counted;
             let left = contract.tariff.cap.map(|cap| cap.saturating_sub(counted));
             self.links[&contract.name].board.post(quote, left);
         }

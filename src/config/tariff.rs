@@ -8,7 +8,19 @@ use jiff::tz::TimeZone;
 use super::error::Fault;
 use super::table::Table;
 use super::units::{Size, parse_count, parse_number, parse_size};
-use crate::money::{Billing, GB, Hours, MILLION, Money, Percentile, Tariff, Tier};
+use super::{Config, Link};
+use crate::money::{Billing, Contract, GB, Hours, MILLION, Money, Percentile, Tariff, Tier};
+
+impl Config {
+    /// Each link's name and tariff, by `LinkId`.
+    pub fn contracts(&self) -> Vec<Contract> {
+        let contract = |link: &Link| Contract {
+            name: link.name.clone(),
+            tariff: link.tariff.clone(),
+        };
+        self.links.iter().map(contract).collect()
+    }
+}
 
 pub(super) fn billing(table: &mut Table) -> Result<Billing, Fault> {
     let default = Billing::default();
@@ -244,3 +256,6 @@ fn parse_currency(text: &str) -> Result<String, String> {
     }
     Ok(text.trim().to_owned())
 }
+
+#[cfg(test)]
+mod tests;

@@ -71,13 +71,6 @@ impl Meter {
         })
     }
 
-    /// The sample that is already paid for, however little the link carries from now on.
-    pub fn paid_sample(&self, terms: Percentile, at: &Moment) -> u64 {
-        terms
-            .commit
-            .max(self.samples.ended(free_samples(&at.period)))
-    }
-
     /// The period's cost if traffic goes on as it has.
     pub fn forecast(&self, tariff: &Tariff, at: &Moment) -> Money {
         let cap = tariff.cap.unwrap_or(u64::MAX);

@@ -14,6 +14,9 @@ mod remedy;
 mod statement;
 mod tally;
 mod tariff;
+#[cfg(test)]
+mod tests;
+mod transit;
 
 pub use self::amount::{GB, MILLION, Money, Traffic};
 pub use self::ledger::{Ledger, Purchase, Purpose, Shadowed};

@@ -1,0 +1,152 @@
+//! The books as the proxy uses them: tabs, reloads and periods.
+
+mod journal;
+
+use std::path::Path;
+
+use jiff::SignedDuration;
+
+use super::*;
+use crate::money::{GB, Traffic};
+
+#[test]
+fn each_byte_is_entered_once_whoever_settles_it() {
+    let books = Books::open(&config(ONE_LINK)).unwrap();
+    let shared = books.tab(FIRST, "a.example", None);
+    std::thread::scope(|threads| {
+        for _ in 0..4 {
+            threads.spawn(|| {
+                for _ in 0..1000 {
+                    shared.down(70_001);
+                    books.tab(FIRST, "b.example", None).up(3);
+                }
+            });
+        }
+        (0..200).for_each(|_| books.tick());
+    });
+    let link = &books.snapshot().links[0];
+    assert_eq!((link.traffic.down, link.traffic.up), (280_004_000, 12_000));
+    assert_eq!(link.cost, 0.560032);
+}
+
+#[test]
+fn many_open_tabs_cannot_run_past_a_cap() {
+    let books = Books::open(&config("[[link]]\nname = 'a'\ncap = '10 MB'")).unwrap();
+    let tabs: Vec<_> = (0..100)
+        .map(|_| books.tab(FIRST, "a.example", None))
+        .collect();
+    let running = tabs
+        .iter()
+        .cycle()
+        .take_while(|tab| tab.stopped().is_none());
+    let moved: u64 = running.map(|tab| tab.down(1000)).map(|()| 1000).sum();
+    assert!((10_000_000..=10_001_000).contains(&moved), "{moved}");
+    assert_eq!(books.order([(FIRST, None)]), []);
+    assert_eq!(books.snapshot().links[0].price_per_gb, None);
+}
+
+#[test]
+fn a_reload_keeps_usage_by_name_and_the_price_of_what_was_bought() {
+    let old = Books::open(&config(&format!(
+        "{ONE_LINK}[[link]]\nname = 'gone'\nper_gb = 7"
+    )))
+    .unwrap();
+    let (kept, gone) = (
+        old.tab(FIRST, "a.example", None),
+        old.tab(LinkId(1), "a.example", None),
+    );
+    kept.down(GB);
+    let new = old.reload(&config(
+        "[[link]]\nname = 'new'\n[[link]]\nname = 'a'\nper_gb = 5\ncap = '2 GB'",
+    ));
+    kept.down(GB);
+    gone.down(GB);
+
+    assert!(kept.stopped().is_some() && old.quote(FIRST).is_err());
+    assert_eq!(new.order([(LinkId(1), None), (FIRST, None)]), [FIRST]);
+    let links = new.statement(None).unwrap().links;
+    let costs: Vec<_> = links
+        .iter()
+        .map(|link| (link.row.name.as_str(), link.row.cost))
+        .collect();
+    assert_eq!(costs, [("a", 7.0), ("gone", 7.0), ("new", 0.0)]);
+}
+
+#[test]
+fn waiting_is_weighed_against_money_only_if_it_has_a_value() {
+    let links = "[[link]]\nname = 'slow'\nper_gb = 1\n[[link]]\nname = 'fast'\nper_gb = 2";
+    let measured = [
+        (FIRST, Some(Duration::from_secs(2))),
+        (LinkId(1), Some(Duration::from_millis(500))),
+    ];
+    let thrifty = Books::open(&config(links)).unwrap();
+    assert_eq!(thrifty.order(measured), [FIRST, LinkId(1)]);
+
+    let hurried = thrifty.reload(&config(&format!(
+        "[billing]\nsecond_of_waiting = 0.01\n{links}"
+    )));
+    assert_eq!(hurried.order(measured), [LinkId(1), FIRST]);
+    let price = hurried.miss_price(measured);
+    assert_eq!((price.per_byte, price.per_request), (2e-9, 0.005));
+}
+
+#[test]
+fn bytes_wait_for_their_reason_and_overhead_counts_against_the_saving() {
+    let books = Books::open(&config(ONE_LINK)).unwrap();
+    let tab = books.tab(FIRST, "a.example", Some([10, 0, 0, 1].into()));
+    tab.down(3 * GB);
+    books.tick();
+    tab.blame("no-store");
+    tab.unread(GB);
+    drop(tab);
+    books.tab(FIRST, "b.example", None).down(GB);
+    books.savings(&[FIRST]).served(5 * GB);
+
+    let statement = books.statement(None).unwrap();
+    let misses: Vec<_> = statement
+        .misses
+        .iter()
+        .map(|miss| (miss.row.name.as_str(), miss.row.cost))
+        .collect();
+    assert_eq!(misses, [("no-store", 6.0), (Statement::OTHER, 2.0)]);
+    assert_eq!(statement.clients[0].name, "10.0.0.1");
+    assert_eq!(
+        (statement.cost, statement.overhead, statement.saved),
+        (8.0, 2.0, 8.0)
+    );
+}
+
+#[test]
+fn the_counters_for_metrics_never_fall() {
+    let with_fee = |fee| {
+        config(&format!(
+            "[[link]]\nname = 'a'\nper_month = {fee}\nper_gb = -1"
+        ))
+    };
+    let books = Books::open(&with_fee(30)).unwrap();
+    let totals = || {
+        books
+            .snapshot()
+            .links
+            .iter()
+            .map(|link| (link.cost, link.revenue))
+            .next()
+    };
+    books.tab(FIRST, "a.example", None).down(2 * GB);
+    assert_eq!(totals(), Some((30.0, 2.0)));
+    let _ = books.reload(&with_fee(20));
+    assert_eq!(totals(), Some((30.0, 2.0)));
+    books.tick_at(next_period(&books));
+    assert_eq!(totals(), Some((50.0, 2.0)));
+}
+
+fn config(text: &str) -> Config {
+    Config::parse(text, Path::new("")).unwrap()
+}
+
+fn next_period(books: &Books) -> Timestamp {
+    books.state.lock().ledger.period.end + SignedDuration::from_hours(2)
+}
+
+const ONE_LINK: &str = "[[link]]\nname = 'a'\nper_gb = 2\n";
+const FIRST: LinkId = LinkId(0);

@@ -1,0 +1,121 @@
+//! Prices the next byte on the links that are billed by the 95th percentile.
+//!
+//! They are priced together. Room that is already paid for is free. Beyond it, in the busiest
+//! slots, one link spends a free sample and takes the whole peak. In any other slot a byte
+//! raises the bill, and costs its share of that rise.
+
+use super::amount::Money;
+use super::meter::Meter;
+use super::percentile::{Demand, Samples, free_samples};
+use super::period::Moment;
+use super::tariff::{Contract, Percentile};
+
+pub struct Transit<'a> {
+    links: Vec<Link<'a>>,
+    demand: &'a Demand,
+    at: &'a Moment,
+    /// How far fetches in progress may carry a link past the level at which routing left it.
+    spill: u64,
+}
+
+struct Link<'a> {
+    name: &'a str,
+    terms: Percentile,
+    samples: &'a Samples,
+    /// The sample that is paid for, however little the link carries from now on.
+    paid: u64,
+}
+
+impl<'a> Transit<'a> {
+    pub fn new(
+        links: impl Iterator<Item = (&'a Contract, &'a Meter)>,
+        demand: &'a Demand,
+        at: &'a Moment,
+    ) -> Self {
+        let links = links.filter_map(|(contract, meter)| {
+            let terms = contract.tariff.percentile?;
+            Some(Link {
+                name: &contract.name,
+                terms,
+                samples: &meter.samples,
+                paid: terms
+                    .commit
+                    .max(meter.samples.ended(free_samples(&at.period))),
+            })
+        });
+        Self {
+            links: links.collect(),
+            demand,
+            at,
+            spill: demand.busy_slot() / 20,
+        }
+    }
+
+    /// Zero for a link with no percentile charge.
+    pub fn price(&self, name: &str) -> Money {
+        let Some(link) = self.links.iter().find(|link| link.name == name) else {
+            return Money::ZERO;
+        };
+        let for_one_slot = link.terms.per_mbps / Percentile::MBPS;
+        if for_one_slot <= Money::ZERO {
+            for_one_slot / self.at.period.slots()
+        } else if self.has_room(link) {
+            Money::ZERO
+        } else if self.bursting() == Some(name) {
+            // Free, but after the room that is paid for, which cannot be saved for later.
+            Money::LEAST
+        } else {
+            // A higher level is paid for once, and serves each later slot that gets this far.
+            let slots = self.demand.share_reaching_now() * self.at.slots_left() as f64;
+            for_one_slot.scaled(1.0 / slots.max(1.0))
+        }
+    }
+
+    fn has_room(&self, link: &Link) -> bool {
+        // Filling it through the slot leaves room for the traffic that has no other way out.
+        let by_now = 0.25 + 0.75 * self.at.slot_passed();
+        (link.samples.current() as f64) < self.fill_level(link) as f64 * by_now
+    }
+
+    /// Filling a link to the brim would let each spill raise the brim, and so on all month.
+    fn fill_level(&self, link: &Link) -> u64 {
+        let cheapest = self.links.iter().min_by_key(|link| link.terms.per_mbps);
+        let mut margin = self.spill;
+        if cheapest.is_some_and(|cheapest| cheapest.name != link.name) {
+            // A dearer link must not creep up, however large the spills are.
+            margin = margin.max((link.paid - link.terms.commit) / 2);
+        }
+        link.paid.saturating_sub(margin).max(link.terms.commit)
+    }
+
+    /// The link that should spend a free sample on this slot, if the slot is so busy that the
+    /// samples left will cover all those like it until the period ends.
+    fn bursting(&self) -> Option<&str> {
+        let left = self
+            .links
+            .iter()
+            .map(|link| (self.samples_left(link), link.name));
+        let (most, name) = left.clone().rev().max_by_key(|(left, _)| *left)?;
+        let in_all: usize = left.map(|(left, _)| left).sum();
+        let as_busy = self.demand.share_as_busy(self.at) * self.at.slots_left() as f64;
+        (most > 0 && (as_busy <= in_all as f64 || !self.demand.is_known())).then_some(name)
+    }
+
+    /// The free samples that a link may still spend.
+    fn samples_left(&self, link: &Link) -> usize {
+        if link.terms.per_mbps <= Money::ZERO {
+            return 0;
+        }
+        let free = free_samples(&self.at.period);
+        // Until a day has shown what a peak is, risk only a day's share.
+        let budget = if self.demand.is_known() {
+            free
+        } else {
+            free / 30
+        };
+        let burst = self
+            .fill_level(link)
+            .saturating_add(self.spill + self.spill / 4);
+        budget.saturating_sub(link.samples.above(burst))
+    }
+}
