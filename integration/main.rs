@@ -6,3 +6,5 @@ pub mod harness;
 mod configuring;
 mod links;
 mod origins;
+#[cfg(feature = "lab")]
+mod planning;

@@ -7,6 +7,8 @@ mod cert;
 mod check;
 pub mod output;
 #[cfg(feature = "lab")]
+mod plan;
+#[cfg(feature = "lab")]
 mod sim;
 
 use std::process::ExitCode;
@@ -37,6 +39,8 @@ enum Command {
     Check(check::Check),
     Cert(cert::Cert),
     #[cfg(feature = "lab")]
+    Plan(plan::Plan),
+    #[cfg(feature = "lab")]
     Sim(sim::Sim),
 }
 
@@ -45,6 +49,8 @@ impl Command {
         match self {
             Self::Check(check) => check.run(),
             Self::Cert(cert) => cert.run(),
+            #[cfg(feature = "lab")]
+            Self::Plan(plan) => plan.run(),
             #[cfg(feature = "lab")]
             Self::Sim(sim) => sim.run(),
         }

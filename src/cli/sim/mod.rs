@@ -2,7 +2,7 @@
 
 mod options;
 mod papers;
-mod progress;
+pub mod progress;
 mod summary;
 mod trace;
 mod zipf;

@@ -152,7 +152,7 @@ impl<R: Read> Rows<R> {
         })
     }
 
-    fn line(&self) -> u64 {
+    pub fn line(&self) -> u64 {
         self.record.position().map_or(1, csv::Position::line)
     }
 }

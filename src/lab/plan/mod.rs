@@ -1,0 +1,228 @@
+//! Works out what the traffic in a log would cost, by policy and cache size.
+//!
+//! Every bill comes from a replay of the whole log from a cold start, through the proxy's own
+//! policies and meters.
+
+mod bill;
+mod replay;
+#[cfg(test)]
+mod tests;
+mod timeline;
+mod workload;
+
+use std::collections::BTreeMap;
+use std::io;
+
+use jiff::Timestamp;
+use rayon::prelude::*;
+use serde::Serialize;
+
+pub use self::bill::is_monthly;
+use self::bill::{Terms, timestamp};
+pub use self::replay::{Outcome, Placed};
+use self::replay::{Prices, Replayer};
+pub use self::workload::{Builder, Uncacheable, Workload};
+use super::logs::LogError;
+use super::memory::{self, TooBig};
+use super::placement::Goal;
+use crate::config::Config;
+use crate::money::Traffic;
+use crate::policy::Kind;
+
+/// Costs are in the config's currency, for the time that the log covers. Sizes are in bytes.
+#[derive(Debug, Serialize)]
+pub struct Plan {
+    pub start: Timestamp,
+    pub end: Timestamp,
+    pub months: f64,
+    pub requests: u64,
+    pub bytes: u64,
+    pub objects: usize,
+    pub unique_bytes: u64,
+    pub uncacheable: BTreeMap<Uncacheable, Volume>,
+    pub requests_without_host: u64,
+    pub currency: String,
+    pub policy: &'static str,
+    pub no_cache: Outcome,
+    /// With room for everything: first requests, and what cannot be cached.
+    pub floor: Outcome,
+    /// Smallest first.
+    pub sizes: Vec<AtSize>,
+    /// Per GB and month.
+    pub disk_price: f64,
+    /// The size at which the bill and the disk together cost least; 0 if no cache pays.
+    pub best_size: u64,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Volume {
+    pub requests: u64,
+    pub bytes: u64,
+}
+
+/// What one cache size comes to.
+#[derive(Debug, Serialize)]
+pub struct AtSize {
+    pub cache: u64,
+    pub disk_cost: f64,
+    pub lru: Outcome,
+    pub farthing: Outcome,
+    pub min_cost: Placed,
+    pub max_hit: Placed,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum PlanError {
+    #[error(transparent)]
+    Log(#[from] LogError),
+    #[error("there are no requests to plan for")]
+    Empty,
+    #[error("there are too many distinct objects: {0}; plan for a shorter time")]
+    TooBig(#[from] TooBig),
+    #[error("there are over four billion distinct objects; plan for a shorter time")]
+    TooManyObjects,
+    #[error("cannot use a temporary file: {0}; set TMPDIR to a folder with 16 bytes a line free")]
+    Spool(io::Error),
+}
+
+impl From<io::Error> for PlanError {
+    fn from(error: io::Error) -> Self {
+        Self::Spool(error)
+    }
+}
+
+impl Plan {
+    /// Whether the log misses a part of the day, and so says little about a month.
+    pub fn is_short(&self) -> bool {
+        self.end.duration_since(self.start).as_hours() < 23
+    }
+}
+
+/// A range of sizes up to one that holds everything, with the config's own if it is among them.
+pub fn default_sizes(config: &Config, workload: &Workload) -> Vec<u64> {
+    let largest = workload
+        .unique_bytes()
+        .clamp(1, 1 << 62)
+        .next_power_of_two();
+    // Each size is a replay, so a long log gets fewer.
+    let step = if workload.total.requests > 1_000_000 {
+        2
+    } else {
+        1
+    };
+    let halvings = (0..=10).step_by(step).map(|times| largest >> times);
+    let sizes = halvings.filter(|&size| size >= largest.min(1 << 16));
+    sizes
+        .chain(Some(config.cache.memory).filter(|size| (1..largest).contains(size)))
+        .collect()
+}
+
+/// The times that [`plan`] replays the log for so many sizes.
+pub fn replays(sizes: usize) -> u64 {
+    2 + 2 * sizes as u64
+}
+
+/// `progress` is told of the requests replayed.
+pub fn plan(
+    config: &Config,
+    workload: &Workload,
+    mut sizes: Vec<u64>,
+    disk_price: f64,
+    progress: &(dyn Fn(u64) + Sync),
+) -> Result<Plan, PlanError> {
+    sizes.sort_unstable();
+    sizes.dedup();
+    check_memory(workload, &sizes)?;
+    let terms = Terms::new(config, workload);
+    let replayer = Replayer {
+        config,
+        workload,
+        terms,
+        progress,
+    };
+    let (no_cache, floor) = rayon::join(
+        || replayer.replay(|_, _| false),
+        || replayer.replay_unlimited(),
+    );
+    let (no_cache, floor) = (no_cache?, floor?);
+    let prices = Prices::at_the_margin(&no_cache, workload);
+    let (no_cache, floor) = (replayer.outcome(&no_cache), replayer.outcome(&floor));
+
+    let placed = |goal| replayer.place(goal, &sizes, &prices, &no_cache, &floor);
+    let placements = placed(Goal::MinCost).into_iter().zip(placed(Goal::MaxHit));
+    let months = replayer.terms.months();
+    let sized = |(cache, (min_cost, max_hit))| {
+        let run = |kind| replayer.replay_policy(kind, cache, &prices);
+        let (farthing, lru) = rayon::join(|| run(config.cache.policy.kind), || run(Kind::Lru));
+        let disk_cost = cache as f64 / 1e9 * disk_price * months;
+        Ok(AtSize {
+            cache,
+            disk_cost,
+            lru: lru?,
+            farthing: farthing?,
+            min_cost,
+            max_hit,
+        })
+    };
+    let jobs: Vec<_> = sizes.iter().copied().zip(placements).collect();
+    let sizes: Vec<AtSize> = jobs
+        .into_par_iter()
+        .with_max_len(1)
+        .map(sized)
+        .collect::<io::Result<_>>()?;
+
+    let volume = |(&reason, traffic): (_, &Traffic)| {
+        (
+            reason,
+            Volume {
+                requests: traffic.requests,
+                bytes: traffic.down,
+            },
+        )
+    };
+    Ok(Plan {
+        start: timestamp(workload.span.0.into()),
+        end: timestamp(workload.span.1.into()),
+        months,
+        requests: workload.total.requests,
+        bytes: workload.total.down,
+        objects: workload.cacheable().len(),
+        unique_bytes: workload.unique_bytes(),
+        uncacheable: workload.uncacheable.iter().map(volume).collect(),
+        requests_without_host: workload.without_host,
+        currency: config.billing.currency.clone(),
+        policy: config.cache.policy.kind.name(),
+        best_size: best_size(&no_cache, &sizes),
+        no_cache,
+        floor,
+        sizes,
+        disk_price,
+    })
+}
+
+fn best_size(no_cache: &Outcome, sizes: &[AtSize]) -> u64 {
+    let totals = sizes
+        .iter()
+        .map(|size| (size.cache, size.farthing.cost + size.disk_cost));
+    let cheaper = |best: (u64, f64), next: (u64, f64)| if next.1 < best.1 { next } else { best };
+    totals.fold((0, no_cache.cost), cheaper).0
+}
+
+fn check_memory(workload: &Workload, sizes: &[u64]) -> Result<(), TooBig> {
+    let (objects, bytes) = (
+        workload.cacheable().len() as f64,
+        workload.unique_bytes() as f64,
+    );
+    let needed =
+        |&size: &u64| memory::of_cache(size, objects * size as f64 / bytes.max(1.0), objects);
+    let at_once = rayon::current_num_threads();
+    memory::check(
+        sizes
+            .iter()
+            .rev()
+            .flat_map(|size| [size; 2])
+            .take(at_once)
+            .map(needed)
+            .sum(),
+    )
+}

@@ -1,0 +1,185 @@
+//! Runs a workload through one cache, and bills its misses.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+
+use serde::Serialize;
+
+use super::bill::{Bill, Biller, Terms};
+use super::workload::{Object, Workload};
+use crate::config::Config;
+use crate::lab::cache::{Cache, Setup};
+use crate::lab::contender::Contender;
+use crate::lab::object::item;
+use crate::lab::placement::{self, Goal, Ranking};
+use crate::money::{LinkId, Quote, Traffic};
+use crate::policy::{Kind, MissPrice};
+
+pub struct Replayer<'a> {
+    pub config: &'a Config,
+    pub workload: &'a Workload,
+    pub terms: Terms<'a>,
+    pub progress: &'a (dyn Fn(u64) + Sync),
+}
+
+/// What a policy is told that a miss costs.
+pub struct Prices {
+    by_link: Vec<MissPrice>,
+    /// By route.
+    cheapest_link: Vec<usize>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Outcome {
+    pub cost: f64,
+    pub hit_ratio: f64,
+    pub byte_hit_ratio: f64,
+    /// Bytes for which every link that may carry them had reached its cap.
+    pub bytes_over_cap: u64,
+    pub links: Vec<LinkOutcome>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct LinkOutcome {
+    pub name: Arc<str>,
+    pub bytes: u64,
+    pub cost: f64,
+}
+
+/// A cache whose content was chosen once, with the whole log known.
+#[derive(Debug, Serialize)]
+pub struct Placed {
+    pub cost: f64,
+    pub hit_ratio: f64,
+    /// Each link's part of the bytes stored.
+    pub shares: BTreeMap<Arc<str>, f64>,
+}
+
+impl Replayer<'_> {
+    /// `is_hit` is asked about each request for an object that can be cached.
+    pub fn replay(&self, mut is_hit: impl FnMut(u32, &Object) -> bool) -> io::Result<Bill> {
+        const STEP: u64 = 1 << 16;
+        let (mut biller, mut done) = (Biller::new(&self.terms), 0);
+        self.workload.timeline.replay(|event| {
+            let object = &self.workload.objects[event.object as usize];
+            if !(self.workload.is_cacheable(event.object) && is_hit(event.object, object)) {
+                biller.miss(event.time, object.route as usize, event.bytes);
+            }
+            done += 1;
+            if done % STEP == 0 {
+                (self.progress)(STEP);
+            }
+        })?;
+        (self.progress)(done % STEP);
+        Ok(biller.finish())
+    }
+
+    pub fn replay_unlimited(&self) -> io::Result<Bill> {
+        let mut seen = vec![false; self.workload.objects.len()];
+        self.replay(|number, _| std::mem::replace(&mut seen[number as usize], true))
+    }
+
+    pub fn replay_policy(&self, kind: Kind, size: u64, prices: &Prices) -> io::Result<Outcome> {
+        let settings = &self.config.cache;
+        let setup = Setup {
+            admit_rate: settings.policy.admit_rate,
+            kappa: settings.policy.kappa,
+            seed: settings.seed.unwrap_or(1),
+            ..Setup::new(size, prices.by_link.clone())
+        };
+        let mut cache = Cache::new(Contender::Proxy(kind), &setup);
+        let bill = self.replay(|number, object| {
+            // An empty object would take no room, and a cache could hold any number of them.
+            cache.request(item(number.into(), object.size.max(1), prices.link(object)))
+        })?;
+        Ok(self.outcome(&bill))
+    }
+
+    /// One placement for each size. It closes a part of the gap between `no_cache` and `floor`:
+    /// exactly its part under plain prices, and an estimate of it under tiers and percentiles.
+    pub fn place(
+        &self,
+        goal: Goal,
+        sizes: &[u64],
+        prices: &Prices,
+        no_cache: &Outcome,
+        floor: &Outcome,
+    ) -> Vec<Placed> {
+        let repeated = self
+            .workload
+            .cacheable()
+            .iter()
+            .filter(|object| object.requests > 1);
+        let objects = repeated.map(|object| placement::Object {
+            size: object.size.max(1),
+            demand: f64::from(object.requests - 1),
+            link: prices.link(object),
+        });
+        let ranking = Ranking::new(objects.collect(), &prices.by_link, goal);
+        let gap = ranking.place(0).cost;
+        let placed = |&size| {
+            let placement = ranking.place(size);
+            let left = if gap == 0.0 {
+                0.0
+            } else {
+                placement.cost / gap
+            };
+            let links = self.config.links.iter().enumerate();
+            Placed {
+                cost: floor.cost + (no_cache.cost - floor.cost) * left,
+                hit_ratio: floor.hit_ratio * placement.hit_ratio,
+                shares: links
+                    .map(|(n, link)| (link.name.clone(), placement.share(n)))
+                    .collect(),
+            }
+        };
+        sizes.iter().map(placed).collect()
+    }
+
+    pub fn outcome(&self, bill: &Bill) -> Outcome {
+        let (asked, mut missed) = (self.workload.total, Traffic::default());
+        bill.traffic.iter().for_each(|&traffic| missed += traffic);
+        let spared = |asked: u64, missed: u64| (asked - missed) as f64 / asked.max(1) as f64;
+        let links = self
+            .config
+            .links
+            .iter()
+            .zip(bill.traffic.iter().zip(&bill.costs));
+        let links = links.map(|(link, (traffic, cost))| LinkOutcome {
+            name: link.name.clone(),
+            bytes: traffic.down,
+            cost: cost.to_f64(),
+        });
+        Outcome {
+            cost: bill.cost(),
+            hit_ratio: spared(asked.requests, missed.requests),
+            byte_hit_ratio: spared(asked.down, missed.down),
+            bytes_over_cap: bill.over_cap,
+            links: links.collect(),
+        }
+    }
+}
+
+impl Prices {
+    /// The prices at the top of a bill, which is where a cache takes traffic from.
+    pub fn at_the_margin(bill: &Bill, workload: &Workload) -> Self {
+        let price = |quote: &Quote| MissPrice {
+            per_byte: quote.per_byte.to_f64(),
+            per_request: quote.per_request.to_f64(),
+        };
+        let mean_size = workload.total.down / workload.total.requests;
+        let cheapest = |links: &Arc<[LinkId]>| {
+            let cost = |link: &&LinkId| bill.marginal[link.0].cost(mean_size);
+            links.iter().min_by_key(cost).expect("a route has a link").0
+        };
+        Self {
+            by_link: bill.marginal.iter().map(price).collect(),
+            cheapest_link: workload.routes.iter().map(cheapest).collect(),
+        }
+    }
+
+    fn link(&self, object: &Object) -> usize {
+        self.cheapest_link[object.route as usize]
+    }
+}

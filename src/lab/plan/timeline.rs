@@ -1,0 +1,168 @@
+//! Keeps a log's requests in order of time, to be replayed many times.
+//!
+//! Invariant: memory holds one run of requests; the others are sorted into a temporary file.
+//! So logs may be of any length, and come in any order, as rotated files do.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::collections::binary_heap::PeekMut;
+use std::fs::File;
+use std::io::{self, Write};
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Event {
+    /// Seconds since 1970.
+    pub time: u32,
+    pub object: u32,
+    pub bytes: u64,
+}
+
+pub struct Timeline {
+    run_length: usize,
+    latest: Vec<Packed>,
+    /// Whole runs, one after another.
+    file: Option<File>,
+    runs: usize,
+}
+
+type Packed = [u8; 16];
+
+impl Timeline {
+    pub fn new(run_length: usize) -> Self {
+        Self {
+            run_length,
+            latest: Vec::new(),
+            file: None,
+            runs: 0,
+        }
+    }
+
+    pub fn push(&mut self, event: Event) -> io::Result<()> {
+        self.latest.push(event.pack());
+        if self.latest.len() == self.run_length {
+            self.sort();
+            let file = match &mut self.file {
+                Some(file) => file,
+                none => none.insert(tempfile::tempfile()?),
+            };
+            file.write_all(self.latest.as_flattened())?;
+            self.latest.clear();
+            self.runs += 1;
+        }
+        Ok(())
+    }
+
+    /// Call this after the last push.
+    pub fn sort(&mut self) {
+        self.latest.sort_by_key(|packed| Event::unpack(packed).time);
+    }
+
+    /// Requests of the same second keep the order in which they were pushed.
+    pub fn replay(&self, mut take: impl FnMut(Event)) -> io::Result<()> {
+        let run = |index: usize| Run {
+            unread: index * self.run_length..self.len().min((index + 1) * self.run_length),
+            block: Vec::new().into_iter(),
+        };
+        let mut runs: Vec<Run> = (0..=self.runs).map(run).collect();
+        let mut heads = BinaryHeap::new();
+        for (index, run) in runs.iter_mut().enumerate() {
+            let first = run.next(self)?;
+            heads.extend(first.map(|first| Reverse((Event::unpack(&first).time, index, first))));
+        }
+        while let Some(mut head) = heads.peek_mut() {
+            let Reverse((_, index, packed)) = *head;
+            take(Event::unpack(&packed));
+            match runs[index].next(self)? {
+                Some(next) => *head = Reverse((Event::unpack(&next).time, index, next)),
+                None => drop(PeekMut::pop(head)),
+            }
+        }
+        Ok(())
+    }
+
+    fn len(&self) -> usize {
+        self.runs * self.run_length + self.latest.len()
+    }
+
+    /// The events at some places, all in one run.
+    fn read(&self, places: Range<usize>) -> io::Result<Vec<Packed>> {
+        let in_file = self.runs * self.run_length;
+        match &self.file {
+            Some(file) if places.start < in_file => {
+                let mut block = vec![Packed::default(); places.len()];
+                let offset = places.start * size_of::<Packed>();
+                file.read_exact_at(block.as_flattened_mut(), offset as u64)?;
+                Ok(block)
+            }
+            _ => Ok(self.latest[places.start - in_file..places.end - in_file].to_vec()),
+        }
+    }
+}
+
+struct Run {
+    unread: Range<usize>,
+    block: std::vec::IntoIter<Packed>,
+}
+
+impl Run {
+    fn next(&mut self, timeline: &Timeline) -> io::Result<Option<Packed>> {
+        if self.block.len() == 0 && !self.unread.is_empty() {
+            let end = self.unread.end.min(self.unread.start + 1024);
+            self.block = timeline.read(self.unread.start..end)?.into_iter();
+            self.unread.start = end;
+        }
+        Ok(self.block.next())
+    }
+}
+
+impl Event {
+    fn pack(self) -> Packed {
+        let Self {
+            time,
+            object,
+            bytes,
+        } = self;
+        (u128::from(bytes) << 64 | u128::from(object) << 32 | u128::from(time)).to_ne_bytes()
+    }
+
+    fn unpack(packed: &Packed) -> Self {
+        let bits = u128::from_ne_bytes(*packed);
+        Self {
+            time: bits as u32,
+            object: (bits >> 32) as u32,
+            bytes: (bits >> 64) as u64,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::{RngExt, SeedableRng, rngs::SmallRng};
+
+    use super::*;
+
+    #[test]
+    fn a_replay_is_a_stable_sort_wherever_the_runs_end() {
+        let mut random = SmallRng::seed_from_u64(1);
+        for (count, run_length) in [(0, 4), (3, 4), (8, 4), (100, 1), (5000, 1500)] {
+            let event = |object| Event {
+                time: random.random_range(0..50),
+                object,
+                bytes: random.random(),
+            };
+            let mut events: Vec<Event> = (0..count).map(event).collect();
+            let mut timeline = Timeline::new(run_length);
+            events
+                .iter()
+                .for_each(|&event| timeline.push(event).unwrap());
+            timeline.sort();
+
+            let mut replayed = Vec::new();
+            timeline.replay(|event| replayed.push(event)).unwrap();
+            events.sort_by_key(|event| event.time);
+            assert_eq!(replayed, events);
+        }
+    }
+}
