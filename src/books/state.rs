@@ -48,10 +48,10 @@ pub struct OpenTab {
     pub origin: String,
     pub client: Option<String>,
     pub reason: Option<&'static str>,
-    /// The bytes that no client read.
+    /// The bytes that no client read, and that are not yet entered as overhead.
     pub unread: u64,
-    /// What has been settled.
-    pub total: Account,
+    /// What has been settled, and is not overhead.
+    pub useful: Account,
     /// What has been settled, but has waited for a reason.
     pub unexplained: Account,
 }
@@ -154,13 +154,10 @@ impl State {
 
     pub fn close_tab(&mut self, id: TabId, now: Timestamp) {
         self.settle_tab(id, now);
-        let Some(tab) = self.tabs.remove(&id) else {
-            return;
-        };
-        self.ledger
-            .explain(&tab.link, Purpose::Miss(None), tab.unexplained);
-        self.ledger
-            .explain(&tab.link, Purpose::Overhead, tab.total.part(tab.unread));
+        if let Some(tab) = self.tabs.remove(&id) {
+            self.ledger
+                .explain(&tab.link, Purpose::Miss(None), tab.unexplained);
+        }
     }
 
     /// Enters all that has been counted, and reprices.
@@ -206,8 +203,13 @@ impl State {
             let account = self.ledger.buy(&purchase, &self.contracts, at);
             link.traffic += traffic;
             link.follow(self.ledger.meters.cost(&tab.link));
-            tab.total += account;
+            tab.useful += account;
             tab.unexplained += account;
+        }
+        if tab.unread > 0 && !tab.useful.traffic.is_empty() {
+            let overhead = tab.useful.split_off(tab.unread);
+            tab.unread = tab.unread.saturating_sub(overhead.traffic.down);
+            self.ledger.explain(&tab.link, Purpose::Overhead, overhead);
         }
         if tab.reason.is_some() && !tab.unexplained.traffic.is_empty() {
             let account = std::mem::take(&mut tab.unexplained);

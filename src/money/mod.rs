@@ -23,7 +23,7 @@ pub use self::ledger::{Ledger, Purchase, Purpose, Shadowed};
 pub use self::meters::Meters;
 pub use self::period::{Billing, Moment};
 pub use self::quote::{Quote, Stopped, cheapest_first};
-pub use self::statement::Statement;
+pub use self::statement::{LinkRow, Row, Statement};
 pub use self::tally::Account;
 pub use self::tariff::{Contract, Hours, Percentile, Tariff, Tier};
 

@@ -96,18 +96,15 @@ pub struct Account {
 }
 
 impl Account {
-    /// The part that `bytes` of its download make up, or all of it if there are no more.
-    pub fn part(self, bytes: u64) -> Self {
-        if bytes >= self.traffic.bytes() {
-            return self;
+    /// Removes `bytes` of the download, at their share of the cost; or everything, if that is less.
+    pub fn split_off(&mut self, bytes: u64) -> Self {
+        if bytes > self.traffic.down {
+            return std::mem::take(self);
         }
-        Self {
-            traffic: Traffic {
-                down: bytes,
-                ..Traffic::default()
-            },
-            cost: self.cost.share(bytes, self.traffic.bytes()),
-        }
+        let mut part = Self::default();
+        (part.traffic.down, part.cost) = (bytes, self.cost.share(bytes, self.traffic.bytes()));
+        (self.traffic.down, self.cost) = (self.traffic.down - bytes, self.cost - part.cost);
+        part
     }
 }
 

@@ -65,9 +65,9 @@ fn hits_save_on_a_percentile_link_only_at_the_peak() {
 #[test]
 fn the_saving_is_net_and_may_be_negative() {
     let mut site = Site::new(&["per_gb = 1"]);
-    let bought = site.buy(0, "a.example", down(4 * GB));
+    let mut bought = site.buy(0, "a.example", down(4 * GB));
     site.ledger
-        .explain(&"0".into(), Purpose::Overhead, bought.part(3 * GB));
+        .explain(&"0".into(), Purpose::Overhead, bought.split_off(3 * GB));
     site.serve_from_cache(GB);
     assert_eq!(site.saved(), "-2");
 
