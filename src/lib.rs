@@ -17,6 +17,7 @@ mod policy;
 mod proxy;
 mod rules;
 mod store;
+mod striped;
 
 // For the load tests, like `demo` and `cli::output`.
 #[doc(hidden)]

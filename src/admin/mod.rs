@@ -1,1 +1,102 @@
-//! Metrics and the API on the admin port.
+//! The admin port: metrics, health, and the API that the commands use.
+
+mod api;
+mod gate;
+mod metrics;
+mod refusal;
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::header::{CACHE_CONTROL, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
+use http::{HeaderValue, Method, Request, Response, request};
+use http_body_util::Full;
+use hyper::body::Incoming;
+
+pub use self::api::Purged;
+use self::refusal::Refusal;
+use crate::proxy::Proxy;
+
+/// `connections` is how many the node has open.
+pub async fn handle(
+    proxy: Arc<Proxy>,
+    connections: usize,
+    request: Request<Incoming>,
+) -> Response<Full<Bytes>> {
+    let (request, _) = request.into_parts();
+    // A purge by prefix walks the whole store, and a past bill is read from disk.
+    let routed = tokio::task::spawn_blocking(move || route(&proxy, connections, &request));
+    let routed = routed
+        .await
+        .unwrap_or_else(|error| Err(Refusal::failed(error)));
+    let mut response = match routed {
+        Ok(page) => page.into_response(),
+        Err(refusal) => refusal.into_response(),
+    };
+    let headers = response.headers_mut();
+    headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    response.map(Full::from)
+}
+
+fn route(proxy: &Proxy, connections: usize, request: &request::Parts) -> Result<Page, Refusal> {
+    let path = request.uri.path();
+    // A load balancer's probe has no token, may send any Host, and learns nothing.
+    if path != "/healthz" {
+        gate::admit(&proxy.config.access, request)?;
+    }
+    let query = api::Query::of(&request.uri);
+    let needs = |method: Method| match request.method == method
+        || (method == Method::GET && request.method == Method::HEAD)
+    {
+        true => Ok(()),
+        false => Err(Refusal::Method(method)),
+    };
+    needs(if path == "/api/purge" {
+        Method::POST
+    } else {
+        Method::GET
+    })?;
+    match path {
+        "/" => Ok(Page(TEXT, INDEX.into())),
+        "/healthz" => Ok(Page(TEXT, "ok\n".into())),
+        "/metrics" => Ok(Page(
+            metrics::CONTENT_TYPE,
+            metrics::render(proxy, connections),
+        )),
+        "/api/bill" => Page::json(&api::bill(proxy, &query)?),
+        "/api/explain" => Page::json(&api::explain(proxy, &query)?),
+        "/api/purge" => Page::json(&api::purge(proxy, &query)?),
+        _ => Err(Refusal::NotFound(format!(
+            "there is no {path} here; / lists what there is"
+        ))),
+    }
+}
+
+/// A content type and a body.
+struct Page(&'static str, String);
+
+impl Page {
+    fn json(value: &impl serde::Serialize) -> Result<Self, Refusal> {
+        let text = serde_json::to_string(value).map_err(Refusal::failed)?;
+        Ok(Self("application/json", text))
+    }
+
+    fn into_response(self) -> Response<String> {
+        let mut response = Response::new(self.1);
+        response
+            .headers_mut()
+            .insert(CONTENT_TYPE, HeaderValue::from_static(self.0));
+        response
+    }
+}
+
+const TEXT: &str = "text/plain; charset=utf-8";
+const INDEX: &str = "farthing
+
+GET  /metrics
+GET  /healthz
+GET  /api/bill[?period=2026-11]
+GET  /api/explain?url=URL
+POST /api/purge?url=URL | prefix=URL | group=NAME [&soft=true]
+";

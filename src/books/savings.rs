@@ -17,6 +17,11 @@ impl Savings {
         self.0.requests.fetch_add(1, Relaxed);
     }
 
+    /// Counts bytes that a response went on to get without fetching them.
+    pub fn served_more(&self, bytes: u64) {
+        self.0.down.fetch_add(bytes, Relaxed);
+    }
+
     pub(super) fn take(&self) -> Traffic {
         self.0.take()
     }

@@ -95,7 +95,7 @@ fn routes(config: &Config) -> Table {
         table.row([
             origin.host.to_string(),
             link_names(config, origin).join(", "),
-            list(origin.upstream.as_ref().map(upstream_url), "-"),
+            list(origin.upstream.as_ref().map(Upstream::to_string), "-"),
             list(overrides(origin), "-"),
         ]);
     }
@@ -146,7 +146,7 @@ fn as_json(config: &Config, warnings: &[String]) -> Value {
         json!({
             "host": origin.host.to_string(),
             "links": link_names(config, origin),
-            "upstream": origin.upstream.as_ref().map(upstream_url),
+            "upstream": origin.upstream.as_ref().map(Upstream::to_string),
             "overrides": overrides(origin),
         })
     };
@@ -172,13 +172,6 @@ fn parent_url(parent: &Parent) -> String {
         ParentProtocol::Http => format!("http://{}", parent.address),
         ParentProtocol::Socks5 => format!("socks5://{}", parent.address),
     }
-}
-
-fn upstream_url(upstream: &Upstream) -> String {
-    format!(
-        "{}://{}{}",
-        upstream.scheme, upstream.authority, upstream.base_path
-    )
 }
 
 fn list(items: impl IntoIterator<Item = String>, if_empty: &str) -> String {

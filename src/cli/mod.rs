@@ -3,11 +3,15 @@
 //! Results go to standard output; logs and progress go to standard error.
 //! The exit status is 0 on success, 1 on failure and 2 on a wrong call.
 
+mod admin;
 mod cert;
 mod check;
+mod explain;
 pub mod output;
 #[cfg(feature = "lab")]
 mod plan;
+mod purge;
+mod serve;
 #[cfg(feature = "lab")]
 mod sim;
 
@@ -17,7 +21,8 @@ use clap::{Parser, Subcommand};
 
 /// Runs the command that the process's arguments name.
 pub fn run() -> ExitCode {
-    match Arguments::parse().command.run() {
+    let Arguments { command, serve } = Arguments::parse();
+    match command.unwrap_or(Command::Serve(serve)).run() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             output::note(format_args!("farthing: {error:#}"));
@@ -28,14 +33,20 @@ pub fn run() -> ExitCode {
 
 /// An HTTP caching proxy that knows what each byte costs.
 #[derive(Parser)]
-#[command(version)]
+#[command(version, args_conflicts_with_subcommands = true)]
 struct Arguments {
     #[command(subcommand)]
-    command: Command,
+    command: Option<Command>,
+    // With no command, it serves.
+    #[command(flatten)]
+    serve: serve::Serve,
 }
 
 #[derive(Subcommand)]
 enum Command {
+    Serve(serve::Serve),
+    Explain(explain::Explain),
+    Purge(purge::Purge),
     Check(check::Check),
     Cert(cert::Cert),
     #[cfg(feature = "lab")]
@@ -47,6 +58,9 @@ enum Command {
 impl Command {
     fn run(self) -> anyhow::Result<()> {
         match self {
+            Self::Serve(serve) => serve.run(),
+            Self::Explain(explain) => explain.run(),
+            Self::Purge(purge) => purge.run(),
             Self::Check(check) => check.run(),
             Self::Cert(cert) => cert.run(),
             #[cfg(feature = "lab")]

@@ -194,6 +194,12 @@ pub struct Upstream {
     pub h2c: bool,
 }
 
+impl std::fmt::Display for Upstream {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}://{}{}", self.scheme, self.authority, self.base_path)
+    }
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub enum Rewrite {
     Set(HeaderName, HeaderValue),

@@ -1,1 +1,165 @@
-//! Wiring, listeners, reload and shutdown.
+//! A running farthing: its listeners, its housekeeping, reload and shutdown.
+//!
+//! Invariant: a request is served under one config from its start to its end.
+
+mod connection;
+mod head_watch;
+mod listener;
+mod socket;
+mod tls;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use tokio::time::MissedTickBehavior;
+use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use self::connection::Shared;
+use self::listener::{BindError, Listener, Service};
+use crate::books::{Books, BooksError};
+use crate::certs::CertError;
+use crate::config::Config;
+use crate::proxy::{Proxy, ProxyPorts, SetupError};
+
+pub struct Node {
+    shared: Arc<Shared>,
+    ports: ProxyPorts,
+    tls_address: Option<SocketAddr>,
+    housekeeping: CancellationToken,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum NodeError {
+    #[error(transparent)]
+    Bind(#[from] BindError),
+    #[error(transparent)]
+    Books(#[from] BooksError),
+    #[error(transparent)]
+    Setup(#[from] SetupError),
+    #[error("in `tls.certificates`, {0}")]
+    Certificate(CertError),
+    #[error("`{0}` has changed, and that takes a restart")]
+    NeedsRestart(&'static str),
+}
+
+impl Node {
+    /// Binds the ports and serves on them, in the current tokio runtime.
+    pub async fn start(config: Config) -> Result<Self, NodeError> {
+        let listen = &config.listen;
+        let plain = Listener::bind(listen.proxy, Service::Proxy)?;
+        let admin = Listener::bind(listen.admin, Service::Admin)?;
+        let secure = listen
+            .tls
+            .map(|address| Listener::bind(address, Service::TlsProxy));
+        let secure = secure.transpose()?;
+        let ports = ProxyPorts {
+            proxy: plain.address,
+            admin: admin.address,
+        };
+        let acceptor = acceptor(&config)?;
+        let books = Books::open(&config)?;
+        let node = Self {
+            shared: Arc::new(Shared {
+                acceptor: ArcSwap::from_pointee(acceptor),
+                proxy: ArcSwap::from_pointee(Proxy::new(config, books, ports)?),
+                clients: TaskTracker::new(),
+                closing: CancellationToken::new(),
+            }),
+            ports,
+            tls_address: secure.as_ref().map(|listener| listener.address),
+            housekeeping: CancellationToken::new(),
+        };
+        for listener in [Some(plain), Some(admin), secure].into_iter().flatten() {
+            tokio::spawn(listener.run(node.shared.clone()));
+        }
+        let stop = node.housekeeping.clone();
+        tokio::spawn(stop.run_until_cancelled_owned(keep_house(node.shared.clone())));
+        Ok(node)
+    }
+
+    pub fn proxy_address(&self) -> SocketAddr {
+        self.ports.proxy
+    }
+
+    pub fn admin_address(&self) -> SocketAddr {
+        self.ports.admin
+    }
+
+    pub fn tls_address(&self) -> Option<SocketAddr> {
+        self.tls_address
+    }
+
+    /// Serves new requests under `config`. On an error, the old one stays. Blocks.
+    pub fn reload(&self, config: Config) -> Result<(), NodeError> {
+        let current = self.shared.proxy.load_full();
+        if config.listen != current.config.listen {
+            return Err(NodeError::NeedsRestart("listen"));
+        }
+        if config.state_dir != current.config.state_dir {
+            return Err(NodeError::NeedsRestart("state_dir"));
+        }
+        let acceptor = acceptor(&config)?;
+        self.shared.proxy.store(current.reload(config)?.into());
+        self.shared.acceptor.store(acceptor.into());
+        Ok(())
+    }
+
+    /// Takes no new connections, and waits up to `timeouts.drain` for the open ones to finish.
+    pub async fn drain(&self) {
+        let Shared {
+            clients,
+            closing,
+            proxy,
+            ..
+        } = &*self.shared;
+        closing.cancel();
+        clients.close();
+        let patience = proxy.load().config.timeouts.drain;
+        if tokio::time::timeout(patience, clients.wait())
+            .await
+            .is_err()
+        {
+            tracing::warn!("{} connections did not finish in time", clients.len());
+        }
+    }
+
+    /// Writes the ledger and the access log, without waiting for any request. Blocks.
+    pub fn stop(self) -> Result<(), NodeError> {
+        let proxy = self.shared.proxy.load();
+        proxy.flush_log();
+        Ok(proxy.books.flush()?)
+    }
+
+    /// [Drains](Self::drain), then [stops](Self::stop).
+    pub async fn shutdown(self) -> Result<(), NodeError> {
+        self.drain().await;
+        self.stop()
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        self.shared.closing.cancel();
+        self.housekeeping.cancel();
+    }
+}
+
+fn acceptor(config: &Config) -> Result<TlsAcceptor, NodeError> {
+    tls::acceptor(&config.tls.certificates).map_err(NodeError::Certificate)
+}
+
+async fn keep_house(shared: Arc<Shared>) {
+    let mut seconds = tokio::time::interval(Duration::from_secs(1));
+    seconds.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    loop {
+        seconds.tick().await;
+        let proxy = shared.proxy.load_full();
+        if let Err(error) = tokio::task::spawn_blocking(move || proxy.tick()).await {
+            tracing::error!("housekeeping failed: {error}");
+        }
+    }
+}

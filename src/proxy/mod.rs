@@ -1,3 +1,92 @@
-//! The request path.
+//! The request path, as a short list of steps.
+//!
+//! Invariant: every request gets a response with `Cache-Status`, and leaves one record.
 
+mod access;
+mod body;
+mod cache;
+mod catch_up;
+mod client;
+mod delivery;
+mod error;
+mod explain;
+mod fetch;
+mod gap;
+mod intake;
+mod interim;
+mod local;
+mod log;
+mod lookup;
 pub mod pac;
+mod recent;
+mod record;
+mod relay;
+mod reply;
+mod state;
+mod stats;
+mod status;
+mod tunnel;
+mod upstream;
+mod validate;
+mod visit;
+
+use std::sync::Arc;
+
+use http::{Method, Request, Response};
+use http_body::Body as _;
+use hyper::body::Incoming;
+
+pub use self::body::Body;
+pub use self::client::{Client, Connection};
+use self::error::ProxyError;
+pub use self::explain::{Explanation, explain};
+use self::record::Record;
+use self::reply::Reply;
+pub use self::state::{Proxy, ProxyPorts, SetupError};
+pub use self::stats::{LATENCY_BOUNDS, Responses, Tally};
+pub use self::status::Outcome;
+use self::visit::Visit;
+use crate::rules::{self, Target};
+
+/// Answers one request from `client`.
+pub async fn handle(
+    proxy: Arc<Proxy>,
+    client: Arc<Client>,
+    request: Request<Incoming>,
+) -> Response<Body> {
+    let mut record = Record::open(&proxy, &client, &request);
+    let reply = respond(proxy, client, request, &mut record).await;
+    reply.unwrap_or_else(Reply::from).send(record)
+}
+
+async fn respond(
+    proxy: Arc<Proxy>,
+    client: Arc<Client>,
+    request: Request<Incoming>,
+    record: &mut Record,
+) -> Result<Reply, ProxyError> {
+    let (mut request, body) = request.into_parts();
+    access::check_framing(&request, &client)?;
+    let target = Target::parse(&request, client.connection.secure)?;
+    record.target = Some(target.clone());
+    access::remove_connection_options(&mut request.headers);
+    let upgrade = request.extensions.remove();
+    let visit = Visit::new(proxy, client, request, target);
+
+    if let Some(reply) = local::answer(&visit) {
+        return Ok(reply);
+    }
+    access::authorise(&visit)?;
+    if visit.request.method == Method::CONNECT {
+        return Box::pin(tunnel::open(visit, upgrade)).await;
+    }
+    let overrides = &visit.origin().overrides;
+    if let Err(bypass) = rules::cacheable(&visit.request, !body.is_end_stream(), overrides) {
+        return Box::pin(relay::pass(visit, bypass, body, upgrade)).await;
+    }
+    // The rare paths are boxed, so that a connection's future is only as large as a hit needs.
+    match lookup::find(&visit) {
+        Ok(hit) => Ok(cache::serve(&visit, hit)),
+        Err(miss) => Box::pin(cache::fetch_or_follow(visit, miss)).await,
+    }
+}

@@ -1,0 +1,79 @@
+//! What `bill`, `explain` and `purge` ask of a running proxy.
+
+use http::Uri;
+use serde::{Deserialize, Serialize};
+
+use super::refusal::Refusal;
+use crate::books::BooksError;
+use crate::money::Statement;
+use crate::proxy::{self, Explanation, Proxy};
+use crate::rules::{Key, Target};
+use crate::store::{Selection, Severity};
+
+#[derive(Deserialize, Serialize)]
+pub struct Purged {
+    /// The number of stored responses; each variant is one.
+    pub purged: u64,
+}
+
+pub fn bill(proxy: &Proxy, query: &Query) -> Result<Statement, Refusal> {
+    proxy
+        .books
+        .statement(query.get("period"))
+        .map_err(|error| match error {
+            BooksError::NoSuchPeriod(_) => Refusal::NotFound(error.to_string()),
+            _ => Refusal::failed(error),
+        })
+}
+
+pub fn explain(proxy: &Proxy, query: &Query) -> Result<Explanation, Refusal> {
+    let url = query.get("url").ok_or_else(|| bad("give a `url`"))?;
+    Ok(proxy::explain(proxy, &target(url)?))
+}
+
+pub fn purge(proxy: &Proxy, query: &Query) -> Result<Purged, Refusal> {
+    let severity = match query.get("soft") {
+        None | Some("false") => Severity::Hard,
+        Some("true") => Severity::Soft,
+        Some(_) => return Err(bad("`soft` is `true` or `false`")),
+    };
+    let purge = |selection: Selection| proxy.store.purge(selection, severity);
+    let purged = match (query.get("url"), query.get("prefix"), query.get("group")) {
+        (Some(url), None, None) => {
+            let target = target(url)?;
+            let (_, origin) = proxy.config.route(target.host(), target.port());
+            purge(Selection::Key(&Key::new(&target, &origin.overrides)))
+        }
+        (None, Some(prefix), None) => purge(Selection::Prefix(target(prefix)?.as_str())),
+        (None, None, Some(name)) => purge(Selection::Group { name, origin: None }),
+        _ => return Err(bad("give one of `url`, `prefix` and `group`")),
+    };
+    Ok(Purged { purged })
+}
+
+fn target(url: &str) -> Result<Target, Refusal> {
+    url.parse()
+        .map_err(|error| bad(&format!("cannot use `{url}`: {error}")))
+}
+
+fn bad(message: &str) -> Refusal {
+    Refusal::BadQuery(message.to_owned())
+}
+
+pub struct Query(Vec<(String, String)>);
+
+impl Query {
+    pub fn of(uri: &Uri) -> Self {
+        let text = uri.query().unwrap_or_default();
+        Self(
+            form_urlencoded::parse(text.as_bytes())
+                .into_owned()
+                .collect(),
+        )
+    }
+
+    fn get(&self, wanted: &str) -> Option<&str> {
+        let (_, value) = self.0.iter().find(|(name, _)| name == wanted)?;
+        Some(value)
+    }
+}

@@ -1,0 +1,60 @@
+//! Who may use the admin port.
+//!
+//! On loopback it has no token, so the danger there is a web page in the operator's browser: one
+//! that posts to it, or one whose own name has been made to resolve to it.
+
+use data_encoding::BASE64;
+use http::header::{AUTHORIZATION, ORIGIN};
+use http::{HeaderMap, request};
+
+use super::refusal::Refusal;
+use crate::config::{Access, Secret};
+use crate::rules::Target;
+
+pub fn admit(access: &Access, request: &request::Parts) -> Result<(), Refusal> {
+    let target = Target::parse(request, false).map_err(|_| Refusal::UnknownHost)?;
+    let is_ours = |name: &String| name.eq_ignore_ascii_case(target.host());
+    if target.ip().is_none()
+        && target.host() != "localhost"
+        && !access.admin_hosts.iter().any(is_ours)
+    {
+        return Err(Refusal::UnknownHost);
+    }
+    if !request.method.is_safe() && is_cross_site(&request.headers, &target) {
+        return Err(Refusal::CrossSite);
+    }
+    match &access.admin_token {
+        Some(token) if !offers(&request.headers, token) => Err(Refusal::NoToken),
+        _ => Ok(()),
+    }
+}
+
+/// Browsers name the page behind a write. Other programs name none.
+fn is_cross_site(headers: &HeaderMap, target: &Target) -> bool {
+    let is_foreign = headers.get_all(ORIGIN).iter().any(|origin| {
+        let page = origin
+            .to_str()
+            .ok()
+            .and_then(|origin| origin.parse::<Target>().ok());
+        page.is_none_or(|page| page.authority() != target.authority())
+    });
+    let mut sites = headers.get_all("sec-fetch-site").iter();
+    is_foreign || sites.any(|site| site != "same-origin" && site != "none")
+}
+
+/// As a bearer token or, for a browser, as the password of any user.
+fn offers(headers: &HeaderMap, token: &Secret) -> bool {
+    let value = headers
+        .get(AUTHORIZATION)
+        .and_then(|value| value.to_str().ok());
+    let Some((scheme, offered)) = value.and_then(|value| value.split_once(' ')) else {
+        return false;
+    };
+    let offered = offered.trim().as_bytes();
+    if scheme.eq_ignore_ascii_case("basic") {
+        let decoded = BASE64.decode(offered).unwrap_or_default();
+        let password = decoded.splitn(2, |&byte| byte == b':').nth(1);
+        return password.is_some_and(|password| token.matches(password));
+    }
+    scheme.eq_ignore_ascii_case("bearer") && token.matches(offered)
+}

@@ -1,0 +1,235 @@
+//! `/metrics`, in Prometheus's text format.
+//!
+//! The figures are counted where they arise, without shared locks, and only read here. No label
+//! takes its value from the network.
+
+use std::collections::BTreeMap;
+use std::fmt::{Display, Write};
+
+use crate::books::Snapshot;
+use crate::proxy::{LATENCY_BOUNDS, Outcome, Proxy, Responses, Tally};
+use crate::store::Usage;
+
+pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
+
+pub fn render(proxy: &Proxy, connections: usize) -> String {
+    let mut page = Page::default();
+    links(&mut page, &proxy.books.snapshot());
+    let tally = proxy.tally();
+    reasons(&mut page, &tally);
+    responses(&mut page, &tally);
+    store(&mut page, &proxy.store.usage());
+    page.gauge("connections", "Open client connections.")
+        .value(connections);
+    page.gauge("build_info", "Always 1.")
+        .sample(&[("version", env!("CARGO_PKG_VERSION"))], 1);
+    page.text
+}
+
+fn links(page: &mut Page, books: &Snapshot) {
+    let links = || books.links.iter().map(|link| (("link", &*link.name), link));
+    page.counter("link_bytes_total", "Bytes on a link's sockets.");
+    for (name, link) in links() {
+        page.sample(&[name, ("direction", "down")], link.traffic.down);
+        page.sample(&[name, ("direction", "up")], link.traffic.up);
+    }
+    page.counter(
+        "link_requests_total",
+        "Requests and tunnels sent on a link.",
+    );
+    links().for_each(|(name, link)| page.sample(&[name], link.traffic.requests));
+    page.counter(
+        "link_cost_total",
+        "What a link has cost, in the config's currency.",
+    );
+    links().for_each(|(name, link)| page.sample(&[name], link.cost));
+    page.counter("link_revenue_total", "What a customer link has paid.");
+    links().for_each(|(name, link)| page.sample(&[name], link.revenue));
+    page.gauge(
+        "link_stopped",
+        "1 if a link's tariff allows no more traffic.",
+    );
+    links().for_each(|(name, link)| page.sample(&[name], u8::from(link.price_per_gb.is_none())));
+    page.gauge(
+        "link_price_per_gb",
+        "The marginal price now, unless the link is stopped.",
+    );
+    for (name, price) in links().filter_map(|(name, link)| Some((name, link.price_per_gb?))) {
+        page.sample(&[name], price);
+    }
+    page.gauge(
+        "money_saved",
+        "The bill with no cache, less the real one. It may fall.",
+    )
+    .value(books.saved);
+}
+
+fn reasons(page: &mut Page, tally: &Tally) {
+    // These are there from the start, so that a rate over them is 0 and not absent.
+    let mut hits = BTreeMap::from([
+        ("fresh", 0),
+        ("stale", 0),
+        ("revalidated", 0),
+        ("collapsed", 0),
+    ]);
+    let mut misses = BTreeMap::from([("uri-miss", 0)]);
+    let mut errors = BTreeMap::new();
+    for (&(outcome, reason), responses) in &tally.responses {
+        let count = match outcome {
+            Outcome::Hit => hits.entry("fresh"),
+            _ if outcome.is_hit() => hits.entry(outcome.as_str()),
+            Outcome::Miss | Outcome::Tunnel => misses.entry(reason),
+            Outcome::Error => errors.entry(reason),
+            _ => continue,
+        };
+        *count.or_default() += responses.count;
+    }
+    let families = [
+        (
+            "hits_total",
+            "Responses whose body was not fetched for them.",
+            hits,
+        ),
+        (
+            "misses_total",
+            "Responses from an origin, by why the store did not serve or keep them.",
+            misses,
+        ),
+        (
+            "errors_total",
+            "Requests that failed or were refused.",
+            errors,
+        ),
+    ];
+    for (name, help, counts) in families {
+        page.counter(name, help);
+        counts
+            .iter()
+            .for_each(|(reason, count)| page.sample(&[("reason", reason)], count));
+    }
+    page.counter(
+        "broken_responses_total",
+        "Bodies that broke off because the origin's did.",
+    )
+    .value(tally.broken);
+}
+
+fn responses(page: &mut Page, tally: &Tally) {
+    let mut by_outcome = BTreeMap::from(
+        [Outcome::Hit, Outcome::Miss].map(|outcome| (outcome, Responses::default())),
+    );
+    for ((outcome, _), responses) in &tally.responses {
+        by_outcome.entry(*outcome).or_default().add(responses);
+    }
+    let outcomes = || {
+        by_outcome
+            .iter()
+            .map(|(outcome, responses)| (("cache", outcome.as_str()), responses))
+    };
+    page.counter("response_bytes_total", "Bytes of body sent to clients.");
+    outcomes().for_each(|(cache, responses)| page.sample(&[cache], responses.bytes));
+
+    page.family(
+        "response_seconds",
+        "histogram",
+        "Time from a request to its response's head.",
+    );
+    for (cache, responses) in outcomes() {
+        let bounds = LATENCY_BOUNDS
+            .iter()
+            .map(f64::to_string)
+            .chain(["+Inf".into()]);
+        let mut below = 0;
+        for (bound, count) in bounds.zip(responses.latencies) {
+            below += count;
+            page.line("_bucket", &[cache, ("le", &bound)], below);
+        }
+        page.line("_sum", &[cache], responses.latency.as_secs_f64());
+        page.line("_count", &[cache], responses.count);
+    }
+}
+
+fn store(page: &mut Page, usage: &Usage) {
+    page.gauge("store_capacity_bytes", "The memory budget.")
+        .value(usage.capacity);
+    page.gauge("store_bytes", "All that is charged to the budget.")
+        .value(usage.used);
+    page.gauge(
+        "store_body_bytes",
+        "The bodies among what is charged to the budget.",
+    )
+    .value(usage.bodies);
+    page.gauge("store_objects", "Responses held, whole or in part.")
+        .value(usage.objects);
+    page.counter(
+        "admissions_total",
+        "Objects and slices that the policy admitted.",
+    )
+    .value(usage.counts.admitted);
+    page.counter(
+        "refusals_total",
+        "Objects and slices that the policy refused.",
+    )
+    .value(usage.counts.refused);
+    page.counter(
+        "evictions_total",
+        "Objects and slices that the policy evicted.",
+    )
+    .value(usage.counts.evicted);
+}
+
+/// Samples belong to the family that was last begun.
+#[derive(Default)]
+struct Page {
+    text: String,
+    family: &'static str,
+}
+
+impl Page {
+    fn counter(&mut self, name: &'static str, help: &str) -> &mut Self {
+        self.family(name, "counter", help)
+    }
+
+    fn gauge(&mut self, name: &'static str, help: &str) -> &mut Self {
+        self.family(name, "gauge", help)
+    }
+
+    fn family(&mut self, name: &'static str, kind: &str, help: &str) -> &mut Self {
+        self.family = name;
+        let _ = writeln!(
+            self.text,
+            "# HELP farthing_{name} {help}\n# TYPE farthing_{name} {kind}"
+        );
+        self
+    }
+
+    fn value(&mut self, value: impl Display) {
+        self.sample(&[], value);
+    }
+
+    fn sample(&mut self, labels: &[(&str, &str)], value: impl Display) {
+        self.line("", labels, value);
+    }
+
+    fn line(&mut self, suffix: &str, labels: &[(&str, &str)], value: impl Display) {
+        let label = |(name, text): &(&str, &str)| {
+            let text = text
+                .replace('\\', r"\\")
+                .replace('"', "\\\"")
+                .replace('\n', r"\n");
+            format!("{name}=\"{text}\"")
+        };
+        let labels = match labels {
+            [] => String::new(),
+            _ => format!(
+                "{{{}}}",
+                labels.iter().map(label).collect::<Vec<_>>().join(",")
+            ),
+        };
+        let _ = writeln!(
+            self.text,
+            "farthing_{}{suffix}{labels} {value}",
+            self.family
+        );
+    }
+}

@@ -1,0 +1,53 @@
+//! Why the admin port turns a request down.
+
+use std::fmt::Display;
+
+use http::header::{ALLOW, CONTENT_TYPE, WWW_AUTHENTICATE};
+use http::{HeaderValue, Method, Response, StatusCode};
+
+#[derive(Debug, thiserror::Error)]
+pub enum Refusal {
+    #[error("the admin port needs the token in `access.admin_token`")]
+    NoToken,
+    #[error("the admin port does not answer to this host name; add it to `access.admin_hosts`")]
+    UnknownHost,
+    #[error("a page on another site may not change anything here")]
+    CrossSite,
+    #[error("use {0} for this")]
+    Method(Method),
+    #[error("{0}")]
+    BadQuery(String),
+    #[error("{0}")]
+    NotFound(String),
+    #[error("{0}")]
+    Failed(String),
+}
+
+impl Refusal {
+    pub fn failed(cause: impl Display) -> Self {
+        Self::Failed(cause.to_string())
+    }
+
+    pub fn into_response(self) -> Response<String> {
+        let body = serde_json::json!({ "error": self.to_string() });
+        let mut response = Response::new(body.to_string());
+        let headers = response.headers_mut();
+        headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+        *response.status_mut() = match self {
+            Self::NoToken => {
+                let challenge = r#"Bearer realm="farthing", Basic realm="farthing""#;
+                headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static(challenge));
+                StatusCode::UNAUTHORIZED
+            }
+            Self::Method(allowed) => {
+                headers.extend(allowed.as_str().parse().map(|allowed| (ALLOW, allowed)));
+                StatusCode::METHOD_NOT_ALLOWED
+            }
+            Self::UnknownHost | Self::CrossSite => StatusCode::FORBIDDEN,
+            Self::BadQuery(_) => StatusCode::BAD_REQUEST,
+            Self::NotFound(_) => StatusCode::NOT_FOUND,
+            Self::Failed(_) => StatusCode::INTERNAL_SERVER_ERROR,
+        };
+        response
+    }
+}

@@ -1,0 +1,104 @@
+//! How a command talks to a running proxy.
+
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use bytes::Bytes;
+use http::header::{AUTHORIZATION, HOST};
+use http::uri::Authority;
+use http::{Method, Request, Response, StatusCode};
+use http_body_util::{BodyExt, Empty, Limited};
+use hyper_util::rt::TokioIo;
+use serde::de::DeserializeOwned;
+use tokio::net::TcpStream;
+
+#[derive(clap::Args)]
+pub struct Admin {
+    /// The proxy's admin port.
+    #[arg(long, value_name = "HOST:PORT", env = "FARTHING_ADMIN", default_value = "127.0.0.1:3129", value_parser = address)]
+    admin: Authority,
+    /// Its `access.admin_token`, if it has one.
+    #[arg(long, env = "FARTHING_ADMIN_TOKEN", hide_env_values = true)]
+    token: Option<String>,
+}
+
+impl Admin {
+    /// Calls the API at `path`, with `query` as its parameters.
+    pub fn call<T: DeserializeOwned>(
+        &self,
+        method: Method,
+        path: &str,
+        query: &[(&str, &str)],
+    ) -> anyhow::Result<T> {
+        let query = form_urlencoded::Serializer::new(String::new())
+            .extend_pairs(query)
+            .finish();
+        let mut request = Request::builder()
+            .method(method)
+            .uri(format!("{path}?{query}"))
+            .header(HOST, self.admin.as_str());
+        if let Some(token) = &self.token {
+            request = request.header(AUTHORIZATION, format!("Bearer {}", token.trim()));
+        }
+        let request = request
+            .body(Empty::new())
+            .context("cannot make the request")?;
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()?;
+        let response = runtime
+            .block_on(async { tokio::time::timeout(PATIENCE, self.send(request)).await })
+            .with_context(|| format!("{} did not answer in time", self.admin))??;
+        self.read(&response)
+    }
+
+    async fn send(&self, request: Request<Empty<Bytes>>) -> anyhow::Result<Response<Bytes>> {
+        let admin = &self.admin;
+        let stream = TcpStream::connect(admin.as_str()).await.with_context(|| {
+            format!(
+                "cannot reach farthing at {admin}; is it running? --admin names another address"
+            )
+        })?;
+        let (mut sender, connection) =
+            hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
+        tokio::spawn(connection);
+        let response = sender.send_request(request).await;
+        let (head, body) = response.with_context(|| self.not_admin())?.into_parts();
+        let body = Limited::new(body, LARGEST_ANSWER)
+            .collect()
+            .await
+            .map_err(anyhow::Error::from_boxed)?;
+        Ok(Response::from_parts(head, body.to_bytes()))
+    }
+
+    fn read<T: DeserializeOwned>(&self, response: &Response<Bytes>) -> anyhow::Result<T> {
+        if response.status().is_success() {
+            return serde_json::from_slice(response.body()).with_context(|| self.not_admin());
+        }
+        let refusal: serde_json::Value =
+            serde_json::from_slice(response.body()).unwrap_or_default();
+        match (refusal["error"].as_str(), response.status()) {
+            (Some(why), StatusCode::UNAUTHORIZED) => {
+                bail!("{why}; give it by --token or FARTHING_ADMIN_TOKEN")
+            }
+            (Some(why), _) => bail!("{why}"),
+            (None, status) => bail!("{}: it answered {status}", self.not_admin()),
+        }
+    }
+
+    fn not_admin(&self) -> String {
+        format!("{} does not seem to be farthing's admin port", self.admin)
+    }
+}
+
+fn address(text: &str) -> Result<Authority, &'static str> {
+    let bare = text.trim_start_matches("http://").trim_end_matches('/');
+    let authority = bare
+        .parse()
+        .ok()
+        .filter(|authority: &Authority| authority.port().is_some());
+    authority.ok_or("expected a host and a port, such as 127.0.0.1:3129")
+}
+
+const PATIENCE: Duration = Duration::from_secs(60);
+const LARGEST_ANSWER: usize = 64 << 20;

@@ -1,0 +1,99 @@
+//! `farthing explain`.
+
+use std::fmt::Write;
+
+use http::Method;
+
+use super::admin::Admin;
+use super::output::{self, Table};
+use crate::proxy::Explanation;
+use crate::rules::Target;
+
+/// Asks a running proxy about a URL: which link, at what price, cached or not, and why.
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  farthing explain http://assets.example/logo.png")]
+pub struct Explain {
+    url: Target,
+    /// Print JSON.
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    admin: Admin,
+}
+
+impl Explain {
+    pub fn run(self) -> anyhow::Result<()> {
+        let query = [("url", self.url.as_str())];
+        let explanation = self.admin.call(Method::GET, "/api/explain", &query)?;
+        match self.json {
+            true => output::print_json(&explanation),
+            false => output::print(describe(&explanation)?),
+        }
+    }
+}
+
+fn describe(it: &Explanation) -> Result<String, std::fmt::Error> {
+    let mut text = format!("url       {}\n", it.url);
+    if it.key != it.url {
+        writeln!(text, "key       {}", it.key)?;
+    }
+    writeln!(text, "origin    {}", it.origin)?;
+    if let Some(upstream) = &it.upstream {
+        writeln!(text, "upstream  {upstream}")?;
+    }
+    match it.link.as_ref().zip(it.price_per_gb) {
+        Some((link, price)) => writeln!(text, "link      {link}, at {price} per GB")?,
+        None => writeln!(text, "link      none: every link is stopped")?,
+    }
+    let cached = if it.cached { "yes" } else { "no" };
+    writeln!(text, "cached    {cached}: {}", it.why)?;
+    write!(text, "\n{}", links(it))?;
+    if it.cached {
+        write!(text, "\n{}", variants(it))?;
+    }
+    Ok(text)
+}
+
+fn links(it: &Explanation) -> Table {
+    let mut table = Table::new(["link", "per GB", "latency", "health"]);
+    for link in &it.links {
+        table.row([
+            link.name.clone(),
+            link.price_per_gb
+                .map(|price| price.to_string())
+                .unwrap_or_default(),
+            link.latency_ms
+                .map(|ms| format!("{ms:.1} ms"))
+                .unwrap_or_default(),
+            link.health.clone(),
+        ]);
+    }
+    table
+}
+
+fn variants(it: &Explanation) -> Table {
+    let mut table = Table::new([
+        "status",
+        "state",
+        "age",
+        "ttl",
+        "held",
+        "length",
+        "varies by",
+    ]);
+    for variant in &it.variants {
+        table.row([
+            variant.status.to_string(),
+            variant.state.clone(),
+            format!("{} s", variant.age_seconds),
+            format!("{} s", variant.ttl_seconds),
+            format!("{} B", variant.held_bytes),
+            variant
+                .length
+                .map(|length| format!("{length} B"))
+                .unwrap_or_default(),
+            variant.vary.join(", "),
+        ]);
+    }
+    table
+}

@@ -1,0 +1,111 @@
+//! `farthing serve`: runs a node, and takes its orders from signals.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+use rustix::process::{Resource, getrlimit, setrlimit};
+use tokio::runtime::{Builder, Runtime};
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::level_filters::LevelFilter;
+
+use crate::config::Config;
+use crate::node::Node;
+
+/// Runs the proxy. SIGHUP reloads the config; SIGTERM lets open requests finish, and stops.
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  farthing serve --config farthing.toml")]
+pub struct Serve {
+    /// Without one: proxy on 127.0.0.1:3128, admin on 127.0.0.1:3129, one link at 1 per GB.
+    #[arg(long, short, value_name = "FILE", env = "FARTHING_CONFIG")]
+    config: Option<PathBuf>,
+    /// How much to log: off, error, warn, info or debug.
+    #[arg(
+        long,
+        value_name = "LEVEL",
+        env = "FARTHING_LOG",
+        default_value = "info"
+    )]
+    log: LevelFilter,
+}
+
+impl Serve {
+    pub fn run(self) -> anyhow::Result<()> {
+        tracing_subscriber::fmt()
+            .with_writer(std::io::stderr)
+            .with_max_level(self.log)
+            .with_target(false)
+            .log_internal_errors(false)
+            .init();
+        let config = load(self.config.as_deref())?;
+        raise_descriptor_limit();
+        let runtime = runtime().context("cannot start the worker threads")?;
+        let outcome = runtime.block_on(self.serve(config));
+        // A name look-up that hangs must not keep the process from ending.
+        runtime.shutdown_background();
+        outcome
+    }
+
+    async fn serve(self, config: Config) -> anyhow::Result<()> {
+        let mut hangup = signal(SignalKind::hangup())?;
+        let mut terminate = signal(SignalKind::terminate())?;
+        let mut interrupt = signal(SignalKind::interrupt())?;
+        let mut told_to_stop = async || {
+            tokio::select! {
+                _ = terminate.recv() => {}
+                _ = interrupt.recv() => {}
+            }
+        };
+        let node = Node::start(config).await?;
+        tracing::info!("listening for clients on {}", node.proxy_address());
+        if let Some(address) = node.tls_address() {
+            tracing::info!("listening for TLS clients on {address}");
+        }
+        tracing::info!("listening for admin on {}", node.admin_address());
+        tracing::info!("ready");
+        loop {
+            tokio::select! {
+                _ = hangup.recv() => self.reload(&node),
+                () = told_to_stop() => break,
+            }
+        }
+        tracing::info!("draining; a second signal stops at once");
+        tokio::select! {
+            () = node.drain() => {}
+            () = told_to_stop() => {}
+        }
+        Ok(node.stop()?)
+    }
+
+    fn reload(&self, node: &Node) {
+        match load(self.config.as_deref()).and_then(|config| Ok(node.reload(config)?)) {
+            Ok(()) => tracing::info!("config reloaded"),
+            Err(error) => tracing::error!("config not reloaded, so the old one stays: {error:#}"),
+        }
+    }
+}
+
+fn load(path: Option<&Path>) -> anyhow::Result<Config> {
+    let config = path.map_or_else(|| Ok(Config::default()), Config::load)?;
+    for warning in config.warnings() {
+        tracing::warn!("{warning}");
+    }
+    Ok(config)
+}
+
+/// The usual soft limit, 1024, is too few for a proxy.
+fn raise_descriptor_limit() {
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.maximum;
+    if let Err(error) = setrlimit(Resource::Nofile, limit) {
+        tracing::debug!("cannot raise the limit on open files: {error}");
+    }
+}
+
+/// One worker for each CPU that the process may use.
+fn runtime() -> std::io::Result<Runtime> {
+    let mut builder = match std::thread::available_parallelism().map_or(1, usize::from) {
+        1 => Builder::new_current_thread(),
+        _ => Builder::new_multi_thread(),
+    };
+    builder.enable_all().build()
+}

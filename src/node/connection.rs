@@ -1,0 +1,156 @@
+//! Speaks HTTP on one accepted connection, until it ends, goes quiet, or the node closes.
+
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use futures_util::FutureExt;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::server::conn::auto;
+use tokio::net::TcpStream;
+use tokio::time::{Instant, sleep, timeout};
+use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+use tokio_util::task::task_tracker::TaskTrackerToken as Lease;
+
+use super::socket::{ClientSocket, Transport, Writes};
+use crate::admin;
+use crate::config::{Config, Timeouts};
+use crate::proxy::{self, Client, Connection, Proxy};
+
+/// What all of a node's connections share.
+pub struct Shared {
+    pub proxy: ArcSwap<Proxy>,
+    pub acceptor: ArcSwap<TlsAcceptor>,
+    /// Counts the open connections, tunnels included.
+    pub clients: TaskTracker,
+    pub closing: CancellationToken,
+}
+
+pub async fn serve_plain(stream: TcpStream, peer: SocketAddr, lease: Lease, shared: Arc<Shared>) {
+    if let Some(connection) = prepare(&stream, peer, false) {
+        serve(stream, Client::new(connection, lease), shared).await;
+    }
+}
+
+pub async fn serve_tls(stream: TcpStream, peer: SocketAddr, lease: Lease, shared: Arc<Shared>) {
+    let Some(connection) = prepare(&stream, peer, true) else {
+        return;
+    };
+    let patience = shared.proxy.load().config.timeouts.connect;
+    let handshake = Box::pin(shared.acceptor.load().accept(stream));
+    match timeout(patience, handshake).await {
+        Ok(Ok(stream)) => serve(stream, Client::new(connection, lease), shared).await,
+        Ok(Err(error)) => tracing::debug!("the TLS handshake with {peer} failed: {error}"),
+        Err(_) => tracing::debug!("the TLS handshake with {peer} timed out"),
+    }
+}
+
+pub async fn serve_admin(stream: TcpStream, _lease: Lease, shared: Arc<Shared>) {
+    let service = service_fn(|request| {
+        let open = shared.clients.len();
+        admin::handle(shared.proxy.load_full(), open, request).map(Ok::<_, Infallible>)
+    });
+    let connection = http1::Builder::new()
+        .timer(TokioTimer::new())
+        .half_close(true)
+        .serve_connection(TokioIo::new(stream), service);
+    let mut connection = pin!(connection);
+    if shared
+        .closing
+        .run_until_cancelled(connection.as_mut())
+        .await
+        .is_none()
+    {
+        connection.as_mut().graceful_shutdown();
+        let _ = timeout(Duration::from_secs(1), connection).await;
+    }
+}
+
+fn prepare(stream: &TcpStream, peer: SocketAddr, secure: bool) -> Option<Connection> {
+    stream.set_nodelay(true).ok()?;
+    let local = stream.local_addr().ok()?;
+    Some(Connection {
+        peer: peer.ip().to_canonical(),
+        local: SocketAddr::new(local.ip().to_canonical(), local.port()),
+        secure,
+    })
+}
+
+async fn serve(transport: impl Transport, client: Client, shared: Arc<Shared>) {
+    let (client, writes) = (Arc::new(client), Arc::new(Writes::default()));
+    let socket = ClientSocket::new(transport, client.clone(), writes.clone());
+    let service = service_fn(|request| {
+        proxy::handle(shared.proxy.load_full(), client.clone(), request).map(Ok::<_, Infallible>)
+    });
+    let (builder, timeouts) = {
+        let config = &shared.proxy.load().config;
+        (builder(config), config.timeouts)
+    };
+    let mut connection =
+        pin!(builder.serve_connection_with_upgrades(TokioIo::new(socket), service));
+    // A token of its own, since each poll of one takes that token's lock.
+    let closing = shared.closing.child_token();
+    tokio::select! {
+        biased;
+        _ = connection.as_mut() => return,
+        () = gone_quiet(&client, &writes, timeouts) => {}
+        () = closing.cancelled() => {}
+    }
+    connection.as_mut().graceful_shutdown();
+    let timeouts = Timeouts {
+        idle: LAST_WORDS,
+        ..timeouts
+    };
+    tokio::select! {
+        biased;
+        _ = connection => {}
+        () = gone_quiet(&client, &writes, timeouts) => {}
+    }
+}
+
+fn builder(config: &Config) -> auto::Builder<TokioExecutor> {
+    let head_size = config.limits.head_size;
+    let mut builder = auto::Builder::new(TokioExecutor::new());
+    builder
+        .http1()
+        .half_close(true)
+        // It bounds a head, and also what is queued for a client that has stopped reading.
+        .max_buf_size(head_size.max(8 * 1024));
+    builder
+        .http2()
+        .timer(TokioTimer::new())
+        .max_header_list_size(u32::try_from(head_size).unwrap_or(u32::MAX))
+        .max_send_buf_size(128 * 1024);
+    builder
+}
+
+/// Ends once the client has sent no request for `idle`, or has read nothing for `stall`. One
+/// coarse timer serves for the whole connection, so that a request need not set any.
+async fn gone_quiet(client: &Client, writes: &Writes, timeouts: Timeouts) {
+    let progress = || (client.requests(), writes.count());
+    let (mut seen, mut since) = (progress(), Instant::now());
+    loop {
+        sleep(timeouts.idle.min(timeouts.stall) / 4).await;
+        let limit = match (writes.is_blocked(), client.is_between_requests()) {
+            (true, _) => Some(timeouts.stall),
+            (false, true) => Some(timeouts.idle),
+            // It is the origin that is being waited for, under time-outs of its own.
+            (false, false) => None,
+        };
+        match limit {
+            Some(limit) if progress() == seen && since.elapsed() >= limit => return,
+            Some(_) if progress() == seen => {}
+            _ => (seen, since) = (progress(), Instant::now()),
+        }
+    }
+}
+
+/// How long a connection that has been told to close may go on with no request open.
+const LAST_WORDS: Duration = Duration::from_secs(1);

@@ -1,0 +1,158 @@
+//! Stands between hyper and a client's stream, for what hyper does not do: it writes interim
+//! responses, notes progress for the time-outs, and shows a broken body as a reset.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::{Buf, Bytes};
+use socket2::SockRef;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
+use tokio_rustls::server::TlsStream;
+
+use super::head_watch::HeadWatch;
+use crate::proxy::Client;
+
+pub struct ClientSocket<T: Transport> {
+    transport: T,
+    client: Arc<Client>,
+    writes: Arc<Writes>,
+    head: HeadWatch,
+    /// The rest of an interim response that is being written.
+    interim: Bytes,
+}
+
+pub trait Transport: AsyncRead + AsyncWrite + Send + Unpin + 'static {
+    fn tcp(&self) -> &TcpStream;
+}
+
+impl Transport for TcpStream {
+    fn tcp(&self) -> &TcpStream {
+        self
+    }
+}
+
+impl Transport for TlsStream<TcpStream> {
+    fn tcp(&self) -> &TcpStream {
+        self.get_ref().0
+    }
+}
+
+/// How writing to the client is going.
+#[derive(Default)]
+pub struct Writes {
+    count: AtomicU64,
+    is_blocked: AtomicBool,
+}
+
+impl Writes {
+    pub fn count(&self) -> u64 {
+        self.count.load(Relaxed)
+    }
+
+    pub fn is_blocked(&self) -> bool {
+        self.is_blocked.load(Relaxed)
+    }
+
+    fn note<T>(&self, poll: Poll<T>) -> Poll<T> {
+        self.is_blocked.store(poll.is_pending(), Relaxed);
+        // Only the connection's task writes this, so it needs no atomic addition.
+        self.count
+            .store(self.count() + u64::from(poll.is_ready()), Relaxed);
+        poll
+    }
+}
+
+impl<T: Transport> ClientSocket<T> {
+    pub fn new(transport: T, client: Arc<Client>, writes: Arc<Writes>) -> Self {
+        Self {
+            transport,
+            client,
+            writes,
+            head: HeadWatch::default(),
+            interim: Bytes::new(),
+        }
+    }
+
+    fn poll_interim(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        while !self.interim.is_empty() {
+            let write = Pin::new(&mut self.transport).poll_write(context, &self.interim);
+            match ready!(self.writes.note(write))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                written => self.interim.advance(written),
+            }
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl<T: Transport> AsyncRead for ClientSocket<T> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let before = buffer.filled().len();
+        ready!(Pin::new(&mut self.transport).poll_read(context, buffer))?;
+        let request = self.client.requests();
+        if self.client.is_between_requests()
+            && self.head.sees_length(request, &buffer.filled()[before..])
+        {
+            self.client.declare_length();
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl<T: Transport> AsyncWrite for ClientSocket<T> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        data: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        ready!(self.poll_interim(context))?;
+        let write = Pin::new(&mut self.transport).poll_write(context, data);
+        self.writes.note(write)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        data: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        ready!(self.poll_interim(context))?;
+        let write = Pin::new(&mut self.transport).poll_write_vectored(context, data);
+        self.writes.note(write)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.transport.is_write_vectored()
+    }
+
+    /// hyper flushes only when it has written all that it holds, so no earlier response can be
+    /// cut in two by an interim one that is begun here.
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        ready!(self.poll_interim(context))?;
+        if let Some(interim) = self.client.interims.take(context) {
+            self.interim = interim;
+            ready!(self.poll_interim(context))?;
+        }
+        Pin::new(&mut self.transport).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.transport).poll_shutdown(context)
+    }
+}
+
+impl<T: Transport> Drop for ClientSocket<T> {
+    fn drop(&mut self) {
+        if self.client.is_broken() {
+            let _ = SockRef::from(self.transport.tcp()).set_linger(Some(Duration::ZERO));
+        }
+    }
+}

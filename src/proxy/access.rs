@@ -1,0 +1,90 @@
+//! Decides whether a request is taken at all.
+
+use data_encoding::BASE64;
+use http::header::{CONNECTION, PROXY_AUTHORIZATION, TRANSFER_ENCODING, VIA};
+use http::{HeaderMap, HeaderName, Method, request};
+
+use super::client::Client;
+use super::error::ProxyError;
+use super::visit::Visit;
+use crate::config::Credentials;
+
+/// RFC 9112 §6.1: a request whose end two servers might place differently is not passed on.
+pub fn check_framing(request: &request::Parts, client: &Client) -> Result<(), ProxyError> {
+    let declared_length = client.take_declared_length();
+    let mut codings = request.headers.get_all(TRANSFER_ENCODING).iter();
+    match (codings.next(), codings.next()) {
+        (None, _) => Ok(()),
+        _ if declared_length => Err(ProxyError::AmbiguousFraming),
+        (Some(only), None) if only.as_bytes().eq_ignore_ascii_case(b"chunked") => Ok(()),
+        _ => Err(ProxyError::TransferCoding),
+    }
+}
+
+/// Removes the fields that `Connection` keeps from the origin (RFC 9110 §7.6.1). If the cache saw
+/// them, a client could file the origin's answer under a variant that it is not.
+pub fn remove_connection_options(headers: &mut HeaderMap) {
+    let options = (headers.get_all(CONNECTION).iter())
+        .flat_map(|value| value.as_bytes().split(|&byte| byte == b','))
+        .map(<[u8]>::trim_ascii)
+        .filter(|option| !HEEDED.iter().any(|ours| option.eq_ignore_ascii_case(ours)));
+    let names: Vec<_> = options
+        .filter_map(|option| HeaderName::from_bytes(option).ok())
+        .collect();
+    for name in names {
+        headers.remove(name);
+    }
+}
+
+/// An origin with an upstream is open to all. Anything else is forward proxying.
+pub fn authorise(visit: &Visit) -> Result<(), ProxyError> {
+    let access = &visit.proxy.config.access;
+    let headers = &visit.request.headers;
+    let is_reverse = visit.origin().upstream.is_some() && visit.request.method != Method::CONNECT;
+    if !is_reverse && !access.admits(visit.peer()) && !has_credentials(headers, &access.users) {
+        return Err(match access.users.is_empty() {
+            true => ProxyError::NotAClient(visit.peer()),
+            false => ProxyError::NoCredentials,
+        });
+    }
+    if has_been_here(headers, &visit.proxy.via.pseudonym) {
+        return Err(ProxyError::Loop);
+    }
+    Ok(())
+}
+
+/// Basic authentication (RFC 7617).
+fn has_credentials(headers: &HeaderMap, users: &[Credentials]) -> bool {
+    let offered = || {
+        let (scheme, token) = headers
+            .get(PROXY_AUTHORIZATION)?
+            .to_str()
+            .ok()?
+            .split_once(' ')?;
+        let decoded = BASE64.decode(token.trim().as_bytes()).ok()?;
+        scheme.eq_ignore_ascii_case("basic").then_some(decoded)
+    };
+    offered().is_some_and(|offered| {
+        users.iter().any(|user| {
+            let rest = offered.strip_prefix(user.name.as_bytes());
+            let password = rest.and_then(|rest| rest.strip_prefix(b":"));
+            password.is_some_and(|password| user.password.matches(password))
+        })
+    })
+}
+
+fn has_been_here(headers: &HeaderMap, pseudonym: &str) -> bool {
+    headers.get_all(VIA).iter().any(|via| {
+        let mut words = via.as_bytes().split(|byte| b" \t,".contains(byte));
+        words.any(|word| word == pseudonym.as_bytes())
+    })
+}
+
+/// The options that are this hop's to act on. They are removed when the request is sent on.
+const HEEDED: [&[u8]; 5] = [
+    b"keep-alive",
+    b"close",
+    b"te",
+    b"upgrade",
+    b"proxy-authorization",
+];

@@ -1,0 +1,166 @@
+//! Serves hits, and sees that concurrent misses share one fetch.
+//!
+//! Invariant: a follower gets only what the rules would have given it from the store.
+
+use std::hash::{Hash, Hasher};
+use std::sync::Arc;
+
+use http::Method;
+use http::header::{IF_MODIFIED_SINCE, IF_NONE_MATCH, RANGE};
+use http_body_util::BodyExt;
+use tokio::time::{Instant, timeout_at};
+use xxhash_rust::xxh3::Xxh3Default;
+
+use super::body::Body;
+use super::delivery::{self, Bought};
+use super::error::ProxyError;
+use super::fetch::fetch;
+use super::lookup::{self, Found, Hit, Miss};
+use super::reply::Reply;
+use super::status::{CacheStatus, Forward, Outcome};
+use super::visit::Visit;
+use crate::rules::{self, Reason};
+use crate::store::{Flight, Role, Tag};
+
+pub fn serve(visit: &Arc<Visit>, hit: Hit) -> Reply {
+    let ttl = hit.found.head.ttl(hit.now);
+    let mut status = match hit.is_arriving {
+        true => CacheStatus::forwarded(Outcome::Collapsed, Forward::UriMiss),
+        false => CacheStatus::new(Outcome::Hit),
+    };
+    status.ttl = Some(ttl);
+    if hit.needs_refresh {
+        status.outcome = Outcome::Stale;
+        status.detail = Some("stale-while-revalidate");
+        refresh_in_background(visit, hit.found.clone());
+    }
+    let head = hit.answer.head(&hit.found.head, Some(hit.age));
+    let response = delivery::respond(visit, &hit.found, hit.answer, head, Bought::Nothing);
+    Reply::new(response, status)
+}
+
+pub async fn fetch_or_follow(visit: Arc<Visit>, mut miss: Miss) -> Result<Reply, ProxyError> {
+    if rules::only_if_cached(&visit.request.headers) {
+        return Err(ProxyError::NotCached);
+    }
+    let flights = &visit.proxy.store.flights;
+    let deadline = Instant::now() + visit.proxy.config.timeouts.join;
+    for _ in 0..MOST_FETCHES_FOLLOWED {
+        if !flights.is_worth_following(&visit.key) || !could_use_anothers(&miss) {
+            break;
+        }
+        let follower =
+            match flights.join(&visit.key, tag(&visit, &miss), could_share(&visit, &miss)) {
+                Role::Lead(flight) => return lead(visit, flight).await,
+                Role::Follow(follower) => follower,
+            };
+        let Ok(Some(landing)) = timeout_at(deadline, follower.landing()).await else {
+            return lead(visit.clone(), flights.alone(&visit.key)).await;
+        };
+        match lookup::find_among(&visit, std::slice::from_ref(&landing.object)) {
+            Ok(hit) => return Ok(collapsed(serve(&visit, hit), &miss)),
+            Err(still) => miss = still,
+        }
+        if matches!(miss, Miss::Unconfirmed(..) | Miss::Absent) {
+            break;
+        }
+    }
+    lead(visit.clone(), flights.alone(&visit.key)).await
+}
+
+async fn lead(visit: Arc<Visit>, flight: Flight) -> Result<Reply, ProxyError> {
+    // Another fetch may have landed between the first look and the start of this one.
+    let miss = match lookup::find(&visit) {
+        Ok(hit) => {
+            flight.land(&hit.found.object, None);
+            return Ok(serve(&visit, hit));
+        }
+        Err(miss) => miss,
+    };
+    let is_shared = flight.may_be_followed();
+    let fetch = fetch(visit.clone(), miss, flight);
+    let interims = &visit.client.interims;
+    if !is_shared {
+        return interims.open_during(fetch).await;
+    }
+    // As a task, it goes on for the followers even if this client leaves.
+    let task = async { tokio::spawn(fetch).await };
+    interims
+        .open_during(task)
+        .await
+        .map_err(ProxyError::Internal)?
+}
+
+fn collapsed(mut reply: Reply, miss: &Miss) -> Reply {
+    reply.status.outcome = Outcome::Collapsed;
+    reply.status.forward = Some(miss.forward());
+    reply
+}
+
+/// RFC 5861 §3.
+fn refresh_in_background(visit: &Visit, found: Found) {
+    let visit = visit.in_background();
+    let miss = Miss::Unconfirmed(found, Reason::Stale);
+    let flights = &visit.proxy.store.flights;
+    let Role::Lead(flight) = flights.join(&visit.key, tag(&visit, &miss), true) else {
+        return;
+    };
+    tokio::spawn(async move {
+        let fetched = fetch(visit.clone(), miss, flight).await;
+        // Nobody has asked for the new bytes. They are read only if they could not be had later.
+        if let Ok(Reply {
+            response, status, ..
+        }) = fetched
+            && status.stored
+            && lookup::find(&visit).is_ok_and(|hit| !hit.found.object.is_sliced())
+        {
+            let mut body = Body::new(response.into_body(), None);
+            while let Some(Ok(_)) = body.frame().await {}
+        }
+    });
+}
+
+/// A request that must itself reach the origin gains nothing by waiting.
+fn could_use_anothers(miss: &Miss) -> bool {
+    match miss {
+        Miss::Unconfirmed(_, reason) => matches!(reason, Reason::Stale | Reason::Purged),
+        _ => true,
+    }
+}
+
+/// Others should not wait for a response that is likely to have no body.
+fn could_share(visit: &Visit, miss: &Miss) -> bool {
+    let headers = &visit.request.headers;
+    let is_conditional =
+        headers.contains_key(IF_NONE_MATCH) || headers.contains_key(IF_MODIFIED_SINCE);
+    let is_ours_to_phrase = matches!(miss, Miss::Unconfirmed(..) | Miss::Partial(_, Some(_)));
+    visit.request.method == Method::GET && (is_ours_to_phrase || !is_conditional)
+}
+
+/// Equal for requests that, as far as is known, would get the same bytes.
+fn tag(visit: &Visit, miss: &Miss) -> Tag {
+    let headers = &visit.request.headers;
+    let mut hasher = Xxh3Default::new();
+    match miss {
+        Miss::Absent => {}
+        Miss::OtherVariant(other) => {
+            for name in other.varies_by() {
+                name.hash(&mut hasher);
+                headers
+                    .get_all(name)
+                    .iter()
+                    .for_each(|value| value.hash(&mut hasher));
+            }
+        }
+        Miss::Partial(found, Some(gap)) => return Tag::of_gap(&found.object, gap.start),
+        Miss::Unconfirmed(found, _) | Miss::Partial(found, None) => {
+            Arc::as_ptr(&found.object).hash(&mut hasher);
+        }
+    }
+    headers.get(RANGE).hash(&mut hasher);
+    Tag(hasher.finish())
+}
+
+/// The first may show that the URL has variants, the second bring the right one, and the third
+/// fill a gap in it.
+const MOST_FETCHES_FOLLOWED: usize = 3;

@@ -1,0 +1,75 @@
+//! One client connection, as its requests and its socket both see it.
+
+use std::any::Any;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
+
+use super::interim::Interims;
+
+pub struct Client {
+    pub connection: Connection,
+    pub interims: Interims,
+    open_requests: AtomicU32,
+    requests: AtomicU64,
+    declared_length: AtomicBool,
+    broken: AtomicBool,
+    /// Released once the connection and all that it began, such as a tunnel, have ended.
+    _lease: Box<dyn Any + Send + Sync>,
+}
+
+pub struct Connection {
+    pub peer: IpAddr,
+    pub local: SocketAddr,
+    /// Whether it came by TLS.
+    pub secure: bool,
+}
+
+impl Client {
+    pub fn new(connection: Connection, lease: impl Any + Send + Sync) -> Self {
+        Self {
+            connection,
+            interims: Interims::default(),
+            open_requests: AtomicU32::new(0),
+            requests: AtomicU64::new(0),
+            declared_length: AtomicBool::new(false),
+            broken: AtomicBool::new(false),
+            _lease: Box::new(lease),
+        }
+    }
+
+    pub(super) fn open_request(&self) {
+        self.open_requests.fetch_add(1, Relaxed);
+        self.requests.fetch_add(1, Relaxed);
+    }
+
+    pub(super) fn close_request(&self) {
+        self.open_requests.fetch_sub(1, Relaxed);
+    }
+
+    pub fn is_between_requests(&self) -> bool {
+        self.open_requests.load(Relaxed) == 0
+    }
+
+    /// How many requests it has begun.
+    pub fn requests(&self) -> u64 {
+        self.requests.load(Relaxed)
+    }
+
+    /// Notes that the head being read has a `Content-Length`.
+    pub fn declare_length(&self) {
+        self.declared_length.store(true, Relaxed);
+    }
+
+    pub(super) fn take_declared_length(&self) -> bool {
+        self.declared_length.swap(false, Relaxed)
+    }
+
+    /// Notes that a body which only the closing of the connection would end has broken off.
+    pub(super) fn break_off(&self) {
+        self.broken.store(true, Relaxed);
+    }
+
+    pub fn is_broken(&self) -> bool {
+        self.broken.load(Relaxed)
+    }
+}

@@ -1,0 +1,221 @@
+//! Gives a client its bytes of an object, and fetches any that go missing on the way.
+//!
+//! Invariant: a body is of one version to its end, or else the client sees it break off.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+use http::Response;
+use http_body::Frame;
+use tokio::time::timeout;
+
+use super::body::{Content, Frames};
+use super::catch_up::{CatchUp, Proof};
+use super::gap::{self, Cut};
+use super::lookup::Found;
+use super::status::Forward;
+use super::visit::Visit;
+use crate::rules::{Answer, Multipart};
+use crate::store::{Cursor, Failure, Landing, Read, Reader, Role, Tag};
+
+/// What has been fetched for this very request.
+pub enum Bought {
+    Nothing,
+    Range(Range<u64>, Cursor),
+}
+
+/// Puts the body that `answer` calls for under `head`.
+pub fn respond(
+    visit: &Arc<Visit>,
+    found: &Found,
+    answer: Answer,
+    head: Response<()>,
+    bought: Bought,
+) -> Response<Content> {
+    let store = &visit.proxy.store;
+    let mut saved = matches!(bought, Bought::Nothing).then(|| size_on_the_wire(&head));
+    let content = match (found.range_of(&answer, &visit.request), answer, bought) {
+        (_, Answer::Parts(parts), _) => Content::Streamed(multipart(visit, found, parts)),
+        (None, _, Bought::Nothing) => {
+            store.touch(&found.object);
+            Content::EMPTY
+        }
+        (None, _, Bought::Range(..)) => Content::EMPTY,
+        (Some(range), _, Bought::Nothing) => match store.read_at_once(&found.object, range.clone())
+        {
+            Some(bytes) => {
+                saved = saved.map(|head| head + bytes.len() as u64);
+                Content::Whole(bytes)
+            }
+            None => Content::Streamed(Delivery::new(visit, found, range).frames()),
+        },
+        (Some(range), _, Bought::Range(bought, cursor)) => {
+            let mut delivery = Delivery::new(visit, found, range);
+            delivery.read_from(&bought, cursor);
+            Content::Streamed(delivery.frames())
+        }
+    };
+    if let Some(bytes) = saved.filter(|_| visit.is_attended) {
+        visit.route().savings.served(bytes);
+    }
+    head.map(|()| content)
+}
+
+fn size_on_the_wire(head: &Response<()>) -> u64 {
+    let fields = head.headers().iter();
+    let lines = fields.map(|(name, value)| name.as_str().len() + value.len() + ": \r\n".len());
+    (lines.sum::<usize>() + "HTTP/1.1 200 OK\r\n\r\n".len()) as u64
+}
+
+fn multipart(visit: &Arc<Visit>, found: &Found, multipart: Multipart) -> Frames {
+    let text = |bytes: Bytes| stream::iter([Ok(Frame::data(bytes))]);
+    let parts = multipart
+        .parts
+        .into_iter()
+        .map(|(head, range)| text(head).chain(Delivery::new(visit, found, range).frames()));
+    let parts: Vec<_> = parts.collect();
+    stream::iter(parts)
+        .flatten()
+        .chain(text(multipart.end))
+        .boxed()
+}
+
+struct Delivery {
+    visit: Arc<Visit>,
+    found: Found,
+    reader: Reader,
+    /// Kept only where no validator could show that another response is the same.
+    proof: Option<Box<Proof>>,
+    catching_up: Option<CatchUp>,
+    /// Where the last gap began, and how often it has been fetched to no avail.
+    stuck: Option<(u64, u32)>,
+    sent: u64,
+    bought: u64,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("the origin did not send the rest of the version that the client was reading")]
+struct Discontinued;
+
+impl Delivery {
+    fn new(visit: &Arc<Visit>, found: &Found, range: Range<u64>) -> Self {
+        Self {
+            proof: (!found.object.is_resumable()).then(|| Proof::new(range.start).into()),
+            reader: Reader::new(&visit.proxy.store, &found.object, range),
+            visit: visit.clone(),
+            found: found.clone(),
+            catching_up: None,
+            stuck: None,
+            sent: 0,
+            bought: 0,
+        }
+    }
+
+    fn read_from(&mut self, fetch: &Range<u64>, cursor: Cursor) {
+        self.bought = self.bought.saturating_add(fetch.end - fetch.start);
+        self.reader.follow(cursor);
+    }
+
+    fn frames(self) -> Frames {
+        let frames = stream::unfold(Some(self), |delivery| async {
+            let mut delivery = delivery?;
+            let frame = delivery.next().await.transpose()?;
+            let goes_on = frame.as_ref().is_ok_and(Frame::is_data);
+            Some((frame, goes_on.then_some(delivery)))
+        });
+        frames.fuse().boxed()
+    }
+
+    async fn next(&mut self) -> Result<Option<Frame<Bytes>>, Failure> {
+        let mut _landing = None;
+        loop {
+            if let Some(catch_up) = &mut self.catching_up {
+                return Ok(catch_up.next().await?.map(Frame::data));
+            }
+            match self.reader.read().await {
+                Read::Data(data) => {
+                    self.sent += data.len() as u64;
+                    self.proof.iter_mut().for_each(|proof| proof.add(&data));
+                    return Ok(Some(Frame::data(data)));
+                }
+                Read::End { trailers } => return Ok(trailers.map(Frame::trailers)),
+                Read::Gap { range, failure } => {
+                    _landing = Box::pin(self.bridge(range, failure)).await?
+                }
+            }
+        }
+    }
+
+    /// Sets the missing bytes on their way. If another client has, its landing keeps them at hand.
+    async fn bridge(
+        &mut self,
+        gap: Range<u64>,
+        failure: Option<Failure>,
+    ) -> Result<Option<Landing>, Failure> {
+        if let Some(proof) = self.proof.take() {
+            // Only a reader that fell behind starts again. A failure would be bought twice.
+            failure.map_or(Ok(()), Err)?;
+            let catch_up = CatchUp::start(&self.visit, &self.found, *proof, self.reader.left().end);
+            self.catching_up = Some(catch_up.await?.ok_or_else(discontinued)?);
+            self.bought = u64::MAX;
+            return Ok(None);
+        }
+        let tries = self
+            .stuck
+            .filter(|(at, _)| *at == gap.start)
+            .map_or(0, |(_, tries)| tries + 1);
+        self.stuck = Some((gap.start, tries));
+        if tries >= MOST_TRIES {
+            return Err(failure.unwrap_or_else(discontinued));
+        }
+        let visit = self.visit.clone();
+        let (store, tag) = (
+            &visit.proxy.store,
+            Tag::of_gap(&self.found.object, gap.start),
+        );
+        let flight = match store.flights.join(&visit.key, tag, true) {
+            Role::Lead(flight) => flight,
+            Role::Follow(follower) if tries == 0 => {
+                let landing = timeout(visit.proxy.config.timeouts.join, follower.landing());
+                return Ok(landing.await.ok().flatten());
+            }
+            Role::Follow(_) => store.flights.alone(&visit.key),
+        };
+        let mut outbound = gap::request(&visit, &self.found.head, &gap);
+        let cut = failure
+            .as_ref()
+            .and_then(|failure| failure.downcast_ref::<Cut>());
+        outbound.errand.avoid = cut.map(|cut| cut.link);
+        let inbound = outbound
+            .send(&visit)
+            .await
+            .map_err(|error| Arc::new(error) as Failure)?;
+        let range = gap::brought(&visit, &self.found, &gap, &inbound).ok_or_else(discontinued)?;
+        let filling = store.extend(&self.found.object, range.clone());
+        self.read_from(
+            &range,
+            gap::fill(filling, flight, inbound, Forward::Partial),
+        );
+        Ok(None)
+    }
+}
+
+impl Drop for Delivery {
+    fn drop(&mut self) {
+        if self.visit.is_attended && self.sent > self.bought {
+            self.visit
+                .route()
+                .savings
+                .served_more(self.sent - self.bought);
+        }
+    }
+}
+
+fn discontinued() -> Failure {
+    Arc::new(Discontinued)
+}
+
+/// For one gap, without a byte of progress.
+const MOST_TRIES: u32 = 3;

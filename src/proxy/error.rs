@@ -1,0 +1,104 @@
+//! What can go wrong with a request, and how the client is told (RFC 9209).
+
+use std::net::IpAddr;
+
+use http::header::{CACHE_CONTROL, CONNECTION, PROXY_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
+use http::{HeaderName, HeaderValue, StatusCode};
+use tokio::task::JoinError;
+
+use super::reply::Reply;
+use super::status::Outcome;
+use crate::egress::EgressError;
+use crate::rules::TargetError;
+
+#[derive(Debug, thiserror::Error)]
+pub enum ProxyError {
+    #[error(transparent)]
+    Target(#[from] TargetError),
+    #[error("the request has both Transfer-Encoding and Content-Length; send one")]
+    AmbiguousFraming,
+    #[error("the only transfer coding that is supported is chunked")]
+    TransferCoding,
+    #[error("{0} may not use this as a forward proxy; see `access.clients`")]
+    NotAClient(IpAddr),
+    #[error("this proxy needs a user name and password from `access.users`")]
+    NoCredentials,
+    #[error("the request has already passed this proxy; an upstream or a parent leads back here")]
+    Loop,
+    #[error("this is a proxy, not a site; set it as your HTTP proxy, or use /proxy.pac")]
+    NotAnOrigin,
+    #[error("every host is fetched from one upstream here, so there are no tunnels")]
+    NoTunnels,
+    #[error("the request says only-if-cached, and no usable response is stored")]
+    NotCached,
+    #[error("the stored response may not be used unless the origin confirms it, and {0}")]
+    CannotValidate(EgressError),
+    #[error("the fetch stopped unexpectedly: {0}")]
+    Internal(JoinError),
+    #[error(transparent)]
+    Egress(#[from] EgressError),
+}
+
+impl ProxyError {
+    /// The status, and the error type of `Proxy-Status`.
+    fn classify(&self) -> (StatusCode, &'static str) {
+        const BAD_REQUEST: &str = "http_request_error";
+        const DENIED: &str = "http_request_denied";
+        match self {
+            Self::Target(_) | Self::AmbiguousFraming => (StatusCode::BAD_REQUEST, BAD_REQUEST),
+            Self::TransferCoding => (StatusCode::NOT_IMPLEMENTED, BAD_REQUEST),
+            Self::NotAClient(_) | Self::NoTunnels => (StatusCode::FORBIDDEN, DENIED),
+            Self::NoCredentials => (StatusCode::PROXY_AUTHENTICATION_REQUIRED, DENIED),
+            Self::Loop => (StatusCode::LOOP_DETECTED, "proxy_loop_detected"),
+            Self::NotAnOrigin => (StatusCode::NOT_FOUND, "destination_not_found"),
+            Self::NotCached => (StatusCode::GATEWAY_TIMEOUT, "proxy_internal_response"),
+            // RFC 9111 §5.2.2.2.
+            Self::CannotValidate(error) if error.status() == StatusCode::BAD_GATEWAY => {
+                (StatusCode::GATEWAY_TIMEOUT, error.proxy_status())
+            }
+            Self::Internal(_) => (StatusCode::INTERNAL_SERVER_ERROR, "proxy_internal_error"),
+            Self::Egress(error) | Self::CannotValidate(error) => {
+                (error.status(), error.proxy_status())
+            }
+        }
+    }
+}
+
+impl From<ProxyError> for Reply {
+    fn from(error: ProxyError) -> Self {
+        let (status, kind) = error.classify();
+        let page = format!("{status}\n\nfarthing: {error}\n");
+        let mut reply = Self::own(status, kind, "text/plain; charset=utf-8", page);
+        reply.status.outcome = Outcome::Error;
+        let headers = reply.response.headers_mut();
+        headers.insert(PROXY_STATUS, proxy_status(kind, &error.to_string()));
+        headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+        headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+        match error {
+            ProxyError::NoCredentials => {
+                let challenge = r#"Basic realm="farthing", charset="UTF-8""#;
+                headers.insert(PROXY_AUTHENTICATE, HeaderValue::from_static(challenge));
+            }
+            ProxyError::AmbiguousFraming | ProxyError::TransferCoding => {
+                headers.insert(CONNECTION, HeaderValue::from_static("close"));
+            }
+            _ => {}
+        }
+        reply
+    }
+}
+
+fn proxy_status(kind: &str, message: &str) -> HeaderValue {
+    let plain = |character| match character {
+        '"' => '\'',
+        '\\' => '/',
+        ' '..='~' => character,
+        _ => '?',
+    };
+    let details: String = message.chars().take(LONGEST_DETAILS).map(plain).collect();
+    HeaderValue::try_from(format!("farthing; error={kind}; details=\"{details}\""))
+        .expect("only visible ASCII is left")
+}
+
+const PROXY_STATUS: HeaderName = HeaderName::from_static("proxy-status");
+const LONGEST_DETAILS: usize = 400;

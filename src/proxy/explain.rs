@@ -1,0 +1,145 @@
+//! Says what would become of a request for a URL, without making one.
+
+use std::time::SystemTime;
+
+use http::HeaderMap;
+use serde::{Deserialize, Serialize};
+
+use super::state::Proxy;
+use crate::egress::{Candidate, Health};
+use crate::rules::{self, Key, Reuse, Target};
+use crate::store::Object;
+
+#[derive(Deserialize, Serialize)]
+pub struct Explanation {
+    pub url: String,
+    /// The name that it is stored under.
+    pub key: String,
+    /// The `host` of the `[[origin]]` that matches.
+    pub origin: String,
+    pub upstream: Option<String>,
+    /// The link that a fetch would take now, and its marginal price.
+    pub link: Option<String>,
+    pub price_per_gb: Option<f64>,
+    /// In the order that they would be tried.
+    pub links: Vec<LinkState>,
+    /// Whether any of it is held.
+    pub cached: bool,
+    /// One word, and then the same for a person.
+    pub reason: String,
+    pub why: String,
+    pub variants: Vec<Variant>,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct LinkState {
+    pub name: String,
+    pub price_per_gb: Option<f64>,
+    pub health: String,
+    pub latency_ms: Option<f64>,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct Variant {
+    pub status: u16,
+    /// `fresh`, or why the origin would be asked first.
+    pub state: String,
+    pub age_seconds: u64,
+    pub ttl_seconds: i64,
+    pub length: Option<u64>,
+    pub held_bytes: u64,
+    pub vary: Vec<String>,
+}
+
+pub fn explain(proxy: &Proxy, target: &Target) -> Explanation {
+    let (_, origin) = proxy.config.route(target.host(), target.port());
+    let key = Key::new(target, &origin.overrides);
+    let uri = target.as_str().parse().unwrap_or_default();
+    let candidates = proxy.egress.candidates(origin, &uri);
+    let chosen = candidates
+        .iter()
+        .find(|link| !matches!(link.health, Health::Stopped(_)));
+    let objects = proxy.store.variants(&key).unwrap_or_default();
+    let variants: Vec<_> = objects.iter().map(|object| Variant::of(object)).collect();
+    let reason = match (variants.last(), proxy.recent.last(target)) {
+        _ if origin.overrides.bypass => "bypass",
+        (Some(variant), _) if variant.length != Some(variant.held_bytes) => "partial-copy",
+        (Some(variant), _) => &variant.state,
+        (None, Some(miss)) if miss.stored => "evicted",
+        (None, Some(miss)) => miss.reason(),
+        (None, None) => "not-seen",
+    };
+    Explanation {
+        url: target.to_string(),
+        key: key.to_string(),
+        origin: origin.host.to_string(),
+        upstream: origin.upstream.as_ref().map(ToString::to_string),
+        link: chosen.map(|link| link.name.to_string()),
+        price_per_gb: chosen.and_then(|link| Some(link.quote?.per_gb())),
+        links: candidates.iter().map(LinkState::of).collect(),
+        cached: !variants.is_empty(),
+        why: in_words(reason).to_owned(),
+        reason: reason.to_owned(),
+        variants,
+    }
+}
+
+impl LinkState {
+    fn of(link: &Candidate) -> Self {
+        Self {
+            name: link.name.to_string(),
+            price_per_gb: link.quote.map(|quote| quote.per_gb()),
+            health: link.health.to_string(),
+            latency_ms: link
+                .latency
+                .map(|latency| latency.as_micros() as f64 / 1000.0),
+        }
+    }
+}
+
+impl Variant {
+    fn of(object: &Object) -> Self {
+        let (head, now) = (object.head(), SystemTime::now());
+        let state = match rules::reuse(&head, &HeaderMap::new(), now) {
+            Reuse::Serve { .. } => "fresh",
+            Reuse::ServeWhileRevalidating { .. } => "stale-while-revalidate",
+            Reuse::Validate(reason) => reason.as_str(),
+        };
+        Self {
+            status: head.status().as_u16(),
+            state: state.to_owned(),
+            age_seconds: head.age(now).as_secs(),
+            ttl_seconds: head.ttl(now),
+            length: object.length(),
+            held_bytes: object.held(),
+            vary: head.varies_by().map(ToString::to_string).collect(),
+        }
+    }
+}
+
+fn in_words(reason: &str) -> &str {
+    match reason {
+        "fresh" => "it is fresh, and is served without asking the origin",
+        "stale-while-revalidate" => "it is stale, and is served while the origin is asked",
+        "stale" => "it is stale, so the origin is asked whether it has changed",
+        "no-cache" => "the origin wants to be asked each time whether it has changed",
+        "purged" => "it was purged, so the origin is asked first",
+        "partial-copy" => "part of it is held, and the rest is fetched when it is asked for",
+        "evicted" => "it was stored, and has since been evicted or purged",
+        "not-seen" => "nobody has asked for it lately",
+        "bypass" => "its origin has `bypass = true`",
+        "no-store" => "the origin said `no-store`",
+        "private" => "the origin said `private`",
+        "authorization" => "it was fetched with credentials, and the origin did not say `public`",
+        "no-lifetime" => "the origin gave no lifetime and no validator; see `default_lifetime`",
+        "vary-star" => "the origin said `Vary: *`",
+        "status" => "its status is not one that may be stored",
+        "partial" => "the origin sent ranges that cannot be stored",
+        "too-large" => "it is larger than the cache",
+        "free" => "fetching it costs nothing",
+        "not-worth-it" => "what it would displace saves more money",
+        "request-no-store" => "the last request said `no-store`",
+        "method" | "upgrade" | "request-content" => "the last request was not a plain GET",
+        other => other,
+    }
+}

@@ -1,0 +1,68 @@
+//! Asks the origin for what the store lacks.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use http::StatusCode;
+
+use super::delivery::{self, Bought};
+use super::error::ProxyError;
+use super::lookup::{Found, Miss};
+use super::reply::Reply;
+use super::status::{Forward, Outcome};
+use super::upstream::Outbound;
+use super::visit::Visit;
+use super::{gap, intake, validate};
+use crate::rules;
+use crate::store::Flight;
+
+pub async fn fetch(visit: Arc<Visit>, miss: Miss, flight: Flight) -> Result<Reply, ProxyError> {
+    let forward = miss.forward();
+    let reply = match miss {
+        Miss::Unconfirmed(found, _) => validate::validate(&visit, found, flight, forward).await?,
+        Miss::Partial(found, Some(gap)) => complete(&visit, found, gap, flight).await?,
+        _ => return afresh(&visit, flight, forward).await,
+    };
+    match reply {
+        Some(reply) => Ok(reply),
+        None => afresh(&visit, visit.proxy.store.flights.alone(&visit.key), forward).await,
+    }
+}
+
+/// Sends the client's request as it is.
+async fn afresh(visit: &Arc<Visit>, flight: Flight, forward: Forward) -> Result<Reply, ProxyError> {
+    let inbound = Outbound::new(visit).send(visit).await?;
+    Ok(intake::take_in(visit, inbound, flight, forward, None))
+}
+
+/// Fetches the first missing stretch before any of the response is sent, so that a change at the
+/// origin is found while the client can still be given the new version. `None` if what is held
+/// turns out to be of no help.
+async fn complete(
+    visit: &Arc<Visit>,
+    found: Found,
+    gap: Range<u64>,
+    flight: Flight,
+) -> Result<Option<Reply>, ProxyError> {
+    let inbound = gap::request(visit, &found.head, &gap).send(visit).await?;
+    let Some(range) = gap::brought(visit, &found, &gap, &inbound) else {
+        let is_new_version = inbound.head.status == StatusCode::OK;
+        let take_in = || intake::take_in(visit, inbound, flight, Forward::Partial, Some(&found));
+        return Ok(is_new_version.then(take_in));
+    };
+    let now = inbound.response_time;
+    let answer = rules::answer(&found.head, &visit.request, now);
+    let mut head = answer.head(&found.head, Some(found.head.age(now)));
+    found
+        .head
+        .add_withheld(&inbound.head.headers, head.headers_mut());
+    let mut status = inbound.status(Outcome::Miss, Forward::Partial);
+    status.ttl = Some(found.head.ttl(now));
+    let link = inbound.link;
+
+    let filling = visit.proxy.store.extend(&found.object, range.clone());
+    status.note(filling.kept);
+    let cursor = gap::fill(filling, flight, inbound, Forward::Partial);
+    let response = delivery::respond(visit, &found, answer, head, Bought::Range(range, cursor));
+    Ok(Some(Reply::new(response, status).by(link)))
+}

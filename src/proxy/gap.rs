@@ -1,0 +1,97 @@
+//! Fetches more of an object that is partly held.
+//!
+//! Invariant: bytes join an object only if a strong validator shows them to be of its version.
+
+use std::ops::Range;
+
+use http::header::{ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_LENGTH, IF_RANGE, RANGE};
+use http::{HeaderValue, Method, StatusCode};
+use http_body_util::BodyExt;
+
+use super::lookup::Found;
+use super::status::Forward;
+use super::upstream::{Inbound, Outbound};
+use super::visit::Visit;
+use crate::egress::EgressError;
+use crate::money::LinkId;
+use crate::rules::{self, RangeSpec, Stored};
+use crate::store::{Cursor, Filling, Flight, Source};
+
+/// A download that broke off, and the link that it was on.
+#[derive(Debug, thiserror::Error)]
+#[error("{cause}")]
+pub struct Cut {
+    pub link: LinkId,
+    cause: EgressError,
+}
+
+/// Asks for `gap` of the version that `head` describes.
+pub fn request(visit: &Visit, head: &Stored, gap: &Range<u64>) -> Outbound {
+    let mut outbound = Outbound::new(visit);
+    outbound.method = Method::GET;
+    outbound.errand.interim = None;
+    let headers = &mut outbound.headers;
+    rules::make_unconditional(headers);
+    headers.remove(CONTENT_LENGTH);
+    if gap.end != u64::MAX {
+        let (first, last) = (gap.start, Some(gap.end - 1));
+        headers.insert(RANGE, RangeSpec::Span { first, last }.to_header());
+        headers.extend(
+            head.if_range()
+                .map(|validator| (IF_RANGE, validator.clone())),
+        );
+    }
+    // This client may accept other codings too, and the origin might prefer one of them.
+    if headers.contains_key(ACCEPT_ENCODING) {
+        let coding = head.header(&CONTENT_ENCODING).cloned();
+        headers.insert(
+            ACCEPT_ENCODING,
+            coding.unwrap_or(HeaderValue::from_static("identity")),
+        );
+    }
+    outbound
+}
+
+/// The range of the object that the response carries, if that takes in the start of `gap`.
+/// If it shows instead that the origin no longer has this version, the object is retired.
+pub fn brought(
+    visit: &Visit,
+    found: &Found,
+    gap: &Range<u64>,
+    inbound: &Inbound,
+) -> Option<Range<u64>> {
+    let range = match inbound.head.status {
+        StatusCode::PARTIAL_CONTENT => found.head.part_in(&inbound.head).map(|part| part.range),
+        StatusCode::OK => (rules::storable(&inbound.exchange(visit)).ok())
+            .filter(|whole| whole.same_representation(&found.head))
+            .and_then(|whole| Some(0..whole.length()?)),
+        StatusCode::NOT_FOUND | StatusCode::GONE | StatusCode::RANGE_NOT_SATISFIABLE => None,
+        _ => return None,
+    };
+    if range.is_none() {
+        visit.proxy.store.retire(&found.object);
+    }
+    range.filter(|range| range.contains(&gap.start))
+}
+
+/// Runs a fill from the origin's body, and tells the flight's followers of it.
+pub fn fill(filling: Filling, flight: Flight, inbound: Inbound, why: Forward) -> Cursor {
+    let Inbound {
+        body, link, tab, ..
+    } = inbound;
+    tab.blame(
+        filling
+            .kept
+            .map_or_else(|why| why.as_str(), |()| why.as_str()),
+    );
+    flight.land(&filling.object, Some(&filling.cursor));
+    let source = Source::new(body.map_err(move |cause| Cut { link, cause }));
+    let fill = filling.fill.run(source);
+    tokio::spawn(async move {
+        let unread = fill.await;
+        if unread > 0 {
+            tab.unread(unread);
+        }
+    });
+    filling.cursor
+}

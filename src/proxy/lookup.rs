@@ -1,0 +1,139 @@
+//! Decides whether the store can answer a request, and if not, what is missing.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use http::{Method, request};
+
+use super::status::Forward;
+use super::visit::Visit;
+use crate::rules::{self, Answer, Reason, Reuse, Stored};
+use crate::store::{Coverage, Object};
+
+/// An object, with its head as it was when it was found.
+#[derive(Clone)]
+pub struct Found {
+    pub object: Arc<Object>,
+    pub head: Arc<Stored>,
+}
+
+pub struct Hit {
+    pub found: Found,
+    pub answer: Answer,
+    pub now: SystemTime,
+    pub age: Duration,
+    pub needs_refresh: bool,
+    /// Whether some of its bytes are still coming, by another client's fetch.
+    pub is_arriving: bool,
+}
+
+#[derive(Clone)]
+pub enum Miss {
+    Absent,
+    /// Only other variants are held. This is one of them.
+    OtherVariant(Arc<Stored>),
+    Unconfirmed(Found, Reason),
+    /// Bytes are missing: first these, if they can be fetched by themselves.
+    Partial(Found, Option<Range<u64>>),
+}
+
+pub fn find(visit: &Visit) -> Result<Hit, Miss> {
+    let variants = visit.proxy.store.variants(&visit.key).ok_or(Miss::Absent)?;
+    find_among(visit, &variants)
+}
+
+pub fn find_among(visit: &Visit, objects: &[Arc<Object>]) -> Result<Hit, Miss> {
+    let found = select(visit, objects)?;
+    let now = SystemTime::now();
+    let (age, needs_refresh) = match rules::reuse(&found.head, &visit.request.headers, now) {
+        Reuse::Serve { age } => (age, false),
+        Reuse::ServeWhileRevalidating { age } => (age, true),
+        Reuse::Validate(reason) => return Err(Miss::Unconfirmed(found, reason)),
+    };
+    let (answer, is_arriving) = found.answer(&visit.request, now)?;
+    Ok(Hit {
+        found,
+        answer,
+        now,
+        age,
+        needs_refresh,
+        is_arriving,
+    })
+}
+
+/// The most recent variant that suits the request (RFC 9111 §4.1).
+fn select(visit: &Visit, objects: &[Arc<Object>]) -> Result<Found, Miss> {
+    let allowed = || {
+        objects
+            .iter()
+            .filter(|object| object.audience.includes(visit.peer()))
+    };
+    let suitable = allowed()
+        .map(|object| (object, object.head()))
+        .filter(|(_, head)| head.matches(&visit.request.headers))
+        .max_by_key(|(_, head)| head.recency());
+    match (suitable, allowed().next_back()) {
+        (Some((object, head)), _) => Ok(Found {
+            object: object.clone(),
+            head,
+        }),
+        (None, Some(other)) => Err(Miss::OtherVariant(other.head())),
+        (None, None) => Err(Miss::Absent),
+    }
+}
+
+impl Found {
+    /// What the request should be sent, and whether some of those bytes are still arriving.
+    pub fn answer(
+        &self,
+        request: &request::Parts,
+        now: SystemTime,
+    ) -> Result<(Answer, bool), Miss> {
+        let answer = rules::answer(&self.head, request, now);
+        let coverage = match (&answer, self.range_of(&answer, request)) {
+            (Answer::Parts(multipart), _) => {
+                let mut coverages = multipart
+                    .parts
+                    .iter()
+                    .map(|(_, range)| self.object.coverage(range.clone()));
+                if !coverages.all(|coverage| matches!(coverage, Coverage::Held)) {
+                    return Err(Miss::Partial(self.clone(), None));
+                }
+                Coverage::Held
+            }
+            (_, Some(range)) => self.object.coverage(range),
+            (_, None) => Coverage::Held,
+        };
+        match coverage {
+            Coverage::Held => Ok((answer, false)),
+            Coverage::Arriving => Ok((answer, true)),
+            Coverage::Gap(gap) => {
+                let gap = self.object.is_resumable().then_some(gap);
+                Err(Miss::Partial(self.clone(), gap))
+            }
+        }
+    }
+
+    /// The bytes that make up the answer's body, if it has one that is a single range.
+    pub fn range_of(&self, answer: &Answer, request: &request::Parts) -> Option<Range<u64>> {
+        let range = match answer {
+            Answer::Whole => 0..self.head.length().unwrap_or(u64::MAX),
+            Answer::Part(range) => range.clone(),
+            _ => return None,
+        };
+        (request.method != Method::HEAD && !range.is_empty()).then_some(range)
+    }
+}
+
+impl Miss {
+    pub fn forward(&self) -> Forward {
+        match self {
+            Self::Absent => Forward::UriMiss,
+            Self::OtherVariant(_) => Forward::VaryMiss,
+            Self::Unconfirmed(_, reason) if reason.is_about_request() => Forward::Request,
+            Self::Unconfirmed(..) => Forward::Stale,
+            Self::Partial(..) => Forward::Partial,
+        }
+    }
+}

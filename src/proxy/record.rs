@@ -1,0 +1,115 @@
+//! Follows one request from its head to its last byte, then counts it and logs it.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use http::header::CONTENT_TYPE;
+use http::{HeaderValue, Method, Request, Response, StatusCode, Version};
+use hyper::body::Incoming;
+
+use super::client::Client;
+use super::log::Line;
+use super::state::Proxy;
+use super::status::{CacheStatus, Outcome};
+use crate::money::LinkId;
+use crate::rules::Target;
+use crate::store::Failure;
+
+pub struct Record {
+    proxy: Arc<Proxy>,
+    client: Arc<Client>,
+    method: Method,
+    version: Version,
+    pub target: Option<Target>,
+    started: Instant,
+    answer: Option<Answer>,
+    bytes: u64,
+    is_broken: bool,
+}
+
+struct Answer {
+    after: Duration,
+    status: StatusCode,
+    cache: CacheStatus,
+    link: Option<LinkId>,
+    content_type: Option<HeaderValue>,
+}
+
+impl Record {
+    pub fn open(proxy: &Arc<Proxy>, client: &Arc<Client>, request: &Request<Incoming>) -> Self {
+        client.open_request();
+        Self {
+            proxy: proxy.clone(),
+            client: client.clone(),
+            method: request.method().clone(),
+            version: request.version(),
+            target: None,
+            started: Instant::now(),
+            answer: None,
+            bytes: 0,
+            is_broken: false,
+        }
+    }
+
+    pub fn answer<B>(&mut self, response: &Response<B>, cache: CacheStatus, link: Option<LinkId>) {
+        if let (Outcome::Miss, Some(target)) = (cache.outcome, &self.target) {
+            self.proxy.recent.note(target, cache);
+        }
+        let logged = self.proxy.log.as_ref();
+        self.answer = Some(Answer {
+            after: self.started.elapsed(),
+            status: response.status(),
+            cache,
+            link,
+            content_type: logged.and_then(|_| response.headers().get(CONTENT_TYPE).cloned()),
+        });
+    }
+
+    pub fn count(&mut self, bytes: u64) {
+        self.bytes += bytes;
+    }
+
+    pub fn break_off(&mut self, failure: &Failure) {
+        tracing::debug!("a response broke off: {failure}");
+        self.is_broken = true;
+        if self.version == Version::HTTP_10 {
+            self.client.break_off();
+        }
+    }
+}
+
+impl Drop for Record {
+    fn drop(&mut self) {
+        self.client.close_request();
+        let answer = self.answer.take().unwrap_or_else(|| Answer {
+            after: self.started.elapsed(),
+            status: StatusCode::from_u16(CLIENT_LEFT).expect("it has three digits"),
+            cache: CacheStatus {
+                detail: Some("client_left"),
+                ..CacheStatus::new(Outcome::Error)
+            },
+            link: None,
+            content_type: None,
+        });
+        let stats = &self.proxy.stats;
+        stats.count(&answer.cache, answer.after, self.bytes, self.is_broken);
+        if let Some(log) = &self.proxy.log {
+            log.write(&Line {
+                client: self.client.connection.peer,
+                method: &self.method,
+                target: self.target.as_ref(),
+                status: answer.status,
+                bytes: self.bytes,
+                duration: self.started.elapsed(),
+                cache: &answer.cache,
+                link: answer
+                    .link
+                    .map(|link| &*self.proxy.config.links[link.0].name),
+                content_type: answer.content_type.as_ref(),
+            });
+        }
+    }
+}
+
+/// What nginx logs for a request whose client did not wait for the answer.
+const CLIENT_LEFT: u16 = 499;

@@ -1,0 +1,69 @@
+//! A response that is ready to go, with what is to be said about it.
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use http::header::{CACHE_STATUS, CONTENT_LENGTH, CONTENT_TYPE};
+use http::{HeaderValue, Response, StatusCode};
+
+use super::body::{Body, Content};
+use super::record::Record;
+use super::status::{CacheStatus, Outcome};
+use crate::money::LinkId;
+
+pub struct Reply {
+    pub response: Response<Content>,
+    pub status: CacheStatus,
+    /// The link that was used for it.
+    pub link: Option<LinkId>,
+    /// What the connection carries after the response. It gives the bytes sent to the client.
+    pub tunnel: Option<BoxFuture<'static, u64>>,
+}
+
+impl Reply {
+    pub fn new(response: Response<Content>, status: CacheStatus) -> Self {
+        Self {
+            response,
+            status,
+            link: None,
+            tunnel: None,
+        }
+    }
+
+    /// The same, noted as fetched by `link`.
+    pub fn by(self, link: LinkId) -> Self {
+        let link = Some(link);
+        Self { link, ..self }
+    }
+
+    /// A response of the proxy's own making.
+    pub fn own(
+        status: StatusCode,
+        detail: &'static str,
+        content_type: &'static str,
+        text: String,
+    ) -> Self {
+        let length = text.len();
+        let mut response = Response::new(Content::Whole(Bytes::from(text)));
+        *response.status_mut() = status;
+        let headers = response.headers_mut();
+        headers.insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+        headers.insert(CONTENT_LENGTH, length.into());
+        let mut status = CacheStatus::new(Outcome::Local);
+        status.detail = Some(detail);
+        Self::new(response, status)
+    }
+
+    /// The record stays open until the body or the tunnel has ended.
+    pub fn send(mut self, mut record: Record) -> Response<Body> {
+        record.answer(&self.response, self.status, self.link);
+        let headers = self.response.headers_mut();
+        headers.append(CACHE_STATUS, self.status.to_header());
+        let Some(tunnel) = self.tunnel else {
+            return self
+                .response
+                .map(|content| Body::new(content, Some(record)));
+        };
+        tokio::spawn(async move { record.count(tunnel.await) });
+        self.response.map(|content| Body::new(content, None))
+    }
+}

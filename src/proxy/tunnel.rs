@@ -1,0 +1,56 @@
+//! `CONNECT`, and what follows a `101`: bytes both ways, billed and never read.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use http::Response;
+use http::uri::Authority;
+use hyper::upgrade::OnUpgrade;
+use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncRead, AsyncWrite};
+
+use super::body::Content;
+use super::error::ProxyError;
+use super::reply::Reply;
+use super::status::{CacheStatus, Forward, Outcome};
+use super::visit::Visit;
+use crate::egress::{self, Errand};
+use crate::rules::TargetError;
+
+pub async fn open(visit: Arc<Visit>, upgrade: Option<OnUpgrade>) -> Result<Reply, ProxyError> {
+    if visit.is_catch_all() && visit.origin().upstream.is_some() {
+        return Err(ProxyError::NoTunnels);
+    }
+    let authority = format!("{}:{}", visit.target.host(), visit.target.port());
+    let (Ok(authority), Some(upgrade)) = (Authority::try_from(authority), upgrade) else {
+        return Err(TargetError::InvalidTunnel.into());
+    };
+    let errand = Errand::new(visit.origin().clone(), visit.peer());
+    let (origin, link) = visit.proxy.egress.tunnel(&errand, &authority).await?;
+    let mut status = CacheStatus::forwarded(Outcome::Tunnel, Forward::Method);
+    status.detail = Some("tunnel");
+    Ok(Reply {
+        response: Response::new(Content::EMPTY),
+        status,
+        link: Some(link),
+        tunnel: Some(join(upgrade, origin, visit.proxy.config.timeouts.tunnel)),
+    })
+}
+
+/// Copies both ways once the client has its response, and gives the bytes that it was sent.
+pub fn join<T>(client: OnUpgrade, origin: T, idle: Duration) -> BoxFuture<'static, u64>
+where
+    T: AsyncRead + AsyncWrite + Send + Unpin + 'static,
+{
+    Box::pin(async move {
+        match client.await {
+            Ok(client) => {
+                egress::splice(TokioIo::new(client), origin, idle)
+                    .await
+                    .down
+            }
+            Err(_) => 0,
+        }
+    })
+}

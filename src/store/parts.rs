@@ -1,0 +1,193 @@
+//! The bytes that are held of one body.
+//!
+//! Invariant: parts are in order and do not overlap. No slice crosses a multiple of [`SLICE`].
+
+use std::ops::Range;
+
+use bytes::Bytes;
+
+use crate::policy::ItemId;
+
+/// The unit in which a large body is held, admitted and evicted.
+pub const SLICE: u64 = 1 << 20;
+
+/// Where the slice that holds `position` ends.
+pub fn slice_end(position: u64) -> u64 {
+    (position | (SLICE - 1)).saturating_add(1)
+}
+
+#[derive(Default)]
+pub struct Parts(Vec<Part>);
+
+/// A stretch of the body that the policy has admitted as one item.
+pub struct Part {
+    pub item: ItemId,
+    /// Tells this part from a later one in the same place.
+    pub serial: u64,
+    /// What it has room for. A fill may still be bringing the rest.
+    pub room: Range<u64>,
+    held_to: u64,
+    slices: Vec<Bytes>,
+}
+
+impl Parts {
+    /// The held bytes from `position` to the end of their slice, and the item that they are in.
+    pub fn read(&self, position: u64) -> Option<(Bytes, ItemId)> {
+        let part = self.holding(position)?;
+        let index = position / SLICE - part.room.start / SLICE;
+        let slice_start = part.room.start.max(position / SLICE * SLICE);
+        let bytes = part.slices[index as usize].slice((position - slice_start) as usize..);
+        Some((bytes, part.item))
+    }
+
+    /// Where the run of held bytes that begins at `position` ends, looking no further than `limit`.
+    pub fn held_until(&self, mut position: u64, limit: u64) -> u64 {
+        while position < limit
+            && let Some(part) = self.holding(position)
+        {
+            position = part.held_to;
+        }
+        position
+    }
+
+    /// Where a fetch of the missing bytes at the start of `wanted` should end. It runs through
+    /// short held stretches, which cost less to buy again than another request does.
+    pub fn gap_end(&self, wanted: Range<u64>) -> u64 {
+        self.0[self.count_up_to(wanted.start)..]
+            .iter()
+            .map(|part| part.room.start)
+            .take_while(|&start| start < wanted.end)
+            .find(|&start| {
+                let enough = start.saturating_add(WORTH_A_REQUEST).min(wanted.end);
+                self.held_until(start, enough) >= enough
+            })
+            .unwrap_or(wanted.end)
+    }
+
+    /// The start of `wanted` that no part has room for; or else, where the part in the way ends.
+    pub fn vacancy(&self, wanted: Range<u64>) -> Result<Range<u64>, u64> {
+        let (before, after) = self.0.split_at(self.count_up_to(wanted.start));
+        match (before.last(), after.first()) {
+            (Some(part), _) if part.room.end > wanted.start => Err(part.room.end),
+            (_, Some(next)) => Ok(wanted.start..wanted.end.min(next.room.start)),
+            (_, None) => Ok(wanted),
+        }
+    }
+
+    /// Adds an empty part, in room that [`Self::vacancy`] has found.
+    pub fn insert(&mut self, item: ItemId, serial: u64, room: Range<u64>) {
+        let part = Part {
+            item,
+            serial,
+            held_to: room.start,
+            room,
+            slices: Vec::with_capacity(1),
+        };
+        // Most bodies have one part, and a first push would make room for four.
+        if self.0.is_empty() {
+            self.0.reserve_exact(1);
+        }
+        self.0.insert(self.count_up_to(part.room.start), part);
+    }
+
+    pub fn starting_at(&mut self, start: u64) -> Option<&mut Part> {
+        let index = self.index_of(start)?;
+        self.0.get_mut(index)
+    }
+
+    pub fn remove(&mut self, start: u64) {
+        if let Some(index) = self.index_of(start) {
+            self.0.remove(index);
+        }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Part> {
+        self.0.iter()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    fn holding(&self, position: u64) -> Option<&Part> {
+        let part = self.0[..self.count_up_to(position)].last()?;
+        (position < part.held_to).then_some(part)
+    }
+
+    fn index_of(&self, start: u64) -> Option<usize> {
+        self.0
+            .binary_search_by_key(&start, |part| part.room.start)
+            .ok()
+    }
+
+    fn count_up_to(&self, position: u64) -> usize {
+        self.0.partition_point(|part| part.room.start <= position)
+    }
+}
+
+impl Part {
+    /// Adds the next slice. Only the last may end short of a multiple of [`SLICE`].
+    pub fn push(&mut self, slice: Bytes) {
+        self.held_to += slice.len() as u64;
+        self.slices.push(slice);
+    }
+
+    pub fn held(&self) -> u64 {
+        self.held_to - self.room.start
+    }
+}
+
+const WORTH_A_REQUEST: u64 = 64 * 1024;
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn holding(ranges: &[Range<u64>]) -> Parts {
+        let mut parts = Parts::default();
+        for range in ranges {
+            parts.insert(ItemId(range.start), 0, range.clone());
+            let part = parts.starting_at(range.start).unwrap();
+            let mut start = range.start;
+            while start < range.end {
+                let end = slice_end(start).min(range.end);
+                part.push(
+                    (start..end)
+                        .map(|position| (position % 251) as u8)
+                        .collect(),
+                );
+                start = end;
+            }
+        }
+        parts
+    }
+
+    #[test]
+    fn a_read_runs_to_the_end_of_its_slice() {
+        let parts = holding(&[SLICE - 10..SLICE + 20, 5..8]);
+        for (position, length) in [(5, 3), (7, 1), (SLICE - 4, 4), (SLICE, 20), (SLICE + 19, 1)] {
+            let (bytes, _) = parts.read(position).unwrap();
+            assert_eq!((bytes[0], bytes.len()), ((position % 251) as u8, length));
+        }
+        for position in [0, 8, SLICE - 11, SLICE + 20, u64::MAX] {
+            assert!(parts.read(position).is_none());
+        }
+    }
+
+    #[test]
+    fn a_gap_runs_through_short_stretches_and_stops_at_long_ones() {
+        let parts = holding(&[100..200, 500_000..540_000, 540_000..580_000]);
+        assert_eq!(parts.gap_end(0..SLICE), 500_000);
+        assert_eq!(parts.gap_end(0..150), 100);
+        assert_eq!(parts.gap_end(580_000..SLICE), SLICE);
+    }
+
+    #[test]
+    fn new_room_never_overlaps_a_part() {
+        let parts = holding(&[100..200, 300..400]);
+        assert_eq!(parts.vacancy(0..1000), Ok(0..100));
+        assert_eq!(parts.vacancy(100..1000), Err(200));
+        assert_eq!(parts.vacancy(200..250), Ok(200..250));
+        assert_eq!(parts.vacancy(400..1000), Ok(400..1000));
+    }
+}

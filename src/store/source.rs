@@ -1,0 +1,52 @@
+//! A response body that can be taken in pieces of any size.
+
+use std::error::Error;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::HeaderMap;
+use http_body::Body;
+use http_body_util::BodyExt;
+use http_body_util::combinators::UnsyncBoxBody;
+
+/// Why a body broke off. Everyone who shares the body is told.
+pub type Failure = Arc<dyn Error + Send + Sync>;
+
+pub struct Source {
+    body: UnsyncBoxBody<Bytes, Failure>,
+    pending: Bytes,
+    pub trailers: Option<HeaderMap>,
+}
+
+impl Source {
+    pub fn new<B>(body: B) -> Self
+    where
+        B: Body<Data = Bytes, Error: Error + Send + Sync + 'static> + Send + 'static,
+    {
+        let body = body.map_err(|error| Arc::new(error) as Failure);
+        Self {
+            body: body.boxed_unsync(),
+            pending: Bytes::new(),
+            trailers: None,
+        }
+    }
+
+    /// Waits until there is something to take, or the body has ended.
+    pub async fn has_more(&mut self) -> Result<bool, Failure> {
+        while self.pending.is_empty() {
+            let Some(frame) = self.body.frame().await else {
+                return Ok(false);
+            };
+            match frame?.into_data() {
+                Ok(data) => self.pending = data,
+                Err(frame) => self.trailers = frame.into_trailers().ok(),
+            }
+        }
+        Ok(true)
+    }
+
+    pub fn take(&mut self, most: u64) -> Bytes {
+        let length = most.min(self.pending.len() as u64);
+        self.pending.split_to(length as usize)
+    }
+}
