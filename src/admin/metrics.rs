@@ -51,11 +51,11 @@ fn links(page: &mut Page, books: &Snapshot) {
     );
     links().for_each(|(name, link)| page.sample(&[name], u8::from(link.price_per_gb.is_none())));
     page.gauge(
-        "link_price_per_gb",
-        "The marginal price now, unless the link is stopped.",
+        "link_byte_price",
+        "The marginal price of a byte now, unless the link is stopped.",
     );
     for (name, price) in links().filter_map(|(name, link)| Some((name, link.price_per_gb?))) {
-        page.sample(&[name], price);
+        page.sample(&[name], price / 1e9);
     }
     page.gauge(
         "money_saved",
