@@ -87,17 +87,18 @@ impl Design {
 }
 
 impl<'a> AccessTrees<'a> {
-    /// The paper's baseline, with the skew of its Asian trace. It gives no size of catalog.
-    pub fn baseline(core: Core<'a>) -> Self {
+    /// The paper's baseline, with the skew of its Asian trace. It gives no size of catalog, and
+    /// warming thousands of caches takes time in proportion to it.
+    pub fn baseline(core: Core<'a>, full: bool) -> Self {
         Self {
             core,
             arity: 2,
             depth: 5,
             alpha: 1.04,
-            catalog: 1_000,
+            catalog: if full { 10_000 } else { 1_000 },
             budget: 0.05,
             spatial_skew: 0.0,
-            measured: 100_000,
+            measured: if full { 1_000_000 } else { 50_000 },
         }
     }
 
@@ -105,7 +106,9 @@ impl<'a> AccessTrees<'a> {
         let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
         let layout = Layout::new(self.core.graph(seed), self.arity, self.depth);
         let demand = Demand::new(self, &layout, &mut rng);
-        let measured: Vec<_> = (0..self.measured).map(|_| demand.draw(&mut rng)).collect();
+        let measured: Vec<_> = (0..self.measured)
+            .map(|_| demand.draw(rng.random_range(0..layout.pops()), &mut rng))
+            .collect();
 
         let room = self.room(design, &layout);
         let setup = Setup::new(room as u64 * OBJECT_SIZE, per_byte(&[1.0]));
@@ -118,12 +121,8 @@ impl<'a> AccessTrees<'a> {
             };
             caches.then(|| Cache::new(Contender::Proxy(design.policy), &setup))
         });
-        let mut misses_left = design.turnovers() * room * layout.leaves().len() * layout.pops();
-        while misses_left > 0 {
-            let Request { item, client, host } = demand.draw(&mut rng);
-            misses_left -=
-                usize::from(network.serve(item, client, Origin::At(host)).path.len() > 1);
-        }
+        let misses = design.turnovers() * room * layout.leaves().len();
+        warm_up(&mut network, &demand, misses, &mut rng);
 
         let mut no_caches = Network::new(&layout, Routing::ShortestPath, |_| None);
         let [before, after] =
@@ -138,6 +137,20 @@ impl<'a> AccessTrees<'a> {
             Placement::Everywhere | Placement::Leaves => 1.0,
         };
         (routers * self.budget * self.catalog as f64).round() as usize
+    }
+}
+
+/// Serves each tree in turn until its leaves have missed so many times, in two rounds so that
+/// every tree also meets full neighbours. One tree at a time stays in the processor's cache,
+/// which is several times faster.
+fn warm_up(network: &mut Network, demand: &Demand, misses: usize, rng: &mut impl Rng) {
+    let pops = 0..demand.layout.pops();
+    for pop in pops.clone().chain(pops) {
+        let mut left = misses / 2;
+        while left > 0 {
+            let Request { item, client, host } = demand.draw(pop, rng);
+            left -= usize::from(network.serve(item, client, Origin::At(host)).path.len() > 1);
+        }
     }
 }
 
@@ -188,13 +201,13 @@ impl<'a> Demand<'a> {
         }
     }
 
-    fn draw(&self, rng: &mut impl Rng) -> Request {
+    fn draw(&self, pop: usize, rng: &mut impl Rng) -> Request {
         let client = Router {
-            pop: rng.random_range(0..self.layout.pops()),
+            pop,
             place: rng.random_range(self.layout.leaves()),
         };
         let rank = (rng.sample(self.ranks) as usize).min(self.hosts.len());
-        let object = self.rankings[client.pop][rank - 1];
+        let object = self.rankings[pop][rank - 1];
         Request {
             item: object::item(object as u64, OBJECT_SIZE, 0),
             client,
@@ -225,7 +238,7 @@ mod tests {
             depth: 2,
             catalog: 400,
             measured: 20_000,
-            ..AccessTrees::baseline(Core::SmallWorld)
+            ..AccessTrees::baseline(Core::SmallWorld, false)
         }
     }
 

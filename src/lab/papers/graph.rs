@@ -88,7 +88,7 @@ impl Graph {
     }
 
     pub fn hops(&self, from: usize, to: usize) -> usize {
-        self.ways[to][from].hops
+        self.ways[from][to].hops
     }
 
     /// The neighbour of `from` on a shortest path to `to`; always the same one.

@@ -15,7 +15,7 @@ pub const EXPERIMENT: Experiment = Experiment {
     paper: "idicn",
     about: "Caches at the edge against caches everywhere, on access trees",
     unstated: &[
-        "Its trace, and the number of objects in it. Here: Zipf 1.04 over 1,000 objects.",
+        "The objects in its trace. Here: 1,000, or 10,000 with --full; more narrow the leads.",
         "Whether caches start warm. Here: the leaves first miss twice as much as they hold.",
         "The cities' populations. Here: equal, and so are the budgets and the origins' shares.",
     ],
@@ -48,7 +48,7 @@ fn run(campaign: &Campaign) -> Findings {
     let count = campaign.runs(3);
     let cores = campaign.topologies.cores(&IDICN);
     let results = campaign.repeat(count, &cores, |&core, seed| {
-        Run(DESIGNS.map(|design| AccessTrees::baseline(core).run(design, seed)))
+        Run(DESIGNS.map(|design| AccessTrees::baseline(core, campaign.full).run(design, seed)))
     });
     let on = |name: &'static str| {
         let index = cores.iter().position(|core| core.name() == name);
@@ -108,7 +108,7 @@ fn gap(runs: &[Run], design: Design, metric: usize) -> Estimate {
 
 /// Every leaf has to learn for itself, which is slow, so only the small world gets `coa-learned`.
 fn with_learned_edge(campaign: &Campaign, runs: &[Run]) -> Comparison {
-    let trees = [AccessTrees::baseline(Core::SmallWorld)];
+    let trees = [AccessTrees::baseline(Core::SmallWorld, campaign.full)];
     let learned = campaign.repeat(runs.len(), &trees, |trees, seed| {
         trees.run(Design::EDGE_LEARNED, seed)
     });

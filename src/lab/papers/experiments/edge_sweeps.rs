@@ -1,7 +1,6 @@
 //! The idICN paper's figures 8 to 10 and table 4: what widens ICN-NR's lead over EDGE.
 
 use super::Experiment;
-use crate::lab::outcome::Estimate;
 use crate::lab::papers::access_trees::{AccessTrees, Design, Gains, METRICS};
 use crate::lab::papers::campaign::Campaign;
 use crate::lab::papers::figure::{Figure, Settings};
@@ -13,11 +12,11 @@ use crate::lab::papers::topologies::Core;
 pub const EXPERIMENT: Experiment = Experiment {
     name: "edge-sweeps",
     paper: "idicn",
-    about: "ICN-NR's lead over EDGE by α, budget, spatial skew and arity, and in its best case",
+    about: "ICN-NR's lead over EDGE by α, budget, spatial skew, arity and catalog size",
     unstated: &[
+        "The objects, the warm-up and the populations. Here: as in `edge`.",
         "How to skew demand; its measure cannot reach 1. Here: 1 gives independent rankings.",
         "The leaves in its table of arities. Here: 64, the fewest that all four arities allow.",
-        "The number of objects. Here: 1,000, and a last sweep shows what that choice does.",
     ],
     run,
 };
@@ -29,55 +28,64 @@ const ARITIES: [(usize, usize, [f64; 3]); 4] = [
     (8, 2, [7.95, 7.01, 4.66]),
     (64, 1, [1.76, 0.90, 0.34]),
 ];
-const BEST_CASE_RIVALS: [Design; 4] = [
-    Design::EDGE,
-    Design::EDGE_COOP,
-    Design::EDGE_NORM,
-    Design::EDGE_NORM_COOP,
-];
 const QUICK_RUNS: usize = 3;
 
 fn run(campaign: &Campaign) -> Findings {
-    // The paper sweeps on AT&T's map. Without it the figures are of the small world.
-    let base = AccessTrees::baseline(campaign.topologies.get("att").unwrap_or(Core::SmallWorld));
-    let sweep = |name, parameter, settings, trees: &[AccessTrees]| {
-        let title = format!(
-            "ICN-NR's lead over EDGE by {parameter}, on {}",
-            trees[0].core.name()
-        );
-        let results = campaign.repeat(campaign.runs(QUICK_RUNS), trees, |trees, seed| {
-            leads(trees, [Design::EDGE], seed)[0]
-        });
-        with_metrics(Figure::new(name, title, parameter, settings), &results)
+    let base = baseline(campaign, "att");
+    // The paper finds all topologies alike, and its text gives these sweeps hardly a number.
+    let quick = if campaign.full {
+        base
+    } else {
+        AccessTrees {
+            core: Core::SmallWorld,
+            ..base
+        }
     };
 
-    let alphas = [0.1, 0.7, 1.04, 1.4];
+    let alphas = [0.1, 0.4, 0.7, 1.04, 1.4];
+    let trees = alphas.map(|alpha| AccessTrees { alpha, ..quick });
     let by_alpha = sweep(
+        campaign,
         "edge-alpha",
         "α",
         Settings::Linear(alphas.into()),
-        &alphas.map(|alpha| AccessTrees { alpha, ..base }),
+        &trees,
     );
     let budgets = [0.1, 0.5, 2.0, 5.0, 10.0];
     let trees = budgets.map(|percent| AccessTrees {
         budget: percent / 100.0,
-        ..base
+        ..quick
     });
     let by_budget = sweep(
+        campaign,
         "edge-budget",
-        "budget (% of the objects)",
+        "budget in percent",
         Settings::Log(budgets.into()),
         &trees,
     );
     let skews = [0.0, 0.1, 0.5, 1.0];
     let trees = skews.map(|spatial_skew| AccessTrees {
         spatial_skew,
-        ..base
+        ..quick
     });
     let by_skew = sweep(
+        campaign,
         "edge-spatial-skew",
         "spatial skew",
         Settings::Linear(skews.into()),
+        &trees,
+    );
+    // Only the smallest network can afford a catalog that a real trace might have.
+    let catalogs = [1_000, 10_000, 100_000];
+    let trees = catalogs.map(|catalog| AccessTrees {
+        catalog,
+        ..baseline(campaign, "abilene")
+    });
+    let by_catalog = sweep(
+        campaign,
+        "edge-catalog",
+        "catalog size",
+        Settings::named(catalogs),
         &trees,
     );
     let trees = ARITIES.map(|(arity, depth, _)| AccessTrees {
@@ -86,31 +94,54 @@ fn run(campaign: &Campaign) -> Findings {
         ..base
     });
     let by_arity = sweep(
+        campaign,
         "edge-arity",
         "arity",
         Settings::named(trees.map(|trees| trees.arity)),
         &trees,
     );
-    let catalogs = &[1_000, 10_000, 100_000][..if campaign.full { 3 } else { 2 }];
-    let trees: Vec<_> = catalogs
-        .iter()
-        .map(|&catalog| AccessTrees {
-            catalog,
-            core: Core::SmallWorld,
-            ..base
-        })
-        .collect();
-    let by_catalog = sweep(
-        "edge-catalog",
-        "catalog size",
-        Settings::named(catalogs),
-        &trees,
-    );
     let best_case = best_case(campaign, base);
 
-    let comparisons = compare(campaign, &best_case, &by_budget, &by_arity);
+    let on = |core, what: &str, paper, ours| {
+        Comparison::attempted(
+            what,
+            About(paper),
+            campaign.topologies.require(&[core]).map(|()| ours),
+        )
+    };
+    let any_metric = |rival: usize| largest(best_case.series.iter().map(|(_, leads)| leads[rival]));
+    let mut comparisons = vec![
+        on(
+            "att",
+            "ICN-NR's best case over EDGE, any metric",
+            17.0,
+            any_metric(0),
+        ),
+        on("att", "the same over EDGE-Norm-Coop", 6.0, any_metric(1)),
+        Comparison::new(
+            format!("its widest lead at any budget, on {}", quick.core.name()),
+            About(10.0),
+            by_budget.peak(),
+        ),
+        on(
+            "abilene",
+            "its lead in latency with 10^5 objects, on abilene",
+            7.81,
+            by_catalog.series[0].1[2],
+        ),
+    ];
+    for (metric, name) in METRICS.into_iter().enumerate() {
+        for ((arity, _, paper), &ours) in ARITIES.iter().zip(&by_arity.series[metric].1) {
+            comparisons.push(on(
+                "att",
+                &format!("its lead in {name} at arity {arity}"),
+                paper[metric],
+                ours,
+            ));
+        }
+    }
     let figures = vec![
-        by_alpha, by_budget, by_skew, by_arity, best_case, by_catalog,
+        by_alpha, by_budget, by_skew, by_catalog, by_arity, best_case,
     ];
     Findings {
         runs: campaign.runs(QUICK_RUNS),
@@ -119,86 +150,70 @@ fn run(campaign: &Campaign) -> Findings {
     }
 }
 
-/// The settings that the paper finds best for ICN-NR.
-fn best_case(campaign: &Campaign, base: AccessTrees) -> Figure {
-    let trees = [AccessTrees {
-        alpha: 0.1,
-        spatial_skew: 1.0,
-        budget: 0.02,
-        ..base
-    }];
-    let runs = &campaign.repeat(campaign.runs(QUICK_RUNS), &trees, |trees, seed| {
-        leads(trees, BEST_CASE_RIVALS, seed)
-    })[0];
-    let by_rival: Vec<_> = (0..BEST_CASE_RIVALS.len())
-        .map(|rival| runs.iter().map(|run| run[rival]).collect())
-        .collect();
-    let title = format!("ICN-NR's lead in its best case, on {}", base.core.name());
-    let rivals = Settings::named(BEST_CASE_RIVALS.map(|design| design.name));
-    with_metrics(
-        Figure::new("edge-best-case", title, "over", rivals),
-        &by_rival,
+/// On the named topology if it was given, and else on the small world.
+fn baseline<'a>(campaign: &'a Campaign, core: &'static str) -> AccessTrees<'a> {
+    AccessTrees::baseline(
+        campaign.topologies.get(core).unwrap_or(Core::SmallWorld),
+        campaign.full,
     )
 }
 
-/// By how much ICN-NR does better than each rival.
-fn leads<const N: usize>(trees: &AccessTrees, rivals: [Design; N], seed: u64) -> [Gains; N] {
-    let best = trees.run(Design::ICN_NR, seed);
-    rivals
-        .map(|rival| trees.run(rival, seed))
-        .map(|gains| [0, 1, 2].map(|metric| best[metric] - gains[metric]))
-}
-
-fn with_metrics(mut figure: Figure, results: &[Vec<Gains>]) -> Figure {
+fn sweep(
+    campaign: &Campaign,
+    name: &'static str,
+    parameter: &'static str,
+    settings: Settings,
+    trees: &[AccessTrees],
+) -> Figure {
+    let results = repeat(campaign, trees, [Design::ICN_NR, Design::EDGE]);
+    let title = format!(
+        "ICN-NR's lead over EDGE by {parameter}, on {}",
+        trees[0].core.name()
+    );
+    let mut figure = Figure::new(name, title, parameter, settings);
     for (metric, name) in METRICS.into_iter().enumerate() {
         figure.add(
             name,
             results
                 .iter()
-                .map(|runs| percent(runs, |leads| leads[metric])),
+                .map(|runs| percent(runs, |[icn, edge]| icn[metric] - edge[metric])),
         );
     }
     figure
 }
 
-fn compare(
-    campaign: &Campaign,
-    best_case: &Figure,
-    by_budget: &Figure,
-    by_arity: &Figure,
-) -> Vec<Comparison> {
-    let on_att = |what: &str, paper, ours: Estimate| {
-        Comparison::attempted(
-            what,
-            About(paper),
-            campaign.topologies.require(&["att"]).map(|()| ours),
-        )
+/// The settings that the paper finds best for ICN-NR.
+fn best_case(campaign: &Campaign, base: AccessTrees) -> Figure {
+    let trees = AccessTrees {
+        alpha: 0.1,
+        spatial_skew: 1.0,
+        budget: 0.02,
+        ..base
     };
-    let any_metric = |figure: &Figure, setting: usize| {
-        largest(figure.series.iter().map(|(_, leads)| leads[setting]))
-    };
-    let mut comparisons = vec![
-        on_att(
-            "ICN-NR's best case over EDGE, any metric",
-            17.0,
-            any_metric(best_case, 0),
-        ),
-        on_att(
-            "the same over EDGE-Norm-Coop",
-            6.0,
-            any_metric(best_case, 3),
-        ),
-        on_att("its widest lead at any budget", 10.0, by_budget.peak()),
-    ];
-    for (metric, (name, leads)) in by_arity.series.iter().enumerate() {
-        let arities = ARITIES.iter().zip(leads);
-        comparisons.extend(arities.map(|((arity, _, paper), &ours)| {
-            on_att(
-                &format!("its lead in {name} at arity {arity}"),
-                paper[metric],
-                ours,
-            )
-        }));
+    let runs = &repeat(
+        campaign,
+        &[trees],
+        [Design::ICN_NR, Design::EDGE, Design::EDGE_NORM_COOP],
+    )[0];
+    let title = format!("ICN-NR's lead in its best case, on {}", base.core.name());
+    let rivals = Settings::named([Design::EDGE.name, Design::EDGE_NORM_COOP.name]);
+    let mut figure = Figure::new("edge-best-case", title, "over", rivals);
+    for (metric, name) in METRICS.into_iter().enumerate() {
+        figure.add(
+            name,
+            [1, 2].map(|rival| percent(runs, |run| run[0][metric] - run[rival][metric])),
+        );
     }
-    comparisons
+    figure
+}
+
+/// The gains by setting, then by run, then by design.
+fn repeat<const N: usize>(
+    campaign: &Campaign,
+    trees: &[AccessTrees],
+    designs: [Design; N],
+) -> Vec<Vec<[Gains; N]>> {
+    campaign.repeat(campaign.runs(QUICK_RUNS), trees, |trees, seed| {
+        designs.map(|design| trees.run(design, seed))
+    })
 }

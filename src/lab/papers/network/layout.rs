@@ -10,6 +10,8 @@ pub struct Layout {
     arity: usize,
     /// By place, the distance from the root.
     depths: Vec<usize>,
+    /// By place. The root is its own.
+    parents: Vec<usize>,
     leaves: Range<usize>,
 }
 
@@ -40,10 +42,14 @@ impl Layout {
             .flat_map(|level| iter::repeat_n(level, width(level)))
             .collect();
         let leaves = depths.len() - width(depth)..depths.len();
+        let parents = (0..depths.len())
+            .map(|place| place.saturating_sub(1) / arity)
+            .collect();
         Self {
             core,
             arity,
             depths,
+            parents,
             leaves,
         }
     }
@@ -72,7 +78,7 @@ impl Layout {
 
     /// The children of a router's parent, itself included.
     pub fn siblings(&self, router: Router) -> impl Iterator<Item = Router> {
-        let eldest = self.parent(router.place) * self.arity + 1;
+        let eldest = self.parents[router.place] * self.arity + 1;
         (eldest..self.places())
             .take(self.arity)
             .map(move |place| Router { place, ..router })
@@ -113,16 +119,16 @@ impl Layout {
         }
         let mut below = if from.pop == to.pop { to.place } else { 0 };
         while below > from.place {
-            if self.parent(below) == from.place {
+            if self.parents[below] == from.place {
                 return Router {
                     place: below,
                     ..from
                 };
             }
-            below = self.parent(below);
+            below = self.parents[below];
         }
         Router {
-            place: self.parent(from.place),
+            place: self.parents[from.place],
             ..from
         }
     }
@@ -130,12 +136,8 @@ impl Layout {
     /// The lowest place that is above, or is, each of the two.
     fn fork(&self, mut a: usize, mut b: usize) -> usize {
         while a != b {
-            (a, b) = (a.min(b), self.parent(a.max(b)));
+            (a, b) = (a.min(b), self.parents[a.max(b)]);
         }
         a
-    }
-
-    fn parent(&self, place: usize) -> usize {
-        place.saturating_sub(1) / self.arity
     }
 }
