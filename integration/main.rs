@@ -7,4 +7,6 @@ mod configuring;
 mod links;
 mod origins;
 #[cfg(feature = "lab")]
+mod papers;
+#[cfg(feature = "lab")]
 mod planning;

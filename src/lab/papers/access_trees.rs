@@ -54,6 +54,9 @@ pub type Gains = [f64; 3];
 
 /// The mean hops, the transfers on the busiest link, and the requests at the busiest origin.
 pub const METRICS: [&str; 3] = ["latency", "congestion", "origin load"];
+pub const LATENCY: usize = 0;
+pub const CONGESTION: usize = 1;
+pub const ORIGIN_LOAD: usize = 2;
 
 impl Design {
     pub const EDGE: Self = Self::lru("EDGE", Placement::Leaves, Routing::ShortestPath);

@@ -61,6 +61,11 @@ impl Campaign {
         settings.par_iter().map(repeat).collect()
     }
 
+    /// [`Self::repeat`], for a single setting.
+    pub(super) fn repeat_one<T: Send>(&self, runs: usize, run: impl Fn(u64) -> T + Sync) -> Vec<T> {
+        self.repeat(runs, &[()], |(), seed| run(seed)).remove(0)
+    }
+
     /// The part of a scenario that `coa-learned` gets. It is the slowest policy to simulate and
     /// the quickest to fill a cache, and a shorter warm-up can only count against it.
     pub(super) fn shortened(&self, scenario: &Scenario) -> Scenario {

@@ -2,7 +2,9 @@
 
 use super::Experiment;
 use crate::lab::outcome::Estimate;
-use crate::lab::papers::access_trees::{AccessTrees, Design, Gains, METRICS};
+use crate::lab::papers::access_trees::{
+    AccessTrees, CONGESTION, Design, Gains, LATENCY, METRICS, ORIGIN_LOAD,
+};
 use crate::lab::papers::campaign::Campaign;
 use crate::lab::papers::figure::{Figure, Settings};
 use crate::lab::papers::findings::Claim::{About, AtMost, Words};
@@ -37,10 +39,8 @@ struct Run([Gains; DESIGNS.len()]);
 
 impl Run {
     fn of(&self, design: Design) -> Gains {
-        self.0[DESIGNS
-            .iter()
-            .position(|&other| other == design)
-            .expect("only these designs are compared")]
+        let index = DESIGNS.iter().position(|&other| other == design);
+        self.0[index.expect("only these designs are compared")]
     }
 }
 
@@ -52,51 +52,45 @@ fn run(campaign: &Campaign) -> Findings {
     });
     let on = |name: &'static str| {
         let index = cores.iter().position(|core| core.name() == name);
-        index
-            .map(|index| &results[index][..])
-            .ok_or(NotRun::NeedsTopologies(vec![name]))
+        let runs = index.map(|index| &results[index][..]);
+        runs.ok_or(NotRun::NeedsTopologies(vec![name]))
     };
 
-    let papers = campaign
-        .topologies
-        .require(&IDICN)
-        .map(|()| &results[..IDICN.len()]);
-    let widest = |what, bound, design, metrics: &[usize]| {
-        let gaps = |results: &[Vec<Run>]| {
-            largest(
-                results
-                    .iter()
-                    .flat_map(|runs| metrics.iter().map(|&metric| gap(runs, design, metric))),
-            )
-        };
-        Comparison::attempted(what, AtMost(bound), papers.clone().map(gaps))
-    };
-    let mut comparisons = vec![
-        widest(
-            "ICN-NR's widest lead over EDGE, any metric",
-            9.0,
-            Design::EDGE,
-            &[0, 1, 2],
-        ),
-        widest("over ICN-SP, any metric", 2.0, Design::ICN_SP, &[0, 1, 2]),
-        widest("over EDGE-Coop, latency", 3.0, Design::EDGE_COOP, &[0]),
-        widest("over EDGE-Coop, congestion", 4.0, Design::EDGE_COOP, &[1]),
-    ];
-    comparisons.extend(IDICN.into_iter().zip(LATENCY_GAPS).map(|(name, paper)| {
-        let ours = on(name).map(|runs| gap(runs, Design::EDGE, 0));
-        Comparison::attempted(format!("over EDGE, latency, on {name}"), About(paper), ours)
-    }));
+    let given = campaign.topologies.require(&IDICN);
+    let mut comparisons = bounds(given.map(|()| &results[..IDICN.len()]));
+    for (name, paper) in IDICN.into_iter().zip(LATENCY_GAPS) {
+        let what = format!("over EDGE, latency, on {name}");
+        let ours = on(name).map(|runs| gap(runs, Design::EDGE, LATENCY));
+        comparisons.push(Comparison::attempted(what, About(paper), ours));
+    }
     comparisons.extend(on(Core::SmallWorld.name()).map(|runs| with_learned_edge(campaign, runs)));
 
-    let names = ["edge-latency", "edge-congestion", "edge-origin-load"];
-    let figures = (0..METRICS.len())
-        .map(|metric| figure(names[metric], metric, &cores, &results))
-        .collect();
+    let figures = [LATENCY, CONGESTION, ORIGIN_LOAD].map(|metric| figure(metric, &cores, &results));
     Findings {
         runs: count,
-        figures,
+        figures: figures.into(),
         comparisons,
     }
+}
+
+/// The paper's bounds on ICN-NR's lead, over all its topologies.
+fn bounds(results: Result<&[Vec<Run>], NotRun>) -> Vec<Comparison> {
+    let widest = |design: Design, metric: Option<usize>, bound| {
+        let (name, metrics) = match metric {
+            Some(metric) => (METRICS[metric], metric..metric + 1),
+            None => ("any metric", 0..METRICS.len()),
+        };
+        let on = |runs: &Vec<Run>| largest(metrics.clone().map(|metric| gap(runs, design, metric)));
+        let ours = results.clone().map(|all| largest(all.iter().map(on)));
+        let what = format!("ICN-NR's widest lead over {}, {name}", design.name);
+        Comparison::attempted(what, AtMost(bound), ours)
+    };
+    vec![
+        widest(Design::EDGE, None, 9.0),
+        widest(Design::ICN_SP, None, 2.0),
+        widest(Design::EDGE_COOP, Some(LATENCY), 3.0),
+        widest(Design::EDGE_COOP, Some(CONGESTION), 4.0),
+    ]
 }
 
 /// By how much ICN-NR does better than a design.
@@ -108,39 +102,24 @@ fn gap(runs: &[Run], design: Design, metric: usize) -> Estimate {
 
 /// Every leaf has to learn for itself, which is slow, so only the small world gets `coa-learned`.
 fn with_learned_edge(campaign: &Campaign, runs: &[Run]) -> Comparison {
-    let trees = [AccessTrees::baseline(Core::SmallWorld, campaign.full)];
-    let learned = campaign.repeat(runs.len(), &trees, |trees, seed| {
-        trees.run(Design::EDGE_LEARNED, seed)
+    let trees = AccessTrees::baseline(Core::SmallWorld, campaign.full);
+    let learned = campaign.repeat_one(runs.len(), |seed| trees.run(Design::EDGE_LEARNED, seed));
+    let pairs: Vec<_> = runs.iter().zip(learned).collect();
+    let learned = percent(&pairs, |(run, edge)| {
+        run.of(Design::ICN_NR)[LATENCY] - edge[LATENCY]
     });
-    let pairs: Vec<_> = runs.iter().zip(&learned[0]).collect();
-    Comparison::new(
-        "over EDGE, latency, on Watts-Strogatz",
-        Words("not tried"),
-        gap(runs, Design::EDGE, 0),
-    )
-    .learned(percent(&pairs, |(run, learned)| {
-        run.of(Design::ICN_NR)[0] - learned[0]
-    }))
+    let what = "over EDGE, latency, on Watts-Strogatz";
+    Comparison::new(what, Words("not tried"), gap(runs, Design::EDGE, LATENCY)).learned(learned)
 }
 
-fn figure(name: &'static str, metric: usize, cores: &[Core], results: &[Vec<Run>]) -> Figure {
-    let title = format!(
-        "The fall in {} from a network without caches",
-        METRICS[metric]
-    );
-    let mut figure = Figure::new(
-        name,
-        title,
-        "topology",
-        Settings::named(cores.iter().map(|core| core.name())),
-    );
+fn figure(metric: usize, cores: &[Core], results: &[Vec<Run>]) -> Figure {
+    let name = ["edge-latency", "edge-congestion", "edge-origin-load"][metric];
+    let title = format!("How much caches cut {}", METRICS[metric]);
+    let settings = Settings::named(cores.iter().map(|core| core.name()));
+    let mut figure = Figure::new(name, title, "topology", settings);
     for design in DESIGNS {
-        figure.add(
-            design.name,
-            results
-                .iter()
-                .map(|runs| percent(runs, |run| run.of(design)[metric])),
-        );
+        let gain = |run: &Run| run.of(design)[metric];
+        figure.add(design.name, results.iter().map(|runs| percent(runs, gain)));
     }
     figure
 }

@@ -1,7 +1,7 @@
 //! The idICN paper's figures 8 to 10 and table 4: what widens ICN-NR's lead over EDGE.
 
 use super::Experiment;
-use crate::lab::papers::access_trees::{AccessTrees, Design, Gains, METRICS};
+use crate::lab::papers::access_trees::{AccessTrees, Design, Gains, LATENCY, METRICS};
 use crate::lab::papers::campaign::Campaign;
 use crate::lab::papers::figure::{Figure, Settings};
 use crate::lab::papers::findings::Claim::About;
@@ -21,199 +21,141 @@ pub const EXPERIMENT: Experiment = Experiment {
     run,
 };
 
-/// Table 4: the arity, the depth that gives it 64 leaves, and the lead in each metric.
-const ARITIES: [(usize, usize, [f64; 3]); 4] = [
-    (2, 6, [10.29, 9.14, 6.27]),
-    (4, 3, [9.12, 8.28, 5.35]),
-    (8, 2, [7.95, 7.01, 4.66]),
-    (64, 1, [1.76, 0.90, 0.34]),
-];
-const QUICK_RUNS: usize = 3;
+/// One parameter, varied from the baseline.
+struct Sweep {
+    name: &'static str,
+    parameter: &'static str,
+    values: &'static [f64],
+    axis: fn(Vec<f64>) -> Settings,
+    set: fn(&mut AccessTrees, f64),
+}
 
 fn run(campaign: &Campaign) -> Findings {
-    let base = baseline(campaign, "att");
+    let on = |name| campaign.topologies.get(name).unwrap_or(Core::SmallWorld);
     // The paper finds all topologies alike, and its text gives these sweeps hardly a number.
     let quick = if campaign.full {
-        base
+        on("att")
     } else {
-        AccessTrees {
-            core: Core::SmallWorld,
-            ..base
-        }
+        Core::SmallWorld
     };
-
-    let alphas = [0.1, 0.4, 0.7, 1.04, 1.4];
-    let trees = alphas.map(|alpha| AccessTrees { alpha, ..quick });
-    let by_alpha = sweep(
-        campaign,
-        "edge-alpha",
-        "α",
-        Settings::Linear(alphas.into()),
-        &trees,
-    );
-    let budgets = [0.1, 0.5, 2.0, 5.0, 10.0];
-    let trees = budgets.map(|percent| AccessTrees {
-        budget: percent / 100.0,
-        ..quick
-    });
-    let by_budget = sweep(
-        campaign,
-        "edge-budget",
-        "budget in percent",
-        Settings::Log(budgets.into()),
-        &trees,
-    );
-    let skews = [0.0, 0.1, 0.5, 1.0];
-    let trees = skews.map(|spatial_skew| AccessTrees {
-        spatial_skew,
-        ..quick
-    });
-    let by_skew = sweep(
-        campaign,
-        "edge-spatial-skew",
-        "spatial skew",
-        Settings::Linear(skews.into()),
-        &trees,
-    );
+    let [alpha, budget, skew] =
+        [ALPHA, BUDGET, SPATIAL_SKEW].map(|sweep| sweep.run(campaign, quick));
     // Only the smallest network can afford a catalog that a real trace might have.
-    let catalogs = [1_000, 10_000, 100_000];
-    let trees = catalogs.map(|catalog| AccessTrees {
-        catalog,
-        ..baseline(campaign, "abilene")
-    });
-    let by_catalog = sweep(
-        campaign,
-        "edge-catalog",
-        "catalog size",
-        Settings::named(catalogs),
-        &trees,
-    );
-    let trees = ARITIES.map(|(arity, depth, _)| AccessTrees {
-        arity,
-        depth,
-        ..base
-    });
-    let by_arity = sweep(
-        campaign,
-        "edge-arity",
-        "arity",
-        Settings::named(trees.map(|trees| trees.arity)),
-        &trees,
-    );
-    let best_case = best_case(campaign, base);
+    let catalog = CATALOG.run(campaign, on("abilene"));
+    let arity = ARITY.run(campaign, on("att"));
+    let best_case = best_case(campaign, on("att"));
 
-    let on = |core, what: &str, paper, ours| {
-        Comparison::attempted(
-            what,
-            About(paper),
-            campaign.topologies.require(&[core]).map(|()| ours),
-        )
+    let widest = format!("ICN-NR's widest lead at any budget, on {}", quick.name());
+    let mut comparisons = vec![Comparison::new(widest, About(10.0), budget.peak())];
+    let mut compare = |topology, what: &str, paper, ours| {
+        let ours = campaign.topologies.require(&[topology]).map(|()| ours);
+        comparisons.push(Comparison::attempted(what, About(paper), ours));
     };
-    let any_metric = |rival: usize| largest(best_case.series.iter().map(|(_, leads)| leads[rival]));
-    let mut comparisons = vec![
-        on(
-            "att",
-            "ICN-NR's best case over EDGE, any metric",
-            17.0,
-            any_metric(0),
-        ),
-        on("att", "the same over EDGE-Norm-Coop", 6.0, any_metric(1)),
-        Comparison::new(
-            format!("its widest lead at any budget, on {}", quick.core.name()),
-            About(10.0),
-            by_budget.peak(),
-        ),
-        on(
-            "abilene",
-            "its lead in latency with 10^5 objects, on abilene",
-            7.81,
-            by_catalog.series[0].1[2],
-        ),
-    ];
-    for (metric, name) in METRICS.into_iter().enumerate() {
-        for ((arity, _, paper), &ours) in ARITIES.iter().zip(&by_arity.series[metric].1) {
-            comparisons.push(on(
-                "att",
-                &format!("its lead in {name} at arity {arity}"),
-                paper[metric],
-                ours,
-            ));
+    let over = |rival: usize| largest(best_case.series.iter().map(|(_, leads)| leads[rival]));
+    compare("att", "its best case over EDGE, any metric", 17.0, over(0));
+    compare("att", "the same over EDGE-Norm-Coop", 6.0, over(1));
+    for ((metric, leads), papers) in arity.series.iter().zip(LEADS_BY_ARITY) {
+        for ((arity, &ours), paper) in ARITY.values.iter().zip(leads).zip(papers) {
+            let what = format!("its lead in {metric} at arity {arity}");
+            compare("att", &what, paper, ours);
         }
     }
-    let figures = vec![
-        by_alpha, by_budget, by_skew, by_catalog, by_arity, best_case,
-    ];
+    let (what, (_, latency)) = (
+        "in latency on abilene, 10^5 objects",
+        &catalog.series[LATENCY],
+    );
+    compare("abilene", what, 7.81, latency[2]);
+
     Findings {
         runs: campaign.runs(QUICK_RUNS),
-        figures,
+        figures: vec![alpha, budget, skew, catalog, arity, best_case],
         comparisons,
     }
 }
 
-/// On the named topology if it was given, and else on the small world.
-fn baseline<'a>(campaign: &'a Campaign, core: &'static str) -> AccessTrees<'a> {
-    AccessTrees::baseline(
-        campaign.topologies.get(core).unwrap_or(Core::SmallWorld),
-        campaign.full,
-    )
-}
-
-fn sweep(
-    campaign: &Campaign,
-    name: &'static str,
-    parameter: &'static str,
-    settings: Settings,
-    trees: &[AccessTrees],
-) -> Figure {
-    let results = repeat(campaign, trees, [Design::ICN_NR, Design::EDGE]);
-    let title = format!(
-        "ICN-NR's lead over EDGE by {parameter}, on {}",
-        trees[0].core.name()
-    );
-    let mut figure = Figure::new(name, title, parameter, settings);
-    for (metric, name) in METRICS.into_iter().enumerate() {
-        figure.add(
-            name,
-            results
-                .iter()
-                .map(|runs| percent(runs, |[icn, edge]| icn[metric] - edge[metric])),
-        );
+impl Sweep {
+    fn run(&self, campaign: &Campaign, core: Core) -> Figure {
+        let results = campaign.repeat(campaign.runs(QUICK_RUNS), self.values, |&value, seed| {
+            let mut trees = AccessTrees::baseline(core, campaign.full);
+            (self.set)(&mut trees, value);
+            [Design::ICN_NR, Design::EDGE].map(|design| trees.run(design, seed))
+        });
+        let (parameter, core) = (self.parameter, core.name());
+        let title = format!("ICN-NR's lead over EDGE by {parameter}, on {core}");
+        let mut figure = Figure::new(self.name, title, parameter, (self.axis)(self.values.into()));
+        for (metric, name) in METRICS.into_iter().enumerate() {
+            let lead = |[icn, edge]: &[Gains; 2]| icn[metric] - edge[metric];
+            figure.add(name, results.iter().map(|runs| percent(runs, lead)));
+        }
+        figure
     }
-    figure
 }
 
 /// The settings that the paper finds best for ICN-NR.
-fn best_case(campaign: &Campaign, base: AccessTrees) -> Figure {
+fn best_case(campaign: &Campaign, core: Core) -> Figure {
     let trees = AccessTrees {
         alpha: 0.1,
         spatial_skew: 1.0,
         budget: 0.02,
-        ..base
+        ..AccessTrees::baseline(core, campaign.full)
     };
-    let runs = &repeat(
-        campaign,
-        &[trees],
-        [Design::ICN_NR, Design::EDGE, Design::EDGE_NORM_COOP],
-    )[0];
-    let title = format!("ICN-NR's lead in its best case, on {}", base.core.name());
-    let rivals = Settings::named([Design::EDGE.name, Design::EDGE_NORM_COOP.name]);
-    let mut figure = Figure::new("edge-best-case", title, "over", rivals);
+    let rivals = [Design::EDGE, Design::EDGE_NORM_COOP];
+    let runs = campaign.repeat_one(campaign.runs(QUICK_RUNS), |seed| {
+        let gains = |design| trees.run(design, seed);
+        (gains(Design::ICN_NR), rivals.map(gains))
+    });
+    let title = format!("ICN-NR's lead in its best case, on {}", core.name());
+    let settings = Settings::named(rivals.map(|design| design.name));
+    let mut figure = Figure::new("edge-best-case", title, "over", settings);
     for (metric, name) in METRICS.into_iter().enumerate() {
-        figure.add(
-            name,
-            [1, 2].map(|rival| percent(runs, |run| run[0][metric] - run[rival][metric])),
-        );
+        let lead = |rival: usize| percent(&runs, |(icn, all)| icn[metric] - all[rival][metric]);
+        figure.add(name, (0..rivals.len()).map(lead));
     }
     figure
 }
 
-/// The gains by setting, then by run, then by design.
-fn repeat<const N: usize>(
-    campaign: &Campaign,
-    trees: &[AccessTrees],
-    designs: [Design; N],
-) -> Vec<Vec<[Gains; N]>> {
-    campaign.repeat(campaign.runs(QUICK_RUNS), trees, |trees, seed| {
-        designs.map(|design| trees.run(design, seed))
-    })
-}
+const ALPHA: Sweep = Sweep {
+    name: "edge-alpha",
+    parameter: "α",
+    values: &[0.1, 0.4, 0.7, 1.04, 1.4],
+    axis: Settings::Linear,
+    set: |trees, alpha| trees.alpha = alpha,
+};
+const BUDGET: Sweep = Sweep {
+    name: "edge-budget",
+    parameter: "budget in percent",
+    values: &[0.1, 0.5, 2.0, 5.0, 10.0],
+    axis: Settings::Log,
+    set: |trees, percent| trees.budget = percent / 100.0,
+};
+const SPATIAL_SKEW: Sweep = Sweep {
+    name: "edge-spatial-skew",
+    parameter: "spatial skew",
+    values: &[0.0, 0.1, 0.5, 1.0],
+    axis: Settings::Linear,
+    set: |trees, skew| trees.spatial_skew = skew,
+};
+const CATALOG: Sweep = Sweep {
+    name: "edge-catalog",
+    parameter: "catalog size",
+    values: &[1e3, 1e4, 1e5],
+    axis: Settings::named,
+    set: |trees, objects| trees.catalog = objects as usize,
+};
+const ARITY: Sweep = Sweep {
+    name: "edge-arity",
+    parameter: "arity",
+    values: &[2.0, 4.0, 8.0, 64.0],
+    axis: Settings::named,
+    set: |trees, arity| {
+        trees.arity = arity as usize;
+        trees.depth = 64_usize.ilog(trees.arity) as usize;
+    },
+};
+/// Table 4: by metric, then by arity.
+const LEADS_BY_ARITY: [[f64; 4]; 3] = [
+    [10.29, 9.12, 7.95, 1.76],
+    [9.14, 8.28, 7.01, 0.90],
+    [6.27, 5.35, 4.66, 0.34],
+];
+const QUICK_RUNS: usize = 3;

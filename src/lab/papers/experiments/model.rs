@@ -17,7 +17,7 @@ pub const EXPERIMENT: Experiment = Experiment {
     paper: "coa-journal",
     about: "Che's model beside the simulation",
     unstated: &[
-        "Whether the mean price is over misses, as in its text and in the proxy, or over the catalog, as in its equation 7. The model gives both.",
+        "Which mean price: the misses', as in its text and the proxy, or equation 7's. Here: both.",
     ],
     run,
 };
@@ -33,57 +33,38 @@ struct Run {
 }
 
 fn run(campaign: &Campaign) -> Findings {
-    let (count, scenario) = (campaign.runs(8), &campaign.scenario);
-    let runs = &campaign.repeat(count, &[scenario], |scenario, seed| both(scenario, seed))[0];
+    let runs = campaign.repeat_one(campaign.runs(8), |seed| both(&campaign.scenario, seed));
 
-    let mut figure = Figure::new(
-        "model",
-        "The hit ratio, modelled and simulated",
-        "policy",
-        Settings::named(POLICIES),
-    );
-    figure.add(
-        "model",
-        [0, 1, 2].map(|policy| percent(runs, |run| run.modelled[policy].hit_ratio())),
-    );
-    figure.add(
-        "simulation",
-        [0, 1, 2].map(|policy| percent(runs, |run| run.simulated[policy].hit_ratio())),
-    );
+    let title = "The hit ratio, modelled and simulated";
+    let mut figure = Figure::new("model", title, "policy", Settings::named(POLICIES));
+    let modelled = |policy: usize| percent(&runs, |run| run.modelled[policy].hit_ratio());
+    let simulated = |policy: usize| percent(&runs, |run| run.simulated[policy].hit_ratio());
+    figure.add("model", (0..POLICIES.len()).map(modelled));
+    figure.add("simulation", (0..POLICIES.len()).map(simulated));
+    Findings {
+        runs: runs.len(),
+        figures: vec![figure],
+        comparisons: compare(&runs, &campaign.scenario),
+    }
+}
 
+fn compare(runs: &[Run], scenario: &Scenario) -> Vec<Comparison> {
     let gaps = POLICIES.iter().enumerate().map(|(policy, name)| {
-        let gap = percent(runs, |run| {
-            run.simulated[policy].hit_ratio() - run.modelled[policy].hit_ratio()
-        });
-        Comparison::new(
-            format!("simulated less modelled hit ratio, {name}"),
-            Words("a match"),
-            gap,
-        )
+        let what = format!("simulated less modelled hit ratio, {name}");
+        let gap = |run: &Run| run.simulated[policy].hit_ratio() - run.modelled[policy].hit_ratio();
+        Comparison::new(what, Words("a match"), percent(runs, gap))
     });
     let cost = |outcome: &Outcome| outcome.cost_fraction(&per_byte(&scenario.prices));
-    let saved = |what, coa: fn(&Run) -> &Outcome| {
-        Comparison::new(
-            what,
-            About(15.0),
-            percent(runs, |run| {
-                saving(cost(&run.modelled[UNIFORM]), cost(coa(run)))
-            }),
-        )
+    let saved = |over, coa: fn(&Run) -> &Outcome| {
+        let what = format!("modelled saving, mean price over {over}");
+        let saved = |run: &Run| saving(cost(&run.modelled[UNIFORM]), cost(coa(run)));
+        Comparison::new(what, About(15.0), percent(runs, saved))
     };
     let savings = [
-        saved("modelled saving, mean price over misses", |run| {
-            &run.modelled[COA]
-        }),
-        saved("modelled saving, mean price over the catalog", |run| {
-            &run.coa_by_catalog
-        }),
+        saved("misses", |run| &run.modelled[COA]),
+        saved("the catalog", |run| &run.coa_by_catalog),
     ];
-    Findings {
-        runs: count,
-        figures: vec![figure],
-        comparisons: gaps.chain(savings).collect(),
-    }
+    gaps.chain(savings).collect()
 }
 
 fn both(scenario: &Scenario, seed: u64) -> Run {

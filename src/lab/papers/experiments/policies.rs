@@ -9,6 +9,7 @@ use crate::lab::papers::findings::Claim::{About, Words};
 use crate::lab::papers::findings::{Comparison, Findings};
 use crate::lab::papers::statistics::{percent, saving};
 use crate::policy::Kind::{Coa, CoaLearned, Lru, TwoHit, Uniform};
+use crate::policy::MissPrice;
 
 pub const EXPERIMENT: Experiment = Experiment {
     name: "policies",
@@ -21,78 +22,60 @@ pub const EXPERIMENT: Experiment = Experiment {
     run,
 };
 
-/// An outcome for each of [`Contender::ALL`].
-struct Run(Vec<Outcome>);
-
-impl Run {
-    fn of(&self, contender: Contender) -> &Outcome {
-        let index = Contender::ALL.iter().position(|&other| other == contender);
-        &self.0[index.expect("all contenders are run")]
-    }
+/// One run of every contender.
+struct Run {
+    /// In the order of [`Contender::ALL`].
+    outcomes: Vec<Outcome>,
+    prices: Vec<MissPrice>,
 }
 
 fn run(campaign: &Campaign) -> Findings {
-    let (count, scenario) = (campaign.runs(8), &campaign.scenario);
-    let runs = &campaign.repeat(count, &[scenario], |scenario, seed| {
-        Run(scenario.run(&Contender::ALL, seed, &|_| {}))
-    })[0];
-    let prices = per_byte(&scenario.prices);
-    let cost = |run: &Run, contender| run.of(contender).cost_fraction(&prices);
-    let saved = |before, after| percent(runs, |run| saving(cost(run, before), cost(run, after)));
-    let (uniform, coa, learned) = (Proxy(Uniform), Proxy(Coa), Proxy(CoaLearned));
-
-    let mut all = Figure::new(
-        "policies",
-        "The bill and the hits in the default scenario",
-        "policy",
-        Settings::named(Contender::ALL),
-    );
-    all.add(
-        "cost fraction",
-        Contender::ALL.map(|contender| percent(runs, |run| cost(run, contender))),
-    );
-    all.add(
-        "hit ratio",
-        Contender::ALL.map(|contender| percent(runs, |run| run.of(contender).hit_ratio())),
-    );
-
-    let over_uniform = |what, figure| {
-        Comparison::new(what, About(figure), saved(uniform, coa)).learned(saved(uniform, learned))
-    };
-    let comparisons = vec![
-        over_uniform("coa saves over uniform", 15.0),
-        over_uniform("the same, in coa-conference", 14.0),
-        Comparison::new(
-            "ideal-coa would save a further",
-            About(11.0),
-            saved(coa, IdealCoa),
-        )
-        .learned(saved(learned, IdealCoa)),
-        Comparison::new(
-            "coa saves over ideal-blind",
-            Words("a match"),
-            saved(IdealBlind, coa),
-        )
-        .learned(saved(IdealBlind, learned)),
-        Comparison::new(
-            "the price factor saves on lcd",
-            Words("not tried"),
-            saved(Lcd, CoaLcd),
-        ),
-        Comparison::new(
-            "the price factor saves on two-hit",
-            Words("not tried"),
-            saved(Proxy(TwoHit), CoaTwoHit),
-        ),
-    ];
+    let runs = campaign.repeat_one(campaign.runs(8), |seed| Run {
+        outcomes: campaign.scenario.run(&Contender::ALL, seed, &|_| {}),
+        prices: per_byte(&campaign.scenario.prices),
+    });
     Findings {
-        runs: count,
-        figures: vec![all, link_loads(runs)],
-        comparisons,
+        runs: runs.len(),
+        figures: vec![bills_and_hits(&runs), link_loads(&runs)],
+        comparisons: compare(&runs),
     }
 }
 
+fn compare(runs: &[Run]) -> Vec<Comparison> {
+    let saved = |before, after| percent(runs, |run| saving(run.cost(before), run.cost(after)));
+    let (coa, learned) = (Proxy(Coa), Proxy(CoaLearned));
+    let over = |rival, what, paper| {
+        Comparison::new(what, paper, saved(rival, coa)).learned(saved(rival, learned))
+    };
+    let left = |what, paper| {
+        Comparison::new(what, paper, saved(coa, IdealCoa)).learned(saved(learned, IdealCoa))
+    };
+    let factor = |blind, priced| {
+        let what = format!("the price factor saves on {blind}");
+        Comparison::new(what, Words("not tried"), saved(blind, priced))
+    };
+    vec![
+        over(Proxy(Uniform), "coa saves over uniform", About(15.0)),
+        over(Proxy(Uniform), "the same, in coa-conference", About(14.0)),
+        over(IdealBlind, "coa saves over ideal-blind", Words("a match")),
+        left("ideal-coa would save a further", About(11.0)),
+        factor(Lcd, CoaLcd),
+        factor(Proxy(TwoHit), CoaTwoHit),
+    ]
+}
+
+fn bills_and_hits(runs: &[Run]) -> Figure {
+    let title = "The bill and the hits in the default scenario";
+    let mut figure = Figure::new("policies", title, "policy", Settings::named(Contender::ALL));
+    let cost = |contender| percent(runs, |run| run.cost(contender));
+    let hits = |contender| percent(runs, |run| run.of(contender).hit_ratio());
+    figure.add("cost fraction", Contender::ALL.map(cost));
+    figure.add("hit ratio", Contender::ALL.map(hits));
+    figure
+}
+
 fn link_loads(runs: &[Run]) -> Figure {
+    let title = "The part of all requests that crosses each link";
     let shown = [
         Proxy(Lru),
         Proxy(Uniform),
@@ -101,21 +84,26 @@ fn link_loads(runs: &[Run]) -> Figure {
         Proxy(CoaLearned),
         IdealCoa,
     ];
-    let mut figure = Figure::new(
-        "link-load",
-        "The part of all requests that crosses each link",
-        "policy",
-        Settings::named(shown),
-    );
+    let mut figure = Figure::new("link-load", title, "policy", Settings::named(shown));
     for (link, name) in ["free", "cheap", "dear"].into_iter().enumerate() {
-        let load = |outcome: &Outcome| {
-            outcome.missed[link].requests
-                / outcome.asked.iter().map(|load| load.requests).sum::<f64>()
-        };
-        figure.add(
-            name,
-            shown.map(|contender| percent(runs, |run| load(run.of(contender)))),
-        );
+        let load = |contender| percent(runs, |run| run.load(contender, link));
+        figure.add(name, shown.map(load));
     }
     figure
+}
+
+impl Run {
+    fn of(&self, contender: Contender) -> &Outcome {
+        let index = Contender::ALL.iter().position(|&other| other == contender);
+        &self.outcomes[index.expect("all contenders are run")]
+    }
+
+    fn cost(&self, contender: Contender) -> f64 {
+        self.of(contender).cost_fraction(&self.prices)
+    }
+
+    fn load(&self, contender: Contender, link: usize) -> f64 {
+        let Outcome { asked, missed } = self.of(contender);
+        missed[link].requests / asked.iter().map(|load| load.requests).sum::<f64>()
+    }
 }

@@ -24,8 +24,8 @@ pub const EXPERIMENT: Experiment = Experiment {
     run,
 };
 
-/// The widths of tag, each with the loss that the paper bounds it by.
-const BITS: [(u32, Option<f64>); 3] = [(1, None), (2, Some(1.0)), (4, Some(0.1))];
+/// The widths of tag.
+const BITS: [u32; 3] = [1, 2, 4];
 const DEAREST: f64 = 10.0;
 
 /// For each width of tag, the rise in the cost fraction over exact prices.
@@ -52,48 +52,33 @@ fn run(campaign: &Campaign) -> Findings {
     });
 
     let title = "The rise in coa's cost fraction when prices are cut to a few bits";
-    let mut figure = Figure::new(
-        "price-tags",
-        title,
-        "the cheap link's price",
-        Settings::Linear(cheap_prices),
-    );
-    let mut comparisons = Vec::new();
-    for (width, (bits, bound)) in BITS.into_iter().enumerate() {
-        let each = |of: fn(&Losses) -> &[f64]| {
-            results
-                .iter()
-                .map(move |runs| percent(runs, |run| of(run)[width]))
-        };
-        let mean = |of: fn(&Losses) -> &[f64]| percent_overall(&results, |run| of(run)[width]);
-        figure.add(format!("{bits}-bit tags"), each(|run| &run.coa));
-        let Some(bound) = bound.map(AtMost) else {
-            continue;
-        };
-        comparisons.extend([
-            Comparison::new(
-                format!("mean loss with {bits} bits"),
-                bound,
-                mean(|run| &run.coa),
-            )
-            .learned(mean(|run| &run.learned)),
-            Comparison::new(
-                format!("mean loss with {bits} bits, in the model"),
-                bound,
-                mean(|run| &run.modelled),
-            ),
-            Comparison::new(
-                format!("worst loss with {bits} bits, in the model"),
-                Words("not given"),
-                largest(each(|run| &run.modelled)),
-            ),
-        ]);
+    let settings = Settings::Linear(cheap_prices);
+    let mut figure = Figure::new("price-tags", title, "cheap price", settings);
+    for (width, bits) in BITS.into_iter().enumerate() {
+        let loss = |runs: &Vec<Losses>| percent(runs, |run| run.coa[width]);
+        figure.add(format!("{bits}-bit tags"), results.iter().map(loss));
     }
+    let comparisons = [compare(&results, 1, 1.0), compare(&results, 2, 0.1)];
     Findings {
         runs: count,
         figures: vec![figure],
-        comparisons,
+        comparisons: comparisons.into_iter().flatten().collect(),
     }
+}
+
+/// The losses at one of the widths, beside the paper's bound on their mean.
+fn compare(results: &[Vec<Losses>], width: usize, bound: f64) -> [Comparison; 3] {
+    let what = |which, how| format!("{which} loss with {} bits, {how}", BITS[width]);
+    let mean = |of: fn(&Losses) -> &[f64]| percent_overall(results, |run| of(run)[width]);
+    let (coa, learned) = (mean(|run| &run.coa), mean(|run| &run.learned));
+    let modelled = mean(|run| &run.modelled);
+    let at_price = |runs: &Vec<Losses>| percent(runs, |run| run.modelled[width]);
+    let worst = largest(results.iter().map(at_price));
+    [
+        Comparison::new(what("mean", "simulated"), AtMost(bound), coa).learned(learned),
+        Comparison::new(what("mean", "modelled"), AtMost(bound), modelled),
+        Comparison::new(what("worst", "modelled"), Words("not given"), worst),
+    ]
 }
 
 fn simulated(scenario: &Scenario, policy: Kind, seed: u64) -> Vec<f64> {
@@ -109,7 +94,7 @@ fn modelled(scenario: &Scenario, seed: u64) -> Vec<f64> {
 
 /// The scenario as a cache sees it: with exact prices, then with each width of tag.
 fn as_told(scenario: &Scenario) -> impl Iterator<Item = Scenario> {
-    let tagged = BITS.map(|(bits, _)| {
+    let tagged = BITS.map(|bits| {
         let prices = scenario
             .prices
             .iter()

@@ -41,14 +41,12 @@ type Run = [[Contrast; CACHES.len()]; PRICE_RATIOS.len()];
 fn run(campaign: &Campaign) -> Findings {
     let count = campaign.runs(40);
     let results = SKEWS.map(|alpha| {
-        let demands = [zipf(CATALOG, alpha)];
+        let demands = zipf(CATALOG, alpha);
         let most = CACHES[CACHES.len() - 1];
-        campaign
-            .repeat(count, &demands, |demands, seed| {
-                let objects = assign(demands, most, seed);
-                PRICE_RATIOS.map(|ratio| contrast(&objects, ratio, CACHES))
-            })
-            .remove(0)
+        campaign.repeat_one(count, |seed| {
+            let objects = assign(&demands, most, seed);
+            PRICE_RATIOS.map(|ratio| contrast(&objects, ratio, CACHES))
+        })
     });
 
     let saved = figure(

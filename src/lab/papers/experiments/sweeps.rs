@@ -2,10 +2,10 @@
 
 use super::Experiment;
 use crate::lab::contender::Contender::{IdealCoa, Proxy};
-use crate::lab::outcome::per_byte;
+use crate::lab::outcome::{Estimate, Outcome, per_byte};
 use crate::lab::papers::campaign::Campaign;
 use crate::lab::papers::figure::{Figure, Settings};
-use crate::lab::papers::findings::Claim::{self, About, Words};
+use crate::lab::papers::findings::Claim::{About, Words};
 use crate::lab::papers::findings::{Comparison, Findings, NotRun};
 use crate::lab::papers::statistics::{largest, percent, percent_overall, saving};
 use crate::lab::zipf::Scenario;
@@ -23,12 +23,6 @@ pub const EXPERIMENT: Experiment = Experiment {
     run,
 };
 
-struct Sweep {
-    name: &'static str,
-    parameter: &'static str,
-    settings: Vec<(String, Scenario)>,
-}
-
 /// The cost fractions of one run.
 struct Costs {
     uniform: f64,
@@ -37,182 +31,173 @@ struct Costs {
     ideal: f64,
 }
 
-fn run(campaign: &Campaign) -> Findings {
-    let count = campaign.runs(4);
-    let sweeps = sweeps(campaign);
-    let settings: Vec<_> = sweeps.iter().flat_map(|sweep| &sweep.settings).collect();
-    let results = campaign.repeat(count, &settings, |(_, scenario), seed| {
-        costs(campaign, scenario, seed)
-    });
+/// A scenario, and the name of the value that sets it apart.
+type Setting = (String, Scenario);
 
-    let mut rest = &results[..];
-    let by_sweep = sweeps
-        .each_ref()
-        .map(|sweep| rest.split_off(..sweep.settings.len()).unwrap_or_default());
-    let [_, _, splits, _, scales] = by_sweep;
-    let mean = |what, figure, of: fn(&Costs, f64) -> f64| {
-        Comparison::new(
-            what,
-            About(figure),
-            percent_overall(&results, |run| of(run, run.coa)),
-        )
-        .learned(percent_overall(&results, |run| of(run, run.learned)))
+fn run(campaign: &Campaign) -> Findings {
+    let (runs, base) = (campaign.runs(4), &campaign.scenario);
+    let mut figures = Vec::new();
+    let mut sweep = |name, parameter, settings: Vec<Setting>| {
+        let results = campaign.repeat(runs, &settings, |(_, scenario), seed| {
+            costs(campaign, scenario, seed)
+        });
+        figures.push(figure(name, parameter, &settings, &results));
+        results
     };
-    let best_split = |of: fn(&Costs) -> f64| {
-        largest(
-            splits
-                .iter()
-                .map(|runs| percent(runs, |run| run.achieved(of(run)))),
-        )
-    };
-    let comparisons = vec![
-        mean("coa saves over uniform, on average", 13.0, Costs::achieved),
-        mean(
-            "ideal-coa would save a further (coa-conference)",
-            10.0,
-            Costs::potential,
-        ),
-        Comparison::new(
-            "the saving at the best split",
-            About(27.0),
-            best_split(|run| run.coa),
-        )
-        .learned(best_split(|run| run.learned)),
-        at_scale(
-            "the saving with 10^2 of 10^4 objects",
-            About(17.0),
-            scales.first(),
-        ),
-        at_scale(
-            "the saving with 10^5 of 10^7 objects",
-            Words("11 to 17%"),
-            scales.get(3),
-        ),
-        at_scale(
-            "the saving with 10^6 of 10^8 objects",
-            About(11.0),
-            scales.get(4),
-        ),
-    ];
-    let figures = sweeps
-        .iter()
-        .zip(by_sweep)
-        .map(|(sweep, results)| figure(sweep, results))
+    let skews = sweep("skew", "skew", skews(base));
+    let ratios = sweep("price-ratio", "price ratio", price_ratios(base));
+    let splits = sweep("split", "split (free:cheap:dear)", splits(base));
+    let catalogs = sweep("catalog", "catalog size", catalogs(base));
+    let scales = sweep("scale", "scale", scales(base, campaign.full));
+
+    let extremes = extremes(&splits, &scales);
+    let all = [skews, ratios, splits, catalogs, scales]
+        .into_iter()
+        .flatten();
+    let comparisons = averages(&all.collect::<Vec<_>>())
+        .into_iter()
+        .chain(extremes)
         .collect();
     Findings {
-        runs: count,
+        runs,
         figures,
         comparisons,
     }
 }
 
-fn sweeps(campaign: &Campaign) -> [Sweep; 5] {
-    let base = || campaign.scenario.clone();
-    let skews = [0.8, 1.0, 1.2].map(|alpha| (alpha.to_string(), Scenario { alpha, ..base() }));
-    let ratios = [1.0, 2.0, 5.0, 10.0, 100.0].map(|dear| {
-        (
-            dear.to_string(),
-            Scenario {
-                prices: vec![0.0, 1.0, dear],
-                ..base()
-            },
-        )
-    });
-    let splits = splits().map(|split @ [free, cheap, dear]| {
-        (
-            format!("{free}:{cheap}:{dear}"),
-            Scenario {
-                split: split.map(f64::from).into(),
-                ..base()
-            },
-        )
-    });
-    let catalogs = [1, 10, 100, 1_000].map(|times| {
-        let catalog = base().catalog * times;
-        (format!("{catalog:e}"), Scenario { catalog, ..base() })
-    });
-    let scales = (0..if campaign.full { 5 } else { 3 }).map(|decades| {
-        let [cache, catalog, warm_up] = [base().cache, base().catalog, base().warm_up]
-            .map(|size| size * 10_u64.pow(decades) / 10);
-        (
-            format!("{cache:e} of {catalog:e}"),
-            Scenario {
-                cache,
-                catalog,
-                warm_up,
-                ..base()
-            },
-        )
-    });
-    let sweep = |name, parameter, settings| Sweep {
-        name,
-        parameter,
-        settings,
+fn skews(base: &Scenario) -> Vec<Setting> {
+    let setting = |alpha: f64| {
+        let scenario = Scenario {
+            alpha,
+            ..base.clone()
+        };
+        (alpha.to_string(), scenario)
     };
-    [
-        sweep("skew", "skew", skews.into()),
-        sweep("price-ratio", "price ratio", ratios.into()),
-        sweep("split", "split (free:cheap:dear)", splits.collect()),
-        sweep("catalog", "catalog size", catalogs.into()),
-        sweep("scale", "scale (cache of catalog)", scales.collect()),
-    ]
+    [0.8, 1.0, 1.2].map(setting).into()
+}
+
+fn price_ratios(base: &Scenario) -> Vec<Setting> {
+    let setting = |dear: f64| {
+        let scenario = Scenario {
+            prices: vec![0.0, 1.0, dear],
+            ..base.clone()
+        };
+        (dear.to_string(), scenario)
+    };
+    [1.0, 2.0, 5.0, 10.0, 100.0].map(setting).into()
 }
 
 /// Thirds, and every way to give four quarters to at least two links.
-fn splits() -> impl Iterator<Item = [u8; 3]> {
-    let quarters =
-        (0..=4).flat_map(|dear| (0..=4 - dear).map(move |cheap| [4 - dear - cheap, cheap, dear]));
-    [[1; 3]]
-        .into_iter()
-        .chain(quarters.filter(|split| !split.contains(&4)))
+fn splits(base: &Scenario) -> Vec<Setting> {
+    let setting = |split @ [free, cheap, dear]: [u8; 3]| {
+        let scenario = Scenario {
+            split: split.map(f64::from).into(),
+            ..base.clone()
+        };
+        (format!("{free}:{cheap}:{dear}"), scenario)
+    };
+    let with_dear = |dear| (0..=4 - dear).map(move |cheap| [4 - dear - cheap, cheap, dear]);
+    let quarters = (0..=4)
+        .flat_map(with_dear)
+        .filter(|split| !split.contains(&4));
+    [[1; 3]].into_iter().chain(quarters).map(setting).collect()
+}
+
+fn catalogs(base: &Scenario) -> Vec<Setting> {
+    let setting = |times| {
+        let scenario = Scenario {
+            catalog: base.catalog * times,
+            ..base.clone()
+        };
+        (format!("{:e}", base.catalog * times), scenario)
+    };
+    [1, 10, 100, 1_000].map(setting).into()
+}
+
+/// The cache and the catalog grow together, from a tenth of the default.
+fn scales(base: &Scenario, full: bool) -> Vec<Setting> {
+    let setting = |decades| {
+        let scaled = |size| size * 10_u64.pow(decades) / 10;
+        let (cache, catalog) = (scaled(base.cache), scaled(base.catalog));
+        let scenario = Scenario {
+            cache,
+            catalog,
+            warm_up: scaled(base.warm_up),
+            ..base.clone()
+        };
+        (format!("{cache:e} of {catalog:e}"), scenario)
+    };
+    (0..if full { 5 } else { 3 }).map(setting).collect()
 }
 
 fn costs(campaign: &Campaign, scenario: &Scenario, seed: u64) -> Costs {
-    let mut outcomes = scenario.run(&[Proxy(Uniform), Proxy(Coa), IdealCoa], seed, &|_| {});
-    outcomes.extend(
-        campaign
-            .shortened(scenario)
-            .run(&[Proxy(CoaLearned)], seed, &|_| {}),
-    );
-    let [uniform, coa, ideal, learned] =
-        [0, 1, 2, 3].map(|index| outcomes[index].cost_fraction(&per_byte(&scenario.prices)));
+    let cost = |outcome: &Outcome| outcome.cost_fraction(&per_byte(&scenario.prices));
+    let papers = scenario.run(&[Proxy(Uniform), Proxy(Coa), IdealCoa], seed, &|_| {});
+    let shortened = campaign.shortened(scenario);
     Costs {
-        uniform,
-        coa,
-        learned,
-        ideal,
+        uniform: cost(&papers[0]),
+        coa: cost(&papers[1]),
+        ideal: cost(&papers[2]),
+        learned: cost(&shortened.run(&[Proxy(CoaLearned)], seed, &|_| {})[0]),
     }
 }
 
-impl Costs {
-    /// The paper's achieved saving, for a policy of this cost.
-    fn achieved(&self, cost: f64) -> f64 {
-        saving(self.uniform, cost)
-    }
-
-    /// The paper's potential saving, for a policy of this cost.
-    fn potential(&self, cost: f64) -> f64 {
-        saving(cost, self.ideal)
-    }
+/// The paper's achieved saving, for one of the policies.
+fn achieved(runs: &[Costs], cost: fn(&Costs) -> f64) -> Estimate {
+    percent(runs, |run| saving(run.uniform, cost(run)))
 }
 
-fn at_scale(what: &str, paper: Claim, runs: Option<&Vec<Costs>>) -> Comparison {
-    let saved = |of: fn(&Costs) -> f64| runs.map(|runs| percent(runs, |run| run.achieved(of(run))));
-    Comparison::attempted(what, paper, saved(|run| run.coa).ok_or(NotRun::NeedsFull))
-        .learned(saved(|run| run.learned))
-}
-
-fn figure(sweep: &Sweep, results: &[Vec<Costs>]) -> Figure {
-    let title = format!("The saving over uniform, by {}", sweep.parameter);
-    let settings = Settings::named(sweep.settings.iter().map(|(name, _)| name));
-    let mut figure = Figure::new(sweep.name, title, sweep.parameter, settings);
-    let saved = |of: fn(&Costs) -> f64| {
-        results
-            .iter()
-            .map(move |runs| percent(runs, |run| run.achieved(of(run))))
-    };
-    figure.add(Coa, saved(|run| run.coa));
-    figure.add(CoaLearned, saved(|run| run.learned));
-    figure.add(IdealCoa, saved(|run| run.ideal));
+fn figure(
+    name: &'static str,
+    parameter: &'static str,
+    settings: &[Setting],
+    results: &[Vec<Costs>],
+) -> Figure {
+    let title = format!("The saving over uniform, by {parameter}");
+    let settings = Settings::named(settings.iter().map(|(name, _)| name));
+    let mut figure = Figure::new(name, title, parameter, settings);
+    let each = |cost| results.iter().map(move |runs| achieved(runs, cost));
+    figure.add(Coa, each(|run| run.coa));
+    figure.add(CoaLearned, each(|run| run.learned));
+    figure.add(IdealCoa, each(|run| run.ideal));
     figure
+}
+
+fn averages(all: &[Vec<Costs>]) -> [Comparison; 2] {
+    let average = |what, paper, measure: fn(&Costs, f64) -> f64| {
+        let coa = percent_overall(all, |run| measure(run, run.coa));
+        let learned = percent_overall(all, |run| measure(run, run.learned));
+        Comparison::new(what, About(paper), coa).learned(learned)
+    };
+    let achieved = |run: &Costs, cost| saving(run.uniform, cost);
+    let potential = |run: &Costs, cost| saving(cost, run.ideal);
+    [
+        average("coa saves over uniform, on average", 13.0, achieved),
+        average(
+            "ideal-coa saves a further (coa-conference)",
+            10.0,
+            potential,
+        ),
+    ]
+}
+
+fn extremes(splits: &[Vec<Costs>], scales: &[Vec<Costs>]) -> [Comparison; 4] {
+    let best = |cost| largest(splits.iter().map(|runs| achieved(runs, cost)));
+    let (coa, learned) = (best(|run| run.coa), best(|run| run.learned));
+    let at_scale = |index: usize, paper| {
+        let what = format!(
+            "the saving with 10^{} of 10^{} objects",
+            index + 2,
+            index + 4
+        );
+        let saved = |cost| scales.get(index).map(|runs| achieved(runs, cost));
+        let ours = saved(|run| run.coa).ok_or(NotRun::NeedsFull);
+        Comparison::attempted(what, paper, ours).learned(saved(|run| run.learned))
+    };
+    [
+        Comparison::new("the saving at the best split", About(27.0), coa).learned(learned),
+        at_scale(0, About(17.0)),
+        at_scale(3, Words("11 to 17%")),
+        at_scale(4, About(11.0)),
+    ]
 }

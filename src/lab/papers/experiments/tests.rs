@@ -91,12 +91,7 @@ fn finer_price_tags_lose_less() {
         ..small(1_000)
     });
 
-    let loss = |bits| {
-        mean(
-            &findings,
-            &format!("worst loss with {bits} bits, in the model"),
-        )
-    };
+    let loss = |bits| mean(&findings, &format!("worst loss with {bits} bits, modelled"));
     assert!(loss(4) < loss(2) / 4.0);
 }
 
