@@ -3,6 +3,7 @@
 
 pub mod harness;
 
+mod caching;
 mod configuring;
 mod links;
 mod origins;
@@ -10,3 +11,4 @@ mod origins;
 mod papers;
 #[cfg(feature = "lab")]
 mod planning;
+mod relaying;

@@ -6,8 +6,8 @@ use std::ops::Range;
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, Response, StatusCode};
 
+use super::Fields;
 use super::body::{self, Body};
-use super::{Fields, Seen};
 
 #[derive(Clone, Debug, Default)]
 pub struct Answer {
@@ -37,7 +37,7 @@ impl Answer {
 
     /// What a file server says: fresh for an hour, with an `ETag`, and a 304, 206 or 416 where
     /// the request calls for one.
-    pub fn file(request: &Seen, content: &Bytes) -> Self {
+    pub fn file(request: &impl Fields, content: &Bytes) -> Self {
         let length = content.len();
         let etag = format!("\"{:x}\"", xxhash_rust::xxh3::xxh3_64(content));
         let same_version = request.header("if-range").is_none_or(|tag| tag == etag);

@@ -17,3 +17,9 @@ pub trait Fields {
             .collect()
     }
 }
+
+impl Fields for HeaderMap {
+    fn headers(&self) -> &HeaderMap {
+        self
+    }
+}

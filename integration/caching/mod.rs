@@ -1,0 +1,10 @@
+//! What is stored, who gets it, and when the origin is asked again.
+//!
+//! No scenario waits for time to pass: an `Age` from the origin makes a response old on arrival.
+
+mod collapsing;
+mod model;
+mod overrides;
+mod ranges;
+mod sharing;
+mod validation;
