@@ -108,6 +108,8 @@ impl Outgoing {
     pub fn http1(&mut self, parent: Option<&Parent>) -> Request<Upload> {
         let mut request = self.take();
         *request.uri_mut() = match parent {
+            // An absolute URL has no way to say `*` that `Uri` can write.
+            Some(_) if self.path == "*" => self.path.clone().into(),
             Some(_) => self.absolute(self.target.endpoint.authority().clone()),
             None => self.path.clone().into(),
         };

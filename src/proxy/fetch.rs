@@ -13,14 +13,16 @@ use super::status::{Forward, Outcome};
 use super::upstream::Outbound;
 use super::visit::Visit;
 use super::{gap, intake, validate};
-use crate::rules;
+use crate::rules::{self, Update};
 use crate::store::Flight;
 
 pub async fn fetch(visit: Arc<Visit>, miss: Miss, flight: Flight) -> Result<Reply, ProxyError> {
     let forward = miss.forward();
     let reply = match miss {
         Miss::Unconfirmed(found, _) => validate::validate(&visit, found, flight, forward).await?,
-        Miss::Partial(found, Some(gap)) => complete(&visit, found, gap, flight).await?,
+        Miss::Partial(found, Some(gap)) if !rules::forbids_storing(&visit.request.headers) => {
+            complete(&visit, found, gap, flight).await?
+        }
         _ => return afresh(&visit, flight, forward).await,
     };
     match reply {
@@ -40,7 +42,7 @@ async fn afresh(visit: &Arc<Visit>, flight: Flight, forward: Forward) -> Result<
 /// turns out to be of no help.
 async fn complete(
     visit: &Arc<Visit>,
-    found: Found,
+    mut found: Found,
     gap: Range<u64>,
     flight: Flight,
 ) -> Result<Option<Reply>, ProxyError> {
@@ -50,6 +52,21 @@ async fn complete(
         let take_in = || intake::take_in(visit, inbound, flight, Forward::Partial, Some(&found));
         return Ok(is_new_version.then(take_in));
     };
+    // RFC 9111 §3.4: a new part's fields update the stored ones.
+    match rules::updated(&found.head, &inbound.exchange(visit)) {
+        Update::Keep(head) => {
+            found.head = head.into();
+            visit
+                .proxy
+                .store
+                .refresh(&flight, &found.object, found.head.clone());
+        }
+        Update::Once(head, why) => {
+            found.head = head.into();
+            intake::retire_if_disowned(visit, &found, why);
+        }
+        Update::Mismatch => {}
+    }
     let now = inbound.response_time;
     let answer = rules::answer(&found.head, &visit.request, now);
     let mut head = answer.head(&found.head, Some(found.head.age(now)));

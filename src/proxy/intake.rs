@@ -29,10 +29,8 @@ pub fn take_in(
         Err(why) => why,
     };
     let (store, code) = (&visit.proxy.store, inbound.head.status);
-    let speaks_for_all =
-        !visit.request.headers.contains_key(AUTHORIZATION) && !code.is_server_error();
-    if let Some(old) = old.filter(|_| speaks_for_all && why.is_about_resource()) {
-        store.retire(&old.object);
+    if let Some(old) = old.filter(|_| !code.is_server_error()) {
+        retire_if_disowned(visit, old, why);
     }
     if is_likely_again(why, code) {
         store.flights.set_worth_following(&visit.key, false);
@@ -42,6 +40,13 @@ pub fn take_in(
     status.detail = Some(why.as_str());
     let link = inbound.link;
     Reply::new(inbound.relay(), status).by(link)
+}
+
+/// Drops a stored response once the origin has said that nobody's copy of it should be kept.
+pub fn retire_if_disowned(visit: &Visit, old: &Found, why: Unstorable) {
+    if why.is_about_resource() && !visit.request.headers.contains_key(AUTHORIZATION) {
+        visit.proxy.store.retire(&old.object);
+    }
 }
 
 fn is_likely_again(why: Unstorable, status: StatusCode) -> bool {

@@ -32,7 +32,7 @@ mod visit;
 
 use std::sync::Arc;
 
-use http::{Method, Request, Response};
+use http::{Method, Request, Response, Version};
 use http_body::Body as _;
 use hyper::body::Incoming;
 
@@ -55,8 +55,15 @@ pub async fn handle(
     request: Request<Incoming>,
 ) -> Response<Body> {
     let mut record = Record::open(&proxy, &client, &request);
+    // RFC 9112 §9.3: an HTTP/1.0 proxy in between would pass `keep-alive` on, and then hang.
+    let must_close = request.version() == Version::HTTP_10 && request.uri().scheme().is_some();
     let reply = respond(proxy, client, request, &mut record).await;
-    reply.unwrap_or_else(Reply::from).send(record)
+    let mut response = reply.unwrap_or_else(Reply::from).send(record);
+    if must_close {
+        // This is how hyper is told: it would add `keep-alive` to a `Connection: close`.
+        *response.version_mut() = Version::HTTP_10;
+    }
+    response
 }
 
 async fn respond(

@@ -18,7 +18,7 @@ use crate::store::Failure;
 pub struct Record {
     proxy: Arc<Proxy>,
     client: Arc<Client>,
-    method: Method,
+    pub method: Method,
     version: Version,
     pub target: Option<Target>,
     started: Instant,

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http::header::{CACHE_STATUS, CONTENT_LENGTH, CONTENT_TYPE};
-use http::{HeaderValue, Response, StatusCode};
+use http::{HeaderValue, Method, Response, StatusCode};
 
 use super::body::{Body, Content};
 use super::record::Record;
@@ -56,6 +56,10 @@ impl Reply {
     /// The record stays open until the body or the tunnel has ended.
     pub fn send(mut self, mut record: Record) -> Response<Body> {
         record.answer(&self.response, self.status, self.link);
+        // hyper leaves the body out of an answer to HEAD only in HTTP/1.
+        if record.method == Method::HEAD {
+            *self.response.body_mut() = Content::EMPTY;
+        }
         let headers = self.response.headers_mut();
         headers.append(CACHE_STATUS, self.status.to_header());
         let Some(tunnel) = self.tunnel else {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use http::header::{FORWARDED, HOST, MAX_FORWARDS, TE, VIA};
+use http::header::{CONNECTION, FORWARDED, HOST, MAX_FORWARDS, TE, UPGRADE, VIA};
 use http::{
     HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, Version, response,
 };
@@ -72,8 +72,8 @@ impl Outbound {
         let mut request = Request::new(self.body);
         *request.method_mut() = self.method;
         *request.headers_mut() = self.headers;
-        *request.uri_mut() =
-            (visit.target.as_str().parse()).map_err(|_| EgressError::Url("it is too long"))?;
+        *request.version_mut() = visit.request.version;
+        *request.uri_mut() = (visit.target.to_uri()).ok_or(EgressError::Url("it is too long"))?;
 
         let request_time = SystemTime::now();
         let fetched = visit.proxy.egress.send(&self.errand, request).await?;
@@ -81,9 +81,7 @@ impl Outbound {
             fetched.tab.overhead();
         }
         let (mut head, body) = fetched.response.into_parts();
-        if head.status != StatusCode::SWITCHING_PROTOCOLS {
-            rules::remove_hop_by_hop(&mut head.headers);
-        }
+        leave_hop(&mut head);
         head.headers
             .append(VIA, visit.proxy.via.entry(head.version));
         head.version = Version::HTTP_11;
@@ -100,15 +98,35 @@ impl Outbound {
     }
 }
 
+/// A 101 and a 426 must name protocols in `Upgrade` (RFC 9110 §7.8), and this proxy relays any.
+fn leave_hop(head: &mut response::Parts) {
+    let headers = &mut head.headers;
+    let protocols: Vec<_> = match head.status {
+        StatusCode::SWITCHING_PROTOCOLS | StatusCode::UPGRADE_REQUIRED => {
+            headers.get_all(UPGRADE).iter().cloned().collect()
+        }
+        _ => Vec::new(),
+    };
+    rules::remove_hop_by_hop(headers);
+    for protocol in protocols {
+        headers.insert(CONNECTION, HeaderValue::from_static("upgrade"));
+        headers.append(UPGRADE, protocol);
+    }
+}
+
 /// Passes the origin's interim responses on, if the client can be sent them (RFC 9110 §15.2).
 /// `100 Continue` is left to hyper, which sends it when the request's body is first read.
 fn interims_for(visit: &Visit) -> Option<Interim> {
-    let client = visit.client.clone();
+    let (client, via) = (
+        visit.client.clone(),
+        visit.proxy.via.entry(Version::HTTP_11),
+    );
     (visit.is_attended && visit.request.version == Version::HTTP_11).then(|| {
         Arc::new(move |status: StatusCode, headers: &HeaderMap| {
             if status != StatusCode::CONTINUE {
                 let mut headers = headers.clone();
                 rules::remove_hop_by_hop(&mut headers);
+                headers.append(VIA, via.clone());
                 client.interims.push(status, &headers);
             }
         }) as Interim

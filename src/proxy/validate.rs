@@ -92,6 +92,7 @@ fn confirm(
     inbound.tab.overhead();
     let (store, now) = (&visit.proxy.store, inbound.response_time);
     let mut status = inbound.status(Outcome::Revalidated, forward);
+    let mut refusal = None;
     match rules::updated(&found.head, &inbound.exchange(visit)) {
         Update::Keep(head) => {
             found.head = head.into();
@@ -101,7 +102,7 @@ fn confirm(
         }
         Update::Once(head, why) => {
             found.head = head.into();
-            status.detail = Some(why.as_str());
+            refusal = Some(why);
         }
         Update::Mismatch => {
             store.retire(&found.object);
@@ -115,6 +116,11 @@ fn confirm(
     let answer = rules::answer(&found.head, &visit.request, now);
     let head = intake::head_for_fetcher(&found.head, &answer, inbound);
     let response = delivery::respond(visit, &found, answer, head, Bought::Nothing);
+    // Not before: its bytes would go before this client had a hold on them.
+    if let Some(why) = refusal {
+        status.detail = Some(why.as_str());
+        intake::retire_if_disowned(visit, &found, why);
+    }
     Some(Reply::new(response, status).by(inbound.link))
 }
 

@@ -27,7 +27,10 @@ pub enum Answer {
 
 /// Decides for a response that may be reused, or has just arrived.
 pub fn answer(stored: &Stored, request: &request::Parts, now: SystemTime) -> Answer {
-    if stored.status.is_success() && client_has_it(stored, &request.headers, now) {
+    if request.method.is_safe()
+        && stored.status.is_success()
+        && client_has_it(stored, &request.headers, now)
+    {
         return Answer::NotModified;
     }
     let specs = RangeSpec::requested(&request.headers);

@@ -16,6 +16,11 @@ pub fn only_if_cached(request: &HeaderMap) -> bool {
     RequestDirectives::parse(request).only_if_cached
 }
 
+/// Whether the client asks that nothing fetched for it be kept.
+pub fn forbids_storing(request: &HeaderMap) -> bool {
+    RequestDirectives::parse(request).no_store
+}
+
 #[derive(Debug, Default, PartialEq)]
 pub struct RequestDirectives {
     pub no_cache: bool,

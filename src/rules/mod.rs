@@ -31,7 +31,7 @@ mod vary;
 use std::time::Duration;
 
 pub use self::answer::{Answer, answer};
-pub use self::directives::only_if_cached;
+pub use self::directives::{forbids_storing, only_if_cached};
 pub use self::exchange::{Exchange, Role};
 pub use self::fields::remove_hop_by_hop;
 pub use self::freshness::Deadline;

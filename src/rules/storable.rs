@@ -1,9 +1,11 @@
 //! Whether a response may be stored (RFC 9111 §3).
 
-use http::header::{AUTHORIZATION, CONTENT_LENGTH, CONTENT_LOCATION, CONTENT_RANGE};
+use http::header::{
+    AUTHORIZATION, CONTENT_LENGTH, CONTENT_LOCATION, CONTENT_RANGE, CONTENT_TYPE, IF_RANGE,
+};
 use http::{HeaderMap, Method, StatusCode};
 
-use super::directives::{RequestDirectives, ResponseDirectives};
+use super::directives::{ResponseDirectives, forbids_storing};
 use super::exchange::Exchange;
 use super::range::ContentRange;
 use super::stored::Stored;
@@ -18,11 +20,14 @@ pub enum Unstorable {
     Authorization,
     /// The status is about one request, or is not cacheable without a stated lifetime.
     Status,
-    /// A 206 that is not one well-formed range of a known length.
+    /// A 206 that is not one well-formed range of a known length, with all the fields of the whole.
     Partial,
     NoStore,
     Private,
+    /// `Vary` names `*`, or something else that the request's own fields do not settle.
     VaryStar,
+    /// Live events, which a later client must not be given from their start.
+    EventStream,
     /// It is stale on arrival and has no validator, so it could never be used.
     NoLifetime,
 }
@@ -39,6 +44,7 @@ impl Unstorable {
             Self::NoStore => "no-store",
             Self::Private => "private",
             Self::VaryStar => "vary-star",
+            Self::EventStream => "event-stream",
             Self::NoLifetime => "no-lifetime",
         }
     }
@@ -47,7 +53,7 @@ impl Unstorable {
     pub fn is_about_resource(self) -> bool {
         matches!(
             self,
-            Self::NoStore | Self::Private | Self::VaryStar | Self::NoLifetime
+            Self::NoStore | Self::Private | Self::VaryStar | Self::EventStream | Self::NoLifetime
         )
     }
 }
@@ -70,6 +76,9 @@ pub fn storable(exchange: &Exchange) -> Result<Stored, Unstorable> {
         &directives,
         &request.headers,
     )?;
+    if is_event_stream(&response.headers) {
+        return Err(Unstorable::EventStream);
+    }
     let selector =
         Selector::new(&request.headers, &response.headers).ok_or(Unstorable::VaryStar)?;
 
@@ -77,7 +86,12 @@ pub fn storable(exchange: &Exchange) -> Result<Stored, Unstorable> {
     let mut headers = response.headers.clone();
     fields::remove_hop_by_hop(&mut headers);
     if status == StatusCode::PARTIAL_CONTENT {
-        let part = ContentRange::of(response).ok_or(Unstorable::Partial)?;
+        // RFC 9110 §15.3.7: after `If-Range`, an origin may leave out what the client has.
+        let is_abridged =
+            request.headers.contains_key(IF_RANGE) && !headers.contains_key(CONTENT_TYPE);
+        let part = ContentRange::of(response)
+            .filter(|_| !is_abridged)
+            .ok_or(Unstorable::Partial)?;
         status = StatusCode::OK;
         headers.remove(CONTENT_RANGE);
         headers.insert(CONTENT_LENGTH, part.length.into());
@@ -106,7 +120,7 @@ pub(super) fn permitted(
 ) -> Result<(), Unstorable> {
     let understood = status.canonical_reason().is_some();
     let marked = directives.public || freshness::is_explicit(headers, directives);
-    if RequestDirectives::parse(request).no_store {
+    if forbids_storing(request) {
         Err(Unstorable::RequestNoStore)
     } else if request.contains_key(AUTHORIZATION) && !directives.allow_sharing() {
         Err(Unstorable::Authorization)
@@ -145,10 +159,18 @@ fn is_post_of_itself(exchange: &Exchange, directives: &ResponseDirectives) -> bo
         && location().as_ref() == Some(target)
 }
 
+fn is_event_stream(headers: &HeaderMap) -> bool {
+    let media_type = headers
+        .get(CONTENT_TYPE)
+        .and_then(|value| syntax::split(value.as_bytes(), b";").next());
+    let is = |live: &str| media_type.is_some_and(|it| it.eq_ignore_ascii_case(live.as_bytes()));
+    is("text/event-stream") || is("multipart/x-mixed-replace")
+}
+
 /// These answer a request's conditions, framing or connection, which the key does not cover.
 /// RFC 6585 forbids storing the last four.
 fn is_about_one_request(status: StatusCode) -> bool {
-    matches!(status.as_u16(), ..200 | 226 | 304 | 407 | 408 | 411..=413 | 416 | 417 | 421 | 425 | 428 | 429 | 431 | 511)
+    matches!(status.as_u16(), ..200 | 226 | 304 | 407 | 408 | 411..=413 | 416 | 417 | 421 | 425 | 426 | 428 | 429 | 431 | 511)
 }
 
 /// RFC 9110 §15.1.

@@ -128,6 +128,14 @@ impl Target {
         &self.url
     }
 
+    /// `None` if it is longer than a `Uri` can be.
+    pub fn to_uri(&self) -> Option<Uri> {
+        let uri = Uri::builder()
+            .scheme(self.scheme())
+            .authority(self.authority());
+        uri.path_and_query(self.path_and_query()).build().ok()
+    }
+
     pub fn scheme(&self) -> Scheme {
         if self.secure {
             Scheme::HTTPS

@@ -36,12 +36,13 @@ enum Outcome {
 }
 
 impl Selector {
-    /// `None` if no other request can match: `Vary` has `*`, or is unreadable.
+    /// `None` if no other request can be known to match: `Vary` is unreadable, has `*`, or names
+    /// the client's address, which the proxy adds only on the way to the origin.
     pub fn new(request: &HeaderMap, response: &HeaderMap) -> Option<Self> {
         let name = |member| {
             HeaderName::from_bytes(member)
                 .ok()
-                .filter(|name| name != "*")
+                .filter(|name| name != "*" && name != "x-forwarded-for")
         };
         let mut names = syntax::list(response, VARY)
             .map(name)

@@ -30,6 +30,8 @@ fn a_client_that_has_this_version_is_told_so() {
     ] {
         assert_eq!(ask(FILE, text) == Answer::NotModified, has_it, "{text}");
     }
+    let post = request("POST", "if-none-match: *");
+    assert_eq!(answer(&stored(FILE), &post, at(0)), Answer::Whole);
     let undated = "cache-control: max-age=60 | date: @-10";
     assert_eq!(ask(undated, "if-modified-since: @-10"), Answer::NotModified);
     assert_eq!(ask(undated, "if-modified-since: @-11"), Answer::Whole);

@@ -29,6 +29,14 @@ fn the_origin_can_forbid_storing() {
             Some(VaryStar),
         ),
         ("cache-control: max-age=60 | vary: a b", Some(VaryStar)),
+        (
+            "cache-control: max-age=60 | vary: X-Forwarded-For",
+            Some(VaryStar),
+        ),
+        (
+            "etag: 1 | content-type: Text/Event-Stream; a=b",
+            Some(EventStream),
+        ),
         ("cache-control: max-age=60 | pragma: no-cache", None),
     ] {
         assert_eq!(fetch(text).refusal(), refusal, "{text}");
@@ -177,6 +185,8 @@ fn a_part_is_stored_as_the_whole_that_it_belongs_to() {
         fields(&format!("{FRESH} | content-length: 10 | date: @0"))
     );
     assert!(stored.takes_ranges());
+    let abridged = part("content-range: bytes 4-8/10").asked_with("if-range: 1");
+    assert_eq!(abridged.refusal(), Some(Unstorable::Partial));
     for text in [
         "content-type: multipart/byteranges; boundary=x",
         "content-range: bytes 4-8/*",
