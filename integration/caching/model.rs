@@ -12,6 +12,8 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use futures_util::future::join_all;
 use http::Response;
+use http_body::Body as _;
+use http_body_util::BodyExt;
 use parking_lot::Mutex;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
@@ -33,7 +35,7 @@ async fn every_whole_reply_is_one_that_the_origin_sent_and_young_enough() {
         let visits: Vec<_> = join_all(clients).await.into_iter().flatten().collect();
         let log = &site.lock().log;
         for visit in &visits {
-            visit.check(log, &visits);
+            visit.check_age(log, &visits);
         }
         let hits = visits.iter().filter(|visit| visit.reply.is_hit()).count();
         assert!(
@@ -86,13 +88,12 @@ struct Edition {
 }
 
 impl Edition {
-    /// Eight-byte words that name the edition and their own place, so any mix-up shows.
+    /// Blocks that name the edition and their own place, so that any mix-up shows.
     fn body(self) -> Bytes {
-        let [high, low] = self.version.to_be_bytes();
-        let name = u64::from(u32::from_be_bytes([self.page, self.variant, high, low])) << 32;
-        let mut body = Vec::with_capacity(self.page().size);
-        for place in 0..self.page().size as u64 / 8 {
-            body.extend_from_slice(&(name | place).to_be_bytes());
+        let mut body = vec![self.version as u8; self.page().size];
+        for (place, block) in (0u16..).zip(body.chunks_exact_mut(200)) {
+            let [high, low] = place.to_be_bytes();
+            block[..4].copy_from_slice(&[self.page, self.variant, high, low]);
         }
         body.into()
     }
@@ -175,7 +176,6 @@ impl Site {
 
     /// Sends the body in two pieces, with or without its length, and sometimes not the second.
     fn deliver(&mut self, response: Response<Body>) -> Response<Body> {
-        use http_body::Body as _;
         let (mut head, body) = response.into_parts();
         let length = body.size_hint().lower() as usize;
         if length == 0 {
@@ -188,10 +188,7 @@ impl Site {
         let pause = Duration::from_millis(self.rng.random_range(0..20));
         let (feed, pieces) = Feed::new();
         tokio::spawn(async move {
-            let bytes = http_body_util::BodyExt::collect(body)
-                .await
-                .unwrap()
-                .to_bytes();
+            let bytes = body.collect().await.unwrap().to_bytes();
             feed.offer(bytes.slice(..cut)).await;
             tokio::time::sleep(pause).await;
             if breaks {
@@ -265,7 +262,7 @@ async fn browse(proxy: &Farthing, origin: &Origin, seed: u64) -> Vec<Visit> {
         };
         let began = Instant::now();
         if let Ok(reply) = call.outcome().await {
-            visits.push(Visit {
+            let mut visit = Visit {
                 name,
                 page,
                 variant,
@@ -273,21 +270,29 @@ async fn browse(proxy: &Farthing, origin: &Origin, seed: u64) -> Vec<Visit> {
                 began,
                 ended: Instant::now(),
                 reply,
-            });
+            };
+            visit.check_content();
+            visit.reply.body = Bytes::new();
+            visits.push(visit);
         }
     }
     visits
 }
 
 impl Visit {
-    fn check(&self, log: &[Vouched], visits: &[Self]) {
-        if self.kind == Kind::Change || matches!(self.reply.status, 502..=504) {
-            return;
-        }
-        let edition = Edition {
+    /// What the reply claims to be, unless it is an error or the answer to a change.
+    fn edition(&self) -> Option<Edition> {
+        let has_none = self.kind == Kind::Change || matches!(self.reply.status, 502..=504);
+        (!has_none).then(|| Edition {
             page: self.page,
             variant: self.variant,
             version: self.version(),
+        })
+    }
+
+    fn check_content(&self) {
+        let Some(edition) = self.edition() else {
+            return;
         };
         let body = edition.body();
         match (&self.kind, self.reply.status) {
@@ -304,7 +309,12 @@ impl Visit {
                 .is_none_or(|cookie| cookie == self.name),
             "another's cookie: {self:?}"
         );
+    }
 
+    fn check_age(&self, log: &[Vouched], visits: &[Self]) {
+        let Some(edition) = self.edition() else {
+            return;
+        };
         let grace = if self.kind == Kind::Reload {
             Duration::ZERO
         } else {

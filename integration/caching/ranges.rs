@@ -134,31 +134,66 @@ async fn the_whole_is_put_together_from_held_slices_and_the_gaps() {
 
 #[tokio::test]
 async fn an_interrupted_download_resumes_from_what_is_held() {
-    let file = content(mebibytes(12));
-    let served = file.clone();
-    let origin = Origin::answering(move |request| match request.index {
-        0 => Answer::by_hand(),
-        _ => Answer::file(request, &served),
+    let file = content(mebibytes(6));
+    let held = mebibytes(4) + 5;
+    let proxy = Farthing::start().await;
+
+    for client_stays in [true, false] {
+        let served = file.clone();
+        let origin = Origin::answering(move |request| match request.index {
+            0 => Answer::by_hand(),
+            _ => Answer::file(request, &served),
+        })
+        .await;
+        let download = proxy.get(origin.url("/")).download();
+        let pending = origin.next().await;
+        let head = Answer::file(&pending.request, &file).header("content-length", file.len());
+        let feed = pending.stream(head);
+        feed.send(file.slice(..held)).await;
+        let mut download = download.await;
+        download.expect(&file[..held]).await;
+
+        let download = client_stays.then_some(download);
+        feed.abort().await;
+        if let Some(download) = download {
+            download.finish().await.assert_body(&file);
+        }
+        proxy
+            .get(origin.url("/"))
+            .await
+            .assert_status(200)
+            .assert_body(&file);
+
+        let requests = origin.requests();
+        assert_contains(
+            requests[1].header("range").unwrap(),
+            &format!("bytes={held}-"),
+        );
+        assert!(
+            requests[1..]
+                .iter()
+                .all(|later| later.header("if-range").is_some())
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_new_part_updates_the_stored_fields_unless_its_request_forbids_storing() {
+    let origin = Origin::answering(|request| {
+        Answer::file(request, &content(mebibytes(3))).header("x-request", request.index)
     })
     .await;
     let proxy = Farthing::start().await;
+    let part = |slice| get_range(&proxy, &origin, &(mebibytes(slice)..mebibytes(slice) + 10));
 
-    let download = proxy.get(origin.url("/")).download();
-    let pending = origin.next().await;
-    let head = Answer::file(&pending.request, &file).header("content-length", file.len());
-    let feed = pending.stream(head);
-    feed.send(file.slice(..mebibytes(8))).await;
-    let mut download = download.await;
-    download.expect(&file[..mebibytes(8)]).await;
-    drop(download);
-    feed.abort().await;
-
-    proxy
-        .get(origin.url("/"))
+    part(0).await;
+    part(1).await.assert_forwarded("partial");
+    part(2)
+        .header("cache-control", "no-store")
         .await
-        .assert_status(200)
-        .assert_body(&file);
-    assert_within_percent(10, mebibytes_sent(&origin), 12.0);
+        .assert_not_stored();
+    part(0).await.assert_hit().assert_header("x-request", "1");
+    part(2).await.assert_miss();
 }
 
 #[tokio::test]
@@ -266,13 +301,9 @@ async fn an_origin_that_caps_its_ranges_still_yields_the_whole() {
     let origin = Origin::answering(move |request| {
         let mut request = request.clone();
         if let Some(range) = request.header("range") {
-            let first: usize = range["bytes=".len()..]
-                .split('-')
-                .next()
-                .unwrap()
-                .parse()
-                .unwrap();
-            let capped = format!("bytes={first}-{}", first + kilobytes(700));
+            let (first, last) = range["bytes=".len()..].split_once('-').unwrap();
+            let [first, last] = [first, last].map(|text| text.parse().unwrap_or(usize::MAX));
+            let capped = format!("bytes={first}-{}", last.min(first + kilobytes(700)));
             request.headers.insert("range", capped.try_into().unwrap());
         }
         Answer::file(&request, &served)

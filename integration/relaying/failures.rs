@@ -58,6 +58,10 @@ async fn each_kind_of_failure_is_named() {
 
     let refused = proxy.get(format!("http://{}/", closed_port())).await;
     assert_failure(&refused, 502, "connection_refused");
+    let head = proxy
+        .request("HEAD", format!("http://{}/", closed_port()))
+        .http2();
+    head.await.assert_status(502).assert_body("");
     for (response, error) in [
         ("this is not HTTP\r\n\r\n", "http_protocol_error"),
         (

@@ -127,3 +127,40 @@ async fn an_http_1_0_client_gets_no_chunks_and_no_interim_response() {
     assert_status(&response, 200);
     assert!(response.ends_with("\r\n\r\nok"), "{response}");
 }
+
+#[tokio::test]
+async fn a_demand_to_upgrade_keeps_its_protocols() {
+    let origin = Origin::answering(|_| {
+        Answer::status(426)
+            .header("upgrade", "websocket")
+            .header("connection", "upgrade")
+    })
+    .await;
+    let proxy = Farthing::start().await;
+
+    proxy
+        .get(origin.url("/"))
+        .await
+        .assert_header("upgrade", "websocket")
+        .assert_header("connection", "upgrade");
+}
+
+#[tokio::test]
+async fn an_http_1_0_connection_persists_only_to_a_reverse_proxy() {
+    let origin = Origin::answering(|_| Answer::ok("ok")).await;
+    let proxy = Farthing::setup()
+        .upstream("a.example", &origin)
+        .start()
+        .await;
+    let request = |target| {
+        format!("GET {target} HTTP/1.0\r\nhost: a.example\r\nconnection: keep-alive\r\n\r\n")
+    };
+
+    let mut client = proxy.connect().await;
+    client.send(request("/")).await;
+    assert_contains(&client.read_through("\r\n\r\nok").await, "keep-alive");
+    client.send(request("http://a.example/")).await;
+    let last = client.read_to_end().await;
+    assert_status(&last, 200);
+    assert!(!last.contains("keep-alive"), "{last}");
+}

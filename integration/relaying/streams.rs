@@ -15,12 +15,16 @@ async fn each_event_is_relayed_at_once() {
         let head = Answer::ok("").header("content-type", "text/event-stream");
         let feed = origin.next().await.stream(head.cache_control(directives));
         let mut download = download.await;
+        download.assert_not_stored();
         for event in ["data: 1\n\n", "data: 2\n\n"] {
             feed.send(event).await;
             download.expect(event).await;
         }
         drop(download);
-        feed.abandoned().await;
+        eventually("the stream to be dropped", async || {
+            !feed.offer(":\n\n").await
+        })
+        .await;
     }
 }
 
