@@ -1,0 +1,71 @@
+//! All that is remembered of one item's requests, in eight bytes.
+
+#[derive(Clone, Copy, Default)]
+pub struct Trail {
+    /// When it was last requested. The clock wraps, so an item that is left alone for four
+    /// billion requests passes for a young one, for a while.
+    last: u32,
+    /// Its requests, each fading with age, in sixteenths.
+    count: u16,
+    class: u8,
+    /// A moving mean of log2 of the gaps between its requests, in eighths.
+    gaps: u8,
+}
+
+impl Trail {
+    pub const CLASSES: usize = 13;
+    pub const PACES: usize = 8;
+
+    pub fn first(now: u32) -> Self {
+        Self {
+            last: now,
+            count: 16,
+            class: 0,
+            gaps: 0,
+        }
+    }
+
+    /// The trail after another request. A request fades to 1/e in the time `memory`.
+    pub fn then(self, now: u32, memory: f32) -> Self {
+        let gap = self.age(now).max(1) as f32;
+        let count = self.count() * (-gap / memory).exp() + 1.0;
+        let eighths = gap.log2() * 8.0;
+        let gaps = match self.class {
+            0 => eighths,
+            _ => eighths.midpoint(f32::from(self.gaps)),
+        };
+        let octave = ((count - 0.5) as u32).max(1).ilog2() as usize;
+        Self {
+            last: now,
+            count: (count * 16.0 + 0.5) as u16,
+            class: (octave + 1).min(Self::CLASSES - 1) as u8,
+            gaps: gaps as u8,
+        }
+    }
+
+    pub fn age(self, now: u32) -> u32 {
+        now.wrapping_sub(self.last)
+    }
+
+    pub fn count(self) -> f32 {
+        f32::from(self.count) / 16.0
+    }
+
+    /// 0 for an item requested once, then 1 for twice, 2 for up to 4 times, 3 for up to 8.
+    pub fn class(self) -> usize {
+        usize::from(self.class)
+    }
+
+    /// The count in the middle of a class.
+    pub fn typical_count(class: usize) -> f64 {
+        match class {
+            0 => 1.0,
+            _ => 0.75 * f64::from(1 << class) + 0.5,
+        }
+    }
+
+    /// How closely its requests have followed each other, in steps of a factor of eight.
+    pub fn pace(self) -> usize {
+        usize::from(self.gaps / 24).min(Self::PACES - 1)
+    }
+}
