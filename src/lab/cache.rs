@@ -3,7 +3,6 @@
 //! The proxy's policies run here as they do in the proxy: there is no second copy of them.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::contender::Contender;
 use super::keyed::{Key, Keyed};
@@ -124,7 +123,7 @@ impl Cache {
     /// Counts a request for the item, only if it is held.
     pub fn hit(&mut self, id: ItemId) -> bool {
         match &mut self.engine {
-            Engine::Policy(policy) => policy.hit(id, Duration::ZERO),
+            Engine::Policy(policy) => policy.hit(id),
             Engine::Keyed(keyed) => keyed.hit(id),
         }
     }
@@ -133,9 +132,7 @@ impl Cache {
     pub fn offer(&mut self, item: Item) -> bool {
         self.evicted.clear();
         match &mut self.engine {
-            Engine::Policy(policy) => {
-                policy.miss(item, Duration::ZERO, &mut self.evicted) == Admission::Admitted
-            }
+            Engine::Policy(policy) => policy.miss(item, &mut self.evicted) == Admission::Admitted,
             Engine::Keyed(keyed) => keyed.offer(item, &mut self.evicted),
         }
     }

@@ -6,13 +6,26 @@ pub struct Budget {
     capacity: u64,
     /// The history that is not counted against the capacity.
     allowance: u64,
+    history_limit: u64,
 }
 
 impl Budget {
+    /// In memory, the history may take 5%, and its first MiB is free.
     pub fn new(capacity: u64) -> Self {
         Self {
             capacity,
-            allowance: 1 << 20,
+            allowance: MIB,
+            history_limit: MIB.max(capacity / 20),
+        }
+    }
+
+    /// On disk, the history is in memory and takes nothing from the items.
+    pub fn on_disk(capacity: u64, history_limit: u64) -> Self {
+        let history_limit = MIB.max(history_limit);
+        Self {
+            capacity,
+            allowance: history_limit,
+            history_limit,
         }
     }
 
@@ -21,12 +34,13 @@ impl Budget {
         Self {
             capacity: self.capacity / parts,
             allowance: self.allowance / parts,
+            history_limit: self.history_limit / parts,
         }
     }
 
-    /// The most that the history may take: 5%, or the allowance if that is more.
+    /// The most that the history may take.
     pub fn history_limit(self) -> u64 {
-        self.allowance.max(self.capacity / 20)
+        self.history_limit
     }
 
     /// What a history of this size leaves for the items.
@@ -35,3 +49,5 @@ impl Budget {
         self.capacity.saturating_sub(charged)
     }
 }
+
+const MIB: u64 = 1 << 20;

@@ -3,8 +3,6 @@
 //! An item is admitted with probability ψ·β. The [`Gate`] gives ψ; β is the price factor, or 1
 //! for a policy that is blind to prices. The gate applies whether or not there is room.
 
-use std::time::Duration;
-
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
@@ -109,12 +107,12 @@ impl<G: Gate> Policy for Gated<G> {
         }
     }
 
-    fn hit(&mut self, id: ItemId, _now: Duration) -> bool {
+    fn hit(&mut self, id: ItemId) -> bool {
         let item = self.held.touch(id);
         item.inspect(|item| self.gate.hit(item)).is_some()
     }
 
-    fn miss(&mut self, item: Item, _now: Duration, evicted: &mut Vec<ItemId>) -> Admission {
+    fn miss(&mut self, item: Item, evicted: &mut Vec<ItemId>) -> Admission {
         if self.held.remove(item.id).is_some() {
             let admission = self.hold(item, evicted);
             evicted.extend((admission != Admission::Admitted).then_some(item.id));
@@ -129,12 +127,23 @@ impl<G: Gate> Policy for Gated<G> {
         }
     }
 
-    fn resize(&mut self, id: ItemId, size: u64, _now: Duration, evicted: &mut Vec<ItemId>) {
+    fn resize(&mut self, id: ItemId, size: u64, evicted: &mut Vec<ItemId>) {
         if let Some(item) = self.held.remove(id)
             && self.hold(item.resized(size), evicted) != Admission::Admitted
         {
             evicted.push(id);
         }
+    }
+
+    fn restore(&mut self, item: Item, _requests: u32, evicted: &mut Vec<ItemId>) {
+        self.held.remove(item.id);
+        if self.hold(item, evicted) != Admission::Admitted {
+            evicted.push(item.id);
+        }
+    }
+
+    fn evict_one(&mut self) -> Option<ItemId> {
+        self.held.pop_oldest().map(|item| item.id)
     }
 
     fn remove(&mut self, id: ItemId) {

@@ -3,8 +3,9 @@
 //! Invariant: after every call, the sizes held add up to no more than the capacity, less
 //! what the history of requests takes beyond its first MiB.
 //!
-//! Time and the random seed come from the caller, so one trace always yields the same
-//! evictions. That is why a saving measured in `lab` says something about the running proxy.
+//! Time is counted in requests and the random seed comes from the caller, so one trace always
+//! yields the same evictions. That is why a saving measured in `lab` says something about the
+//! running proxy.
 
 mod budget;
 pub mod gated;
@@ -17,18 +18,27 @@ mod shadows;
 #[cfg(test)]
 mod tests;
 
-use std::time::Duration;
-
 pub use budget::Budget;
 use gated::{Gated, TwoHit, Uniform};
 use learned::Learned;
 pub use prices::Prices;
 pub use settings::{Kind, Settings};
-pub use shadows::{Sample, ShadowCosts, Shadows};
+pub use shadows::{ShadowCosts, Shadows};
 
 /// Makes an empty policy for `capacity` bytes. Every route is free until it is given a price.
 pub fn new(settings: Settings, capacity: u64, seed: u64) -> Box<dyn Policy> {
     within(settings, Budget::new(capacity), seed)
+}
+
+/// Makes a policy for `capacity` bytes of disk, whose history has `history_limit` bytes of
+/// memory, or a MiB if that is more.
+pub fn for_disk(
+    settings: Settings,
+    capacity: u64,
+    history_limit: u64,
+    seed: u64,
+) -> Box<dyn Policy> {
+    within(settings, Budget::on_disk(capacity, history_limit), seed)
 }
 
 fn within(settings: Settings, budget: Budget, seed: u64) -> Box<dyn Policy> {
@@ -42,22 +52,30 @@ fn within(settings: Settings, budget: Budget, seed: u64) -> Box<dyn Policy> {
     }
 }
 
-/// Holds the byte budget. Calls that evict push the victims onto `evicted`.
+/// Holds the byte budget. Calls that evict push the victims onto `evicted`; even a refused miss
+/// may have some, if the history grew.
 pub trait Policy: Send {
     /// Sets what a miss costs on a route, which revalues all that is held for it.
     fn set_price(&mut self, route: RouteId, price: MissPrice);
 
     /// Records a request for an item that is held. An item that is not is ignored, and the
     /// answer is then `false`.
-    fn hit(&mut self, id: ItemId, now: Duration) -> bool;
+    fn hit(&mut self, id: ItemId) -> bool;
 
     /// Records a request for an item that is not held, and decides whether to hold it.
     /// One that is held after all, because two fetches raced, is replaced.
-    fn miss(&mut self, item: Item, now: Duration, evicted: &mut Vec<ItemId>) -> Admission;
+    fn miss(&mut self, item: Item, evicted: &mut Vec<ItemId>) -> Admission;
 
     /// Changes the size of a held item without counting a request. An item that can no longer
     /// earn its room is itself evicted.
-    fn resize(&mut self, id: ItemId, size: u64, now: Duration, evicted: &mut Vec<ItemId>);
+    fn resize(&mut self, id: ItemId, size: u64, evicted: &mut Vec<ItemId>);
+
+    /// Holds an item from before a restart, which had this many requests, without counting one
+    /// or passing a gate. If there is no room, the least worthy go, perhaps this one.
+    fn restore(&mut self, item: Item, requests: u32, evicted: &mut Vec<ItemId>);
+
+    /// Gives up the least worthy item, if any is held.
+    fn evict_one(&mut self) -> Option<ItemId>;
 
     /// Gives up an item's room. Its popularity is remembered.
     fn remove(&mut self, id: ItemId);

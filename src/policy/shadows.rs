@@ -4,8 +4,6 @@
 //! proportion. One of them mirrors the real cache: compare the others with it, not with the
 //! real bill, and most of the sampling error cancels.
 
-use std::time::Duration;
-
 use super::{Budget, Item, ItemId, Kind, MissPrice, Policy, Prices, Settings};
 
 pub struct Shadows {
@@ -77,8 +75,8 @@ impl Shadows {
             twice,
         } = &mut self.costs;
         for (cache, total) in self.caches.iter_mut().zip([lru, half, same, twice]) {
-            if !cache.hit(item.id, Duration::ZERO) {
-                cache.miss(item, Duration::ZERO, &mut self.evicted);
+            if !cache.hit(item.id) {
+                cache.miss(item, &mut self.evicted);
                 *total += cost;
             }
         }

@@ -43,12 +43,20 @@ fn every_policy_keeps_its_budget_and_reports_each_eviction() {
                     held.remove(&item.id);
                 }
                 2 | 3 => {
-                    policy.resize(item.id, size, NOW, &mut evicted);
+                    policy.resize(item.id, size, &mut evicted);
                     held.entry(item.id).and_modify(|held| *held = size);
                 }
-                4..10 => assert_eq!(policy.hit(item.id, NOW), held.contains_key(&item.id)),
+                4 => {
+                    policy.restore(item, [0, 3, u32::MAX][rng.random_range(0..3)], &mut evicted);
+                    held.insert(item.id, size);
+                }
+                5 => {
+                    evicted.extend(policy.evict_one());
+                    assert_eq!(evicted.is_empty(), held.is_empty());
+                }
+                6..12 => assert_eq!(policy.hit(item.id), held.contains_key(&item.id)),
                 _ => {
-                    if policy.miss(item, NOW, &mut evicted) == Admission::Admitted {
+                    if policy.miss(item, &mut evicted) == Admission::Admitted {
                         held.insert(item.id, size);
                     }
                 }
@@ -132,7 +140,7 @@ fn assert_admits(policy: &mut dyn Policy, rates: [f64; 3]) {
     let mut admitted = [0.0; 3];
     for n in 0..3 * EACH {
         let item = item(n, 10, (n % 3) as u32);
-        if policy.miss(item, NOW, &mut Vec::new()) == Admission::Admitted {
+        if policy.miss(item, &mut Vec::new()) == Admission::Admitted {
             admitted[n as usize % 3] += 1.0;
             policy.remove(item.id);
         }
@@ -187,11 +195,9 @@ pub fn zipf(catalog: u64, seed: u64) -> impl Iterator<Item = u64> {
 
 /// Whether the request hits.
 pub fn request(policy: &mut dyn Policy, item: Item) -> bool {
-    let hit = policy.hit(item.id, NOW);
+    let hit = policy.hit(item.id);
     if !hit {
-        policy.miss(item, NOW, &mut Vec::new());
+        policy.miss(item, &mut Vec::new());
     }
     hit
 }
-
-pub const NOW: Duration = Duration::ZERO;

@@ -6,7 +6,6 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Instant;
 
 use foldhash::HashMap;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
@@ -28,7 +27,6 @@ pub struct Inventory {
     prices: Vec<MissPrice>,
     holdings: HashMap<ItemId, Holding>,
     serials: u64,
-    started: Instant,
 }
 
 /// Where an item's bytes are.
@@ -67,7 +65,6 @@ impl Inventory {
             prices: Vec::new(),
             holdings: HashMap::default(),
             serials: 0,
-            started: Instant::now(),
         }
     }
 
@@ -79,9 +76,8 @@ impl Inventory {
             self.set_price(RouteId(route), price);
         }
         let mut evicted = Vec::new();
-        let now = self.started.elapsed();
         for &Holding { item, .. } in self.holdings.values() {
-            if self.policy.miss(item, now, &mut evicted) != Admission::Admitted {
+            if self.policy.miss(item, &mut evicted) != Admission::Admitted {
                 evicted.push(item.id);
             }
         }
@@ -98,8 +94,7 @@ impl Inventory {
     }
 
     pub fn hit(&mut self, id: ItemId) {
-        let now = self.started.elapsed();
-        self.policy.hit(id, now);
+        self.policy.hit(id);
         if self.shadows.sample().includes(id)
             && let Some(holding) = self.holdings.get(&id)
         {
@@ -127,12 +122,11 @@ impl Inventory {
             transfer: size.saturating_add(HEADS_ON_THE_WIRE),
             route: object.route,
         };
-        let now = self.started.elapsed();
         if self.shadows.sample().includes(item.id) {
             self.tell_shadows(item);
         }
         let mut evicted = Vec::new();
-        let admission = self.policy.miss(item, now, &mut evicted);
+        let admission = self.policy.miss(item, &mut evicted);
         self.evict(evicted);
         if let Admission::Refused(refusal) = admission {
             self.counts.refused += 1;
@@ -176,8 +170,7 @@ impl Inventory {
         item.size = size.saturating_add(overhead(object, &object.head()));
         item.transfer = size.saturating_add(HEADS_ON_THE_WIRE);
         let mut evicted = Vec::new();
-        let now = self.started.elapsed();
-        self.policy.resize(id, item.size, now, &mut evicted);
+        self.policy.resize(id, item.size, &mut evicted);
         self.evict(evicted);
     }
 

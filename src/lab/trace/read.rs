@@ -108,10 +108,7 @@ impl<R: Read> Rows<R> {
 
     fn next_row(&mut self) -> Result<Option<Row>, ReadError> {
         while self.advance()? {
-            let comment = self
-                .record
-                .get(0)
-                .is_some_and(|first| first.starts_with(b"#"));
+            let comment = self.record.get(0).is_some_and(|first| is_comment(first));
             if comment || self.record.iter().all(is_blank) {
                 continue;
             }
@@ -183,6 +180,14 @@ fn columns(record: &csv::ByteRecord) -> Option<[usize; 4]> {
         })
     });
     Some([time?, host?, object?, size?])
+}
+
+/// A spreadsheet's `#REF!` or `#N/A` is a broken value, and not a comment.
+fn is_comment(field: &[u8]) -> bool {
+    let is_error = |rest: &[u8]| {
+        matches!(rest, [.., b'!' | b'?'] | b"N/A" | [b'#', .., b'#']) && !rest.contains(&b' ')
+    };
+    field.strip_prefix(b"#").is_some_and(|rest| !is_error(rest))
 }
 
 fn is_blank(field: &[u8]) -> bool {

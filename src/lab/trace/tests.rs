@@ -35,6 +35,7 @@ fn a_bad_trace_is_refused_with_its_line_and_cause() {
         ("0,1,2,1.500\n", "line 2: `size` is `1.500`"),
         ("0,1,2,1,500\n", "line 2 has more fields"),
         ("0,1,2\n", "line 2: `size` is ``"),
+        ("#REF!,1,2,3\n", "line 2: `time` is `#REF!`"),
         ("NaN,1,2,3\n", "line 2: `time`"),
         ("0,\x1b[2J,2,3\n", "`host` is `\\u{1b}[2J`"),
     ] {

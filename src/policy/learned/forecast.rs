@@ -36,13 +36,15 @@ impl Forecast {
     pub const BYTES: u64 = (size_of::<Group>() * Trail::PACES * Trail::CLASSES) as u64;
 
     pub fn new() -> Self {
-        Self {
+        let mut forecast = Self {
             groups: vec![[Group::unobserved([0.0; AGES]); Trail::PACES]],
             now: 0,
             learned_at: 0,
             memory: LEAST_MEMORY,
             doubt: 0.0,
-        }
+        };
+        forecast.learn(0.0);
+        forecast
     }
 
     pub fn now(&self) -> u32 {
@@ -75,17 +77,29 @@ impl Forecast {
         }
         self.now += 1;
         // Often at first, while each request adds much to what is known.
-        if self.now == 1 || self.now - self.learned_at >= (self.now / 16).clamp(16, 4096) {
+        if self.now - self.learned_at >= (self.now / 16).clamp(16, 4096) {
             self.learn(held as f64);
         }
-        let Some(before) = before else {
-            return Trail::first(self.now());
-        };
-        let trail = before.then(self.now(), self.memory as f32);
-        if trail.class() == self.groups.len() {
-            let below = self.groups[trail.class() - 1][before.pace()].hit_density;
+        match before {
+            Some(before) => self.track(before.then(self.now(), self.memory as f32)),
+            None => Trail::first(self.now()),
+        }
+    }
+
+    /// A trail for an item that had this many requests before a restart.
+    pub fn restored(&mut self, requests: u32) -> Trail {
+        match requests {
+            0 | 1 => Trail::first(self.now()),
+            _ => self.track(Trail::repeated(self.now(), requests as f32)),
+        }
+    }
+
+    /// Makes sure that the trail has a group. A new class starts like the one below.
+    fn track(&mut self, trail: Trail) -> Trail {
+        for class in self.groups.len()..=trail.class() {
+            let groups = self.groups[class - 1].map(|below| Group::unobserved(below.hit_density));
             self.groups.reserve_exact(1);
-            self.groups.push([Group::unobserved(below); Trail::PACES]);
+            self.groups.push(groups);
         }
         trail
     }
@@ -105,7 +119,7 @@ impl Forecast {
 
         // A little past the greatest age so far: a loop's items return at an age not yet seen.
         let ages = (bucket(u32::try_from(self.now).unwrap_or(u32::MAX)) + 3).min(AGES);
-        let span = (self.now as f64).min(self.memory);
+        let span = (self.now as f64).clamp(1.0, self.memory);
         let mut hazards: Vec<f64> = (0..ages).map(|age| first_guess(span, start(age))).collect();
         for (class, groups) in self.groups.iter_mut().enumerate() {
             let weight = if class == 0 {

@@ -2,8 +2,6 @@
 //! byte times the hits expected per unit of time held.
 //!
 //! Invariant: an item is evicted only for one of greater worth, or to keep the budget.
-//!
-//! Time is counted in requests, so traffic costs the same at any speed.
 
 mod forecast;
 mod held;
@@ -12,8 +10,6 @@ mod shift;
 #[cfg(test)]
 mod tests;
 mod trail;
-
-use std::time::Duration;
 
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
@@ -49,7 +45,7 @@ impl Policy for Learned {
         self.prices.set(route, price);
     }
 
-    fn hit(&mut self, id: ItemId, _now: Duration) -> bool {
+    fn hit(&mut self, id: ItemId) -> bool {
         let Some(at) = self.held.position(id) else {
             return false;
         };
@@ -58,7 +54,7 @@ impl Policy for Learned {
         true
     }
 
-    fn miss(&mut self, item: Item, _now: Duration, evicted: &mut Vec<ItemId>) -> Admission {
+    fn miss(&mut self, item: Item, evicted: &mut Vec<ItemId>) -> Admission {
         self.shift.missed();
         let replaced = self.held.remove(item.id).map(|entry| entry.trail);
         let before = replaced.or_else(|| self.history.take(item.id));
@@ -70,13 +66,30 @@ impl Policy for Learned {
         admission
     }
 
-    fn resize(&mut self, id: ItemId, size: u64, _now: Duration, evicted: &mut Vec<ItemId>) {
+    fn resize(&mut self, id: ItemId, size: u64, evicted: &mut Vec<ItemId>) {
         if let Some(Entry { item, trail }) = self.held.remove(id) {
             let item = item.resized(size);
             if self.offer(Entry { item, trail }, evicted) != Admission::Admitted {
                 evicted.push(id);
             }
         }
+    }
+
+    fn restore(&mut self, item: Item, requests: u32, evicted: &mut Vec<ItemId>) {
+        self.held.remove(item.id);
+        self.history.take(item.id);
+        let trail = self.forecast.restored(requests);
+        if self.offer(Entry { item, trail }, evicted) != Admission::Admitted {
+            evicted.push(item.id);
+        }
+    }
+
+    fn evict_one(&mut self) -> Option<ItemId> {
+        if self.held.entries().is_empty() {
+            return None;
+        }
+        let (at, _) = self.find_weakest(self.held.len());
+        Some(self.evict(at))
     }
 
     fn remove(&mut self, id: ItemId) {
@@ -141,10 +154,11 @@ impl Learned {
         }
         // The history may have grown.
         while self.held.bytes() > self.room() {
-            let (at, _) = self.find_weakest(self.held.len());
-            self.evict(at, evicted);
-            if evicted.pop_if(|id| *id == entry.item.id).is_some() {
-                admission = Admission::Refused(Refusal::NotWorthIt);
+            match self.evict_one() {
+                Some(id) if id == entry.item.id => {
+                    admission = Admission::Refused(Refusal::NotWorthIt)
+                }
+                other => evicted.extend(other),
             }
         }
         admission
@@ -178,7 +192,7 @@ impl Learned {
             self.held.swap(at, kept);
         }
         for at in (kept..self.held.len()).rev() {
-            self.evict(at, evicted);
+            evicted.push(self.evict(at));
         }
         Admission::Admitted
     }
@@ -214,10 +228,10 @@ impl Learned {
         Worth { money, hits }
     }
 
-    fn evict(&mut self, at: usize, evicted: &mut Vec<ItemId>) {
+    fn evict(&mut self, at: usize) -> ItemId {
         let id = self.held.entries()[at].item.id;
         self.remove(id);
-        evicted.push(id);
+        id
     }
 
     fn remember(&mut self, Entry { item, trail }: Entry) {

@@ -1,8 +1,8 @@
 //! What `coa-learned` promises, each in a small seeded form.
 
 use super::*;
-use crate::policy::Kind;
-use crate::policy::tests::{NOW, item, of, per_byte, priced, request, zipf};
+use crate::policy::tests::{item, of, per_byte, priced, request, zipf};
+use crate::policy::{self, Kind};
 
 #[test]
 fn a_full_cache_keeps_what_costs_most_to_fetch_again() {
@@ -17,7 +17,7 @@ fn a_full_cache_keeps_what_costs_most_to_fetch_again() {
 #[test]
 fn free_items_fill_idle_room_and_give_it_up() {
     let mut cache = learned(20, &[0.0, 1.0]);
-    let mut offer = |number, route| cache.miss(item(number, 10, route), NOW, &mut Vec::new());
+    let mut offer = |number, route| cache.miss(item(number, 10, route), &mut Vec::new());
     assert_eq!(
         [offer(1, 0), offer(2, 0), offer(3, 1), offer(4, 1)],
         [Admission::Admitted; 4]
@@ -28,7 +28,7 @@ fn free_items_fill_idle_room_and_give_it_up() {
 #[test]
 fn what_pays_to_fetch_is_not_held() {
     let mut cache = learned(1_000, &[-1.0]);
-    let admission = cache.miss(item(1, 10, 0), NOW, &mut Vec::new());
+    let admission = cache.miss(item(1, 10, 0), &mut Vec::new());
     assert_eq!(admission, Admission::Refused(Refusal::Free));
 }
 
@@ -55,11 +55,22 @@ fn a_refusal_evicts_nothing() {
     request(cache.as_mut(), item(1, 50, 0));
     request(cache.as_mut(), item(2, 50, 2));
     let mut evicted = Vec::new();
-    let admission = cache.miss(item(3, 100, 1), NOW, &mut evicted);
+    let admission = cache.miss(item(3, 100, 1), &mut evicted);
     assert_eq!(
         (admission, evicted),
         (Admission::Refused(Refusal::NotWorthIt), vec![])
     );
+}
+
+#[test]
+fn a_restored_item_is_worth_its_old_requests() {
+    let mut cache = policy::for_disk(of(Kind::CoaLearned), 20, 0, 1);
+    let mut evicted = Vec::new();
+    for (number, requests) in [(1, 50), (2, 1), (3, 9), (4, 2)] {
+        cache.restore(item(number, 10, 0), requests, &mut evicted);
+    }
+    evicted.extend(cache.evict_one());
+    assert_eq!(evicted, [2, 4, 3].map(|number| item(number, 10, 0).id));
 }
 
 #[test]

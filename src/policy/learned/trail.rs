@@ -34,12 +34,21 @@ impl Trail {
             0 => eighths,
             _ => eighths.midpoint(f32::from(self.gaps)),
         };
+        Self {
+            gaps: gaps as u8,
+            ..Self::repeated(now, count)
+        }
+    }
+
+    /// The trail of an item requested more than once, at a pace that is not known.
+    pub fn repeated(now: u32, count: f32) -> Self {
         let octave = ((count - 0.5) as u32).max(1).ilog2() as usize;
         Self {
             last: now,
             count: (count * 16.0 + 0.5) as u16,
             class: (octave + 1).min(Self::CLASSES - 1) as u8,
-            gaps: gaps as u8,
+            // The slowest pace, where it skews no other items' evidence.
+            gaps: u8::MAX,
         }
     }
 
