@@ -42,6 +42,9 @@ pub fn is_content_digest(name: &HeaderName) -> bool {
 pub struct Fields(Box<[(HeaderName, HeaderValue)]>);
 
 impl Fields {
+    /// Far more than any real response has, and far fewer than would overflow a `HeaderMap`.
+    pub const MOST: usize = 1000;
+
     pub fn copy_of(headers: &HeaderMap) -> Self {
         let values: Vec<_> = headers.iter().map(|(_, value)| value.as_bytes()).collect();
         let mut buffer = Bytes::from(values.concat());

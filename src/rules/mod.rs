@@ -10,6 +10,7 @@
 mod answer;
 mod date;
 mod directives;
+mod encoding;
 mod exchange;
 mod fields;
 mod freshness;

@@ -31,8 +31,8 @@ pub struct Stored {
     /// Whether the origin lets it cross between clients with and without credentials.
     pub(super) shared: bool,
     pub(super) invalidated: bool,
-    length: Option<u64>,
-    groups: Box<[Box<str>]>,
+    pub(super) length: Option<u64>,
+    pub(super) groups: Box<[Box<str>]>,
 }
 
 impl Stored {

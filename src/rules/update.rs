@@ -8,7 +8,7 @@ use http::{HeaderMap, HeaderName, StatusCode};
 
 use super::directives::ResponseDirectives;
 use super::exchange::Exchange;
-use super::fields;
+use super::fields::{self, Fields};
 use super::storable::{Unstorable, permitted};
 use super::stored::Stored;
 use super::validators::Validators;
@@ -58,7 +58,7 @@ pub fn updated(stored: &Stored, exchange: &Exchange) -> Update {
     let request = &exchange.request.headers;
     let headers = merged(stored, &exchange.response.headers);
     // An origin that invents field names would otherwise grow the head with every update.
-    if headers.len() > MOST_FIELDS {
+    if headers.len() > Fields::MOST {
         return Update::Mismatch;
     }
     let directives = ResponseDirectives::parse(&headers, exchange.role);
@@ -129,5 +129,3 @@ fn merged(stored: &Stored, response: &HeaderMap) -> HeaderMap {
     }
     headers
 }
-
-const MOST_FIELDS: usize = 1000;

@@ -13,19 +13,19 @@ use super::syntax;
 
 /// The selecting fields of the request that a response was made for.
 #[derive(Clone, Debug, Default)]
-pub struct Selector(Box<[Selecting]>);
+pub struct Selector(pub Box<[Selecting]>);
 
 #[derive(Clone, Debug)]
-struct Selecting {
-    name: HeaderName,
-    /// Normalised. An absent field differs from an empty one.
-    value: Option<Box<[u8]>>,
-    outcome: Outcome,
+pub struct Selecting {
+    pub name: HeaderName,
+    /// Of the normalised value, which may be a credential. An absent field differs from an empty one.
+    pub digest: Option<[u8; 32]>,
+    pub outcome: Outcome,
 }
 
 /// What the origin chose by a field, where the response shows it.
 #[derive(Clone, Debug)]
-enum Outcome {
+pub enum Outcome {
     Unknown,
     Coding(Box<[u8]>),
     /// No coding. If gzip was on offer, the origin does not compress this at all.
@@ -54,7 +54,7 @@ impl Selector {
         names.sort_by(|a, b| a.as_str().cmp(b.as_str()));
         names.dedup();
         let selecting = |name| Selecting {
-            value: normalised(request, &name).map(Vec::into),
+            digest: digest(request, &name),
             outcome: Outcome::of(&name, request, response),
             name,
         };
@@ -63,8 +63,7 @@ impl Selector {
 
     pub fn matches(&self, request: &HeaderMap) -> bool {
         self.0.iter().all(|field| {
-            field.outcome.suits(request)
-                || normalised(request, &field.name).as_deref() == field.value.as_deref()
+            field.outcome.suits(request) || digest(request, &field.name) == field.digest
         })
     }
 
@@ -73,8 +72,9 @@ impl Selector {
     }
 
     pub fn heap_size(&self) -> usize {
-        let text = |field: &Selecting| {
-            field.name.as_str().len() + field.value.as_deref().map_or(0, <[u8]>::len)
+        let text = |field: &Selecting| match &field.outcome {
+            Outcome::Coding(text) | Outcome::Language(text) => text.len(),
+            _ => field.name.as_str().len(),
         };
         size_of_val(&*self.0) + self.0.iter().map(text).sum::<usize>()
     }
@@ -169,6 +169,11 @@ fn weight(parameter: &[u8]) -> Option<u16> {
     (0.0..=1.0)
         .contains(&weight)
         .then(|| (weight * 1000.0).round() as u16)
+}
+
+fn digest(request: &HeaderMap, name: &HeaderName) -> Option<[u8; 32]> {
+    let digest = ring::digest::digest(&ring::digest::SHA256, &normalised(request, name)?);
+    Some(digest.as_ref().try_into().expect("SHA-256 has 32 bytes"))
 }
 
 fn normalised(request: &HeaderMap, name: &HeaderName) -> Option<Vec<u8>> {

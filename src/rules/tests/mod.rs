@@ -4,6 +4,7 @@
 //! seconds before the first response arrives.
 
 mod answering;
+mod encoding;
 mod properties;
 mod reusing;
 mod storing;

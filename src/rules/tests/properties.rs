@@ -29,7 +29,7 @@ proptest! {
     })]
 
     #[test]
-    fn any_heads_give_a_variant_that_suits_its_own_request_and_has_no_cookie(
+    fn any_heads_give_a_variant_that_suits_its_request_survives_the_disk_and_has_no_cookie(
         asked in any_fields(),
         sent in any_fields(),
         news in any_fields(),
@@ -49,6 +49,8 @@ proptest! {
             stored = new;
         }
         prop_assert!(stored.matches(&asked));
+        let read = Stored::from_bytes(&stored.to_bytes());
+        prop_assert_eq!(format!("{read:?}"), format!("{:?}", Some(&stored)));
         let head = answer(&stored, &fetch.request, at(now)).head(&stored, Some(stored.age(at(now))));
         prop_assert!(!head.headers().contains_key("set-cookie"));
         if let Reuse::Serve { .. } = reuse(&stored, &fields(""), at(now)) {

@@ -1,0 +1,51 @@
+use super::*;
+
+/// A head in which every optional item is present.
+fn elaborate() -> Stored {
+    let mut fetch = fetch(
+        "cache-control: max-age=60, public, immutable, stale-while-revalidate=5, stale-if-error=7 \
+         | etag: \"1\" | last-modified: @-100 | date: @-2 | cache-groups: \"news\" \
+         | content-length: 10 | accept-ranges: bytes \
+         | content-encoding: gzip | content-language: de | vary: cookie, accept-language",
+    )
+    .asked_with("cookie: id=secret | accept-encoding: gzip");
+    fetch.response.extensions.insert(Deadline(at(50)));
+    fetch.stored().invalidated()
+}
+
+fn fixture() -> Vec<u8> {
+    let text: String = include_str!("head-v1.base64").split_whitespace().collect();
+    data_encoding::BASE64.decode(text.as_bytes()).unwrap()
+}
+
+#[test]
+fn version_1_still_reads_as_it_was_written() {
+    let read = Stored::from_bytes(&fixture()).unwrap();
+    assert_eq!(format!("{read:?}"), format!("{:?}", elaborate()));
+    assert!(read.matches(&fields("cookie: id=secret | accept-encoding: br, gzip")));
+    assert!(!read.matches(&fields("cookie: id=other | accept-encoding: gzip")));
+    assert_eq!(elaborate().to_bytes(), fixture());
+}
+
+#[test]
+fn a_requests_credentials_are_not_written() {
+    let bytes = elaborate().to_bytes();
+    assert!(!String::from_utf8_lossy(&bytes).contains("secret"));
+}
+
+#[test]
+fn damaged_bytes_are_refused_or_harmless() {
+    let whole = fixture();
+    for place in 0..whole.len() {
+        assert!(Stored::from_bytes(&whole[..place]).is_none());
+        let mut damaged = whole.clone();
+        damaged[place] ^= 0xff;
+        if let Some(stored) = Stored::from_bytes(&damaged) {
+            assert_ne!(place, 0, "another version");
+            let request = request("GET", "range: bytes=0-1,5-6");
+            reuse(&stored, &request.headers, at(0));
+            answer(&stored, &request, at(0)).head(&stored, Some(stored.age(at(0))));
+        }
+    }
+    assert!(Stored::from_bytes(&[&whole[..], &[0]].concat()).is_none());
+}
