@@ -6,10 +6,12 @@
 mod admin;
 mod cert;
 mod check;
+mod demo;
 mod explain;
 pub mod output;
 #[cfg(feature = "lab")]
 mod plan;
+mod progress;
 mod purge;
 mod serve;
 #[cfg(feature = "lab")]
@@ -45,6 +47,7 @@ struct Arguments {
 #[derive(Subcommand)]
 enum Command {
     Serve(serve::Serve),
+    Demo(demo::Demo),
     Explain(explain::Explain),
     Purge(purge::Purge),
     Check(check::Check),
@@ -59,6 +62,7 @@ impl Command {
     fn run(self) -> anyhow::Result<()> {
         match self {
             Self::Serve(serve) => serve.run(),
+            Self::Demo(demo) => demo.run(),
             Self::Explain(explain) => explain.run(),
             Self::Purge(purge) => purge.run(),
             Self::Check(check) => check.run(),

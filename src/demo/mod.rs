@@ -1,6 +1,7 @@
 //! Priced origins on loopback, and traffic for them: what `farthing demo` and the load tests run.
 
 mod client;
+pub(crate) mod comparison;
 mod origins;
 mod traffic;
 

@@ -14,7 +14,7 @@ use serde::Serialize;
 
 use self::report::Report;
 use super::output::{note, print, print_json};
-use super::sim::progress;
+use super::progress;
 use crate::config::units::{Size, parse_number};
 use crate::config::{Config, HostPattern, Hosts};
 use crate::lab::logs::{self, Reading};

@@ -2,7 +2,6 @@
 
 mod options;
 mod papers;
-pub mod progress;
 mod summary;
 mod trace;
 mod zipf;

@@ -6,8 +6,8 @@ use anyhow::Context;
 use serde_json::json;
 
 use super::options::Options;
-use super::progress;
 use super::summary::{Format, Summary};
+use crate::cli::progress;
 use crate::config::units::Size;
 use crate::lab::cache::Setup;
 use crate::lab::outcome::per_byte;

@@ -6,8 +6,8 @@ use clap::value_parser;
 use serde_json::json;
 
 use super::options::{Options, within};
-use super::progress;
 use super::summary::{Format, Summary};
+use crate::cli::progress;
 use crate::lab::outcome::per_byte;
 use crate::lab::zipf::Scenario;
 

@@ -12,8 +12,8 @@ use anyhow::Context;
 use clap::builder::{PossibleValue, PossibleValuesParser, RangedU64ValueParser};
 use serde_json::json;
 
-use super::progress;
 use crate::cli::output;
+use crate::cli::progress;
 use crate::lab::papers::findings::Findings;
 use crate::lab::papers::{Campaign, EXPERIMENTS, Experiment, Topologies};
 use crate::lab::zipf::Scenario;

@@ -1,0 +1,88 @@
+//! `farthing demo`: two proxies, the same traffic, and both bills.
+
+use std::time::{Duration, Instant};
+
+use clap::value_parser;
+
+use super::output::{Table, print, print_json};
+use super::progress;
+use crate::config::units::Size;
+use crate::demo::comparison::{Comparison, Outcome, compare};
+
+/// Show the saving, on priced origins that are started on loopback
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  farthing demo
+  farthing demo --requests 200000 --json")]
+pub struct Demo {
+    /// How many requests each proxy gets [default: 50000, or as many as 45 seconds allow]
+    #[arg(long, value_name = "COUNT", value_parser = value_parser!(u64).range(1..))]
+    requests: Option<u64>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Demo {
+    pub fn run(self) -> anyhow::Result<()> {
+        let (requests, deadline) = match self.requests {
+            Some(requests) => (requests, None),
+            None => (50_000, Some(Instant::now() + Duration::from_secs(45))),
+        };
+        let bar = progress::bar(requests);
+        let comparison = compare(requests, deadline, || bar.inc(1));
+        let comparison = tokio::runtime::Runtime::new()?.block_on(comparison);
+        bar.finish_and_clear();
+        match self.json {
+            true => print_json(&comparison?),
+            false => print(report(&comparison?)),
+        }
+    }
+}
+
+fn report(comparison: &Comparison) -> String {
+    let Comparison {
+        requests, objects, ..
+    } = comparison;
+    let object_size = Size(comparison.object_bytes);
+    let cache_size = Size(comparison.cache_bytes);
+    let [free, cheap, dear] = comparison.prices_per_gb;
+    let percent = comparison.saving.abs() * 100.0;
+    let direction = if comparison.saving < 0.0 {
+        "higher"
+    } else {
+        "lower"
+    };
+    format!(
+        "Two proxies, each with {cache_size} of cache, got the same {requests} requests for \
+         {objects} objects of {object_size}.\n\
+         A GB costs {free} from the free origin, {cheap} from the cheap and {dear} from the dear. \
+         The origins counted:\n\n\
+         {}\n\
+         Knowing the prices made the bill {percent:.0}% {direction}. \
+         With no cache it would be {:.5}.",
+        table(comparison),
+        comparison.bill_without_cache,
+    )
+}
+
+fn table(comparison: &Comparison) -> Table {
+    let mut table = Table::new(["proxy", "hit ratio", "free", "cheap", "dear", "bill"]);
+    let mut row = |name: &str, outcome: &Outcome| {
+        let mut cells = vec![name.into(), format!("{:.0}%", outcome.hit_ratio * 100.0)];
+        cells.extend(
+            outcome
+                .fetched_bytes
+                .iter()
+                .map(|&bytes| Size(bytes).rounded()),
+        );
+        cells.push(format!("{:.5}", outcome.bill));
+        table.row(cells);
+    };
+    row("price-blind (lru)", &comparison.policies.lru);
+    row(
+        "price-aware (coa-learned)",
+        &comparison.policies.coa_learned,
+    );
+    table
+}
