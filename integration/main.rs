@@ -3,12 +3,20 @@
 
 pub mod harness;
 
+mod access;
+mod browsers;
 mod caching;
 mod configuring;
+mod curl;
+mod demo;
+mod hops;
+mod lifecycle;
 mod links;
+mod monitoring;
 mod origins;
 #[cfg(feature = "lab")]
 mod papers;
 #[cfg(feature = "lab")]
 mod planning;
+mod purging;
 mod relaying;
