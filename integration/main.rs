@@ -10,6 +10,7 @@ mod configuring;
 mod curl;
 mod demo;
 mod hops;
+mod ledger;
 mod lifecycle;
 mod links;
 mod monitoring;

@@ -4,6 +4,7 @@
 //! The exit status is 0 on success, 1 on failure and 2 on a wrong call.
 
 mod admin;
+mod bill;
 mod cert;
 mod check;
 mod demo;
@@ -50,6 +51,7 @@ enum Command {
     Demo(demo::Demo),
     Explain(explain::Explain),
     Purge(purge::Purge),
+    Bill(bill::Bill),
     Check(check::Check),
     Cert(cert::Cert),
     #[cfg(feature = "lab")]
@@ -65,6 +67,7 @@ impl Command {
             Self::Demo(demo) => demo.run(),
             Self::Explain(explain) => explain.run(),
             Self::Purge(purge) => purge.run(),
+            Self::Bill(bill) => bill.run(),
             Self::Check(check) => check.run(),
             Self::Cert(cert) => cert.run(),
             #[cfg(feature = "lab")]

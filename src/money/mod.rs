@@ -10,7 +10,7 @@ mod meters;
 mod percentile;
 mod period;
 mod quote;
-mod remedy;
+mod reasons;
 mod statement;
 mod tally;
 mod tariff;

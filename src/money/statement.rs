@@ -12,7 +12,7 @@ use super::ledger::{Details, Ledger};
 use super::meter::Meter;
 use super::percentile::free_samples;
 use super::period::{Moment, Period};
-use super::remedy::remedy;
+use super::reasons::{remedy, was_storable};
 use super::tally::{Account, Tally};
 use super::tariff::{Contract, Percentile};
 
@@ -103,8 +103,8 @@ impl Statement {
                 .collect(),
             origins: rows(ledger, |details| &details.origins),
             clients: rows(ledger, |details| &details.clients),
+            alternatives: Alternatives::new(ledger, &misses),
             misses: misses.into_iter().map(MissRow::new).collect(),
-            alternatives: Alternatives::new(ledger),
         }
     }
 
@@ -184,13 +184,18 @@ impl MissRow {
 }
 
 impl Alternatives {
-    fn new(ledger: &Ledger) -> Option<Self> {
-        let shadows = ledger.shadows;
-        let cost_with = |shadow: Money| (ledger.cost() + shadow - shadows.same).to_f64();
-        (shadows != Default::default()).then(|| Self {
-            lru: cost_with(shadows.lru),
-            half_the_space: cost_with(shadows.half),
-            twice_the_space: cost_with(shadows.twice),
+    /// The shadows see a sample, at expected prices, so only the ratios between them are used.
+    /// These scale what the real cache paid for the responses that it might have held.
+    fn new(ledger: &Ledger, misses: &[Row]) -> Option<Self> {
+        let (cost, shadows) = (ledger.cost().to_f64(), ledger.shadows);
+        let storable = misses.iter().filter(|miss| was_storable(&miss.name));
+        let at_stake: f64 = storable.map(|miss| miss.cost.max(0.0)).sum();
+        let with =
+            |shadow: Money| cost + at_stake * (shadow.to_f64() / shadows.same.to_f64() - 1.0);
+        (shadows.same > Money::ZERO).then(|| Self {
+            lru: with(shadows.lru),
+            half_the_space: with(shadows.half),
+            twice_the_space: with(shadows.twice),
         })
     }
 }

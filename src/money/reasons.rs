@@ -1,0 +1,34 @@
+//! What the reasons for a miss mean for the bill. They are the words of `Cache-Status`.
+
+/// The setting that would turn such a miss into a hit; `None` where none would.
+pub fn remedy(reason: &str) -> Option<&'static str> {
+    Some(match reason {
+        "uri-miss" => "new or evicted: more `memory`, or `ignore_query` if URLs vary needlessly",
+        "not-worth-it" | "too-large" | "partial" => "more `memory`",
+        "stale" | "revalidation" => "`force_lifetime`, if the content may be older",
+        "no-lifetime" | "status" => "`default_lifetime`",
+        "no-store" | "private" | "authorization" => {
+            "set Cache-Control in `response_headers`, only if all users may share the content"
+        }
+        "vary-miss" => "set the header that it varies by in `request_headers`",
+        "vary-star" => "remove Vary in `response_headers`, only if all users may share the content",
+        "bypass" => "remove `bypass`",
+        "tunnel" => "an `upstream`, so that clients fetch through farthing and not past it",
+        _ => return None,
+    })
+}
+
+/// Whether the response could be stored, so that the miss is also one that shadow caches see.
+pub fn was_storable(reason: &str) -> bool {
+    matches!(
+        reason,
+        "uri-miss"
+            | "vary-miss"
+            | "partial"
+            | "stale"
+            | "request"
+            | "not-worth-it"
+            | "too-large"
+            | "purged"
+    )
+}
