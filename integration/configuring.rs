@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
-use crate::harness::{Farthing, run};
+use crate::harness::{Farthing, Origin, run};
 
 #[tokio::test]
 async fn check_prints_hosts_and_sizes_in_one_spelling() {
@@ -91,6 +91,30 @@ async fn openssl_accepts_a_certificate_for_each_of_its_hosts() {
     for key in [path("key"), setup.path("certs/ca.key")] {
         assert_eq!(key.metadata().unwrap().permissions().mode() & 0o777, 0o600);
     }
+}
+
+#[tokio::test]
+async fn curl_accepts_the_proxy_under_a_new_certificate() {
+    let origin = Origin::serving("/", 10).await;
+    let setup = Farthing::setup().upstream("localhost", &origin).toml(
+        "listen.tls = '127.0.0.1:0'
+         tls.certificates = [{ certificate = 'certs/localhost.pem', key = 'certs/localhost.key' }]",
+    );
+    setup.run(&["cert"]).await.assert_success();
+    let proxy = setup.start().await;
+
+    let mut curl = Command::new("curl");
+    curl.args([
+        "--fail",
+        "--noproxy",
+        "*",
+        "--output",
+        "/dev/null",
+        "--cacert",
+    ]);
+    curl.arg(proxy.path("certs/ca.pem"));
+    curl.arg(format!("https://localhost:{}/", proxy.tls_address().port()));
+    run(curl).await.assert_success();
 }
 
 #[tokio::test]

@@ -2,7 +2,9 @@
 
 use std::fs;
 
-use crate::harness::{Farthing, Setup, assert_contains};
+use crate::harness::{
+    Farthing, Origin, Setup, assert_contains, assert_within_percent, megabytes, per_gb,
+};
 
 /// Three requests for 1 GB, and a line of markup that is no request.
 fn setup() -> Setup {
@@ -35,6 +37,31 @@ async fn a_log_without_hosts_is_priced_for_the_host_that_is_named() {
     assert_eq!(plan["sizes"][0]["farthing"]["cost"], 6.0);
     assert_eq!(plan["sizes"][1]["farthing"]["cost"], 2.0);
     assert_eq!(plan["best_size"], 2_000_000_000);
+}
+
+#[tokio::test]
+async fn the_proxys_own_log_gives_the_bill_that_it_ran_up() {
+    for format in ["json", "squid"] {
+        let origin = Origin::serving("/map", megabytes(1)).await;
+        let log = format!("access_log = {{ path = 'access.log', format = '{format}' }}");
+        let mut proxy = Farthing::setup()
+            .toml(log)
+            .route(&origin, per_gb(5.0))
+            .start()
+            .await;
+        for _ in 0..3 {
+            proxy.get(origin.url("/map")).await.assert_status(200);
+        }
+        let pac = format!("http://{}/proxy.pac", proxy.address());
+        proxy.get(pac).await.assert_status(200);
+        let spent = proxy.spent().await;
+        proxy.stop().await;
+
+        let plan = proxy.run(&[&PLAN[..], &["--json"]].concat()).await.json();
+        assert_eq!(plan["no_cache"]["cost"], 0.015, "{plan}");
+        let largest = plan["sizes"].as_array().unwrap().last().unwrap();
+        assert_within_percent(1, largest["farthing"]["cost"].as_f64().unwrap(), spent);
+    }
 }
 
 #[tokio::test]

@@ -106,6 +106,7 @@ impl Authority {
     fn verify(&self, certificate: &Certificate) -> Result<(), rustls::Error> {
         let mut roots = RootCertStore::empty();
         roots.add(self.root.clone())?;
+        #[expect(deprecated, reason = "ring is the project's one cryptography library")]
         let algorithms = rustls::crypto::ring::default_provider().signature_verification_algorithms;
         let parsed = ParsedCertificate::try_from(certificate.der())?;
         let now = UnixTime::now();

@@ -225,7 +225,8 @@ fn json(line: &str) -> Parsed<'_> {
             && line.detail.is_some_and(|why| UNSTORABLE.contains(&why)),
         ..Request::default()
     };
-    Ok(("farthing", Some(request)))
+    let is_own_answer = matches!(line.cache, Some("local" | "error"));
+    Ok(("farthing", (!is_own_answer).then_some(request)))
 }
 
 /// Log shippers turn 512 into 512.0 or "512".

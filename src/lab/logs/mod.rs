@@ -8,6 +8,7 @@ mod formats;
 #[cfg(test)]
 mod tests;
 
+use std::borrow::Cow;
 use std::io::{self, BufRead, Read};
 
 use serde::Serialize;
@@ -100,7 +101,9 @@ fn read_lines<E: From<LogError>>(
             Ok(_) => {}
             Err(error) => return Ok(reading.stopped_by(error)?),
         }
-        let text = String::from_utf8_lossy(&bytes);
+        // The strict check is several times faster, and almost always passes.
+        let text =
+            str::from_utf8(&bytes).map_or_else(|_| String::from_utf8_lossy(&bytes), Cow::from);
         let line = formats::unwrap(&text);
         if line.is_empty() || line.starts_with('#') {
             continue;

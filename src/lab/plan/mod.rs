@@ -104,16 +104,16 @@ pub fn default_sizes(config: &Config, workload: &Workload) -> Vec<u64> {
         .unique_bytes()
         .clamp(1, 1 << 62)
         .next_power_of_two();
-    // Each size is a replay, so a long log gets fewer.
-    let step = if workload.total.requests > 1_000_000 {
-        2
-    } else {
-        1
+    // Each size is a replay, and the smallest are the slowest, so a long log gets fewer.
+    let (halvings, step) = match workload.total.requests {
+        ..=2_000_000 => (10, 1),
+        _ => (8, 2),
     };
-    let halvings = (0..=10).step_by(step).map(|times| largest >> times);
-    let sizes = halvings.filter(|&size| size >= largest.min(1 << 16));
+    let smallest = (largest >> halvings).max(largest.min(1 << 16));
+    let sizes = (0..=halvings).step_by(step).map(|times| largest >> times);
+    let sizes = sizes.chain([config.cache.memory]);
     sizes
-        .chain(Some(config.cache.memory).filter(|size| (1..largest).contains(size)))
+        .filter(|size| (smallest..=largest).contains(size))
         .collect()
 }
 

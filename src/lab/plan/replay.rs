@@ -59,19 +59,20 @@ pub struct Placed {
 impl Replayer<'_> {
     /// `is_hit` is asked about each request for an object that can be cached.
     pub fn replay(&self, mut is_hit: impl FnMut(u32, &Object) -> bool) -> io::Result<Bill> {
-        const STEP: u64 = 1 << 16;
-        let (mut biller, mut done) = (Biller::new(&self.terms), 0);
-        self.workload.timeline.replay(|event| {
-            let object = &self.workload.objects[event.object as usize];
-            if !(self.workload.is_cacheable(event.object) && is_hit(event.object, object)) {
-                biller.miss(event.time, object.route as usize, event.bytes);
+        let workload = self.workload;
+        let mut biller = Biller::new(&self.terms);
+        workload.timeline.replay(|events| {
+            // Looked up together, so that the waits for memory overlap.
+            let objects = events
+                .iter()
+                .map(|event| workload.objects[event.object as usize]);
+            for (event, object) in events.iter().zip(Vec::from_iter(objects)) {
+                if !(workload.is_cacheable(event.object) && is_hit(event.object, &object)) {
+                    biller.miss(event.time, object.route as usize, event.bytes);
+                }
             }
-            done += 1;
-            if done % STEP == 0 {
-                (self.progress)(STEP);
-            }
+            (self.progress)(events.len() as u64);
         })?;
-        (self.progress)(done % STEP);
         Ok(biller.finish())
     }
 

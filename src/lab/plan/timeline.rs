@@ -59,8 +59,8 @@ impl Timeline {
         self.latest.sort_by_key(|packed| Event::unpack(packed).time);
     }
 
-    /// Requests of the same second keep the order in which they were pushed.
-    pub fn replay(&self, mut take: impl FnMut(Event)) -> io::Result<()> {
+    /// Gives the requests a batch at a time. Those of the same second keep their order.
+    pub fn replay(&self, mut take: impl FnMut(&[Event])) -> io::Result<()> {
         let run = |index: usize| Run {
             unread: index * self.run_length..self.len().min((index + 1) * self.run_length),
             block: Vec::new().into_iter(),
@@ -71,14 +71,20 @@ impl Timeline {
             let first = run.next(self)?;
             heads.extend(first.map(|first| Reverse((Event::unpack(&first).time, index, first))));
         }
+        let mut batch = Vec::new();
         while let Some(mut head) = heads.peek_mut() {
             let Reverse((_, index, packed)) = *head;
-            take(Event::unpack(&packed));
+            batch.push(Event::unpack(&packed));
+            if batch.len() == BATCH {
+                take(&batch);
+                batch.clear();
+            }
             match runs[index].next(self)? {
                 Some(next) => *head = Reverse((Event::unpack(&next).time, index, next)),
                 None => drop(PeekMut::pop(head)),
             }
         }
+        take(&batch);
         Ok(())
     }
 
@@ -109,7 +115,7 @@ struct Run {
 impl Run {
     fn next(&mut self, timeline: &Timeline) -> io::Result<Option<Packed>> {
         if self.block.len() == 0 && !self.unread.is_empty() {
-            let end = self.unread.end.min(self.unread.start + 1024);
+            let end = self.unread.end.min(self.unread.start + BATCH);
             self.block = timeline.read(self.unread.start..end)?.into_iter();
             self.unread.start = end;
         }
@@ -137,6 +143,8 @@ impl Event {
     }
 }
 
+const BATCH: usize = 1024;
+
 #[cfg(test)]
 mod tests {
     use rand::{RngExt, SeedableRng, rngs::SmallRng};
@@ -160,7 +168,9 @@ mod tests {
             timeline.sort();
 
             let mut replayed = Vec::new();
-            timeline.replay(|event| replayed.push(event)).unwrap();
+            timeline
+                .replay(|batch| replayed.extend_from_slice(batch))
+                .unwrap();
             events.sort_by_key(|event| event.time);
             assert_eq!(replayed, events);
         }
