@@ -12,10 +12,10 @@ pub const TITLE: &str = "Limits of this estimate";
 pub fn notes(plan: &Plan, config: &Config) -> Vec<String> {
     let mut notes = Vec::from(
         [
-            "Cacheability: each complete GET is taken to be cacheable, and fresh until its size \
+            "A log does not show cacheability. Each complete GET is taken to stay fresh until its size \
          changes. Private and short-lived responses make the real saving smaller.",
-            "What came before: each cache starts empty, so a longer log shows a larger saving.",
-            "Overhead: uploads, TLS and retries are billed too, and are not in a log.",
+            "Each cache starts empty, so a longer log shows a larger saving.",
+            "Uploads, TLS and retries are billed too, and are not in a log.",
         ]
         .map(String::from),
     );
@@ -27,13 +27,13 @@ pub fn notes(plan: &Plan, config: &Config) -> Vec<String> {
     notes.extend(reasons.map(|reasons| format!("Billed in full with any cache: {reasons}.")));
     if plan.requests_without_host > 0 && config.origins.len() > 1 {
         notes.push(format!(
-            "The host of {} requests: they take the route of `*`. Name it with --host.",
+            "The log names no host for {} requests, so they take the route of `*`. Name it with --host.",
             HumanCount(plan.requests_without_host)
         ));
     }
     if config.links.iter().any(|link| is_monthly(&link.tariff)) {
         notes.push(format!(
-            "The rest of the month: fees, allowances, tiers and caps are scaled to the log's \
+            "Fees, allowances, tiers and caps are scaled to the log's \
              {:.3} months.{}",
             plan.months,
             if plan.is_short() {

@@ -3,7 +3,7 @@
 use quick_xml::escape::escape;
 
 use super::notes;
-use super::report::{Report, Section, featured};
+use super::report::{Report, Section};
 use crate::config::units::Size;
 use crate::lab::plan::{AtSize, Placed, Plan};
 use crate::lab::plot::{self, Axis, Point, Series};
@@ -40,28 +40,34 @@ fn bills_plot(plan: &Plan) -> String {
             .map(|size| point(size.cache as f64, cost(size)))
             .collect(),
     };
-    let series = [
+    let mut series = vec![
         line("farthing", &|size| size.farthing.cost),
         line("lru", &|size| size.lru.cost),
-        line("farthing and its disk", &|size| {
-            size.farthing.cost + size.disk_cost
-        }),
         line("no cache", &|_| plan.no_cache.cost),
         line("floor", &|_| plan.floor.cost),
     ];
-    let sizes = Axis::log("cache size").written(|bytes| Size(bytes as u64).rounded());
+    // Where disk costs next to nothing, this line would only hide the first.
+    if plan
+        .sizes
+        .iter()
+        .any(|size| size.disk_cost > plan.no_cache.cost / 20.0)
+    {
+        series.push(line("farthing and its disk", &|size| {
+            size.farthing.cost + size.disk_cost
+        }));
+    }
+    let sizes = Axis::log("cache size").written(|bytes| Size(bytes.round() as u64).to_string());
     let bill = Axis::linear(format!("bill {}", plan.currency));
     plot::lines("The bill by cache size", &sizes, &bill, &series)
 }
 
 /// Drawn for the size at which the goals differ most. One link has all of any cache.
 fn shares_plot(plan: &Plan) -> String {
-    if plan.no_cache.links.len() < 2 {
-        return String::new();
-    }
     let gap = |size: &&AtSize| size.max_hit.cost - size.min_cost.cost;
-    let size = plan.sizes.iter().max_by(|a, b| gap(a).total_cmp(&gap(b)));
-    let size = size.unwrap_or(featured(plan));
+    let widest = plan.sizes.iter().max_by(|a, b| gap(a).total_cmp(&gap(b)));
+    let Some(size) = widest.filter(|_| plan.no_cache.links.len() > 1) else {
+        return String::new();
+    };
     let bars = |name: &str, placed: &Placed| Series {
         name: name.to_owned(),
         points: (plan.no_cache.links.iter())

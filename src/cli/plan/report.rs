@@ -179,7 +179,7 @@ fn advice(plan: &Plan) -> String {
 
 fn links(plan: &Plan) -> Section {
     let money = money(plan);
-    let size = featured(plan);
+    let size = best(plan).unwrap_or(&plan.sizes[plan.sizes.len() / 2]);
     let mut rows = vec![headings(&[
         "link",
         "no cache",
@@ -222,21 +222,15 @@ fn placements(plan: &Plan) -> Section {
         }
     }
     Section {
-        title: "If the content were chosen once, with the whole log known; each link's share of it"
-            .to_owned(),
+        title: "Content chosen once, with the whole log known".to_owned(),
         rows,
-        remarks: Vec::new(),
+        remarks: vec!["Under each link is its share of the bytes stored.".to_owned()],
     }
 }
 
 fn best(plan: &Plan) -> Option<&AtSize> {
     let pays = |size: &&AtSize| size.cache == plan.best_size && size.cache > 0;
     plan.sizes.iter().find(pays)
-}
-
-/// The size to show in detail.
-pub fn featured(plan: &Plan) -> &AtSize {
-    best(plan).unwrap_or(&plan.sizes[plan.sizes.len() / 2])
 }
 
 /// Writes amounts with enough decimals to show four figures of the largest.
