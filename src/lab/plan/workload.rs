@@ -61,8 +61,15 @@ pub struct Builder<'a> {
     workload: Workload,
     numbers: HashMap<u64, u32>,
     url: String,
-    /// While a trace has shown one host: that host, and each object's route if it shows no other.
-    sole_host: Option<(Option<u64>, Vec<(u32, u32)>)>,
+    /// `None` once a trace has shown a second host.
+    sole_host: Option<SoleHost>,
+}
+
+#[derive(Default)]
+struct SoleHost {
+    host: Option<u64>,
+    /// Each object, and the route that it takes if no other host appears.
+    routes: Vec<(u32, u32)>,
 }
 
 impl<'a> Builder<'a> {
@@ -89,7 +96,7 @@ impl<'a> Builder<'a> {
             },
             numbers: HashMap::default(),
             url: String::new(),
-            sole_host: Some((None, Vec::new())),
+            sole_host: Some(SoleHost::default()),
         }
     }
 
@@ -111,7 +118,7 @@ impl<'a> Builder<'a> {
     }
 
     pub fn finish(mut self) -> Result<Workload, PlanError> {
-        for (object, route) in self.sole_host.map(|sole| sole.1).unwrap_or_default() {
+        for (object, route) in self.sole_host.unwrap_or_default().routes {
             self.workload.objects[object as usize].route = route;
         }
         self.workload.timeline.sort();
@@ -175,8 +182,8 @@ impl<'a> Builder<'a> {
             |number: u64| (config.origins.len() as u64 + number % config.links.len() as u64) as u32;
         let object = self.number(name, row.size, 0, route(row.host))?;
         self.sole_host
-            .take_if(|(host, _)| *host.get_or_insert(row.host) != row.host);
-        if let Some((_, routes)) = &mut self.sole_host
+            .take_if(|sole| *sole.host.get_or_insert(row.host) != row.host);
+        if let Some(SoleHost { routes, .. }) = &mut self.sole_host
             && self.workload.objects[object as usize].requests == 0
         {
             routes.push((object, route(row.object)));
