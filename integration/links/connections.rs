@@ -1,5 +1,7 @@
 //! Pooled connections: when one is used again, and what is safe when it dies.
 
+use http_body_util::BodyExt;
+
 use super::*;
 
 #[tokio::test]
@@ -84,6 +86,54 @@ async fn an_abandoned_download_closes_its_connection_in_either_version() {
             origin.connections_open() == 0
         })
         .await;
+    }
+}
+
+#[tokio::test]
+async fn an_http2_clients_request_is_put_in_the_form_that_http1_needs() {
+    let origin = Origin::answering(caller).await;
+    let proxy = Farthing::start().await;
+
+    let call = proxy.request("POST", origin.url("/")).http2();
+    call.header("cookie", "a=1")
+        .header("cookie", "b=2")
+        .await
+        .assert_status(200);
+
+    let seen = origin.last_request();
+    assert_eq!(seen.header("cookie"), Some("a=1; b=2"));
+    assert_eq!(seen.header("content-length"), Some("0"));
+}
+
+#[tokio::test]
+async fn an_upload_goes_on_after_an_early_answer_in_either_version() {
+    for h2c in [false, true] {
+        let (bodies, mut uploaded) = tokio::sync::mpsc::unbounded_channel();
+        let origin = Origin::setup()
+            .handling(move |request| {
+                bodies.send(request.into_body()).unwrap();
+                async { Answer::ok("go on").into_response() }
+            })
+            .await;
+        let upstream = format!("upstream = '{}'\nh2c = {h2c}", origin.url(""));
+        let proxy = Farthing::setup()
+            .origin("a.example", upstream)
+            .start()
+            .await;
+
+        let mut client = proxy.connect().await;
+        client
+            .send("PUT / HTTP/1.1\r\nHost: a.example\r\nContent-Length: 10\r\n\r\nfirst")
+            .await;
+        client.read_through("go on").await;
+        client.send(" last").await;
+
+        let (mut body, mut received) = (uploaded.recv().await.unwrap(), Vec::new());
+        while received.len() < 10 {
+            let frame = soon("the upload", body.frame()).await.unwrap().unwrap();
+            received.extend(frame.into_data().unwrap());
+        }
+        assert_eq!(received, b"first last");
     }
 }
 

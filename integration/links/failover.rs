@@ -150,6 +150,26 @@ async fn a_capped_link_stops_mid_body_and_says_why_when_no_link_is_left() {
     assert_eq!(origin.connections_seen(), 1);
 }
 
+#[tokio::test]
+async fn what_was_free_is_worth_keeping_while_the_free_link_is_down() {
+    let origin = Origin::answering(|_| Answer::fresh("kept")).await;
+    let parent = Parent::to(&origin).await;
+    let mut proxy = cheap_and_dear(&parent, "socks5://")
+        .policy("coa")
+        .toml("cache.admit_rate = 1")
+        .start()
+        .await;
+    proxy.get(origin.url("/")).await.assert_detail("free");
+
+    drop(parent);
+    eventually("a hit", async || proxy.get(origin.url("/")).await.is_hit()).await;
+
+    // A reload does not make the proxy forget why.
+    proxy.reload_with("timeouts.connect = '9s'").await;
+    let explanation = proxy.command(&["explain", &origin.url("/")]).await;
+    explanation.assert_prints("down: the parent");
+}
+
 fn cheap_and_dear(cheap: &Parent, scheme: &str) -> Setup {
     Farthing::setup()
         .link("cheap", format!("per_gb = 0\n{}", cheap.key(scheme)))

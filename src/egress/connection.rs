@@ -5,16 +5,19 @@
 //!
 //! Invariant: dropping a `Connection` closes its socket, whatever the other side is doing.
 
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use http::{Response, StatusCode};
 use http_body::Body;
 use hyper::body::Incoming;
 use hyper::client::conn::{TrySendError, http1, http2};
 use hyper::rt::Executor;
 use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
+use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
-use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::dial::Dialled;
 use super::error::{Fault, root_cause};
@@ -33,7 +36,8 @@ pub struct Connection {
     meter: Meter,
     /// Takes what crosses between exchanges, so that an exchange's tab closes when it ends.
     idle_tab: Tab,
-    tasks: DropGuard,
+    /// What drives it. Dropping the set aborts them.
+    tasks: Arc<Mutex<JoinSet<()>>>,
 }
 
 enum Sender {
@@ -48,17 +52,17 @@ impl Connection {
         idle_tab: Tab,
         head_size: usize,
     ) -> Result<Self, Fault> {
-        let tasks = Tasks(CancellationToken::new());
-        let guard = tasks.0.clone().drop_guard();
+        let tasks = Arc::default();
+        let spawner = Spawner(Arc::downgrade(&tasks));
         let sender = if dialled.http2 {
-            let (sender, driver) = http2::Builder::new(tasks.clone())
+            let (sender, driver) = http2::Builder::new(spawner.clone())
                 .initial_stream_window_size(HTTP2_WINDOW)
                 .initial_connection_window_size(HTTP2_WINDOW)
                 .max_header_list_size(u32::try_from(head_size).unwrap_or(u32::MAX))
                 .handshake(TokioIo::new(dialled.stream))
                 .await
                 .map_err(explain)?;
-            tasks.execute(driver);
+            spawner.execute(driver);
             Sender::Http2(sender)
         } else {
             let framing = Framing::default();
@@ -72,7 +76,7 @@ impl Connection {
                 .handshake(TokioIo::new(framing.watch(dialled.stream)))
                 .await
                 .map_err(explain)?;
-            tasks.execute(driver.with_upgrades());
+            spawner.execute(driver.with_upgrades());
             Sender::Http1(sender, framing)
         };
         Ok(Self {
@@ -80,7 +84,7 @@ impl Connection {
             audience: dialled.audience,
             meter,
             idle_tab,
-            tasks: guard,
+            tasks,
         })
     }
 
@@ -165,7 +169,7 @@ impl Connection {
 
     /// Leaves the socket to whoever takes the upgrade.
     pub fn hand_over(self) {
-        self.tasks.disarm();
+        self.tasks.lock().detach_all();
     }
 }
 
@@ -194,13 +198,18 @@ fn explain(error: hyper::Error) -> Fault {
     }
 }
 
-/// Runs the tasks that drive a connection, until it is dropped.
+/// Adds to a connection's tasks. Those tasks hold it, so it must not keep them alive.
 #[derive(Clone)]
-struct Tasks(CancellationToken);
+struct Spawner(Weak<Mutex<JoinSet<()>>>);
 
-impl<F: Future<Output: Send> + Send + 'static> Executor<F> for Tasks {
+impl<F: Future + Send + 'static> Executor<F> for Spawner {
     fn execute(&self, task: F) {
-        tokio::spawn(self.0.clone().run_until_cancelled_owned(task));
+        if let Some(tasks) = self.0.upgrade() {
+            let mut tasks = tasks.lock();
+            while tasks.try_join_next().is_some() {}
+            // A failure reaches the exchange through its response or its body.
+            tasks.spawn(task.map(drop));
+        }
     }
 }
 
@@ -208,4 +217,5 @@ impl<F: Future<Output: Send> + Send + 'static> Executor<F> for Tasks {
 const HTTP2_WINDOW: u32 = 1024 * 1024;
 /// The least that hyper accepts.
 const SMALLEST_BUFFER: usize = 8 * 1024;
-const FIELDS: usize = 500;
+/// hyper clears room for this many at each response, so more would slow every fetch.
+const FIELDS: usize = 256;

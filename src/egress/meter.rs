@@ -82,8 +82,10 @@ impl AsyncWrite for Metered {
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        self.transfer(Tab::up, |socket| {
-            Pin::new(socket).poll_write_vectored(cx, bufs)
+        self.transfer(Tab::up, |socket| match bufs {
+            // `send` is cheaper than `writev`, and most requests are one piece.
+            [only] => Pin::new(socket).poll_write(cx, only),
+            _ => Pin::new(socket).poll_write_vectored(cx, bufs),
         })
     }
 

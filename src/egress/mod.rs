@@ -41,7 +41,7 @@ pub use self::outgoing::Interim;
 use self::outgoing::Outgoing;
 pub use self::routing::Candidate;
 use self::routing::Router;
-pub use self::splice::{Spliced, splice};
+pub use self::splice::splice;
 use self::target::{Purpose, Target};
 pub use self::tls::SetupError;
 pub use self::upload::Upload;

@@ -65,9 +65,7 @@ impl Outgoing {
                 host = &upstream.authority;
             }
         }
-        if head.version == Version::HTTP_2 {
-            join_cookies(&mut head.headers);
-        }
+        join_cookies(&mut head.headers);
         Ok(Self {
             host: host.clone(),
             target,

@@ -7,32 +7,24 @@ use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, split};
 use tokio::time::{Instant, sleep_until};
 
-/// The bytes that a tunnel carried.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Spliced {
-    /// From the client to the origin.
-    pub up: u64,
-    pub down: u64,
-}
-
 /// Runs until both sides have closed, either is reset, or nothing has moved for `idle`.
-/// When one side closes, the other may go on sending.
+/// When one side closes, the other may go on sending. Returns the bytes that the client got.
 pub async fn splice(
     client: impl AsyncRead + AsyncWrite,
     origin: impl AsyncRead + AsyncWrite,
     idle: Duration,
-) -> Spliced {
+) -> u64 {
     let (from_client, to_client) = split(client);
     let (from_origin, to_origin) = split(origin);
     let moved = Mutex::new(Instant::now());
-    let mut spliced = Spliced::default();
-    let up = pump(from_client, to_origin, &mut spliced.up, &moved);
-    let down = pump(from_origin, to_client, &mut spliced.down, &moved);
+    let (mut sent, mut received) = (0, 0);
+    let up = pump(from_client, to_origin, &mut sent, &moved);
+    let down = pump(from_origin, to_client, &mut received, &moved);
     tokio::select! {
         _ = async { tokio::try_join!(up, down) } => {}
         () = silence(&moved, idle) => {}
     }
-    spliced
+    received
 }
 
 async fn pump(
@@ -92,13 +84,7 @@ mod tests {
         let mut received = Vec::new();
         client.read_to_end(&mut received).await.unwrap();
         assert_eq!(received, answer);
-        assert_eq!(
-            tunnel.await.unwrap(),
-            Spliced {
-                up: 3,
-                down: 300_000
-            }
-        );
+        assert_eq!(tunnel.await.unwrap(), 300_000);
     }
 
     #[tokio::test(start_paused = true)]
@@ -110,7 +96,7 @@ mod tests {
             sleep(IDLE / 2).await;
             origin.write_all(b".").await.unwrap();
         }
-        assert_eq!(tunnel.await.unwrap(), Spliced { up: 0, down: 4 });
+        assert_eq!(tunnel.await.unwrap(), 4);
         assert_eq!(start.elapsed(), 3 * IDLE);
     }
 }

@@ -45,11 +45,7 @@ where
 {
     Box::pin(async move {
         match client.await {
-            Ok(client) => {
-                egress::splice(TokioIo::new(client), origin, idle)
-                    .await
-                    .down
-            }
+            Ok(client) => egress::splice(TokioIo::new(client), origin, idle).await,
             Err(_) => 0,
         }
     })
