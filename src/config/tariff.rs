@@ -9,16 +9,27 @@ use super::error::Fault;
 use super::table::Table;
 use super::units::{Size, parse_count, parse_number, parse_size};
 use super::{Config, Link};
-use crate::money::{Billing, Contract, GB, Hours, MILLION, Money, Percentile, Tariff, Tier};
+use crate::money::{
+    Billing, Contract, GB, Hours, LinkId, MILLION, Money, Percentile, Tariff, Tier,
+};
 
 impl Config {
     /// Each link's name and tariff, by `LinkId`.
     pub fn contracts(&self) -> Vec<Contract> {
-        let contract = |link: &Link| Contract {
+        let ids = || (0..self.links.len()).map(LinkId);
+        let stands_in = |id, other| {
+            let mut routes = self
+                .origins
+                .iter()
+                .filter(|origin| origin.links.contains(&id));
+            other != id && routes.all(|origin| origin.links.contains(&other))
+        };
+        let contract = |(id, link): (LinkId, &Link)| Contract {
             name: link.name.clone(),
             tariff: link.tariff.clone(),
+            stand_ins: ids().filter(|&other| stands_in(id, other)).collect(),
         };
-        self.links.iter().map(contract).collect()
+        ids().zip(&self.links).map(contract).collect()
     }
 }
 

@@ -71,10 +71,9 @@ impl Meter {
         })
     }
 
-    /// The period's cost if traffic goes on as it has.
-    pub fn forecast(&self, tariff: &Tariff, at: &Moment) -> Money {
-        let cap = tariff.cap.unwrap_or(u64::MAX);
-        let counted = self.counted_by_end(at).min(cap);
+    /// The period's cost if the counted bytes reach `counted`, and the rest goes on as it has.
+    pub fn cost_by_end(&self, tariff: &Tariff, counted: u64, at: &Moment) -> Money {
+        let counted = counted.min(tariff.cap.unwrap_or(u64::MAX));
         let volume = tariff.cost_between(self.counted, counted, tariff.mean_price().0);
         let apart = cost_apart(tariff, self.traffic).scaled(at.to_come());
         let burst = tariff.percentile.map_or(Money::ZERO, |terms| {
@@ -115,7 +114,7 @@ impl Meter {
         flat_out.scaled(peak_to_mean * chance_of_reaching(billed, terms.commit))
     }
 
-    fn counted_by_end(&self, at: &Moment) -> u64 {
+    pub fn counted_by_end(&self, at: &Moment) -> u64 {
         let to_come = self.counted as f64 * at.to_come();
         self.counted.saturating_add(to_come as u64)
     }

@@ -4,6 +4,7 @@
 //! of bytes are integers, so they do not drift, and they saturate, so they do not panic.
 
 mod amount;
+mod forecast;
 mod ledger;
 mod meter;
 mod meters;
@@ -25,8 +26,4 @@ pub use self::period::{Billing, Moment};
 pub use self::quote::{Quote, Stopped, cheapest_first};
 pub use self::statement::{LinkRow, Row, Statement};
 pub use self::tally::Account;
-pub use self::tariff::{Contract, Hours, Percentile, Tariff, Tier};
-
-/// A link's place in the config's list.
-#[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
-pub struct LinkId(pub usize);
+pub use self::tariff::{Contract, Hours, LinkId, Percentile, Tariff, Tier};

@@ -8,6 +8,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::amount::{Money, Traffic};
+use super::forecast::forecast;
 use super::ledger::{Details, Ledger};
 use super::meter::Meter;
 use super::percentile::free_samples;
@@ -111,7 +112,8 @@ impl Statement {
     /// For the period that is running, with forecasts and the prices now.
     pub fn running(ledger: &Ledger, links: &[Contract], at: &Moment) -> Self {
         let mut statement = Self::closed(ledger);
-        let mut forecast = ledger.cost();
+        let mut total = ledger.cost();
+        let forecasts = forecast(&ledger.meters, links, at);
         let quotes = ledger.meters.quotes(links, at);
         for (row, (name, meter)) in statement.links.iter_mut().zip(&ledger.meters.links) {
             let Some(index) = links.iter().position(|link| link.name == *name) else {
@@ -119,14 +121,14 @@ impl Statement {
             };
             let tariff = &links[index].tariff;
             let left = |limit: u64| limit.saturating_sub(meter.counted);
-            forecast += meter.forecast(tariff, at) - meter.cost();
-            row.forecast = Some(meter.forecast(tariff, at).to_f64());
+            total += forecasts[index] - meter.cost();
+            row.forecast = Some(forecasts[index].to_f64());
             row.price_per_gb = quotes[index].ok().map(|quote| quote.per_gb());
             row.stopped = quotes[index].is_err();
             row.allowance_bytes_left = (tariff.allowance > 0).then(|| left(tariff.allowance));
             row.cap_bytes_left = tariff.cap.map(left);
         }
-        statement.forecast = Some(forecast.to_f64());
+        statement.forecast = Some(total.to_f64());
         statement
     }
 }

@@ -7,11 +7,17 @@ use jiff::civil::Time;
 
 use super::amount::{GB, MILLION, Money};
 
+/// A link's place in the config's list.
+#[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
+pub struct LinkId(pub usize);
+
 /// A link, as far as money goes.
 #[derive(Clone, Debug)]
 pub struct Contract {
     pub name: Arc<str>,
     pub tariff: Tariff,
+    /// The other links that every origin which may use this one may use too.
+    pub stand_ins: Vec<LinkId>,
 }
 
 /// The charges add up. A negative price is paid to us. The default is free.

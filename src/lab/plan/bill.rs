@@ -50,6 +50,7 @@ impl<'a> Terms<'a> {
         let periods = seconds.div_ceil(LONGEST_MONTH);
         let period_seconds = seconds.div_ceil(periods);
         let contract = |link: &Link| Contract {
+            stand_ins: Vec::new(),
             name: link.name.clone(),
             tariff: prorated(&link.tariff, period_seconds),
         };

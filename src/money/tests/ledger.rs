@@ -83,6 +83,9 @@ fn the_forecast_runs_the_traffic_so_far_through_the_tariff() {
         "per_gb = 1\ncap = \"50 GB\"",
         "per_mbps = 3\ncommit_mbps = 10",
     ]);
+    site.links
+        .iter_mut()
+        .for_each(|link| link.stand_ins.clear());
     for slot in 0..2880 {
         site.download(2, if slot % 10 == 0 { 40 * MBPS } else { MBPS });
         site.wait(300);
@@ -94,6 +97,20 @@ fn the_forecast_runs_the_traffic_so_far_through_the_tariff() {
     // A third of the month has passed: 70 + 80 × 2 + 3; the cap; 40 × 3.
     assert_eq!(forecasts, [Some(233.0), Some(50.0), Some(120.0)]);
     assert_eq!((statement.cost, statement.forecast), (131.0, Some(403.0)));
+}
+
+#[test]
+fn the_forecast_knows_that_routing_will_leave_a_link_that_runs_out() {
+    for first in ["cap = \"100 GB\"", "allowance = \"100 GB\"\nper_gb = 50"] {
+        let mut site = Site::new(&[first, "per_gb = 1"]);
+        for day in 1..30 {
+            (0..10).for_each(|_| _ = site.fetch(GB));
+            site.wait(DAY);
+            // 300 GB in the month, of which 200 on the second link.
+            let forecast = site.statement().forecast.unwrap();
+            assert!((forecast - 200.0).abs() < 0.001, "day {day}: {forecast}");
+        }
+    }
 }
 
 #[test]

@@ -1,0 +1,36 @@
+//! What each link will have cost by the end of the period, if traffic goes on as it has.
+
+use super::amount::Money;
+use super::meters::Meters;
+use super::period::Moment;
+use super::tariff::Contract;
+
+/// In the order of `links`.
+pub fn forecast(meters: &Meters, links: &[Contract], at: &Moment) -> Vec<Money> {
+    let by_end = |link| meters.meter(link).counted_by_end(at);
+    let mut counted: Vec<u64> = links.iter().map(by_end).collect();
+    // What would pass a cap, or an allowance with a dear overage, will be routed elsewhere.
+    let quotes = meters.quotes(links, at);
+    for (index, link) in links.iter().enumerate() {
+        let running = link.stand_ins.iter();
+        let running =
+            running.filter_map(|other| Some((quotes.get(other.0)?.ok()?.per_byte, other.0)));
+        let Some((price, stand_in)) = running.min() else {
+            continue;
+        };
+        let tariff = &link.tariff;
+        let leaves_at_allowance = tariff.allowance > 0 && price < tariff.mean_price().0;
+        let limit = if leaves_at_allowance {
+            tariff.allowance
+        } else {
+            tariff.cap.unwrap_or(u64::MAX)
+        };
+        let excess = counted[index].saturating_sub(limit.max(meters.meter(link).counted));
+        counted[index] -= excess;
+        counted[stand_in] = counted[stand_in].saturating_add(excess);
+    }
+    let cost = |(link, counted): (&Contract, u64)| {
+        meters.meter(link).cost_by_end(&link.tariff, counted, at)
+    };
+    links.iter().zip(counted).map(cost).collect()
+}
