@@ -9,6 +9,7 @@ mod caching;
 mod configuring;
 mod curl;
 mod demo;
+mod disk;
 mod hops;
 mod ledger;
 mod lifecycle;

@@ -10,6 +10,8 @@ use super::{Origin, Run, farthing_command, run};
 pub struct Setup {
     folder: TempDir,
     config: Table,
+    /// The size of the file system that is made for the disk tier, if one is.
+    own_disk: Option<usize>,
 }
 
 impl Setup {
@@ -17,6 +19,7 @@ impl Setup {
         let empty = Self {
             folder: TempDir::new().expect("a temporary folder"),
             config: Table::new(),
+            own_disk: None,
         };
         empty.toml(
             "state_dir = 'state'
@@ -80,6 +83,12 @@ impl Setup {
         self
     }
 
+    /// Mounts a file system of `size` bytes at `state/cache`, in namespaces of the process's own.
+    pub fn own_disk(mut self, size: usize) -> Self {
+        self.own_disk = Some(size);
+        self
+    }
+
     /// A path in the folder that holds the config.
     pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
         self.folder.path().join(name)
@@ -92,6 +101,20 @@ impl Setup {
 
     pub(super) fn command(&self, arguments: &[&str]) -> std::process::Command {
         let mut command = farthing_command(arguments);
+        if let Some(size) = self.own_disk {
+            let mount =
+                format!("mkdir -p state/cache && mount -t tmpfs -o size={size} disk state/cache");
+            let mut unshare = std::process::Command::new("unshare");
+            unshare.args([
+                "--map-root-user",
+                "--mount",
+                "sh",
+                "-c",
+                &(mount + r#" && exec "$0" "$@""#),
+            ]);
+            unshare.arg(command.get_program()).args(arguments);
+            command = unshare;
+        }
         command.current_dir(self.folder.path());
         command
     }

@@ -13,7 +13,7 @@ use crate::store::{Selection, Severity};
 #[derive(Deserialize, Serialize)]
 pub struct Purged {
     /// The number of stored responses; each variant is one.
-    pub purged: u64,
+    pub purged: usize,
 }
 
 pub fn bill(proxy: &Proxy, query: &Query) -> Result<Statement, Refusal> {
@@ -48,6 +48,11 @@ pub fn purge(proxy: &Proxy, query: &Query) -> Result<Purged, Refusal> {
         (None, None, Some(name)) => purge(Selection::Group { name, origin: None }),
         _ => return Err(bad("give one of `url`, `prefix` and `group`")),
     };
+    let purged = purged.map_err(|error| {
+        Refusal::Failed(format!(
+            "it is purged until a restart, but not from the disk: {error}"
+        ))
+    })?;
     Ok(Purged { purged })
 }
 

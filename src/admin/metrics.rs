@@ -8,7 +8,7 @@ use std::fmt::{Display, Write};
 
 use crate::books::Snapshot;
 use crate::proxy::{LATENCY_BOUNDS, Outcome, Proxy, Responses, Tally};
-use crate::store::Usage;
+use crate::store::{DiskUsage, Usage};
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
@@ -18,7 +18,9 @@ pub fn render(proxy: &Proxy, connections: usize) -> String {
     let tally = proxy.tally();
     reasons(&mut page, &tally);
     responses(&mut page, &tally);
-    store(&mut page, &proxy.store.usage());
+    let usage = proxy.store.usage();
+    store(&mut page, &usage);
+    usage.disk.inspect(|usage| disk(&mut page, usage));
     page.gauge("connections", "Open client connections.")
         .value(connections);
     page.gauge("build_info", "Always 1.")
@@ -176,6 +178,27 @@ fn store(page: &mut Page, usage: &Usage) {
         "Objects and slices that the policy evicted.",
     )
     .value(usage.counts.evicted);
+}
+
+fn disk(page: &mut Page, usage: &DiskUsage) {
+    page.gauge("disk_capacity_bytes", "The disk budget.")
+        .value(usage.capacity);
+    page.gauge("disk_bytes", "All that is charged to the disk budget.")
+        .value(usage.used);
+    page.gauge("disk_slices", "Slice files.")
+        .value(usage.slices);
+    page.gauge("disk_backlog_bytes", "What is waiting to be written.")
+        .value(usage.backlog);
+    page.gauge("disk_loaded", "1 once the whole index has been read.")
+        .value(u8::from(usage.is_loaded));
+    page.counter("disk_evictions_total", "Slices evicted from the disk.")
+        .value(usage.evictions);
+    page.counter(
+        "disk_faults_total",
+        "Slices that could not be read, or written.",
+    );
+    page.sample(&[("operation", "read")], usage.read_faults);
+    page.sample(&[("operation", "write")], usage.write_faults);
 }
 
 /// Samples belong to the family that was last begun.

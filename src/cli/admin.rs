@@ -100,5 +100,6 @@ fn address(text: &str) -> Result<Authority, &'static str> {
     authority.ok_or("expected a host and a port, such as 127.0.0.1:3129")
 }
 
-const PATIENCE: Duration = Duration::from_secs(60);
+/// A purge by prefix reads a file for each object on disk.
+const PATIENCE: Duration = Duration::from_mins(60);
 const LARGEST_ANSWER: usize = 64 << 20;

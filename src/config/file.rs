@@ -44,19 +44,17 @@ fn config(root: &mut Table) -> Result<Config, Fault> {
         links,
         origins,
     };
+    if config.cache.disk > 0 && config.state_dir.is_none() {
+        let problem =
+            "`disk` needs a folder; put a line such as `state_dir = \"state\"` at the top";
+        return Err(root.fault("cache", problem));
+    }
     access::check(root, &config)?;
     Ok(config)
 }
 
 fn cache(table: &mut Table) -> Result<Cache, Fault> {
     let memory = table.value("memory", parse_size)?.unwrap_or(256 << 20);
-    if table
-        .value("disk", parse_size)?
-        .is_some_and(|size| size > 0)
-    {
-        let problem = "this version of farthing has no disk cache; set it to 0 and use `memory`";
-        return Err(table.fault("disk", problem));
-    }
     let admit_rate = table.value("admit_rate", |text| {
         let range = "a probability above 0 and at most 1, such as 0.01";
         number_where(text, range, |rate| rate > 0.0 && rate <= 1.0)
@@ -69,6 +67,8 @@ fn cache(table: &mut Table) -> Result<Cache, Fault> {
     let default = Settings::default();
     Ok(Cache {
         memory,
+        disk: table.value("disk", parse_size)?.unwrap_or(0),
+        disk_reserve: table.value("disk_reserve", parse_size)?,
         policy: Settings {
             kind: table.choice("policy", &policies)?.unwrap_or(default.kind),
             admit_rate: admit_rate.unwrap_or(default.admit_rate),

@@ -136,6 +136,10 @@ pub struct CertificateFiles {
 pub struct Cache {
     /// Bytes.
     pub memory: u64,
+    /// Bytes; 0 for no disk tier. Otherwise there is a `state_dir`.
+    pub disk: u64,
+    /// The free space to leave on its file system, if not the default.
+    pub disk_reserve: Option<u64>,
     pub policy: policy::Settings,
     /// Makes the policy's random choices repeatable.
     pub seed: Option<u64>,

@@ -98,7 +98,7 @@ fn an_error_names_the_line_the_key_and_the_remedy() {
         ("cache.admit_rate = 2", "out of range"),
         ("cache.memory = -1", "negative"),
         ("cache.memory = '99999999 PB'", "too large"),
-        ("cache.disk = '1GB'", "no disk cache"),
+        ("cache.disk = '1GB'", "needs a folder"),
         ("[cluster]\nstore = 'x'", "no clustering"),
         ("timeouts.connect = 0", "more than 0"),
         ("listen.proxy = 3129", "both use port 3129"),

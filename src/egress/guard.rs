@@ -69,6 +69,20 @@ impl Audience {
         }
     }
 
+    /// As it is stored on disk.
+    pub fn to_byte(self) -> u8 {
+        match self.0 {
+            Clearance::Public => 0,
+            Clearance::Private => 1,
+            Clearance::Loopback | Clearance::Operator => 2,
+        }
+    }
+
+    pub fn from_byte(byte: u8) -> Option<Self> {
+        let clearances = [Clearance::Public, Clearance::Private, Clearance::Loopback];
+        clearances.get(usize::from(byte)).copied().map(Self)
+    }
+
     pub fn includes(self, client: IpAddr) -> bool {
         self == Self::EVERYONE || Clearance::of(client) >= self.0
     }

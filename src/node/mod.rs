@@ -102,6 +102,9 @@ impl Node {
         if config.state_dir != current.config.state_dir {
             return Err(NodeError::NeedsRestart("state_dir"));
         }
+        if (config.cache.disk > 0) != (current.config.cache.disk > 0) {
+            return Err(NodeError::NeedsRestart("cache.disk"));
+        }
         let acceptor = acceptor(&config)?;
         self.shared.proxy.store(current.reload(config)?.into());
         self.shared.acceptor.store(acceptor.into());
@@ -127,10 +130,10 @@ impl Node {
         }
     }
 
-    /// Writes the ledger and the access log, without waiting for any request. Blocks.
+    /// Writes the ledger, the disk tier and the access log, without waiting for any request. Blocks.
     pub fn stop(self) -> Result<(), NodeError> {
         let proxy = self.shared.proxy.load();
-        proxy.flush_log();
+        proxy.flush();
         Ok(proxy.books.flush()?)
     }
 

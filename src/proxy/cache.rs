@@ -40,6 +40,13 @@ pub fn serve(visit: &Arc<Visit>, hit: Hit) -> Reply {
 }
 
 pub async fn fetch_or_follow(visit: Arc<Visit>, mut miss: Miss) -> Result<Reply, ProxyError> {
+    let on_disk = visit.proxy.store.recall(&visit.key, visit.route().id).await;
+    if !on_disk.is_empty() {
+        match lookup::find(&visit) {
+            Ok(hit) => return Ok(serve(&visit, hit)),
+            Err(still) => miss = still,
+        }
+    }
     if rules::only_if_cached(&visit.request.headers) {
         return Err(ProxyError::NotCached);
     }

@@ -51,14 +51,16 @@ pub struct Variant {
     pub vary: Vec<String>,
 }
 
+/// Blocks, if there is a disk tier.
 pub fn explain(proxy: &Proxy, target: &Target) -> Explanation {
-    let (_, origin) = proxy.config.route(target.host(), target.port());
+    let (route, origin) = proxy.config.route(target.host(), target.port());
     let key = Key::new(target, &origin.overrides);
     let uri = target.as_str().parse().unwrap_or_default();
     let candidates = proxy.egress.candidates(origin, &uri);
     let chosen = candidates
         .iter()
         .find(|link| !matches!(link.health, Health::Stopped(_)));
+    let _on_disk = proxy.store.recall_blocking(&key, proxy.routes[route].id);
     let objects = proxy.store.variants(&key).unwrap_or_default();
     let variants: Vec<_> = objects.iter().map(|object| Variant::of(object)).collect();
     let reason = match (variants.last(), proxy.recent.last(target)) {
@@ -137,6 +139,7 @@ fn in_words(reason: &str) -> &str {
         "status" => "its status is not one that may be stored",
         "partial" => "the origin sent ranges that cannot be stored",
         "too-large" => "it is larger than the cache",
+        "disk-busy" => "the disk could not keep up",
         "free" => "fetching it costs nothing",
         "not-worth-it" => "what it would displace saves more money",
         "request-no-store" => "the last request said `no-store`",

@@ -35,7 +35,7 @@ pub async fn pass(
     let sent = visit.client.interims.open_during(outbound.send(&visit));
     let mut inbound = sent.await?;
     inbound.tab.blame(bypass.as_str());
-    invalidate(&visit, &inbound);
+    invalidate(&visit, &inbound).await;
 
     let forward = match bypass {
         Bypass::Method => Forward::Method,
@@ -103,16 +103,31 @@ async fn switched(inbound: &mut Inbound) -> Option<hyper::upgrade::Upgraded> {
 }
 
 /// Removes what a request that changed something has made out of date (RFC 9111 §4.4).
-fn invalidate(visit: &Visit, inbound: &Inbound) {
-    let store = &visit.proxy.store;
+async fn invalidate(visit: &Arc<Visit>, inbound: &Inbound) {
     let outdated = rules::invalidation(&visit.request.method, &visit.target, &inbound.head);
-    for target in &outdated.targets {
-        let key = Key::new(target, &visit.origin().overrides);
-        store.purge(Selection::Key(&key), Severity::Hard);
+    if outdated.targets.is_empty() && outdated.groups.is_empty() {
+        return;
     }
-    let origin = Some(visit.target.origin());
-    for name in &outdated.groups {
-        store.purge(Selection::Group { name, origin }, Severity::Hard);
+    let (blocks, visit) = (visit.proxy.store.has_disk(), visit.clone());
+    let purge_all = move || {
+        let keys = outdated.targets.iter();
+        let keys: Vec<_> = keys
+            .map(|target| Key::new(target, &visit.origin().overrides))
+            .collect();
+        let origin = Some(visit.target.origin());
+        let groups = outdated
+            .groups
+            .iter()
+            .map(|name| Selection::Group { name, origin });
+        for selection in keys.iter().map(Selection::Key).chain(groups) {
+            if let Err(error) = visit.proxy.store.purge(selection, Severity::Hard) {
+                tracing::warn!("cannot remove an outdated response from the disk: {error}");
+            }
+        }
+    };
+    match blocks {
+        true => drop(tokio::task::spawn_blocking(purge_all).await),
+        false => purge_all(),
     }
 }
 

@@ -9,10 +9,9 @@ use super::log::{AccessLog, LogError};
 use super::recent::RecentMisses;
 use super::stats::{Stats, Tally};
 use crate::books::{Books, Savings};
-use crate::config::{Config, HostPattern};
+use crate::config::Config;
 use crate::egress::{self, Egress};
-use crate::policy::RouteId;
-use crate::store::Store;
+use crate::store::{self, PriceList, Store};
 
 pub struct Proxy {
     pub config: Config,
@@ -23,8 +22,6 @@ pub struct Proxy {
     pub(super) via: Via,
     /// One for each of the config's origins.
     pub(super) routes: Vec<Route>,
-    /// Every pattern that there has been, by [`RouteId`], since stored objects outlive a config.
-    patterns: Vec<HostPattern>,
     pub(super) stats: Arc<Stats>,
     pub(super) recent: Arc<RecentMisses>,
     pub(super) log: Option<AccessLog>,
@@ -38,7 +35,7 @@ pub struct ProxyPorts {
 }
 
 pub(super) struct Route {
-    pub id: RouteId,
+    pub id: store::Route,
     pub savings: Savings,
 }
 
@@ -48,30 +45,32 @@ pub enum SetupError {
     Egress(#[from] egress::SetupError),
     #[error(transparent)]
     Log(#[from] LogError),
+    #[error("cannot start the disk tier: {0}")]
+    Store(std::io::Error),
 }
 
 impl Proxy {
     pub fn new(config: Config, books: Books, ports: ProxyPorts) -> Result<Self, SetupError> {
-        let mut patterns = Vec::new();
-        let proxy = Self {
-            store: Store::new(&config.cache),
-            egress: Egress::new(&config, books.clone(), ports.admin)?,
+        let egress = Egress::new(&config, books.clone(), ports.admin)?;
+        let routes = routes(&config, &books);
+        let prices = price_list(&config, &egress, &routes);
+        let store = Store::open(&config.cache, config.state_dir.as_deref(), prices);
+        Ok(Self {
+            store: store.map_err(SetupError::Store)?,
             log: config
                 .access_log
                 .as_ref()
                 .map(AccessLog::open)
                 .transpose()?,
-            routes: routes(&config, &books, &mut patterns),
-            patterns,
+            egress,
+            routes,
             via: Via::random(),
             stats: Arc::default(),
             recent: Arc::default(),
             ports,
             books,
             config,
-        };
-        proxy.reprice();
-        Ok(proxy)
+        })
     }
 
     /// The same store, ledger and counters under a new config. On an error, nothing has changed.
@@ -84,11 +83,9 @@ impl Proxy {
         let books = self.books.reload(&config);
         let egress = self.egress.reload(&config, books.clone());
         let egress = egress.inspect_err(|_| drop(self.books.reload(&self.config)))?;
-        let mut patterns = self.patterns.clone();
         let proxy = Self {
             store: self.store.clone(),
-            routes: routes(&config, &books, &mut patterns),
-            patterns,
+            routes: routes(&config, &books),
             via: self.via.clone(),
             stats: self.stats.clone(),
             recent: self.recent.clone(),
@@ -115,34 +112,36 @@ impl Proxy {
         self.stats.sum()
     }
 
-    /// Waits until the access log has been written.
-    pub fn flush_log(&self) {
+    /// Blocks until the access log and the disk tier have been written.
+    pub fn flush(&self) {
+        self.store.flush();
         if let Some(log) = &self.log {
             log.flush();
         }
     }
 
     fn reprice(&self) {
-        for (origin, route) in self.config.origins.iter().zip(&self.routes) {
-            self.store
-                .set_price(route.id, self.egress.miss_price(origin));
-        }
+        let prices = price_list(&self.config, &self.egress, &self.routes);
+        self.store.set_prices(prices);
     }
 }
 
-fn routes(config: &Config, books: &Books, patterns: &mut Vec<HostPattern>) -> Vec<Route> {
-    let routes = config.origins.iter().map(|origin| {
-        let known = patterns.iter().position(|pattern| *pattern == origin.host);
-        let id = known.unwrap_or_else(|| {
-            patterns.push(origin.host.clone());
-            patterns.len() - 1
-        });
-        Route {
-            id: RouteId(id as u32),
-            savings: books.savings(&origin.links),
-        }
+fn routes(config: &Config, books: &Books) -> Vec<Route> {
+    let routes = config.origins.iter().map(|origin| Route {
+        id: store::Route::named(&origin.host.to_string()),
+        savings: books.savings(&origin.links),
     });
     routes.collect()
+}
+
+fn price_list(config: &Config, egress: &Egress, routes: &[Route]) -> PriceList {
+    let mut list = PriceList::default();
+    for (origin, route) in config.origins.iter().zip(routes) {
+        // The last origin is the one for every other host.
+        list.otherwise = egress.miss_price(origin);
+        list.routes.insert(route.id, list.otherwise);
+    }
+    list
 }
 
 /// This node's entry in `Via`. The pseudonym is its own, so that it knows a request that has

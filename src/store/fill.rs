@@ -1,7 +1,6 @@
-//! Moves one response body into a window for its readers, and into the parts that are admitted.
+//! Moves one response body into a window for its readers, and on to the tiers that keep it.
 //!
-//! Invariants: room is claimed before the bytes that fill it are kept, so the budget is hard.
-//! A slice is in its part before any reader sees its last byte, so a client that has a body
+//! Invariant: a slice is kept before any reader sees its last byte, so a client that has a body
 //! whole will find it stored.
 
 use std::ops::Range;
@@ -9,49 +8,23 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::Store;
-use super::inventory::{Claim, Inventory};
+use super::inventory::Inventory;
+use super::keeper::{Keeper, NotKept};
 use super::object::Object;
-use super::parts::{Part, SLICE, slice_end};
+use super::parts::slice_end;
 use super::source::Source;
+use super::spill::Spill;
+use super::tiers::Store;
 use super::window::{Cursor, Ending, Window};
-use crate::policy::Refusal;
 
 pub struct Fill {
     store: Arc<Store>,
     object: Arc<Object>,
     window: Arc<Window>,
     position: u64,
-    /// Up to here, it is settled whether the bytes are kept.
-    decided_to: u64,
-    keeping: Option<Keeping>,
+    keeper: Keeper,
+    spill: Option<Spill>,
     is_over: bool,
-}
-
-struct Keeping {
-    claim: Claim,
-    /// Where the slice that is being gathered starts.
-    slice_start: u64,
-    /// The bytes that the policy is charging for.
-    charged: u64,
-}
-
-/// Why a storable response is not kept.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum NotKept {
-    Refused(Refusal),
-    Purged,
-}
-
-impl NotKept {
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Refused(Refusal::TooLarge) => "too-large",
-            Self::Refused(Refusal::Free) => "free",
-            Self::Refused(Refusal::NotWorthIt) => "not-worth-it",
-            Self::Purged => "purged",
-        }
-    }
 }
 
 /// A fill that is ready to run.
@@ -75,42 +48,49 @@ impl Fill {
         object: Arc<Object>,
         range: Range<u64>,
     ) -> Filling {
-        let (window, cursor) = Window::open(range, store.allowance.clone());
+        let (window, cursor) = Window::open(range.clone(), store.allowance.clone());
         {
             let mut content = object.content.lock();
             content.fills += 1;
             content.windows.retain(|window| window.strong_count() > 0);
             content.windows.push(Arc::downgrade(&window));
         }
-        let mut fill = Self {
+        let mut keeper = Keeper::new(object.clone(), range.start);
+        let mut spill =
+            (store.disk.clone()).map(|disk| Spill::new(disk, object.clone(), range.start));
+        let in_memory = keeper.decide(inventory, range.clone());
+        let on_disk = spill
+            .as_mut()
+            .map(|spill| spill.decide(range.clone(), true));
+        let fill = Self {
             store: store.clone(),
             object: object.clone(),
-            position: window.range.start,
-            decided_to: window.range.start,
+            position: range.start,
             window,
-            keeping: None,
+            keeper,
+            spill,
             is_over: false,
         };
-        let kept = fill.decide(inventory);
         Filling {
             object,
             fill,
             cursor,
-            kept,
+            kept: in_memory.or_else(|why| on_disk.unwrap_or(Err(why))),
         }
     }
 
     /// Runs to the end of the body, or until it is no longer wanted. Returns the number of bytes
     /// that were bought and that nobody read.
     pub async fn run(mut self, mut source: Source) -> u64 {
-        let (last, ending) = match self.pump(&mut source).await {
-            Ok(last) => {
-                let trailers = source.trailers.take();
-                (last, Ending::Complete { trailers })
-            }
-            Err(ending) => (Bytes::new(), ending),
-        };
-        self.finish(last, ending);
+        match self.pump(&mut source).await {
+            Ok(last) => self.finish(
+                last,
+                Ending::Complete {
+                    trailers: source.trailers,
+                },
+            ),
+            Err(ending) => self.finish(Bytes::new(), ending),
+        }
         self.window.unread()
     }
 
@@ -124,23 +104,60 @@ impl Fill {
                     _ => Err(self.lied_to()),
                 };
             }
-            if self.position == self.decided_to {
-                // The outcome is noted in `keeping`; only that of the first slice is reported.
-                let _ = self.decide(&mut self.store.clone().inventory());
-            }
-            let limit = slice_end(self.position).min(self.decided_to);
-            let piece = source.take(limit - self.position);
+            self.decide().await;
+            let for_memory = slice_end(self.position).min(self.keeper.decided_to);
+            let for_disk = self
+                .spill
+                .as_ref()
+                .map_or(u64::MAX, |spill| spill.decided_to);
+            let piece = source.take(for_memory.min(for_disk) - self.position);
             let reached = self.position + piece.len() as u64;
-            self.make_room(reached);
+            self.keeper.make_room(&self.store.inventory, reached);
             if reached == end {
                 return self.at_end(source, piece).await;
             }
-            if reached == limit {
-                self.seal(&piece);
+            if reached == for_memory {
+                self.keeper.seal(&self.window, &piece);
+            }
+            let is_due = reached == for_disk || self.is_hoarding(reached);
+            if let Some(spill) = self.spill.as_mut().filter(|_| is_due) {
+                spill.seal(&self.window, &piece);
             }
             self.publish(piece);
         }
         self.at_end(source, Bytes::new()).await
+    }
+
+    /// Asks each tier that has not said what it will do with the next byte. Only the answers for
+    /// the first slice are reported.
+    async fn decide(&mut self) {
+        let rest = self.position..self.window.range.end;
+        if self.keeper.decided_to == rest.start {
+            let _ = self
+                .keeper
+                .decide(&mut self.store.inventory(), rest.clone());
+        }
+        if let Some(spill) = self
+            .spill
+            .as_mut()
+            .filter(|spill| spill.decided_to == rest.start)
+        {
+            spill.disk.catch_up().await;
+            let _ = spill.decide(rest, false);
+        }
+    }
+
+    /// What is gathered for the disk alone is outside the memory budget. When many fills do so at
+    /// once, they write shorter slices.
+    fn is_hoarding(&self, reached: u64) -> bool {
+        let gathered = self
+            .spill
+            .as_ref()
+            .and_then(Spill::gathering_from)
+            .map(|start| reached - start);
+        gathered.is_some_and(|gathered| gathered >= SHORT_SLICE)
+            && self.keeper.gathering_from().is_none()
+            && self.store.allowance.is_overdrawn()
     }
 
     async fn at_end(&self, source: &mut Source, last: Bytes) -> Result<Bytes, Ending> {
@@ -152,10 +169,8 @@ impl Fill {
 
     /// A slice that is being kept is finished in any case. Otherwise the readers set the pace.
     async fn while_wanted<T>(&self, work: impl Future<Output = T>) -> Result<T, Ending> {
-        let is_mid_slice = self.keeping.as_ref().is_some_and(|keeping| {
-            keeping.slice_start < self.position || self.position == self.window.range.start
-        });
-        if is_mid_slice {
+        let is_begun = |start| start < self.position || self.position == self.window.range.start;
+        if self.gathering_from().is_some_and(is_begun) {
             return Ok(work.await);
         }
         if !self.window.wanted().await {
@@ -168,106 +183,39 @@ impl Fill {
         }
     }
 
-    /// Settles whether the bytes from `position` on are kept.
-    fn decide(&mut self, inventory: &mut Inventory) -> Result<(), NotKept> {
-        let mut wanted = self.position..self.window.range.end;
-        if self.object.is_sliced() {
-            wanted.end = wanted.end.min(slice_end(wanted.start));
-        }
-        let (listed, vacancy) = {
-            let content = self.object.content.lock();
-            (content.listed, content.parts.vacancy(wanted.clone()))
-        };
-        if !listed {
-            self.decided_to = self.window.range.end;
-            return Err(NotKept::Purged);
-        }
-        let room = match vacancy {
-            Ok(room) => room,
-            Err(held_to) => {
-                self.decided_to = held_to.min(wanted.end);
-                return Ok(());
-            }
-        };
-        self.decided_to = room.end;
-        let charged = match room.end {
-            u64::MAX => FIRST_GUESS,
-            end => end - room.start,
-        };
-        let claim = inventory.claim(&self.object, room, charged);
-        self.keeping = claim.ok().map(|claim| Keeping {
-            claim,
-            slice_start: self.position,
-            charged,
-        });
-        claim.map(drop).map_err(NotKept::Refused)
-    }
-
-    /// Makes sure that the part is still there, and is charged for the bytes up to `reached`.
-    fn make_room(&mut self, reached: u64) {
-        let Some(keeping) = &mut self.keeping else {
-            return;
-        };
-        let (claim, needed) = (keeping.claim, reached - keeping.claim.start);
-        if needed > keeping.charged {
-            keeping.charged = needed.next_power_of_two().min(needed + SLICE);
-            let charged = keeping.charged;
-            let mut inventory = self.store.inventory();
-            // A body that may never end must not push everything else out.
-            let is_endless = needed > (inventory.settings.memory / 4).max(16 * SLICE);
-            match self.with_part(claim, |_| ()) {
-                Some(()) if is_endless => inventory.release(claim.item),
-                Some(()) => inventory.resize(claim.item, charged),
-                None => {}
-            }
-        }
-        if self.with_part(claim, |_| ()).is_none() {
-            self.keeping = None;
-        }
-    }
-
-    /// Moves the slice that ends with `last` into the part.
-    fn seal(&mut self, last: &[u8]) {
-        let Some(mut keeping) = self.keeping.take() else {
-            return;
-        };
-        let slice = self.window.copy_from(keeping.slice_start, last);
-        keeping.slice_start += slice.len() as u64;
-        if !slice.is_empty() {
-            self.with_part(keeping.claim, |part| part.push(slice));
-        }
-        self.keeping = Some(keeping).filter(|keeping| keeping.slice_start < self.decided_to);
+    fn gathering_from(&self) -> Option<u64> {
+        let for_disk = self.spill.as_ref().and_then(Spill::gathering_from);
+        self.keeper
+            .gathering_from()
+            .into_iter()
+            .chain(for_disk)
+            .min()
     }
 
     fn publish(&mut self, piece: Bytes) {
         self.position += piece.len() as u64;
-        let keep_from = self.keeping.as_ref().map(|keeping| keeping.slice_start);
-        self.window.push(piece, keep_from.unwrap_or(u64::MAX));
+        self.window
+            .push(piece, self.gathering_from().unwrap_or(u64::MAX));
     }
 
     fn finish(&mut self, last: Bytes, ending: Ending) {
         self.is_over = true;
-        self.seal(&last);
-        let unfilled = self.keeping.take();
         let end = self.position + last.len() as u64;
         let is_complete = matches!(ending, Ending::Complete { .. });
-
-        let store = self.store.clone();
-        let mut inventory = store.inventory();
+        self.keeper.seal(&self.window, &last);
         if is_complete && self.window.range.end == u64::MAX {
             self.object.content.lock().length = Some(end);
-            let head = self.object.head().with_length(end);
-            inventory.rewrite_head(&self.object, Arc::new(head));
+            let mut inventory = self.store.inventory();
+            inventory.rewrite_head(&self.object, self.object.head().with_length(end).into());
         }
-        if let Some(Keeping { claim, .. }) = unfilled {
-            // Part of a body can serve ranges, and be completed, only if the whole has a length.
-            let is_useful = is_complete || (end > claim.start && self.object.length().is_some());
-            match self.with_part(claim, |part| part.room.end = end) {
-                Some(()) if is_useful => inventory.resize(claim.item, end - claim.start),
-                Some(()) => inventory.release(claim.item),
-                None => {}
+        if let Some(spill) = &mut self.spill {
+            spill.seal(&self.window, &last);
+            if self.object.length().is_none() {
+                spill.disk.discard(self.object.version);
             }
         }
+        let mut inventory = self.store.inventory();
+        self.keeper.finish(&mut inventory, end, is_complete);
         self.object.content.lock().fills -= 1;
         inventory.tidy(&self.object);
         drop(inventory);
@@ -283,12 +231,6 @@ impl Fill {
         self.store.inventory().retire(&self.object);
         Ending::Failed(Arc::new(WrongLength))
     }
-
-    fn with_part<T>(&self, claim: Claim, change: impl FnOnce(&mut Part) -> T) -> Option<T> {
-        let mut content = self.object.content.lock();
-        let part = content.parts.starting_at(claim.start)?;
-        (part.serial == claim.serial).then(|| change(part))
-    }
 }
 
 impl Drop for Fill {
@@ -299,5 +241,4 @@ impl Drop for Fill {
     }
 }
 
-/// What a body of unknown length is taken to weigh when it asks for admission.
-const FIRST_GUESS: u64 = 8 * 1024;
+const SHORT_SLICE: u64 = 128 * 1024;

@@ -1,19 +1,22 @@
 //! Keeps the index and the policy in step. It is changed under the store's one lock.
 //!
 //! Invariants: every part of every object is an item that the policy holds, and the reverse.
-//! A listed object has a part or a fill. An unlisted one keeps its parts only while it is being
-//! read or filled, so that a download outlives the version that it began with.
+//! A listed object has a part, a fill, or a reader of its slices on disk. A retired one keeps its
+//! bytes only while it is being read or filled, so that a download outlives the version that it began with.
 
 use std::ops::Range;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use foldhash::HashMap;
-use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
+use super::disk::Disk;
 use super::index::Index;
+use super::naming::HEADS_ON_THE_WIRE;
 use super::object::Object;
+use super::pricing::{PriceList, Pricing};
 use crate::config;
-use crate::policy::{self, Admission, Item, ItemId, MissPrice, Policy, Refusal, RouteId, Shadows};
+use crate::policy::{self, Admission, Item, ItemId, Policy, Refusal, Shadows};
 use crate::rules::Stored;
 
 pub struct Inventory {
@@ -24,7 +27,8 @@ pub struct Inventory {
     pub bodies: u64,
     pub shadows: Shadows,
     policy: Box<dyn Policy>,
-    prices: Vec<MissPrice>,
+    pricing: Pricing,
+    disk: Option<Arc<Disk>>,
     holdings: HashMap<ItemId, Holding>,
     serials: u64,
 }
@@ -53,7 +57,12 @@ pub struct Claim {
 }
 
 impl Inventory {
-    pub fn new(index: Index, settings: &config::Cache) -> Self {
+    pub fn new(
+        index: Index,
+        settings: &config::Cache,
+        prices: Arc<PriceList>,
+        disk: Option<Arc<Disk>>,
+    ) -> Self {
         let (policy, shadows) = policies(settings);
         Self {
             index,
@@ -62,7 +71,8 @@ impl Inventory {
             bodies: 0,
             policy,
             shadows,
-            prices: Vec::new(),
+            pricing: Pricing::new(prices),
+            disk,
             holdings: HashMap::default(),
             serials: 0,
         }
@@ -72,9 +82,7 @@ impl Inventory {
     pub fn reconfigure(&mut self, settings: &config::Cache) {
         self.settings = settings.clone();
         (self.policy, self.shadows) = policies(settings);
-        for (route, price) in (0..).zip(self.prices.clone()) {
-            self.set_price(RouteId(route), price);
-        }
+        self.pricing.tell(&mut *self.policy);
         let mut evicted = Vec::new();
         for &Holding { item, .. } in self.holdings.values() {
             if self.policy.miss(item, &mut evicted) != Admission::Admitted {
@@ -84,17 +92,13 @@ impl Inventory {
         self.evict(evicted);
     }
 
-    pub fn set_price(&mut self, route: RouteId, price: MissPrice) {
-        let index = route.0 as usize;
-        if self.prices.len() <= index {
-            self.prices.resize(index + 1, MissPrice::default());
-        }
-        self.prices[index] = price;
-        self.policy.set_price(route, price);
+    pub fn set_prices(&mut self, list: &Arc<PriceList>) {
+        self.pricing.update(list, &mut *self.policy);
     }
 
     pub fn hit(&mut self, id: ItemId) {
         self.policy.hit(id);
+        self.disk.iter().for_each(|disk| disk.hit(id));
         if self.shadows.sample().includes(id)
             && let Some(holding) = self.holdings.get(&id)
         {
@@ -103,9 +107,7 @@ impl Inventory {
     }
 
     fn tell_shadows(&mut self, item: Item) {
-        let price = self.prices.get(item.route.0 as usize);
-        self.shadows
-            .request(item, price.copied().unwrap_or_default());
+        self.shadows.request(item, self.pricing.price(item.route));
     }
 
     /// Asks the policy for a part with room for `room`, of which `size` bytes are expected.
@@ -117,10 +119,13 @@ impl Inventory {
     ) -> Result<Claim, Refusal> {
         let head = object.head();
         let item = Item {
-            id: self.free_id(object, room.start),
+            id: object
+                .version
+                .key
+                .item(room.start, |id| self.holdings.contains_key(&id)),
             size: size.saturating_add(overhead(object, &head)),
             transfer: size.saturating_add(HEADS_ON_THE_WIRE),
-            route: object.route,
+            route: self.pricing.id(object.route, &mut *self.policy),
         };
         if self.shadows.sample().includes(item.id) {
             self.tell_shadows(item);
@@ -151,14 +156,24 @@ impl Inventory {
         Ok(claim)
     }
 
-    /// The same each time the part is fetched, so that the policy knows it again; unless another
-    /// variant or an old version has that one now.
-    fn free_id(&self, object: &Object, start: u64) -> ItemId {
-        let mut id = xxh3_64_with_seed(object.key.as_str().as_bytes(), start);
-        while self.holdings.contains_key(&ItemId(id)) {
-            id = xxh3_64(&id.to_le_bytes());
+    /// Offers the policy a slice that has been read from the disk, and says whether it is kept.
+    pub fn promote(&mut self, object: &Arc<Object>, start: u64, slice: &Bytes) -> bool {
+        let room = start..start + slice.len() as u64;
+        let stands_alone = object.is_sliced() || object.length() == Some(slice.len() as u64);
+        let content = object.content.lock();
+        if !stands_alone
+            || !content.listed
+            || content.parts.vacancy(room.clone()) != Ok(room.clone())
+        {
+            return false;
         }
-        ItemId(id)
+        drop(content);
+        let claimed = self.claim(object, room, slice.len() as u64);
+        let parts = &mut object.content.lock().parts;
+        let part = claimed
+            .ok()
+            .and_then(|claim| parts.starting_at(claim.start));
+        part.map(|part| part.push(slice.clone())).is_some()
     }
 
     /// Charges an item for `size` bytes of body, which may evict it or others.
@@ -190,6 +205,8 @@ impl Inventory {
         if listed {
             self.index.join_groups(object);
         }
+        let disk = object.content.lock().disk.clone();
+        disk.inspect(|disk| disk.describe(object.version, &object.description()));
         if let Some(holding) = first.filter(|_| grew).and_then(|id| self.holdings.get(&id)) {
             self.resize(holding.item.id, body_of(&holding.item));
         }
@@ -204,7 +221,33 @@ impl Inventory {
     /// Takes an object out of the index. Those who are reading it can finish.
     pub fn retire(&mut self, object: &Arc<Object>) {
         self.index.unlist(object);
+        let mut content = object.content.lock();
+        content.retired = true;
+        content
+            .disk
+            .iter()
+            .for_each(|disk| disk.hide(object.version));
+        drop(content);
         self.tidy(object);
+    }
+
+    /// Lists an object again that was unlisted only because it held nothing in memory.
+    pub fn relist(&mut self, object: &Arc<Object>) {
+        let is_dormant = {
+            let content = object.content.lock();
+            let is_on_disk =
+                |disk: &Arc<Disk>| disk.versions(object.version.key).contains(&object.version);
+            !content.listed && !content.retired && content.disk.as_ref().is_some_and(is_on_disk)
+        };
+        if is_dormant
+            && self
+                .index
+                .variants(&object.key)
+                .iter()
+                .all(|other| other.version != object.version)
+        {
+            self.index.list(object);
+        }
     }
 
     /// Restores the invariants, after an object has lost a part, a fill or a reader.
@@ -214,6 +257,10 @@ impl Inventory {
             drop(content);
             self.index.unlist(object);
         } else if content.is_abandoned() {
+            content
+                .disk
+                .take()
+                .inspect(|disk| disk.discard(object.version));
             for part in std::mem::take(&mut content.parts).iter() {
                 self.policy.remove(part.item);
                 self.shadows.remove(part.item);
@@ -249,7 +296,7 @@ fn policies(settings: &config::Cache) -> (Box<dyn Policy>, Shadows) {
     let seed = settings.seed.unwrap_or_else(rand::random);
     (
         policy::new(settings.policy, settings.memory, seed),
-        Shadows::new(settings.policy, settings.memory, seed),
+        Shadows::new(settings.policy, settings.memory.max(settings.disk), seed),
     )
 }
 
@@ -264,5 +311,3 @@ fn overhead(object: &Object, head: &Stored) -> u64 {
 
 /// The object itself, and its entries in the index, in `holdings` and in the policy.
 const BOOKKEEPING: u64 = 640;
-/// A usual request head and response head, which a miss pays for too.
-const HEADS_ON_THE_WIRE: u64 = 400;

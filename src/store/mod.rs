@@ -1,22 +1,33 @@
-//! Objects in memory: one fill, many readers.
+//! Objects in memory and on disk: one fill, many readers.
 //!
-//! An [`Object`] is one version of one variant. A [`Fill`] brings a range of its body through a
-//! window that all its [`Reader`]s share, and keeps the parts that the policy admits. [`Flights`]
-//! lets concurrent misses share a fetch before there is an object at all.
+//! An [`Object`] is one version of one variant. A fill brings a range of its body through a
+//! window that all its [`Reader`]s share, and each tier keeps the slices that its policy admits.
+//! [`Flights`](flights::Flights) lets concurrent misses share a fetch before there is an object.
 //!
-//! Invariants: what is kept never exceeds the budget, and a hit waits for no global lock. Locks
-//! are taken in this order: inventory, an object's content, a window.
+//! Invariants: what is kept never exceeds the budgets, and a hit in memory waits for no global
+//! lock. Locks are taken in this order: inventory, an object's content, then a window or the
+//! disk's catalog.
 
+mod allowance;
+mod disk;
 mod fill;
 mod flights;
 mod hits;
 mod index;
 mod inventory;
+mod keeper;
+mod lease;
+mod naming;
 mod object;
 mod parts;
+mod pricing;
 mod purge;
 mod reader;
+mod recall;
+mod selection;
 mod source;
+mod spill;
+mod tiers;
 mod window;
 
 use std::ops::Range;
@@ -24,33 +35,20 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use http::HeaderMap;
-use parking_lot::{Mutex, MutexGuard};
 
+pub use self::disk::DiskUsage;
 use self::fill::Fill;
-pub use self::fill::{Filling, NotKept};
-pub use self::flights::{Flight, Flights, Landing, Role, Tag};
-use self::hits::Hits;
-pub use self::index::Variants;
-use self::index::{ByKey, Index};
-pub use self::inventory::Counts;
-use self::inventory::Inventory;
+pub use self::fill::Filling;
+pub use self::flights::{Flight, Landing, Role, Tag};
+pub use self::keeper::NotKept;
 pub use self::object::{Coverage, Object};
-pub use self::purge::{Selection, Severity};
+pub use self::pricing::{PriceList, Route};
 pub use self::reader::{Read, Reader};
+pub use self::selection::{Selection, Severity};
 pub use self::source::{Failure, Source};
-use self::window::Allowance;
+pub use self::tiers::{Store, Usage};
 pub use self::window::Cursor;
-use crate::config;
-use crate::policy::{ItemId, MissPrice, RouteId, ShadowCosts};
-use crate::rules::{Key, Stored};
-
-pub struct Store {
-    pub flights: Arc<Flights>,
-    by_key: ByKey,
-    hits: Hits,
-    inventory: Mutex<Inventory>,
-    allowance: Arc<Allowance>,
-}
+use crate::rules::Stored;
 
 /// A storable response whose head has just arrived.
 pub struct Arrival<'a> {
@@ -63,31 +61,7 @@ pub struct Arrival<'a> {
     pub most_variants: usize,
 }
 
-pub struct Usage {
-    pub capacity: u64,
-    pub used: u64,
-    /// The part of `used` that is bodies, held or on their way.
-    pub bodies: u64,
-    pub objects: u64,
-    pub counts: Counts,
-}
-
 impl Store {
-    pub fn new(settings: &config::Cache) -> Arc<Self> {
-        let (index, by_key) = Index::new();
-        Arc::new(Self {
-            flights: Flights::new(),
-            by_key,
-            hits: Hits::default(),
-            inventory: Mutex::new(Inventory::new(index, settings)),
-            allowance: Allowance::new(WINDOW_MEMORY + settings.memory / 16),
-        })
-    }
-
-    pub fn variants(&self, key: &Key) -> Option<Variants> {
-        self.by_key.get(key)
-    }
-
     /// All of `range` at once, if one slice holds it. This counts as a hit.
     pub fn read_at_once(&self, object: &Object, range: Range<u64>) -> Option<Bytes> {
         let (mut data, item) = object.content.lock().parts.read(range.start)?;
@@ -102,15 +76,14 @@ impl Store {
 
     /// Counts a hit that reads no bytes: it needed only the head.
     pub fn touch(&self, object: &Object) {
-        let first = object
-            .content
-            .lock()
-            .parts
-            .iter()
-            .next()
-            .map(|part| part.item);
-        if let Some(item) = first {
-            self.hit(item);
+        let content = object.content.lock();
+        let first = content.parts.iter().next().map(|part| part.item);
+        let disk = content.disk.clone();
+        drop(content);
+        match (first, disk) {
+            (Some(item), _) => self.hit(item),
+            (None, Some(disk)) => disk.touch(object.version),
+            (None, None) => {}
         }
     }
 
@@ -138,13 +111,25 @@ impl Store {
         for old in outdated.into_iter().chain(others.into_iter().take(excess)) {
             inventory.retire(old);
         }
+        // What left memory during the fetch is outdated too.
+        if let Some(disk) = self
+            .disk
+            .as_ref()
+            .filter(|_| head.varies_by().next().is_none())
+        {
+            disk.versions(object.version.key)
+                .into_iter()
+                .for_each(|old| disk.discard(old));
+        }
         inventory.index.list(&object);
         Fill::begin(self, &mut inventory, object, range)
     }
 
     /// Begins a fill of one more range of `object`.
     pub fn extend(self: &Arc<Self>, object: &Arc<Object>, range: Range<u64>) -> Filling {
-        Fill::begin(self, &mut self.inventory(), object.clone(), range)
+        let mut inventory = self.inventory();
+        inventory.relist(object);
+        Fill::begin(self, &mut inventory, object.clone(), range)
     }
 
     /// Takes in what the origin has said about `object`, unless a purge has overtaken it.
@@ -162,54 +147,4 @@ impl Store {
     pub fn retire(&self, object: &Arc<Object>) {
         self.inventory().retire(object);
     }
-
-    pub fn set_price(&self, route: RouteId, price: MissPrice) {
-        self.inventory().set_price(route, price);
-    }
-
-    pub fn reconfigure(&self, settings: &config::Cache) {
-        let mut inventory = self.inventory();
-        if inventory.settings != *settings {
-            inventory.reconfigure(settings);
-        }
-    }
-
-    pub fn usage(&self) -> Usage {
-        let inventory = self.inventory();
-        Usage {
-            capacity: inventory.settings.memory,
-            used: inventory.used(),
-            bodies: inventory.bodies,
-            objects: inventory.index.len(),
-            counts: inventory.counts,
-        }
-    }
-
-    /// What other policies and sizes would have cost since this was last asked.
-    pub fn take_shadow_costs(&self) -> ShadowCosts {
-        self.inventory().shadows.take_costs()
-    }
-
-    /// Frees what the index has put off freeing. To be called about once a second.
-    pub fn sweep(&self) {
-        self.by_key.run_pending_tasks();
-    }
-
-    fn hit(&self, item: ItemId) {
-        if self.hits.record(item)
-            && let Some(mut inventory) = self.inventory.try_lock()
-        {
-            self.hits.drain(|item| inventory.hit(item));
-        }
-    }
-
-    /// The inventory, with the policy told of every hit so far.
-    fn inventory(&self) -> MutexGuard<'_, Inventory> {
-        let mut inventory = self.inventory.lock();
-        self.hits.drain(|item| inventory.hit(item));
-        inventory
-    }
 }
-
-/// What fetches in progress may buffer for slow and late readers, beside a sixteenth of the budget.
-const WINDOW_MEMORY: u64 = 8 << 20;

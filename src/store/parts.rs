@@ -50,18 +50,9 @@ impl Parts {
         position
     }
 
-    /// Where a fetch of the missing bytes at the start of `wanted` should end. It runs through
-    /// short held stretches, which cost less to buy again than another request does.
-    pub fn gap_end(&self, wanted: Range<u64>) -> u64 {
-        self.0[self.count_up_to(wanted.start)..]
-            .iter()
-            .map(|part| part.room.start)
-            .take_while(|&start| start < wanted.end)
-            .find(|&start| {
-                let enough = start.saturating_add(WORTH_A_REQUEST).min(wanted.end);
-                self.held_until(start, enough) >= enough
-            })
-            .unwrap_or(wanted.end)
+    /// Where the next part after `position` starts.
+    pub fn next_start(&self, position: u64) -> Option<u64> {
+        Some(self.0.get(self.count_up_to(position))?.room.start)
     }
 
     /// The start of `wanted` that no part has room for; or else, where the part in the way ends.
@@ -131,13 +122,7 @@ impl Part {
         self.held_to += slice.len() as u64;
         self.slices.push(slice);
     }
-
-    pub fn held(&self) -> u64 {
-        self.held_to - self.room.start
-    }
 }
-
-const WORTH_A_REQUEST: u64 = 64 * 1024;
 
 #[cfg(test)]
 mod tests {
@@ -172,14 +157,6 @@ mod tests {
         for position in [0, 8, SLICE - 11, SLICE + 20, u64::MAX] {
             assert!(parts.read(position).is_none());
         }
-    }
-
-    #[test]
-    fn a_gap_runs_through_short_stretches_and_stops_at_long_ones() {
-        let parts = holding(&[100..200, 500_000..540_000, 540_000..580_000]);
-        assert_eq!(parts.gap_end(0..SLICE), 500_000);
-        assert_eq!(parts.gap_end(0..150), 100);
-        assert_eq!(parts.gap_end(580_000..SLICE), SLICE);
     }
 
     #[test]

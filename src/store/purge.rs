@@ -3,35 +3,53 @@
 //! Invariant: once a purge has returned, nothing that it covers is served again unasked: neither
 //! what was held, nor what a fetch that had already begun goes on to bring.
 
+use std::io;
 use std::sync::Arc;
 
-use super::Store;
+use super::disk::Version;
 use super::object::Object;
+use super::selection::{Selection, Severity};
+use super::tiers::Store;
 use crate::rules::Key;
 
-pub enum Selection<'a> {
-    Key(&'a Key),
-    /// Every key that starts with this.
-    Prefix(&'a str),
-    /// The members of a cache group (RFC 9875), in one origin or in all.
-    Group {
-        name: &'a str,
-        origin: Option<&'a str>,
-    },
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Severity {
-    /// The bytes stay, and are served again once the origin has confirmed them.
-    Soft,
-    Hard,
-}
-
 impl Store {
-    /// Returns the number of objects purged. A prefix takes time in step with the whole store.
-    pub fn purge(&self, selection: Selection, severity: Severity) -> u64 {
-        // Flights come first: one that lands in between is then found in the index.
-        let objects: Vec<Arc<Object>> = match selection {
+    /// Returns the number of objects purged. With a disk tier it blocks, and an error means that
+    /// a restart could bring some back. A prefix takes time in step with the whole store.
+    pub fn purge(&self, selection: Selection, severity: Severity) -> io::Result<usize> {
+        let mut purged = Vec::new();
+        // This stops the fills, so that the disk gets no new slices.
+        self.purge_memory(selection, severity, &mut purged);
+        if let Some(disk) = &self.disk {
+            let outcome = disk.purge(selection, severity, &mut purged);
+            // And this takes what was read from the disk meanwhile.
+            self.purge_memory(selection, severity, &mut purged);
+            outcome?;
+        }
+        purged.sort_unstable();
+        purged.dedup();
+        Ok(purged.len())
+    }
+
+    pub fn has_disk(&self) -> bool {
+        self.disk.is_some()
+    }
+
+    fn purge_memory(&self, selection: Selection, severity: Severity, purged: &mut Vec<Version>) {
+        for object in &self.select(selection) {
+            let mut inventory = self.inventory();
+            match severity {
+                Severity::Soft => {
+                    inventory.rewrite_head(object, object.head().invalidated().into())
+                }
+                Severity::Hard => inventory.retire(object),
+            }
+            purged.push(object.version);
+        }
+    }
+
+    /// Flights are marked first: one that lands in between is then found in the index.
+    fn select(&self, selection: Selection) -> Vec<Arc<Object>> {
+        match selection {
             Selection::Key(key) => {
                 self.flights.purge_key(key);
                 self.inventory().index.variants(key).to_vec()
@@ -52,16 +70,6 @@ impl Store {
                 members.retain(|object| matches(&object.key));
                 members
             }
-        };
-        for object in &objects {
-            let mut inventory = self.inventory();
-            match severity {
-                Severity::Soft => {
-                    inventory.rewrite_head(object, object.head().invalidated().into())
-                }
-                Severity::Hard => inventory.retire(object),
-            }
         }
-        objects.len() as u64
     }
 }

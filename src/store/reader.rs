@@ -1,4 +1,4 @@
-//! Reads a range of an object from wherever its bytes are: a part, or a fetch in progress.
+//! Reads a range of an object from wherever its bytes are: a fetch in progress, memory or disk.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -6,15 +6,17 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::HeaderMap;
 
-use super::Store;
+use super::disk::LEAST_READ;
+use super::lease::Lease;
 use super::object::Object;
+use super::recall::DISK_PATIENCE;
 use super::source::Failure;
+use super::tiers::Store;
 use super::window::{Cursor, Ending, Peek};
 use crate::policy::ItemId;
 
 pub struct Reader {
-    store: Arc<Store>,
-    object: Arc<Object>,
+    lease: Lease,
     /// What is still to be read.
     left: Range<u64>,
     cursor: Option<Cursor>,
@@ -35,17 +37,19 @@ pub enum Read {
     },
 }
 
+/// The disk has the bytes, and did not give them.
+struct Unreadable;
+
 impl Reader {
     /// `range` may end past the end of the body.
     pub fn new(store: &Arc<Store>, object: &Arc<Object>, range: Range<u64>) -> Self {
-        let mut content = object.content.lock();
-        content.readers += 1;
+        let lease = Lease::new(store, object);
+        // A fill stops when it has no readers, so this one says early that it is coming.
+        let cursor = object.follow(&object.content.lock(), range.clone());
         Self {
-            store: store.clone(),
-            object: object.clone(),
-            // A fill stops when it has no readers, so this one says early that it is coming.
-            cursor: content.follow(range.clone()),
+            lease,
             left: range,
+            cursor,
             counted: None,
         }
     }
@@ -63,12 +67,16 @@ impl Reader {
         let mut failure = None;
         while !self.left.is_empty() {
             let position = self.left.start;
-            // Bytes go from the window to a part, never back, so they are sought in that order.
+            // Bytes go from the window to the tiers, never back, so they are sought in that order.
             let peek = self.cursor.as_ref().map(|cursor| cursor.peek(position));
             if let Some(Peek::Data(data)) = peek {
                 return self.advance(data);
             }
-            if let Some(data) = self.read_part() {
+            let held = match self.read_memory() {
+                Some(data) => Ok(Some(data)),
+                None => self.read_disk().await,
+            };
+            if let Ok(Some(data)) = held {
                 return self.advance(data);
             }
             match (peek, &self.cursor) {
@@ -77,32 +85,88 @@ impl Reader {
                     continue;
                 }
                 (Some(Peek::Ended(Ending::Complete { trailers })), _)
-                    if self.object.length() == Some(position) =>
+                    if self.lease.object.length() == Some(position) =>
                 {
                     return Read::End { trailers };
                 }
                 (Some(Peek::Ended(Ending::Failed(why))), _) => failure = Some(why),
                 _ => {}
             }
-            self.cursor = None;
-            let content = self.object.content.lock();
-            self.left.end = content.clip(self.left.end);
-            self.cursor = content.follow(self.left());
-            let is_held = content.parts.read(position).is_some();
-            if self.cursor.is_none() && !is_held && !self.left.is_empty() {
-                let range = position..content.parts.gap_end(self.left());
+            if let Some(range) = self.look_again(held.is_ok()) {
                 return Read::Gap { range, failure };
             }
         }
         Read::End { trailers: None }
     }
 
-    fn read_part(&mut self) -> Option<Bytes> {
-        let (data, item) = self.object.content.lock().parts.read(self.left.start)?;
+    /// Turns to another fetch, if one is bringing the next bytes. Otherwise gives the gap.
+    fn look_again(&mut self, trusts_disk: bool) -> Option<Range<u64>> {
+        self.cursor = None;
+        let object = &self.lease.object;
+        let content = object.content.lock();
+        self.left.end = content.clip(self.left.end);
+        let left = self.left.clone();
+        if trusts_disk {
+            self.cursor = object.follow(&content, left.clone());
+        }
+        let is_held =
+            trusts_disk && object.held_until(&content, left.start..left.start + 1) > left.start;
+        (self.cursor.is_none() && !is_held && !left.is_empty()).then(|| object.gap(&content, left))
+    }
+
+    fn read_memory(&mut self) -> Option<Bytes> {
+        let (data, item) = self
+            .lease
+            .object
+            .content
+            .lock()
+            .parts
+            .read(self.left.start)?;
         if self.counted.replace(item) != Some(item) {
-            self.store.hit(item);
+            self.lease.store.hit(item);
         }
         Some(data)
+    }
+
+    async fn read_disk(&mut self) -> Result<Option<Bytes>, Unreadable> {
+        let Lease { store, object } = &self.lease;
+        let (version, position) = (object.version, self.left.start);
+        let disk = object.content.lock().disk.clone();
+        let Some(((_, item), disk)) =
+            disk.and_then(|disk| Some((disk.slice_at(version, position)?, disk)))
+        else {
+            return Ok(None);
+        };
+        if self.counted.replace(item) != Some(item) {
+            disk.hit(item);
+        }
+        let wanted = match store.allowance.is_overdrawn() {
+            true => {
+                position
+                    ..self
+                        .left
+                        .end
+                        .min((position + 1).next_multiple_of(LEAST_READ))
+            }
+            false => self.left.clone(),
+        };
+        let read = tokio::task::spawn_blocking(move || disk.read(version, wanted));
+        let Ok(Ok(Some(stretch))) = tokio::time::timeout(DISK_PATIENCE, read).await else {
+            // If the slice was dropped, another reader may already be fetching it.
+            let is_gone =
+                object.held_until(&object.content.lock(), position..position + 1) == position;
+            return if is_gone { Ok(None) } else { Err(Unreadable) };
+        };
+        let is_promoted = stretch.is_whole_slice
+            && store
+                .inventory()
+                .promote(object, stretch.start, &stretch.bytes);
+        let bytes = if is_promoted {
+            stretch.bytes
+        } else {
+            store.allowance.charge(stretch.bytes)
+        };
+        Ok(Some(bytes.slice((position - stretch.start) as usize..)))
     }
 
     fn advance(&mut self, mut data: Bytes) -> Read {
@@ -110,16 +174,5 @@ impl Reader {
         data.truncate(left.min(data.len() as u64) as usize);
         self.left.start += data.len() as u64;
         Read::Data(data)
-    }
-}
-
-impl Drop for Reader {
-    fn drop(&mut self) {
-        let mut content = self.object.content.lock();
-        content.readers -= 1;
-        if content.is_abandoned() {
-            drop(content);
-            self.store.inventory().tidy(&self.object);
-        }
     }
 }

@@ -6,13 +6,13 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
 use http::HeaderMap;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use super::allowance::Allowance;
 use super::parts::SLICE;
 use super::source::Failure;
 
@@ -50,19 +50,6 @@ impl From<Failure> for Ending {
     }
 }
 
-/// The memory that all windows share.
-pub struct Allowance {
-    limit: u64,
-    used: AtomicU64,
-}
-
-impl Allowance {
-    pub fn new(limit: u64) -> Arc<Self> {
-        let used = AtomicU64::new(0);
-        Arc::new(Self { limit, used })
-    }
-}
-
 impl Window {
     /// A new window, and a cursor at its start.
     pub fn open(range: Range<u64>, allowance: Arc<Allowance>) -> (Arc<Self>, Cursor) {
@@ -97,7 +84,7 @@ impl Window {
             }
             _ => state.chunks.push_back((position, chunk)),
         }
-        self.allowance.used.fetch_add(length, Ordering::Relaxed);
+        self.allowance.take(length);
         self.trim(&mut state, keep_from);
         drop(state);
         self.arrived.notify_waiters();
@@ -111,16 +98,15 @@ impl Window {
             let length = chunk.len() as u64;
             let next = position + length;
             let size = state.end - state.start;
-            let used = self.allowance.used.load(Ordering::Relaxed);
             let keep = if slowest.is_some_and(|slowest| slowest < next) {
-                size <= FOR_LAGGARDS || used <= self.allowance.limit
+                size <= FOR_LAGGARDS || !self.allowance.is_spent()
             } else {
-                size <= FOR_LATECOMERS && used <= self.allowance.limit / 2
+                size <= FOR_LATECOMERS && self.allowance.is_plentiful()
             };
             if keep || next > fastest.min(keep_from) {
                 break;
             }
-            self.allowance.used.fetch_sub(length, Ordering::Relaxed);
+            self.allowance.give_back(length);
             state.chunks.pop_front();
             state.start = next;
         }
@@ -199,7 +185,7 @@ impl Drop for Window {
     fn drop(&mut self) {
         let state = self.state.get_mut();
         let size = state.end - state.start;
-        self.allowance.used.fetch_sub(size, Ordering::Relaxed);
+        self.allowance.give_back(size);
     }
 }
 

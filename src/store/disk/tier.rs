@@ -1,0 +1,62 @@
+//! What the disk tier's readers, its writer and its purges share.
+
+use std::io;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use super::catalog::Catalog;
+use super::folder::{Bucket, Folder};
+
+/// A bucket's lock is taken before the catalog's, and no I/O is done under the catalog's.
+pub struct Disk {
+    pub(super) catalog: Mutex<Catalog>,
+    pub(super) folder: Folder,
+    /// The free space to leave on the file system.
+    pub(super) reserve: Mutex<Option<u64>>,
+    pub(super) written: Notify,
+    pub(super) faults: Faults,
+}
+
+#[derive(Default)]
+pub struct Faults {
+    pub reads: AtomicU64,
+    pub writes: AtomicU64,
+    last_logged: Mutex<Option<Instant>>,
+}
+
+impl Disk {
+    /// Makes sure that the catalog knows the bucket's files. Blocks.
+    pub(super) fn load(&self, bucket: Bucket) -> io::Result<()> {
+        self.folder.load(bucket, |names| {
+            // A little at a time, since requests take this lock too.
+            for names in names.chunks(256) {
+                let mut catalog = self.catalog.lock();
+                names.iter().for_each(|&name| catalog.restore(name));
+            }
+        })
+    }
+
+    pub(super) fn read_failed(&self, error: &io::Error) {
+        self.faults.reads.fetch_add(1, Relaxed);
+        self.log("read", error);
+    }
+
+    pub(super) fn write_failed(&self, error: &io::Error) {
+        self.faults.writes.fetch_add(1, Relaxed);
+        self.log("write", error);
+    }
+
+    fn log(&self, verb: &str, error: &io::Error) {
+        let mut last = self.faults.last_logged.lock();
+        if last.is_none_or(|last| last.elapsed() > Duration::from_secs(60)) {
+            *last = Some(Instant::now());
+            let folder = self.folder.root.display();
+            tracing::warn!(
+                "cannot {verb} a slice in {folder}, so it will be fetched again: {error}"
+            );
+        }
+    }
+}

@@ -1,0 +1,35 @@
+//! What the policies call a part, and what they are told that it weighs on a link.
+
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+use crate::policy::ItemId;
+use crate::rules::Key;
+
+/// The start of the SHA-256 of a key. It names files, so it must never change.
+#[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
+pub struct KeyHash(pub u64);
+
+impl KeyHash {
+    pub fn of(key: &Key) -> Self {
+        let [a, b, c, d, e, f, g, h, ..] = digest(key);
+        Self(u64::from_be_bytes([a, b, c, d, e, f, g, h]))
+    }
+
+    /// The same each time the part at `start` is fetched and in both tiers, so that a policy
+    /// knows it again; unless another variant or an old version has taken that name.
+    pub fn item(self, start: u64, is_taken: impl Fn(ItemId) -> bool) -> ItemId {
+        let mut id = ItemId(xxh3_64_with_seed(&self.0.to_le_bytes(), start));
+        while is_taken(id) {
+            id = ItemId(xxh3_64(&id.0.to_le_bytes()));
+        }
+        id
+    }
+}
+
+pub fn digest(key: &Key) -> [u8; 32] {
+    let digest = ring::digest::digest(&ring::digest::SHA256, key.as_str().as_bytes());
+    digest.as_ref().try_into().expect("SHA-256 has 32 bytes")
+}
+
+/// A usual request head and response head, which a miss pays for beside the body.
+pub const HEADS_ON_THE_WIRE: u64 = 400;

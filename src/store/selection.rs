@@ -1,0 +1,22 @@
+//! What a purge covers, and how hard it is.
+
+use crate::rules::Key;
+
+#[derive(Clone, Copy)]
+pub enum Selection<'a> {
+    Key(&'a Key),
+    /// Every key that starts with this.
+    Prefix(&'a str),
+    /// The members of a cache group (RFC 9875), in one origin or in all.
+    Group {
+        name: &'a str,
+        origin: Option<&'a str>,
+    },
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Severity {
+    /// The bytes stay, and are served again once the origin has confirmed them.
+    Soft,
+    Hard,
+}
