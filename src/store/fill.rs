@@ -206,6 +206,7 @@ impl Fill {
         if is_complete && self.window.range.end == u64::MAX {
             self.object.content.lock().length = Some(end);
             let mut inventory = self.store.inventory();
+            inventory.note_late_miss(&self.object, end);
             inventory.rewrite_head(&self.object, self.object.head().with_length(end).into());
         }
         if let Some(spill) = &mut self.spill {

@@ -78,16 +78,14 @@ impl Inventory {
         }
     }
 
-    /// Changes the budget or the policy. The new policy is offered all that is held.
+    /// Changes the budget or the policy. What is held stays, as far as it fits.
     pub fn reconfigure(&mut self, settings: &config::Cache) {
         self.settings = settings.clone();
         (self.policy, self.shadows) = policies(settings);
         self.pricing.tell(&mut *self.policy);
         let mut evicted = Vec::new();
         for &Holding { item, .. } in self.holdings.values() {
-            if self.policy.miss(item, &mut evicted) != Admission::Admitted {
-                evicted.push(item.id);
-            }
+            self.policy.restore(item, 1, &mut evicted);
         }
         self.evict(evicted);
     }
@@ -107,7 +105,25 @@ impl Inventory {
     }
 
     fn tell_shadows(&mut self, item: Item) {
-        self.shadows.request(item, self.pricing.price(item.route));
+        if self.shadows.sample().includes(item.id) {
+            self.shadows.request(item, self.pricing.price(item.route));
+        }
+    }
+
+    /// Tells the shadows of a miss whose size was not known when it asked for admission.
+    pub fn note_late_miss(&mut self, object: &Object, size: u64) {
+        let id = object.version.key.item(0, |_| false);
+        let item = self.item(id, object, size);
+        self.tell_shadows(item);
+    }
+
+    fn item(&mut self, id: ItemId, object: &Object, size: u64) -> Item {
+        Item {
+            id,
+            size: size.saturating_add(overhead(object, &object.head())),
+            transfer: size.saturating_add(HEADS_ON_THE_WIRE),
+            route: self.pricing.id(object.route, &mut *self.policy),
+        }
     }
 
     /// Asks the policy for a part with room for `room`, of which `size` bytes are expected.
@@ -117,17 +133,9 @@ impl Inventory {
         room: Range<u64>,
         size: u64,
     ) -> Result<Claim, Refusal> {
-        let head = object.head();
-        let item = Item {
-            id: object
-                .version
-                .key
-                .item(room.start, |id| self.holdings.contains_key(&id)),
-            size: size.saturating_add(overhead(object, &head)),
-            transfer: size.saturating_add(HEADS_ON_THE_WIRE),
-            route: self.pricing.id(object.route, &mut *self.policy),
-        };
-        if self.shadows.sample().includes(item.id) {
+        let is_taken = |id| self.holdings.contains_key(&id);
+        let item = self.item(object.version.key.item(room.start, is_taken), object, size);
+        if room.end != u64::MAX {
             self.tell_shadows(item);
         }
         let mut evicted = Vec::new();
