@@ -9,6 +9,7 @@ use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
+use std::thread::{self, JoinHandle};
 
 use jiff::Timestamp;
 use serde_json::Value;
@@ -49,6 +50,8 @@ struct OpenFile {
     json: Value,
     /// The bytes that may be appended before the file is written afresh.
     room: usize,
+    is_synced: bool,
+    syncing: Option<JoinHandle<io::Result<()>>>,
 }
 
 impl Journal {
@@ -111,7 +114,17 @@ impl Journal {
     }
 
     /// Returns once the ledger is on the disk.
-    pub fn write(&mut self, ledger: &Ledger) -> Result<(), BooksError> {
+    pub fn write_and_sync(&mut self, ledger: &Ledger) -> Result<(), BooksError> {
+        self.write(ledger)?;
+        let synced = self
+            .open
+            .as_ref()
+            .map_or(Ok(()), |open| open.file.sync_data());
+        synced.map_err(in_file(&self.folder))
+    }
+
+    /// Returns once the ledger would outlive the process; the disk follows.
+    fn write(&mut self, ledger: &Ledger) -> Result<(), BooksError> {
         // Named for when it began, which no change of billing day or time zone alters.
         let name = ledger.since.strftime("%Y-%m-%dT%H%M%SZ.jsonl").to_string();
         let path = self.folder.join(name);
@@ -120,6 +133,7 @@ impl Journal {
             Some(open) if open.ledger.since == ledger.since && open.room > 0 => open.append(ledger),
             _ => OpenFile::replace(&path, ledger),
         };
+        let written = written.and_then(OpenFile::sync_behind);
         self.open = Some(written.map_err(in_file(&path))?);
         Ok(())
     }
@@ -143,6 +157,8 @@ impl OpenFile {
             ledger: ledger.clone(),
             json,
             room: (2 * text.len()).max(LEAST_ROOM),
+            is_synced: true,
+            syncing: None,
         })
     }
 
@@ -151,10 +167,23 @@ impl OpenFile {
         if let Some(patch) = patch::between(&self.json, &json) {
             let line = format!("{patch}\n");
             self.file.write_all(line.as_bytes())?;
-            self.file.sync_data()?;
+            self.is_synced = false;
             self.room = self.room.saturating_sub(line.len());
         }
         (self.ledger, self.json) = (ledger.clone(), json);
+        Ok(self)
+    }
+
+    /// A busy disk can take many seconds over a sync, and the next write must not wait for that.
+    fn sync_behind(mut self) -> io::Result<Self> {
+        if let Some(ended) = self.syncing.take_if(|thread| thread.is_finished()) {
+            ended.join().expect("a sync does not panic")?;
+        }
+        if !self.is_synced && self.syncing.is_none() {
+            let file = self.file.try_clone()?;
+            self.syncing = Some(thread::Builder::new().spawn(move || file.sync_data())?);
+            self.is_synced = true;
+        }
         Ok(self)
     }
 }

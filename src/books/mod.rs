@@ -196,6 +196,6 @@ impl Books {
         drop(state);
         journal
             .as_mut()
-            .map_or(Ok(()), |journal| journal.write(&ledger))
+            .map_or(Ok(()), |journal| journal.write_and_sync(&ledger))
     }
 }

@@ -75,7 +75,7 @@ impl Meter {
     pub fn cost_by_end(&self, tariff: &Tariff, counted: u64, at: &Moment) -> Money {
         let counted = counted.min(tariff.cap.unwrap_or(u64::MAX));
         let volume = tariff.cost_between(self.counted, counted, tariff.mean_price().0);
-        let apart = cost_apart(tariff, self.traffic).scaled(at.to_come());
+        let apart = cost_apart(tariff, self.traffic).scaled(at.still_to_come());
         let burst = tariff.percentile.map_or(Money::ZERO, |terms| {
             terms.cost(self.sample_by_end(at).saturating_sub(terms.commit))
         });
@@ -115,13 +115,13 @@ impl Meter {
     }
 
     pub fn counted_by_end(&self, at: &Moment) -> u64 {
-        let to_come = self.counted as f64 * at.to_come();
+        let to_come = self.counted as f64 * at.still_to_come();
         self.counted.saturating_add(to_come as u64)
     }
 
     /// The sample that will be billed, if the free ones go on being used at an even pace.
     fn sample_by_end(&self, at: &Moment) -> u64 {
-        let used = free_samples(&at.period) as f64 / (1.0 + at.to_come());
+        let used = free_samples(&at.period) as f64 / (1.0 + at.still_to_come());
         self.samples.after_dropping(used.ceil() as usize)
     }
 }

@@ -20,7 +20,7 @@ mod tests;
 mod transit;
 
 pub use self::amount::{GB, MILLION, Money, Traffic};
-pub use self::ledger::{Ledger, Purchase, Purpose, Shadowed};
+pub use self::ledger::{Ledger, Purchase, Purpose};
 pub use self::meters::Meters;
 pub use self::period::{Billing, Moment};
 pub use self::quote::{Quote, Stopped, cheapest_first};

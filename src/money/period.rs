@@ -112,7 +112,7 @@ impl Moment {
 
     /// The traffic still to come in the period, as a multiple of that so far. Less than an hour
     /// counts as an hour, so that one download at start-up is not taken for the steady rate.
-    pub fn to_come(&self) -> f64 {
+    pub fn still_to_come(&self) -> f64 {
         let passed = self.now.duration_since(self.since).as_secs().max(3600);
         self.period.end.duration_since(self.now).as_secs().max(0) as f64 / passed as f64
     }
