@@ -22,14 +22,21 @@ use crate::harness::*;
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn every_whole_reply_is_one_that_the_origin_sent_and_young_enough() {
-    // The second cache is too small for the site, so slices are evicted while they are read.
-    for (seed, capacity) in [(1, mebibytes(64)), (2, mebibytes(4))] {
+    // The later caches are too small for the site, so slices are evicted while they are read.
+    for (seed, cache) in [
+        (1, "memory = '64MiB'"),
+        (2, "memory = '3MiB'"),
+        (3, "memory = '2MiB', disk = '5MiB'"),
+    ] {
         let site = Arc::new(Mutex::new(Site::new(seed)));
         let shared = site.clone();
         let origin = Origin::setup()
             .handling(move |request| std::future::ready(shared.lock().respond(&request.map(drop))))
             .await;
-        let proxy = Farthing::with_capacity(capacity).start().await;
+        let proxy = Farthing::setup()
+            .toml(format!("cache = {{ {cache} }}"))
+            .start()
+            .await;
 
         let clients = (0..CLIENTS).map(|index| browse(&proxy, &origin, seed * 100 + index));
         let visits: Vec<_> = join_all(clients).await.into_iter().flatten().collect();
@@ -43,7 +50,7 @@ async fn every_whole_reply_is_one_that_the_origin_sent_and_young_enough() {
             "only {} replies",
             visits.len()
         );
-        assert!(hits > visits.len() / 20, "only {hits} hits");
+        assert!(hits > visits.len() / 40, "only {hits} hits");
     }
 }
 
@@ -76,8 +83,8 @@ const PAGES: [Page; 8] = [
     Page::new(80_000, "no-cache", 0),
     Page::new(800, "no-store", 0),
     Page::new(800, "max-age=3600, private", 0),
-    Page::new(2_400_000, "max-age=3600", 3600),
-    Page::new(2_400_000, "s-maxage=1", 1),
+    Page::new(1_400_000, "max-age=3600", 3600),
+    Page::new(1_400_000, "s-maxage=1", 1),
 ];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
