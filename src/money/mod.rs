@@ -21,6 +21,7 @@ mod transit;
 
 pub use self::amount::{GB, MILLION, Money, Traffic};
 pub use self::ledger::{Ledger, Purchase, Purpose};
+#[cfg(feature = "lab")]
 pub use self::meters::Meters;
 pub use self::period::{Billing, Moment};
 pub use self::quote::{Quote, Stopped, cheapest_first};
