@@ -15,6 +15,7 @@ mod ledger;
 mod lifecycle;
 mod links;
 mod monitoring;
+mod names;
 mod origins;
 #[cfg(feature = "lab")]
 mod papers;

@@ -12,6 +12,7 @@ mod egress;
 #[cfg(feature = "lab")]
 mod lab;
 mod money;
+mod names;
 mod node;
 mod policy;
 mod proxy;

@@ -9,6 +9,7 @@ mod cert;
 mod check;
 mod demo;
 mod explain;
+mod names;
 pub mod output;
 #[cfg(feature = "lab")]
 mod plan;
@@ -54,6 +55,8 @@ enum Command {
     Bill(bill::Bill),
     Check(check::Check),
     Cert(cert::Cert),
+    #[command(flatten)]
+    Names(names::Names),
     #[cfg(feature = "lab")]
     Plan(plan::Plan),
     #[cfg(feature = "lab")]
@@ -70,6 +73,7 @@ impl Command {
             Self::Bill(bill) => bill.run(),
             Self::Check(check) => check.run(),
             Self::Cert(cert) => cert.run(),
+            Self::Names(names) => names.run(),
             #[cfg(feature = "lab")]
             Self::Plan(plan) => plan.run(),
             #[cfg(feature = "lab")]

@@ -9,7 +9,7 @@ use super::routes::Routes;
 use super::table::{Reading, Table};
 use super::units::{parse_count, parse_duration, parse_number, parse_size};
 use super::{AccessLog, Cache, Config, HostPattern, Limits, LogFormat, Pac, Timeouts};
-use super::{access, link, origin, tariff, text};
+use super::{access, link, names, origin, tariff, text};
 use crate::policy::{Kind, Settings};
 
 pub(super) fn read(text: &str, reading: &Reading) -> Result<Config, Fault> {
@@ -33,6 +33,7 @@ fn config(root: &mut Table) -> Result<Config, Fault> {
         state_dir: root.value("state_dir", root.path())?,
         access: root.table("access", |table| access::access(table, &listen))?,
         tls: root.table("tls", access::tls)?,
+        names: root.table("names", |table| names::names(table, &links))?,
         pac: root.table("pac", pac)?,
         access_log: root.has("access_log").then_some(access_log),
         timeouts: root.table("timeouts", timeouts)?,
@@ -182,7 +183,7 @@ fn number_where(text: &str, wanted: &str, holds: impl Fn(f64) -> bool) -> Result
     }
 }
 
-const TOP_LEVEL: [&str; 12] = [
+const TOP_LEVEL: [&str; 13] = [
     "state_dir",
     "listen",
     "access",
@@ -191,6 +192,7 @@ const TOP_LEVEL: [&str; 12] = [
     "billing",
     "link",
     "origin",
+    "names",
     "pac",
     "access_log",
     "timeouts",
@@ -198,8 +200,7 @@ const TOP_LEVEL: [&str; 12] = [
 ];
 
 /// Tables whose names are reserved, and the feature that each will configure.
-const UNBUILT: [(&str, &str); 4] = [
-    ("names", "self-certifying names"),
+const UNBUILT: [(&str, &str); 3] = [
     ("cluster", "clustering"),
     ("sharing", "sharing between caches"),
     ("peer", "sharing between caches"),

@@ -9,6 +9,7 @@ mod error;
 mod file;
 mod host;
 mod link;
+mod names;
 mod origin;
 mod routes;
 mod secret;
@@ -32,6 +33,7 @@ use ipnet::IpNet;
 pub use self::address::parse_listener;
 pub use self::error::{ConfigError, suggest};
 pub use self::host::{HostPattern, Hosts};
+pub use self::names::{Names, parse_suffix};
 use self::routes::Routes;
 pub use self::secret::Secret;
 use self::table::Reading;
@@ -51,6 +53,7 @@ pub struct Config {
     pub links: Vec<Link>,
     /// Most specific first. The last matches every host.
     pub origins: Vec<Arc<Origin>>,
+    pub names: Names,
     pub pac: Pac,
     pub access_log: Option<AccessLog>,
     pub timeouts: Timeouts,

@@ -34,12 +34,23 @@ pub struct Link {
 }
 
 /// A response whose head has arrived.
-pub struct Fetched {
-    pub response: Response<Download>,
+pub struct Fetched<B = Download> {
+    pub response: Response<B>,
     pub link: LinkId,
     /// What the exchange is charged to, from its first byte to its last.
     pub tab: Tab,
     pub audience: Audience,
+}
+
+impl<B> Fetched<B> {
+    pub fn map<C>(self, change: impl FnOnce(B) -> C) -> Fetched<C> {
+        Fetched {
+            response: self.response.map(change),
+            link: self.link,
+            tab: self.tab,
+            audience: self.audience,
+        }
+    }
 }
 
 /// Whom the books name for an exchange.

@@ -33,7 +33,7 @@ use self::dial::Dialer;
 pub use self::dial::Stream as Tunnel;
 pub use self::download::Download;
 pub use self::error::EgressError;
-pub use self::guard::Audience;
+pub use self::guard::{Audience, Clearance};
 pub use self::health::Health;
 pub use self::link::Fetched;
 use self::link::{Link, Payer};
@@ -64,6 +64,8 @@ pub struct Errand {
     /// A link to try last, such as the one that a download was cut on.
     pub avoid: Option<LinkId>,
     pub interim: Option<Interim>,
+    /// For an upstream that is not the operator's choice: how far in it may be.
+    pub clearance: Option<Clearance>,
 }
 
 impl Errand {
@@ -73,6 +75,7 @@ impl Errand {
             client,
             avoid: None,
             interim: None,
+            clearance: None,
         }
     }
 }
@@ -120,6 +123,7 @@ impl Egress {
             client,
             avoid,
             interim,
+            clearance,
         } = errand;
         let named = request.uri().authority().cloned();
         let payer = Payer {
@@ -127,6 +131,7 @@ impl Egress {
             client: *client,
         };
         let mut outgoing = Outgoing::new(request, origin, *client, interim.clone())?;
+        outgoing.target.clearance = clearance.unwrap_or(outgoing.target.clearance);
         let mut itinerary = self
             .router
             .plan(&origin.links, *avoid, &outgoing.target, payer)

@@ -1,0 +1,10 @@
+//! Self-certifying names, from the key to the browser.
+//!
+//! Names here end in `.example`, so that not even a broken build looks up a real one.
+
+mod getting;
+mod mirror;
+mod outsiders;
+mod publishing;
+mod resolving;
+mod site;

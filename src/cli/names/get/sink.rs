@@ -1,0 +1,125 @@
+//! Where a download is written.
+//!
+//! Invariant: a file gets its name only when all of it is verified. Until then it is `NAME.part`,
+//! which the next run checks again and continues.
+
+use std::fs::{self, File};
+use std::io::{self, Seek, SeekFrom, Write};
+use std::os::fd::AsFd;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, anyhow, ensure};
+
+use crate::names::wire::{PieceList, Pieces};
+
+pub struct Sink {
+    file: File,
+    path: PathBuf,
+    /// `None` for a pipe or a device, which is written as it is.
+    part: Option<PathBuf>,
+}
+
+impl Sink {
+    /// A file is replaced only if `chosen` names it.
+    pub fn open(chosen: Option<&Path>, default: &str) -> anyhow::Result<Self> {
+        let path = match chosen {
+            Some(folder) if folder.is_dir() => folder.join(default),
+            Some(path) => path.to_owned(),
+            None => Path::new(".").join(default),
+        };
+        let shown = path.display().to_string();
+        let is_free = chosen == Some(&path) || !path.exists();
+        ensure!(
+            is_free,
+            "{shown} exists; to replace it, name it with --output"
+        );
+        Self::at(path).with_context(|| format!("cannot write {shown}"))
+    }
+
+    fn at(path: PathBuf) -> anyhow::Result<Self> {
+        let (file, part) = if path == Path::new("-") {
+            (io::stdout().as_fd().try_clone_to_owned()?.into(), None)
+        } else if fs::symlink_metadata(&path).is_ok() && !is_plain_file(&path) {
+            (File::create(&path)?, None)
+        } else {
+            let part = path.with_added_extension("part");
+            let file = File::options()
+                .read(true)
+                .write(true)
+                .create(true)
+                .truncate(false)
+                .open(&part)?;
+            file.try_lock()
+                .map_err(|_| anyhow!("another download is writing it"))?;
+            (file, Some(part))
+        };
+        Ok(Self { file, path, part })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// Where to try to continue: the start of the last piece that is held in whole or in part.
+    pub fn resumable(&self) -> io::Result<u64> {
+        let held = match self.part {
+            Some(_) => self.file.metadata()?.len(),
+            None => 0,
+        };
+        Ok(held.saturating_sub(1) / Pieces::USUAL_LENGTH * Pieces::USUAL_LENGTH)
+    }
+
+    /// How much of the first `limit` bytes is whole pieces of this version.
+    pub fn verified(&self, list: &PieceList, limit: u64) -> io::Result<u64> {
+        let length = list.pieces().length();
+        let mut piece = vec![0; length as usize];
+        let mut offset = 0;
+        while offset + length <= limit {
+            self.file.read_exact_at(&mut piece, offset)?;
+            if !list.holds(offset, &piece) {
+                break;
+            }
+            offset += length;
+        }
+        Ok(offset)
+    }
+
+    /// Drops all that is held after `offset`.
+    pub fn keep(&mut self, offset: u64) -> anyhow::Result<()> {
+        if self.part.is_some() {
+            self.file.set_len(offset)?;
+            self.file.seek(SeekFrom::End(0))?;
+        }
+        Ok(())
+    }
+
+    pub fn write(&mut self, bytes: &[u8]) -> anyhow::Result<()> {
+        let written = self.file.write_all(bytes);
+        written.with_context(|| format!("cannot write {}", self.path.display()))
+    }
+
+    pub fn finish(mut self) -> io::Result<PathBuf> {
+        if let Some(part) = self.part.take() {
+            self.file.sync_all()?;
+            fs::rename(part, &self.path)?;
+        }
+        Ok(self.path.clone())
+    }
+}
+
+impl Drop for Sink {
+    fn drop(&mut self) {
+        if let Some(part) = &self.part
+            && self.file.metadata().is_ok_and(|held| held.len() == 0)
+        {
+            // At worst an empty file is left.
+            let _ = fs::remove_file(part);
+        }
+    }
+}
+
+/// Not a link such as `/dev/stdout`, which renaming would replace.
+fn is_plain_file(path: &Path) -> bool {
+    fs::symlink_metadata(path).is_ok_and(|found| found.is_file())
+}

@@ -1,0 +1,158 @@
+//! Requests to mirrors, resolvers and origins, over the links and through the guard.
+
+use std::net::{IpAddr, Ipv4Addr};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::header::ACCEPT_ENCODING;
+use http::uri::Scheme;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Uri};
+use http_body_util::Full;
+
+use super::wire::Location;
+use crate::books::Books;
+use crate::config::{Config, HostPattern, Hosts, Origin, Upstream};
+use crate::egress::{Clearance, Egress, EgressError, Errand, Fetched, Upload};
+use crate::money::{LinkId, Money};
+
+#[derive(Clone)]
+pub struct Client {
+    pub config: Arc<Config>,
+    pub egress: Arc<Egress>,
+    /// Whose request it is. The guard lets it reach only what this address may.
+    pub address: IpAddr,
+    /// The name's host, which the ledger charges and an `[[origin]]` may match.
+    pub host: Option<Arc<str>>,
+}
+
+/// A location, and how it came to be known.
+#[derive(Clone, Debug)]
+pub struct Server {
+    pub location: Location,
+    pub trust: Trust,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Trust {
+    /// It is in the config, or on the command line.
+    Operator,
+    /// It is in a record, which anyone with a key can make.
+    Stranger,
+}
+
+impl Trust {
+    pub fn of(self, location: Location) -> Server {
+        let trust = self;
+        Server { location, trust }
+    }
+}
+
+#[derive(Clone)]
+pub struct Call {
+    method: Method,
+    target: String,
+    headers: HeaderMap,
+    body: Bytes,
+}
+
+impl Call {
+    pub fn new(method: Method, target: &str) -> Self {
+        let call = Self {
+            method,
+            target: target.to_owned(),
+            headers: HeaderMap::new(),
+            body: Bytes::new(),
+        };
+        // One representation for each URL: that is what gets signed.
+        call.header(ACCEPT_ENCODING, HeaderValue::from_static("identity"))
+    }
+
+    pub fn header(mut self, name: HeaderName, value: HeaderValue) -> Self {
+        self.headers.insert(name, value);
+        self
+    }
+
+    pub fn body(self, body: impl Into<Bytes>) -> Self {
+        let body = body.into();
+        Self { body, ..self }
+    }
+}
+
+impl Client {
+    /// For a command that is not the proxy. It keeps no ledger, and reaches what its user can.
+    pub fn standalone(config: Config) -> Result<Self, Box<dyn std::error::Error + Send + Sync>> {
+        let no_admin_port = (Ipv4Addr::LOCALHOST, 0).into();
+        let egress = Egress::new(&config, Books::open(&config)?, no_admin_port)?;
+        Ok(Self {
+            config: Arc::new(config),
+            egress: Arc::new(egress),
+            address: Ipv4Addr::LOCALHOST.into(),
+            host: None,
+        })
+    }
+
+    pub async fn send(&self, server: &Server, call: Call) -> Result<Fetched, EgressError> {
+        let mut request = Request::new(Upload::new(Full::new(call.body)));
+        *request.uri_mut() = self.uri(server, &call.target)?;
+        *request.method_mut() = call.method;
+        *request.headers_mut() = call.headers;
+        let errand = Errand {
+            clearance: match server.trust {
+                Trust::Operator => None,
+                Trust::Stranger => Some(Clearance::of(self.address)),
+            },
+            ..Errand::new(Arc::new(self.origin(server)), self.address)
+        };
+        self.egress.send(&errand, request).await
+    }
+
+    /// For sorting: what a byte from `server` costs now, after whether all its links are stopped.
+    pub fn price(&self, server: &Server) -> (bool, Option<Money>) {
+        let uri = self.uri(server, "/").unwrap_or_default();
+        let candidates = self.egress.candidates(&self.origin(server), &uri);
+        let price = candidates
+            .first()
+            .and_then(|link| Some(link.quote?.per_byte));
+        (price.is_none(), price)
+    }
+
+    fn uri(&self, server: &Server, target: &str) -> Result<Uri, EgressError> {
+        let host = self.host.as_deref();
+        let host = host.unwrap_or(server.location.authority().as_str());
+        (format!("http://{host}{target}").parse()).map_err(|_| EgressError::Url("it is too long"))
+    }
+
+    fn origin(&self, server: &Server) -> Origin {
+        let location = &server.location;
+        let upstream = Upstream {
+            scheme: if location.is_secure() {
+                Scheme::HTTPS
+            } else {
+                Scheme::HTTP
+            },
+            authority: location.authority().clone(),
+            base_path: location.base_path().to_owned(),
+            own_host: true,
+            h2c: false,
+        };
+        Origin {
+            host: HostPattern::ALL,
+            links: self.links(server),
+            upstream: Some(upstream),
+            overrides: Default::default(),
+            request_headers: Vec::new(),
+            response_headers: Vec::new(),
+        }
+    }
+
+    /// Any link, unless an `[[origin]]` other than `*` matches the name or the location.
+    fn links(&self, Server { location, .. }: &Server) -> Arc<[LinkId]> {
+        let name = self.host.as_deref().map(|host| (host, 80));
+        (name.into_iter())
+            .chain([(location.authority().host(), location.port())])
+            .map(|(host, port)| self.config.route(host, port).1)
+            .find(|origin| origin.host.hosts != Hosts::All)
+            .map_or(&self.config.names.links, |origin| &origin.links)
+            .clone()
+    }
+}

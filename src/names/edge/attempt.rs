@@ -1,0 +1,155 @@
+//! Tries to answer a request from one mirror.
+//!
+//! Invariant: it succeeds only once the head and the first piece are verified. Until then nothing
+//! has gone to the client, so another mirror, or an error page, can still take its place.
+
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use bytes::Bytes;
+use http::header::{DATE, IF_NONE_MATCH, IF_RANGE, RANGE};
+use http::{Method, StatusCode, request};
+use jiff::Timestamp;
+use tokio::time::timeout;
+
+use super::fault::Fault;
+use super::search::Search;
+use super::source::{SILENCE, Source, read_up_to};
+use super::transfer::Transfer;
+use crate::egress::Fetched;
+use crate::names::client::{Call, Server};
+use crate::names::part::{Part, single_range};
+use crate::names::wire::{PieceList, Pieces, SealError, Sealed, metalink};
+use crate::rules::{Deadline, RangeSpec};
+
+/// The body is `None` if none follows, or else its first bytes and the way to the rest.
+pub async fn attempt(
+    search: &Search,
+    mirror: &Server,
+    request: &request::Parts,
+) -> Result<Fetched<Option<(Bytes, Transfer)>>, Fault> {
+    // Read before asking: a version that a parallel request meets later proves no rollback.
+    let newest = search.edge.versions.newest(&search.resource);
+    let asking = ask(search, mirror, request);
+    let (fetched, sealed) = match search.has_alternative() {
+        true => timeout(SILENCE, asking).await.map_err(|_| Fault::Slow)??,
+        false => asking.await?,
+    };
+    if let Some(newest) = newest {
+        newest.allows(&sealed)?;
+    }
+    search.edge.versions.note(&search.resource, &sealed);
+
+    let size = sealed.pieces.size();
+    let Part { mut head, bytes } =
+        Part::select(request, sealed.status, sealed.headers.clone(), size);
+    let now = SystemTime::now();
+    let date = httpdate::fmt_http_date(now).try_into();
+    (head.headers_mut()).insert(DATE, date.expect("a date is ASCII"));
+    head.extensions_mut()
+        .insert(Deadline(sealed.expires.try_into().unwrap_or(now)));
+    let mut body = None;
+    if !bytes.is_empty() {
+        let mut transfer = Transfer {
+            source: Some(Source::new(fetched.response, size)?),
+            list: piece_list(search, mirror, &sealed).await?,
+            etag: sealed.etag().clone(),
+            wanted: bytes,
+            mirror: mirror.clone(),
+        };
+        head.extensions_mut().insert(transfer.list.clone());
+        body = Some((transfer.piece(search).await?, transfer));
+    }
+    Ok(Fetched {
+        response: head.map(|()| body),
+        link: fetched.link,
+        tab: fetched.tab,
+        audience: fetched.audience,
+    })
+}
+
+/// The client's conditions and range go along only to save bytes. Nothing else of its request
+/// does, so a mirror sees no cookie or credential.
+async fn ask(
+    search: &Search,
+    mirror: &Server,
+    request: &request::Parts,
+) -> Result<(Fetched, Sealed), Fault> {
+    let plain = Call::new(request.method.clone(), search.resource.target());
+    let mut sparing = plain.clone();
+    for name in [IF_NONE_MATCH, IF_RANGE] {
+        if let Some(value) = request.headers.get(&name) {
+            sparing = sparing.header(name, value.clone());
+        }
+    }
+    if let Some(range) = single_range(request) {
+        sparing = sparing.header(RANGE, in_whole_pieces(range).to_header());
+    }
+    let client = &search.network.client;
+    let open = |Fetched { response, .. }: &Fetched| {
+        Sealed::open(
+            &search.resource,
+            response.status(),
+            response.headers(),
+            Timestamp::now(),
+        )
+    };
+    let mut fetched = client.send(mirror, sparing).await?;
+    let mut sealed = open(&fetched);
+    // An honest cache leaves the signature out of these two.
+    if matches!(fetched.response.status().as_u16(), 304 | 416) && sealed.is_err() {
+        fetched = client.send(mirror, plain).await?;
+        sealed = open(&fetched);
+    }
+    match sealed {
+        Ok(sealed) => Ok((fetched, sealed)),
+        Err(SealError::Unsigned) if is_excuse(fetched.response.status()) => {
+            Err(Fault::Status(fetched.response.status()))
+        }
+        Err(error) => Err(error.into()),
+    }
+}
+
+/// Whether a status speaks of the mirror itself, and claims nothing about the content.
+fn is_excuse(status: StatusCode) -> bool {
+    status.is_server_error() || matches!(status.as_u16(), 403 | 407 | 408 | 414 | 429)
+}
+
+/// The length of a piece is not known yet. If the guess is wrong, the transfer asks again.
+fn in_whole_pieces(range: RangeSpec) -> RangeSpec {
+    const WITHIN: u64 = Pieces::USUAL_LENGTH - 1;
+    match range {
+        RangeSpec::Span { first, last } => RangeSpec::Span {
+            first: first & !WITHIN,
+            last: last.map(|last| last | WITHIN),
+        },
+        RangeSpec::Suffix(count) => RangeSpec::Suffix(count.saturating_add(WITHIN)),
+    }
+}
+
+async fn piece_list(
+    search: &Search,
+    mirror: &Server,
+    sealed: &Sealed,
+) -> Result<Arc<PieceList>, Fault> {
+    if sealed.pieces.count() == 1 {
+        let list = PieceList::new(sealed.pieces, vec![sealed.digest]);
+        return list.map(Arc::new).ok_or(Fault::Piece(0));
+    }
+    if let Some(list) = search.edge.lists.get(&sealed.pieces) {
+        return Ok(list);
+    }
+    let document = search.resource.metalink(&sealed.digest);
+    let sending = (search.network.client).send(mirror, Call::new(Method::GET, document.target()));
+    let response = timeout(SILENCE, sending)
+        .await
+        .map_err(|_| Fault::Slow)??
+        .response;
+    if response.status() != StatusCode::OK {
+        return Err(Fault::Status(response.status()));
+    }
+    let document = read_up_to(response.into_body(), metalink::size_limit(&sealed.pieces)).await?;
+    let list = Arc::new(metalink::read(&document, sealed.pieces).ok_or(Fault::Metalink)?);
+    search.edge.lists.insert(sealed.pieces, list.clone());
+    Ok(list)
+}

@@ -1,0 +1,90 @@
+//! Fetches a name from mirrors that nobody trusts.
+//!
+//! Invariant: a response from here has only signed fields and verified bytes. The store and the
+//! client can treat it like any origin's.
+
+mod attempt;
+mod counters;
+mod fault;
+mod lookup;
+mod search;
+mod source;
+mod transfer;
+mod versions;
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use bytes::Bytes;
+use http::request;
+use moka::sync::Cache;
+
+use self::attempt::attempt;
+pub use self::counters::Counters;
+pub use self::fault::EdgeError;
+use self::lookup::Lookups;
+use self::search::{Mark, Search};
+pub(super) use self::source::read_up_to;
+use self::versions::Versions;
+use super::client::{Client, Server};
+use super::lru;
+use super::server::{Body, full};
+use super::wire::{Location, Name, PieceList, Pieces, Resource};
+use crate::egress::Fetched;
+
+/// What an edge learns from one request for the next. It outlives a reload.
+pub struct Edge {
+    pub counters: Counters,
+    lookups: Lookups,
+    versions: Versions,
+    /// What is held against a name's mirror, and until when.
+    marks: Cache<(Name, Location), (Mark, Instant)>,
+    lists: Cache<Pieces, Arc<PieceList>>,
+}
+
+/// Whom one request may ask, and by what means.
+pub struct Network {
+    pub client: Client,
+    pub resolvers: Vec<Location>,
+    /// A mirror that needs no look-up: the name's own URL, when `client` goes through a proxy.
+    pub proxy: Option<Server>,
+}
+
+impl Edge {
+    pub fn new() -> Self {
+        Self {
+            counters: Counters::default(),
+            lookups: Lookups::new(),
+            versions: Versions::new(),
+            marks: lru(4 << 20, |(_, mirror): &(Name, Location), _| {
+                2 * mirror.as_str().len()
+            }),
+            lists: lru(16 << 20, |_, list: &Arc<PieceList>| {
+                size_of_val(list.hashes())
+            }),
+        }
+    }
+
+    /// Answers a `GET` or a `HEAD`, with its conditions and its range.
+    ///
+    /// The response's extensions hold its `Deadline`, and the `Arc<PieceList>` of a body.
+    pub async fn fetch(
+        self: Arc<Self>,
+        network: Network,
+        name: Name,
+        request: &request::Parts,
+    ) -> Result<Fetched<Body>, EdgeError> {
+        let mut search = Search::new(self, network, Resource::new(name, &request.uri));
+        let started = loop {
+            let mirror = search.next().await?;
+            match attempt(&search, &mirror, request).await {
+                Ok(started) => break started,
+                Err(fault) => search.blame(mirror, fault),
+            }
+        };
+        Ok(started.map(|body| match body {
+            Some((first, transfer)) => transfer.into_body(first, search),
+            None => full(Bytes::new()),
+        }))
+    }
+}

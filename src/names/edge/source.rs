@@ -1,0 +1,109 @@
+//! One mirror's answer, read as bytes at known offsets. Nothing here is verified yet.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use bytes::{Buf, Bytes, BytesMut};
+use http::header::CONTENT_LENGTH;
+use http::{Response, StatusCode};
+use http_body_util::BodyExt;
+use tokio::time::{Instant, timeout_at};
+
+use super::fault::Fault;
+use crate::egress::Download;
+use crate::rules::ContentRange;
+
+pub struct Source {
+    body: Download,
+    /// Received, and not yet read.
+    pending: Bytes,
+    /// The offsets of all that is still to be read, `pending` included.
+    remaining: Range<u64>,
+}
+
+impl Source {
+    /// `size` is the signed length of the whole.
+    pub fn new(response: Response<Download>, size: u64) -> Result<Self, Fault> {
+        let (head, body) = response.into_parts();
+        let stated = head.headers.get(CONTENT_LENGTH);
+        let remaining = match head.status {
+            StatusCode::PARTIAL_CONTENT => ContentRange::of(&head)
+                .filter(|part| part.length == size)
+                .map(|part| part.range),
+            StatusCode::NOT_MODIFIED => Some(0..0),
+            _ => Some(0..size).filter(|_| stated.is_none_or(|length| length == &size.to_string())),
+        };
+        Ok(Self {
+            body,
+            pending: Bytes::new(),
+            remaining: remaining.ok_or(Fault::Length)?,
+        })
+    }
+
+    pub fn offers(&self, span: &Range<u64>) -> bool {
+        self.remaining.start <= span.start && span.end <= self.remaining.end
+    }
+
+    /// Skips what precedes `span`, which a mirror that ignores `Range` will send.
+    pub async fn read(&mut self, span: Range<u64>) -> Result<Bytes, Fault> {
+        if !self.offers(&span) {
+            return Err(Fault::Short);
+        }
+        let pace = Pace::for_bytes(span.end - self.remaining.start);
+        while self.remaining.start < span.start {
+            self.take(span.start, &pace).await?;
+        }
+        let mut bytes = BytesMut::with_capacity((span.end - span.start) as usize);
+        while self.remaining.start < span.end {
+            bytes.extend_from_slice(&self.take(span.end, &pace).await?);
+        }
+        Ok(bytes.freeze())
+    }
+
+    /// The next bytes, up to the offset `end`.
+    async fn take(&mut self, end: u64, pace: &Pace) -> Result<Bytes, Fault> {
+        while self.pending.is_empty() {
+            self.pending = pace.next(&mut self.body).await?.ok_or(Fault::Short)?;
+        }
+        let count = (end - self.remaining.start).min(self.pending.len() as u64);
+        self.remaining.start += count;
+        Ok(self.pending.copy_to_bytes(count as usize))
+    }
+}
+
+/// Reads a whole body, or as much of it as passes `limit`.
+pub async fn read_up_to(mut body: Download, limit: usize) -> Result<Vec<u8>, Fault> {
+    let pace = Pace::for_bytes(limit as u64);
+    let mut bytes = Vec::new();
+    while bytes.len() <= limit
+        && let Some(more) = pace.next(&mut body).await?
+    {
+        bytes.extend_from_slice(&more);
+    }
+    Ok(bytes)
+}
+
+/// Gives up on a mirror that falls silent, as one that has moved does, or that only drips.
+struct Pace {
+    deadline: Instant,
+}
+
+impl Pace {
+    fn for_bytes(count: u64) -> Self {
+        let deadline = Instant::now() + SILENCE + Duration::from_secs(count / SLOWEST_RATE);
+        Self { deadline }
+    }
+
+    async fn next(&self, body: &mut Download) -> Result<Option<Bytes>, Fault> {
+        let limit = self.deadline.min(Instant::now() + SILENCE);
+        let frame = timeout_at(limit, body.frame())
+            .await
+            .map_err(|_| Fault::Slow)?;
+        Ok(frame.transpose()?.and_then(|frame| frame.into_data().ok()))
+    }
+}
+
+/// How long a mirror may say nothing while another could be asked.
+pub const SILENCE: Duration = Duration::from_secs(10);
+/// Bytes a second.
+const SLOWEST_RATE: u64 = 2_000;

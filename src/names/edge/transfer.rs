@@ -1,0 +1,131 @@
+//! Delivers one version of a body piece by piece, from whichever mirror has it.
+//!
+//! Invariant: no byte leaves before its piece has matched the signed hash, and one piece is
+//! held at a time. The hashes vouch for the bytes, so a resumed answer's head is not checked.
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+use http::header::{ETAG, IF_RANGE, RANGE};
+use http::{HeaderValue, Method};
+use http_body::Frame;
+use http_body_util::{BodyExt, StreamBody};
+use tokio::time::{Instant, sleep, timeout};
+
+use super::fault::{EdgeError, Fault};
+use super::search::Search;
+use super::source::{SILENCE, Source};
+use crate::names::client::{Call, Server};
+use crate::names::server::Body;
+use crate::names::wire::PieceList;
+use crate::rules::RangeSpec;
+
+pub struct Transfer {
+    pub etag: HeaderValue,
+    pub list: Arc<PieceList>,
+    /// What is still to be delivered.
+    pub wanted: Range<u64>,
+    pub mirror: Server,
+    /// The answer from `mirror` that is being read.
+    pub source: Option<Source>,
+}
+
+impl Transfer {
+    /// `first` is what [`Self::piece`] has already given.
+    pub fn into_body(self, first: Bytes, search: Search) -> Body {
+        let rest = stream::try_unfold((self, search), |(mut transfer, mut search)| async {
+            if transfer.wanted.is_empty() {
+                return Ok(None);
+            }
+            let piece = transfer.piece_from_any(&mut search).await;
+            let piece = piece.map_err(io::Error::other)?;
+            Ok(Some((Frame::data(piece), (transfer, search))))
+        });
+        let first = stream::iter([Ok(Frame::data(first))]);
+        BodyExt::boxed_unsync(StreamBody::new(first.chain(rest)))
+    }
+
+    /// The wanted bytes of the next piece, from the current mirror.
+    pub async fn piece(&mut self, search: &Search) -> Result<Bytes, Fault> {
+        let Range { start, end } = self.wanted;
+        let span = self.list.pieces().around(start..start + 1);
+        let mut source = match self.source.take().filter(|source| source.offers(&span)) {
+            Some(source) => source,
+            None => {
+                (timeout(SILENCE, self.ask_for_rest(search)).await).map_err(|_| Fault::Slow)??
+            }
+        };
+        let piece = source.read(span.clone()).await?;
+        if !self.list.holds(span.start, &piece) {
+            return Err(Fault::Piece(span.start));
+        }
+        search.edge.counters.verified(piece.len());
+        self.source = Some(source);
+        self.wanted.start = span.end.min(end);
+        let within = |offset| (offset - span.start) as usize;
+        Ok(piece.slice(within(start)..within(self.wanted.start)))
+    }
+
+    async fn piece_from_any(&mut self, search: &mut Search) -> Result<Bytes, EdgeError> {
+        let mut failed_at = None;
+        loop {
+            match self.piece(search).await {
+                Ok(piece) => {
+                    if failed_at.is_some() {
+                        search.edge.counters.resumed();
+                    }
+                    return Ok(piece);
+                }
+                Err(fault) => {
+                    // What failed before the last good piece deserves another try.
+                    if failed_at.is_none() {
+                        search.start_again();
+                    }
+                    search.blame(self.mirror.clone(), fault);
+                }
+            }
+            let since = *failed_at.get_or_insert_with(Instant::now);
+            self.mirror = next_patiently(search, since).await?;
+        }
+    }
+
+    async fn ask_for_rest(&mut self, search: &Search) -> Result<Source, Fault> {
+        let pieces = *self.list.pieces();
+        let Range { start: first, end } = pieces.around(self.wanted.clone());
+        let last = Some(end - 1);
+        let call = Call::new(Method::GET, search.resource.target())
+            .header(RANGE, RangeSpec::Span { first, last }.to_header())
+            .header(IF_RANGE, self.etag.clone());
+        let response = search
+            .network
+            .client
+            .send(&self.mirror, call)
+            .await?
+            .response;
+        match response.headers().get(ETAG) {
+            Some(etag) if *etag == self.etag => Source::new(response, pieces.size()),
+            Some(_) if !response.status().is_server_error() => Err(Fault::OtherVersion),
+            _ => Err(Fault::Status(response.status())),
+        }
+    }
+}
+
+/// Gives a publisher that is moving some time to register again.
+async fn next_patiently(search: &mut Search, since: Instant) -> Result<Server, EdgeError> {
+    loop {
+        match search.next().await {
+            Err(_) if search.has_hope() && since.elapsed() < PATIENCE => {
+                sleep((since.elapsed() / 4).max(SHORTEST_PAUSE)).await;
+                search.start_again();
+            }
+            outcome => return outcome,
+        }
+    }
+}
+
+const PATIENCE: Duration = Duration::from_secs(30);
+const SHORTEST_PAUSE: Duration = Duration::from_millis(100);

@@ -1,0 +1,40 @@
+//! Self-certifying names: `http://L.P.idicn.org/` is served only if the key that hashes to `P`
+//! signed it.
+//!
+//! `wire` holds the formats and their checks. The `publisher` signs, the `resolver` says where a
+//! name is, and the `edge` fetches and verifies, for the proxy and for `farthing get`.
+
+mod client;
+pub mod edge;
+mod part;
+pub mod publisher;
+pub mod resolver;
+mod server;
+pub mod wire;
+
+use std::hash::Hash;
+
+use moka::policy::EvictionPolicy;
+use moka::sync::Cache;
+
+pub use self::client::{Client, Trust};
+pub use self::server::Body;
+
+/// A table that strangers can add to, held to about `capacity` bytes. It is plain LRU, because
+/// moka's default may refuse a new entry, and what was just learnt is about to be needed.
+fn lru<K, V>(capacity: u64, size: impl Fn(&K, &V) -> usize + Send + Sync + 'static) -> Cache<K, V>
+where
+    K: Eq + Hash + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+{
+    const ENTRY_OVERHEAD: usize = 256;
+    Cache::builder()
+        .eviction_policy(EvictionPolicy::lru())
+        .weigher(move |key, value| {
+            (ENTRY_OVERHEAD + size(key, value))
+                .try_into()
+                .unwrap_or(u32::MAX)
+        })
+        .max_capacity(capacity)
+        .build()
+}

@@ -1,0 +1,190 @@
+//! Keeps a name registered at the publisher's current address.
+
+use std::convert::Infallible;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use arc_swap::ArcSwap;
+use futures_util::future::join_all;
+use http::header::CONTENT_TYPE;
+use http::{HeaderValue, Method};
+use jiff::{SignedDuration, Timestamp};
+use tokio::net::{UdpSocket, lookup_host};
+use tokio::time::{sleep, timeout};
+
+use super::Failure;
+use crate::names::client::{Call, Client, Trust};
+use crate::names::edge::read_up_to;
+use crate::names::wire::{Location, Pointer, Record, Signer};
+
+/// Hands a record to a resolver.
+pub async fn register(
+    client: &Client,
+    resolver: &Location,
+    record: &Record,
+) -> Result<(), Failure> {
+    let call = Call::new(Method::PUT, &Record::path(record.subject()))
+        .header(CONTENT_TYPE, HeaderValue::from_static("application/json"))
+        .body(record.to_json());
+    let resolver = Trust::Operator.of(resolver.clone());
+    let sent = timeout(PATIENCE, client.send(&resolver, call)).await;
+    let response = sent.map_err(|_| "it does not answer")??.response;
+    let status = response.status();
+    let text = read_up_to(response.into_body(), 1024).await?;
+    if status.is_success() {
+        return Ok(());
+    }
+    let text = String::from_utf8_lossy(&text);
+    let why: String = text
+        .chars()
+        .take_while(|c| !c.is_control())
+        .take(200)
+        .collect();
+    Err(format!("it answered {status}: {why}").into())
+}
+
+/// The locations that a publisher announces: those it was given, or else its own address.
+pub struct Whereabouts {
+    locations: ArcSwap<Vec<Location>>,
+    /// The port, if it listens on every address and so must find out which one others can use.
+    roaming: Option<u16>,
+}
+
+impl Whereabouts {
+    pub fn new(given: Vec<Location>, listening: SocketAddr) -> Self {
+        let roams = given.is_empty() && listening.ip().is_unspecified();
+        let locations = match () {
+            () if roams => vec![Location::new(
+                (Ipv4Addr::LOCALHOST, listening.port()).into(),
+            )],
+            () if given.is_empty() => vec![Location::new(listening)],
+            () => given,
+        };
+        Self {
+            locations: ArcSwap::from_pointee(locations),
+            roaming: roams.then_some(listening.port()),
+        }
+    }
+
+    pub fn locations(&self) -> Arc<Vec<Location>> {
+        self.locations.load_full()
+    }
+
+    /// Takes the address that this machine has on its way to the first resolver in reach.
+    async fn update(&self, resolvers: &[Location]) {
+        let Some(port) = self.roaming else { return };
+        for resolver in resolvers {
+            if let Some(ip) = address_towards(resolver).await {
+                return self
+                    .locations
+                    .store(Arc::new(vec![Location::new((ip, port).into())]));
+            }
+        }
+    }
+}
+
+/// Connecting a UDP socket consults the routing table, and sends nothing.
+async fn address_towards(resolver: &Location) -> Option<IpAddr> {
+    let peers = lookup_host((resolver.host(), resolver.port())).await.ok()?;
+    let peer = peers.min_by_key(SocketAddr::is_ipv6)?;
+    let any: IpAddr = match peer {
+        SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
+        SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
+    };
+    let socket = UdpSocket::bind((any, 0)).await.ok()?;
+    socket.connect(peer).await.ok()?;
+    Some(socket.local_addr().ok()?.ip())
+}
+
+pub struct Registrar {
+    client: Client,
+    signer: Arc<Signer>,
+    whereabouts: Arc<Whereabouts>,
+    resolvers: Vec<Location>,
+    /// The last try at each of `resolvers`.
+    tries: Vec<Option<Try>>,
+}
+
+struct Try {
+    locations: Arc<Vec<Location>>,
+    at: Instant,
+    failure: Option<String>,
+}
+
+impl Registrar {
+    pub fn new(
+        client: Client,
+        signer: Arc<Signer>,
+        whereabouts: Arc<Whereabouts>,
+        resolvers: Vec<Location>,
+    ) -> Self {
+        let tries = resolvers.iter().map(|_| None).collect();
+        Self {
+            client,
+            signer,
+            whereabouts,
+            resolvers,
+            tries,
+        }
+    }
+
+    pub async fn keep_up(mut self) -> Infallible {
+        loop {
+            sleep(TICK).await;
+            self.round().await;
+        }
+    }
+
+    /// Registers wherever the address has changed, the last try failed, or the record is aging.
+    pub async fn round(&mut self) {
+        self.whereabouts.update(&self.resolvers).await;
+        let last_tries = std::mem::take(&mut self.tries);
+        let tries = self.resolvers.iter().zip(last_tries);
+        self.tries = join_all(tries.map(|(resolver, last)| self.renew(resolver, last))).await;
+    }
+
+    async fn renew(&self, resolver: &Location, last: Option<Try>) -> Option<Try> {
+        let locations = self.whereabouts.locations();
+        let last = last.filter(|last| last.locations == locations);
+        if last
+            .as_ref()
+            .is_some_and(|last| last.failure.is_none() && last.at.elapsed() < RENEWAL)
+        {
+            return last;
+        }
+        let failure = self
+            .send(resolver, &locations)
+            .await
+            .err()
+            .map(|e| e.to_string());
+        if last.is_none_or(|last| last.failure != failure) {
+            match &failure {
+                None => tracing::info!("registered {} with {resolver}", locations[0]),
+                Some(why) => {
+                    tracing::warn!("cannot register with {resolver}, and will keep trying: {why}")
+                }
+            }
+        }
+        let at = Instant::now();
+        Some(Try {
+            locations,
+            at,
+            failure,
+        })
+    }
+
+    async fn send(&self, resolver: &Location, locations: &[Location]) -> Result<(), Failure> {
+        let now = Timestamp::now();
+        self.signer.check(now)?;
+        let pointer = Pointer::Locations(locations.to_vec());
+        let record = Record::new(&self.signer, &pointer, now, now + RECORD_LIFE)?;
+        register(&self.client, resolver, &record).await
+    }
+}
+
+const TICK: Duration = Duration::from_secs(1);
+const PATIENCE: Duration = Duration::from_secs(5);
+const RENEWAL: Duration = Duration::from_mins(5);
+/// Long, so that edges ride out a resolver's outage on the last record that they saw.
+const RECORD_LIFE: SignedDuration = SignedDuration::from_hours(24);

@@ -1,0 +1,193 @@
+//! The records that a resolver holds: one file for each subject.
+//!
+//! Invariant: a record is on disk before it is acknowledged or served. A subject is remembered
+//! until every record accepted for it has expired, so none of them can be replayed.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File, TryLockError};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use jiff::{SignedDuration, Timestamp};
+use parking_lot::{Mutex, RwLock};
+use serde::{Deserialize, Serialize};
+
+use crate::names::wire::{Principal, Record, Subject};
+
+pub struct Registry {
+    folder: PathBuf,
+    entries: RwLock<BTreeMap<Subject, Entry>>,
+    /// When expired entries were last removed. Held throughout a write, so that readers of
+    /// `entries` never wait for the disk.
+    swept: Mutex<Timestamp>,
+    /// Keeps a second resolver out of the folder.
+    _lock: File,
+}
+
+#[derive(Deserialize, Serialize)]
+struct Entry {
+    format: u32,
+    keep_until: Timestamp,
+    record: Record,
+}
+
+impl Registry {
+    pub fn open(state: &Path) -> Result<Self, OpenError> {
+        let folder = state.join("names");
+        fs::create_dir_all(&folder)?;
+        File::open(state)?.sync_all()?;
+        let lock = File::create(folder.join("lock"))?;
+        match lock.try_lock() {
+            Ok(()) => {}
+            Err(TryLockError::WouldBlock) => return Err(OpenError::InUse),
+            Err(TryLockError::Error(error)) => return Err(error.into()),
+        }
+        let mut entries = BTreeMap::new();
+        for file in fs::read_dir(&folder)? {
+            let path = file?.path();
+            if path.extension().is_some_and(|ending| ending == "json")
+                && let Some(entry) = load(&path)?
+            {
+                entries.insert(entry.record.subject().clone(), entry);
+            }
+        }
+        Ok(Self {
+            folder,
+            entries: RwLock::new(entries),
+            swept: Mutex::new(Timestamp::UNIX_EPOCH),
+            _lock: lock,
+        })
+    }
+
+    /// The record in force for `subject`, or else for its principal.
+    pub fn find(&self, subject: &Subject, now: Timestamp) -> Option<Record> {
+        let entries = self.entries.read();
+        [subject, &Subject::every_name_of(subject.principal)]
+            .into_iter()
+            .filter_map(|subject| Some(&entries.get(subject)?.record))
+            .find(|record| now < record.expires())
+            .cloned()
+    }
+
+    /// Blocks until the record is on disk.
+    pub fn insert(&self, record: Record, now: Timestamp) -> Result<(), Refusal> {
+        if record.expires().duration_since(now) > LONGEST_LIFE {
+            return Err(Refusal::TooLong);
+        }
+        let mut swept = self.swept.lock();
+        if now.duration_since(*swept) >= SWEEP_INTERVAL {
+            *swept = now;
+            self.sweep(now)?;
+        }
+        let subject = record.subject().clone();
+        let entry = Entry {
+            format: FORMAT,
+            keep_until: self.admit(&record)?,
+            record,
+        };
+        self.save(&entry)?;
+        self.entries.write().insert(subject, entry);
+        Ok(())
+    }
+
+    /// Checks that there is a place for the record, and says how long to keep it.
+    fn admit(&self, record: &Record) -> Result<Timestamp, Refusal> {
+        let entries = self.entries.read();
+        let subject = record.subject();
+        match entries.get(subject) {
+            // A publisher that missed the acknowledgement sends the same record again.
+            Some(held) if held.record == *record || held.record.sequence() < record.sequence() => {
+                Ok(held.keep_until.max(record.expires()))
+            }
+            Some(held) => Err(Refusal::Superseded(held.record.sequence())),
+            None if entries.len() >= MAX_SUBJECTS => Err(Refusal::Full),
+            None if labels(&entries, subject.principal) >= MAX_LABELS => {
+                Err(Refusal::TooManyLabels)
+            }
+            None => Ok(record.expires()),
+        }
+    }
+
+    fn save(&self, entry: &Entry) -> io::Result<()> {
+        let draft = self.folder.join("draft");
+        let mut file = File::create(&draft)?;
+        file.write_all(&serde_json::to_vec_pretty(entry)?)?;
+        file.sync_all()?;
+        fs::rename(draft, self.path(entry.record.subject()))?;
+        File::open(&self.folder)?.sync_all()
+    }
+
+    fn sweep(&self, now: Timestamp) -> io::Result<()> {
+        let spent: Vec<_> = (self.entries.write())
+            .extract_if(.., |_, entry| entry.keep_until <= now)
+            .collect();
+        for (subject, _) in spent {
+            match fs::remove_file(self.path(&subject)) {
+                Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    fn path(&self, subject: &Subject) -> PathBuf {
+        self.folder.join(format!("{subject}.json"))
+    }
+}
+
+fn labels(entries: &BTreeMap<Subject, Entry>, principal: Principal) -> usize {
+    let from_first = entries.range(Subject::every_name_of(principal)..);
+    from_first
+        .take_while(|(subject, _)| subject.principal == principal)
+        .count()
+}
+
+/// A damaged file costs one name until its publisher registers again, so it is only skipped.
+fn load(path: &Path) -> Result<Option<Entry>, OpenError> {
+    #[derive(Deserialize)]
+    struct Versioned {
+        format: u32,
+    }
+    let bytes = fs::read(path)?;
+    if let Ok(Versioned { format }) = serde_json::from_slice(&bytes)
+        && format > FORMAT
+    {
+        return Err(OpenError::Newer(path.to_owned(), format));
+    }
+    Ok(serde_json::from_slice(&bytes)
+        .inspect_err(|error| tracing::warn!("skipping {}: {error}", path.display()))
+        .ok())
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum OpenError {
+    #[error("another resolver is using it")]
+    InUse,
+    #[error("{} has format {}, from a later version of farthing", .0.display(), .1)]
+    Newer(PathBuf, u32),
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Refusal {
+    #[error("a record as new or newer is held, signed at {0}")]
+    Superseded(Timestamp),
+    #[error("a record may last at most {} days", LONGEST_LIFE.as_hours() / 24)]
+    TooLong,
+    #[error("this principal has {MAX_LABELS} records here; one for P alone covers every label")]
+    TooManyLabels,
+    #[error("this resolver is full")]
+    Full,
+    #[error("cannot write the record: {0}")]
+    Disk(#[from] io::Error),
+}
+
+const FORMAT: u32 = 1;
+const MAX_SUBJECTS: usize = 100_000;
+const MAX_LABELS: usize = 256;
+const LONGEST_LIFE: SignedDuration = SignedDuration::from_hours(400 * 24);
+const SWEEP_INTERVAL: SignedDuration = SignedDuration::from_mins(1);
+
+#[cfg(test)]
+mod tests;

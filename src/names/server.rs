@@ -1,0 +1,100 @@
+//! The small HTTP server under the resolver and the publisher.
+
+use std::convert::Infallible;
+use std::fmt::Display;
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::{ALLOW, CACHE_CONTROL, CONTENT_TYPE, HeaderValue, X_CONTENT_TYPE_OPTIONS};
+use http::{Request, Response, StatusCode};
+use http_body_util::combinators::UnsyncBoxBody;
+use http_body_util::{BodyExt, Full};
+use hyper::body::Incoming;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
+
+pub type Body = UnsyncBoxBody<Bytes, io::Error>;
+
+/// Answers every request with `respond`, which is also told the client's address.
+pub async fn serve<F, A>(listener: TcpListener, respond: F) -> Infallible
+where
+    F: Fn(Request<Incoming>, SocketAddr) -> A + Clone + Send + 'static,
+    A: Future<Output = Response<Body>> + Send + 'static,
+{
+    accept(listener, move |stream, client| {
+        let respond = respond.clone();
+        let service = service_fn(move |request| {
+            let response = respond(request, client);
+            async { Ok::<_, Infallible>(response.await) }
+        });
+        http1::Builder::new()
+            .timer(TokioTimer::new())
+            .header_read_timeout(PATIENCE)
+            .serve_connection(TokioIo::new(stream), service)
+    })
+    .await
+}
+
+/// Gives each connection a task, and stops accepting while there are too many.
+pub async fn accept<A>(
+    listener: TcpListener,
+    converse: impl Fn(TcpStream, SocketAddr) -> A,
+) -> Infallible
+where
+    A: Future + Send + 'static,
+{
+    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    loop {
+        let place = places.clone().acquire_owned().await;
+        match listener.accept().await {
+            Ok((stream, client)) => {
+                // Without it the connection only has more latency.
+                let _ = stream.set_nodelay(true);
+                let conversation = converse(stream, client);
+                tokio::spawn(async {
+                    conversation.await;
+                    drop(place);
+                });
+            }
+            Err(error) => {
+                // Most likely out of file descriptors, which trying again at once cannot cure.
+                tracing::warn!("cannot accept a connection: {error}");
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
+        }
+    }
+}
+
+pub fn full(bytes: impl Into<Bytes>) -> Body {
+    let body = Full::new(bytes.into());
+    body.map_err(|never| match never {}).boxed_unsync()
+}
+
+/// A line of plain text, not to be cached.
+pub fn text(status: StatusCode, message: impl Display) -> Response<Body> {
+    Response::builder()
+        .status(status)
+        .header(CONTENT_TYPE, "text/plain; charset=utf-8")
+        .header(X_CONTENT_TYPE_OPTIONS, "nosniff")
+        .header(CACHE_CONTROL, "no-store")
+        .body(full(format!("{message}\n")))
+        .expect("the fields are constants")
+}
+
+pub fn allow_only(methods: &'static str) -> Response<Body> {
+    let message = format_args!("only {methods} are allowed here");
+    let mut response = text(StatusCode::METHOD_NOT_ALLOWED, message);
+    let allowed = HeaderValue::from_static(methods);
+    response.headers_mut().insert(ALLOW, allowed);
+    response
+}
+
+/// How long a client may take to send a request.
+pub const PATIENCE: Duration = Duration::from_secs(30);
+const MAX_CONNECTIONS: usize = 10_000;

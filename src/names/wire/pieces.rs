@@ -1,0 +1,171 @@
+//! Cuts a body into pieces, each with a hash, so that any part can be checked alone.
+//!
+//! Invariant: a piece is at most 16 MiB and a body has at most 65,536 of them, so a reader's
+//! memory is bounded whatever a publisher signs.
+
+use std::ops::Range;
+
+use ring::digest::{Context, SHA256};
+
+use super::Digest;
+
+/// What a signature says of a body's pieces.
+#[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
+pub struct Pieces {
+    size: u64,
+    length: u64,
+    /// The hash of the pieces' hashes, end to end.
+    root: Digest,
+}
+
+impl Pieces {
+    /// The length of a piece, except in very large bodies. A body no longer than this is one
+    /// piece, and needs no list.
+    pub const USUAL_LENGTH: u64 = 1 << 20;
+    pub const MAX_SIZE: u64 = MAX_LENGTH * MAX_COUNT;
+
+    pub(super) fn new(size: u64, length: u64, root: Digest) -> Option<Self> {
+        let bounded = (1..=MAX_LENGTH).contains(&length) && size.div_ceil(length) <= MAX_COUNT;
+        bounded.then_some(Self { size, length, root })
+    }
+
+    /// Bytes in the whole body.
+    pub fn size(&self) -> u64 {
+        self.size
+    }
+
+    /// Bytes in each piece but the last.
+    pub fn length(&self) -> u64 {
+        self.length
+    }
+
+    pub(super) fn root(&self) -> Digest {
+        self.root
+    }
+
+    /// An empty body is one empty piece.
+    pub fn count(&self) -> u64 {
+        self.size.div_ceil(self.length).max(1)
+    }
+
+    /// The shortest run of whole pieces that holds `bytes`.
+    pub fn around(&self, bytes: Range<u64>) -> Range<u64> {
+        let end = bytes.end.min(self.size).next_multiple_of(self.length);
+        bytes.start - bytes.start % self.length..end.min(self.size)
+    }
+}
+
+/// The hash of every piece, known to match the signed root.
+#[derive(Debug, PartialEq)]
+pub struct PieceList {
+    pieces: Pieces,
+    hashes: Vec<Digest>,
+}
+
+impl PieceList {
+    pub fn new(pieces: Pieces, hashes: Vec<Digest>) -> Option<Self> {
+        let matches = hashes.len() as u64 == pieces.count() && root(&hashes) == pieces.root;
+        matches.then_some(Self { pieces, hashes })
+    }
+
+    pub fn pieces(&self) -> &Pieces {
+        &self.pieces
+    }
+
+    pub fn hashes(&self) -> &[Digest] {
+        &self.hashes
+    }
+
+    /// Whether `bytes` is the piece that starts at `offset`.
+    pub fn holds(&self, offset: u64, bytes: &[u8]) -> bool {
+        let index = usize::try_from(offset / self.pieces.length).ok();
+        index.and_then(|index| self.hashes.get(index)) == Some(&Digest::of(bytes))
+    }
+}
+
+/// Every hash that a publisher gives for a body.
+#[derive(Debug, PartialEq)]
+pub struct Hashes {
+    pub whole: Digest,
+    pub list: PieceList,
+}
+
+impl Hashes {
+    /// As one piece if it can be, so that a Metalink document never needs another.
+    pub fn of(body: &[u8]) -> Self {
+        let mut hasher = Hasher::with_length(body.len() as u64);
+        hasher.update(body);
+        hasher.finish()
+    }
+
+    pub fn size(&self) -> u64 {
+        self.list.pieces.size
+    }
+}
+
+/// Hashes a body as it goes by.
+pub struct Hasher {
+    whole: Context,
+    piece: Context,
+    hashes: Vec<Digest>,
+    size: u64,
+    length: u64,
+}
+
+impl Hasher {
+    /// Pieces grow with the body, to keep its Metalink document small.
+    pub fn for_size(size: u64) -> Self {
+        Self::with_length(size.div_ceil(USUAL_MAX_COUNT))
+    }
+
+    fn with_length(least: u64) -> Self {
+        let length = least.next_power_of_two();
+        Self {
+            whole: Context::new(&SHA256),
+            piece: Context::new(&SHA256),
+            hashes: Vec::new(),
+            size: 0,
+            length: length.clamp(Pieces::USUAL_LENGTH, MAX_LENGTH),
+        }
+    }
+
+    pub fn update(&mut self, mut bytes: &[u8]) {
+        self.whole.update(bytes);
+        while !bytes.is_empty() {
+            let room = self.length - self.size % self.length;
+            let (part, rest) = bytes.split_at(bytes.len().min(room as usize));
+            self.piece.update(part);
+            self.size += part.len() as u64;
+            if self.size.is_multiple_of(self.length) {
+                let full = std::mem::replace(&mut self.piece, Context::new(&SHA256));
+                self.hashes.push(full.finish().into());
+            }
+            bytes = rest;
+        }
+    }
+
+    pub fn finish(self) -> Hashes {
+        let (size, length, mut hashes) = (self.size, self.length, self.hashes);
+        if size == 0 || !size.is_multiple_of(length) {
+            hashes.push(self.piece.finish().into());
+        }
+        let root = root(&hashes);
+        let pieces = Pieces { size, length, root };
+        Hashes {
+            whole: self.whole.finish().into(),
+            list: PieceList { pieces, hashes },
+        }
+    }
+}
+
+fn root(hashes: &[Digest]) -> Digest {
+    let mut context = Context::new(&SHA256);
+    for hash in hashes {
+        context.update(&hash.0);
+    }
+    context.finish().into()
+}
+
+const MAX_LENGTH: u64 = 16 << 20;
+const MAX_COUNT: u64 = 65_536;
+const USUAL_MAX_COUNT: u64 = 4_096;

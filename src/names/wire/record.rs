@@ -1,0 +1,214 @@
+//! A signed statement of where a name is found.
+
+use data_encoding::BASE64;
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use super::grant::authority;
+use super::location::LocationError;
+use super::{AuthorityError, CLOCK_SKEW, Grant, Location, NameError, PublicKey, Signer, Subject};
+
+/// A record that its subject's principal signed, or authorised. It may have expired.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(into = "Json", try_from = "Json")]
+pub struct Record {
+    subject: Subject,
+    pointer: Pointer,
+    sequence: Timestamp,
+    expires: Timestamp,
+    json: Json,
+}
+
+/// Where a record sends its reader.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Pointer {
+    /// To mirrors of the content, the preferred one first.
+    Locations(Vec<Location>),
+    /// To other resolvers, which know more.
+    Resolvers(Vec<Location>),
+}
+
+impl Pointer {
+    pub fn urls(&self) -> &[Location] {
+        let (Self::Locations(urls) | Self::Resolvers(urls)) = self;
+        urls
+    }
+}
+
+impl Record {
+    /// A resolver has each subject's record under this path.
+    pub const FOLDER: &str = "/names/";
+    /// The most bytes of JSON that anyone reads.
+    pub const MAX_SIZE: usize = 8 * 1024;
+    pub const MAX_URLS: usize = 16;
+
+    /// Signs a record, which supersedes any that was made before `now`.
+    pub fn new(
+        signer: &Signer,
+        pointer: &Pointer,
+        now: Timestamp,
+        expires: Timestamp,
+    ) -> Result<Self, RecordError> {
+        let texts = |urls: &[Location]| urls.iter().map(Location::to_string).collect();
+        let (locations, resolvers) = match pointer {
+            Pointer::Locations(urls) => (texts(urls), Vec::new()),
+            Pointer::Resolvers(urls) => (Vec::new(), texts(urls)),
+        };
+        let mut json = Json {
+            format: FORMAT,
+            name: signer.subject().to_string(),
+            sequence: now.as_millisecond(),
+            expires: expires.as_second(),
+            locations,
+            resolvers,
+            key: signer.key.public().base64(),
+            grant: signer.grant.as_ref().map(Grant::to_string),
+            signature: String::new(),
+        };
+        json.signature = BASE64.encode(&signer.key.sign(&json.message()));
+        json.try_into()
+    }
+
+    /// Reads a record from the network, and checks that it is in force.
+    pub fn read(bytes: &[u8], now: Timestamp) -> Result<Self, RecordError> {
+        let json: Json = serde_json::from_slice(bytes).map_err(|_| RecordError::Malformed)?;
+        let record = Self::try_from(json)?;
+        if record.expires <= now {
+            return Err(RecordError::Expired(record.expires));
+        }
+        if record.sequence.duration_since(now) > CLOCK_SKEW {
+            return Err(RecordError::FromTheFuture(record.sequence));
+        }
+        Ok(record)
+    }
+
+    pub fn path(subject: &Subject) -> String {
+        format!("{}{subject}", Self::FOLDER)
+    }
+
+    pub fn to_json(&self) -> String {
+        serde_json::to_string(&self.json).expect("strings and integers serialise")
+    }
+
+    pub fn subject(&self) -> &Subject {
+        &self.subject
+    }
+
+    pub fn pointer(&self) -> &Pointer {
+        &self.pointer
+    }
+
+    /// When it was signed. Of two records for a subject, the later stands.
+    pub fn sequence(&self) -> Timestamp {
+        self.sequence
+    }
+
+    /// The end of the record or of its grant, whichever is first.
+    pub fn expires(&self) -> Timestamp {
+        self.expires
+    }
+}
+
+impl TryFrom<Json> for Record {
+    type Error = RecordError;
+
+    fn try_from(json: Json) -> Result<Self, RecordError> {
+        if json.format != FORMAT {
+            return Err(RecordError::Format(json.format));
+        }
+        let subject = json.name.parse()?;
+        let pointer = json.pointer()?;
+        let grant: Option<Grant> = json.grant.as_deref().map(str::parse).transpose()?;
+        let until = authority(&json.signer()?, grant.as_ref(), &subject)?;
+        let sequence = Timestamp::from_millisecond(json.sequence);
+        let expires = Timestamp::from_second(json.expires);
+        Ok(Self {
+            subject,
+            pointer,
+            sequence: sequence.map_err(|_| RecordError::Malformed)?,
+            expires: expires.map_err(|_| RecordError::Malformed)?.min(until),
+            json,
+        })
+    }
+}
+
+/// A record as it travels.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Json {
+    format: u32,
+    name: String,
+    sequence: i64,
+    expires: i64,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    locations: Vec<String>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    resolvers: Vec<String>,
+    key: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    grant: Option<String>,
+    signature: String,
+}
+
+impl Json {
+    fn pointer(&self) -> Result<Pointer, RecordError> {
+        let parse = |urls: &[String]| urls.iter().map(|url| url.parse()).collect::<Result<_, _>>();
+        match (self.locations.len(), self.resolvers.len()) {
+            (1..=Record::MAX_URLS, 0) => Ok(Pointer::Locations(parse(&self.locations)?)),
+            (0, 1..=Record::MAX_URLS) => Ok(Pointer::Resolvers(parse(&self.resolvers)?)),
+            _ => Err(RecordError::UrlCount),
+        }
+    }
+
+    /// The key that made the signature.
+    fn signer(&self) -> Result<PublicKey, RecordError> {
+        let decode = |text: &str| BASE64.decode(text.as_bytes()).unwrap_or_default();
+        PublicKey::from_bytes(&decode(&self.key))
+            .filter(|key| key.signed(&self.message(), &decode(&self.signature)))
+            .ok_or(RecordError::Mismatch)
+    }
+
+    /// No name or URL can hold a line break, so this has one reading.
+    fn message(&self) -> String {
+        let mut message = format!(
+            "idicn-record-1\nname {}\nsequence {}\nexpires {}\n",
+            self.name, self.sequence, self.expires
+        );
+        message.extend(self.locations.iter().map(|url| format!("location {url}\n")));
+        message.extend(self.resolvers.iter().map(|url| format!("resolver {url}\n")));
+        message.extend(self.grant.iter().map(|grant| format!("grant {grant}\n")));
+        message
+    }
+}
+
+impl From<Record> for Json {
+    fn from(record: Record) -> Self {
+        record.json
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum RecordError {
+    #[error("the record is malformed")]
+    Malformed,
+    #[error("the record has format {0}, and this version reads only {FORMAT}")]
+    Format(u32),
+    #[error("the record's name is malformed: {0}")]
+    Name(#[from] NameError),
+    #[error("the record has a malformed URL: {0}")]
+    Url(#[from] LocationError),
+    #[error(
+        "a record lists 1 to {} locations, or as many resolvers",
+        Record::MAX_URLS
+    )]
+    UrlCount,
+    #[error("the record's signature does not match")]
+    Mismatch,
+    #[error(transparent)]
+    Authority(#[from] AuthorityError),
+    #[error("the record expired at {0}")]
+    Expired(Timestamp),
+    #[error("the record is dated {0}, which is in the future; one of the clocks is wrong")]
+    FromTheFuture(Timestamp),
+}
+
+const FORMAT: u32 = 1;

@@ -1,0 +1,258 @@
+//! Signs the head of a response for a resource, and checks one.
+//!
+//! Invariant: `Sealed::headers` holds the signed fields and the signature, and nothing else.
+//! The signature describes the whole response, so the same one serves a `HEAD`, a 206 and a 304.
+
+use http::StatusCode;
+use http::header::{self, HeaderMap, HeaderName, HeaderValue};
+use jiff::Timestamp;
+
+use super::fields::Fields;
+use super::grant::authority;
+use super::message_signature::{Message, SIGNATURE, SIGNATURE_INPUT, Signature, identifier};
+use super::{
+    AuthorityError, CLOCK_SKEW, Digest, Grant, Hashes, Pieces, PublicKey, Resource, SUFFIX, Signer,
+};
+
+/// What a publisher says of a resource.
+pub struct Claim<'a> {
+    pub resource: &'a Resource,
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    pub hashes: &'a Hashes,
+    /// When the publisher last saw that this was the content.
+    pub version: Timestamp,
+    pub expires: Timestamp,
+}
+
+impl Claim<'_> {
+    /// The claim's headers, less those that cannot be signed, with the digests and the signature.
+    pub fn seal(self, signer: &Signer) -> HeaderMap {
+        let mut headers = self.headers;
+        for name in UNSIGNED.iter().chain(&[GRANT]) {
+            headers.remove(name);
+        }
+        let (key, whole) = (signer.key.public(), self.hashes.whole);
+        let pieces = self.hashes.list.pieces();
+        let description = format!(
+            "key=:{}:, version={}, size={}, piece-length={}, pieces=:{}:",
+            key.base64(),
+            self.version.as_millisecond(),
+            pieces.size(),
+            pieces.length(),
+            pieces.root().base64(),
+        );
+        let own = [
+            (IDICN, description),
+            (header::ETAG, format!(r#""{whole}""#)),
+            (REPR_DIGEST, format!("sha-256=:{}:", whole.base64())),
+            // RFC 6249 clients read only this older field.
+            (DIGEST, format!("SHA-256={}", whole.base64())),
+        ];
+        let grant = signer.grant.iter().map(|grant| (GRANT, grant.to_string()));
+        for (name, value) in own.into_iter().chain(grant) {
+            headers.insert(name, value.try_into().expect("these values are ASCII"));
+        }
+
+        let derived = derived(self.resource, self.status);
+        let covered: Vec<String> = (derived.iter().map(|(id, _)| id.to_string()))
+            .chain(headers.keys().map(|name| identifier(&headers, name)))
+            .collect();
+        let input = format!(
+            r#"({});created={};expires={};keyid="{}";alg="ed25519";tag="{TAG}""#,
+            covered.join(" "),
+            self.version.as_second(),
+            self.expires.as_second(),
+            key.principal(),
+        );
+        let message = Message {
+            derived: &derived,
+            headers: &headers,
+        };
+        Signature::create("idicn", &input, &message, &signer.key)
+            .expect("every component was taken from the message")
+            .write_to(&mut headers);
+        headers
+    }
+}
+
+/// A response's head, as the owner of its name signed it.
+#[derive(Clone, Debug)]
+pub struct Sealed {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    pub digest: Digest,
+    pub pieces: Pieces,
+    pub version: Timestamp,
+    /// The end of the signature or of the grant, whichever is first.
+    pub expires: Timestamp,
+}
+
+impl Sealed {
+    /// Checks the head of an answer to a request for `resource`.
+    pub fn open(
+        resource: &Resource,
+        status: StatusCode,
+        received: &HeaderMap,
+        now: Timestamp,
+    ) -> Result<Self, SealError> {
+        let signature = Signature::find(received, TAG).ok_or(SealError::Unsigned)?;
+        let status = match status {
+            StatusCode::PARTIAL_CONTENT | StatusCode::NOT_MODIFIED => StatusCode::OK,
+            other => other,
+        };
+        let headers = signed_fields(&signature, received)?;
+        let (key, mut sealed) = Self::read(status, headers, &signature)?;
+
+        let derived = derived(resource, status);
+        let message = Message {
+            derived: &derived,
+            headers: &sealed.headers,
+        };
+        if let Some((missing, _)) = derived.iter().find(|(id, _)| !signature.covers(id)) {
+            return Err(SealError::Lacks(missing));
+        }
+        if !signature.is_by(&key, &message) {
+            return Err(SealError::Mismatch);
+        }
+        let grant = sealed.headers.get(GRANT).map(read_grant).transpose()?;
+        let until = authority(&key, grant.as_ref(), &resource.name.clone().into())?;
+        sealed.expires = sealed.expires.min(until);
+        if sealed.expires <= now {
+            return Err(SealError::Expired(sealed.expires));
+        }
+        if sealed.version.duration_since(now) > CLOCK_SKEW {
+            return Err(SealError::FromTheFuture(sealed.version));
+        }
+        signature.write_to(&mut sealed.headers);
+        Ok(sealed)
+    }
+
+    /// The strong validator, which is the digest in quotes.
+    pub fn etag(&self) -> &HeaderValue {
+        &self.headers[header::ETAG]
+    }
+
+    fn read(
+        status: StatusCode,
+        headers: HeaderMap,
+        signature: &Signature,
+    ) -> Result<(PublicKey, Self), SealError> {
+        let dictionary = |name| Fields::parse(headers.get(name)?.as_bytes());
+        let digest = dictionary(REPR_DIGEST)
+            .and_then(|fields| Digest::from_bytes(fields.bytes("sha-256")?))
+            .ok_or(SealError::Lacks("a SHA-256 Repr-Digest"))?;
+        if !headers
+            .get_all(header::ETAG)
+            .iter()
+            .eq([&format!(r#""{digest}""#)])
+        {
+            return Err(SealError::Lacks("the digest as its ETag"));
+        }
+        let (key, version, pieces) = dictionary(IDICN)
+            .and_then(|fields| read_description(&fields))
+            .ok_or(SealError::Lacks("a valid Idicn field"))?;
+        let expires = (signature.parameter("expires"))
+            .and_then(|expires| Timestamp::from_second(expires.as_integer()?.into()).ok())
+            .ok_or(SealError::Lacks("an expiry"))?;
+        let sealed = Self {
+            status,
+            headers,
+            digest,
+            pieces,
+            version,
+            expires,
+        };
+        Ok((key, sealed))
+    }
+}
+
+fn signed_fields(signature: &Signature, received: &HeaderMap) -> Result<HeaderMap, SealError> {
+    let mut signed = HeaderMap::new();
+    for name in signature.fields() {
+        if UNSIGNED.contains(&name) {
+            return Err(SealError::CoversHop(name));
+        }
+        if !received.contains_key(&name) || signed.contains_key(&name) {
+            return Err(SealError::Mismatch);
+        }
+        for line in received.get_all(&name) {
+            signed.append(&name, line.clone());
+        }
+    }
+    Ok(signed)
+}
+
+fn read_description(fields: &Fields) -> Option<(PublicKey, Timestamp, Pieces)> {
+    let key = PublicKey::from_bytes(fields.bytes("key")?)?;
+    let root = Digest::from_bytes(fields.bytes("pieces")?)?;
+    let pieces = Pieces::new(fields.count("size")?, fields.count("piece-length")?, root)?;
+    Some((key, fields.milliseconds("version")?, pieces))
+}
+
+fn read_grant(value: &HeaderValue) -> Result<Grant, AuthorityError> {
+    String::from_utf8_lossy(value.as_bytes()).parse()
+}
+
+/// The components that tie a response to its URL (RFC 9421 §2.4).
+fn derived(resource: &Resource, status: StatusCode) -> [(&'static str, String); 4] {
+    let query = resource.query().strip_prefix('?').unwrap_or_default();
+    [
+        (r#""@status""#, status.as_str().to_owned()),
+        (r#""@authority";req"#, format!("{}.{SUFFIX}", resource.name)),
+        (r#""@path";req"#, resource.path().to_owned()),
+        (r#""@query";req"#, format!("?{query}")),
+    ]
+}
+
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum SealError {
+    #[error("the answer is not signed")]
+    Unsigned,
+    #[error("the signature does not cover {0}")]
+    Lacks(&'static str),
+    #[error("the signature covers `{0}`, which belongs to a single hop")]
+    CoversHop(HeaderName),
+    #[error("the signature does not match: a header was altered, or it answers another URL")]
+    Mismatch,
+    #[error(transparent)]
+    Authority(#[from] AuthorityError),
+    #[error("the signature expired at {0}")]
+    Expired(Timestamp),
+    #[error("the signature is dated {0}, which is in the future; one of the clocks is wrong")]
+    FromTheFuture(Timestamp),
+}
+
+/// Names this format, and its version, among a response's signatures.
+const TAG: &str = "idicn-1";
+
+const IDICN: HeaderName = HeaderName::from_static("idicn");
+const GRANT: HeaderName = HeaderName::from_static("idicn-grant");
+const DIGEST: HeaderName = HeaderName::from_static("digest");
+const REPR_DIGEST: HeaderName = HeaderName::from_static("repr-digest");
+
+/// Fields that a cache or a relay may rightly change or remove, which would void a signature.
+static UNSIGNED: [HeaderName; 22] = [
+    SIGNATURE,
+    SIGNATURE_INPUT,
+    header::ACCEPT_RANGES,
+    header::AGE,
+    header::ALT_SVC,
+    header::CACHE_STATUS,
+    header::CONNECTION,
+    header::CONTENT_LENGTH,
+    header::CONTENT_RANGE,
+    header::DATE,
+    header::PROXY_AUTHENTICATE,
+    header::SERVER,
+    header::SET_COOKIE,
+    header::TRAILER,
+    header::TRANSFER_ENCODING,
+    header::UPGRADE,
+    header::VIA,
+    HeaderName::from_static("content-digest"),
+    HeaderName::from_static("content-md5"),
+    HeaderName::from_static("keep-alive"),
+    HeaderName::from_static("proxy-connection"),
+    HeaderName::from_static("proxy-status"),
+];
