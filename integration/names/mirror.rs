@@ -50,6 +50,13 @@ impl Mirror {
         self.conduct.lock().unwrap().tamper = Some(Arc::new(change));
     }
 
+    pub fn replay(&self, old: Reply) {
+        self.tamper(move |reply| {
+            (reply.status, reply.headers) = (old.status, old.headers.clone());
+            reply.body = old.body.clone();
+        });
+    }
+
     pub fn ignore_ranges(&self) {
         self.conduct.lock().unwrap().ignores_ranges = true;
     }

@@ -2,6 +2,7 @@
 //!
 //! Names here end in `.example`, so that not even a broken build looks up a real one.
 
+mod edge;
 mod getting;
 mod mirror;
 mod outsiders;

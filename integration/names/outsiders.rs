@@ -1,6 +1,7 @@
 //! Programs that others wrote agree on the formats.
 
 use std::fs;
+use std::process::Command;
 
 use data_encoding::BASE32_NOPAD;
 use ring::digest::{SHA256, digest};
@@ -143,3 +144,46 @@ async fn dig_resolves_a_name_to_its_publisher() {
     assert_contains(&dig(name("")).await, "NOERROR");
     assert_contains(&dig("other.example".into()).await, "REFUSED");
 }
+
+#[tokio::test]
+async fn chromium_finds_the_proxy_by_wpad_and_opens_a_site_with_relative_links() {
+    let site = Site::new().await;
+    site.write(
+        "docs/index.html",
+        "<link rel=stylesheet href=../a.css><body><script src=a.js></script>",
+    );
+    site.write("a.css", "body { color: rgb(1, 2, 3) }");
+    site.write(
+        "docs/a.js",
+        "document.body.append(getComputedStyle(document.body).color)",
+    );
+    let _publisher = site.publish("").await;
+    // Chromium calls its maker whatever it is told. Those requests end here.
+    let elsewhere = Origin::answering(|_| Answer::status(403)).await;
+    let proxy = site.edge().upstream("*", &elsewhere).start().await;
+
+    let mut chromium = Command::new("chromium");
+    chromium.args(CHROMIUM_FLAGS.split_whitespace());
+    if rustix::process::geteuid().is_root() {
+        chromium.arg("--no-sandbox");
+    }
+    let hosts = format!(
+        "MAP wpad {}, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+        proxy.address()
+    );
+    chromium
+        .arg(format!(
+            "--user-data-dir={}",
+            site.path("profile").display()
+        ))
+        .arg(format!("--host-resolver-rules={hosts}"))
+        .args(["--proxy-auto-detect", "--dump-dom", &site.url("/docs")]);
+
+    run(chromium)
+        .await
+        .assert_success()
+        .assert_prints("rgb(1, 2, 3)");
+}
+
+const CHROMIUM_FLAGS: &str = "--headless --disable-gpu --disable-quic --no-first-run \
+    --disable-background-networking --disable-component-update --disable-sync";

@@ -17,7 +17,7 @@ pub struct Site {
 }
 
 pub struct Publisher {
-    pub process: Process,
+    _process: Process,
     pub address: SocketAddr,
 }
 
@@ -76,7 +76,18 @@ impl Site {
         let process = Process::start(self.command(&line));
         let address = address_in(&process.wait_for_log("publishing on").await);
         process.wait_for_output("http://www.").await;
-        Publisher { process, address }
+        Publisher {
+            _process: process,
+            address,
+        }
+    }
+
+    /// A proxy that asks this site's resolver.
+    pub fn edge(&self) -> Setup {
+        let resolver = self.resolver.url();
+        Farthing::setup().toml(format!(
+            "[names]\nsuffix = '{SUFFIX}'\nresolvers = ['{resolver}']"
+        ))
     }
 
     /// `farthing get`, with no proxy.

@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::fmt::{Display, Write};
 
 use crate::books::Snapshot;
+use crate::names::edge::Counters;
 use crate::proxy::{LATENCY_BOUNDS, Outcome, Proxy, Responses, Tally};
 use crate::store::{DiskUsage, Usage};
 
@@ -21,6 +22,7 @@ pub fn render(proxy: &Proxy, connections: usize) -> String {
     let usage = proxy.store.usage();
     store(&mut page, &usage);
     usage.disk.inspect(|usage| disk(&mut page, usage));
+    names(&mut page, &proxy.edge.counters);
     page.gauge("connections", "Open client connections.")
         .value(connections);
     page.gauge("build_info", "Always 1.")
@@ -199,6 +201,24 @@ fn disk(page: &mut Page, usage: &DiskUsage) {
     );
     page.sample(&[("operation", "read")], usage.read_faults);
     page.sample(&[("operation", "write")], usage.write_faults);
+}
+
+fn names(page: &mut Page, counters: &Counters) {
+    page.counter(
+        "name_refusals_total",
+        "Answers from mirrors that failed verification.",
+    );
+    (counters.refusals()).for_each(|(reason, count)| page.sample(&[("reason", reason)], count));
+    page.counter(
+        "name_resumptions_total",
+        "Downloads of names that broke off and were taken up again.",
+    )
+    .value(counters.resumptions());
+    page.counter(
+        "name_verified_bytes_total",
+        "Bytes from mirrors that matched their signed hashes.",
+    )
+    .value(counters.verified_bytes());
 }
 
 /// Samples belong to the family that was last begun.

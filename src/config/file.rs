@@ -26,14 +26,15 @@ fn config(root: &mut Table) -> Result<Config, Fault> {
     let listen = root.table("listen", access::listen)?;
     let cache = root.table("cache", cache)?;
     let billing = root.table("billing", tariff::billing)?;
-    let links = link::links(root)?;
+    let mut links = link::links(root)?;
     let origins = origin::origins(root, &links)?;
+    // After the origins, so that none of them can take ad hoc mode's link.
+    let names = root.table("names", |table| names::names(table, &mut links))?;
     let access_log = root.table("access_log", access_log)?;
     let config = Config {
         state_dir: root.value("state_dir", root.path())?,
         access: root.table("access", |table| access::access(table, &listen))?,
         tls: root.table("tls", access::tls)?,
-        names: root.table("names", |table| names::names(table, &links))?,
         pac: root.table("pac", pac)?,
         access_log: root.has("access_log").then_some(access_log),
         timeouts: root.table("timeouts", timeouts)?,
@@ -44,6 +45,7 @@ fn config(root: &mut Table) -> Result<Config, Fault> {
         billing,
         links,
         origins,
+        names,
     };
     if config.cache.disk > 0 && config.state_dir.is_none() {
         let problem =

@@ -49,7 +49,7 @@ fn parse_name(name: &str, taken: &[Arc<str>]) -> Result<Arc<str>, String> {
     }
 }
 
-fn parse_interface(name: &str) -> Result<String, String> {
+pub(super) fn parse_interface(name: &str) -> Result<String, String> {
     let is_allowed = |byte: u8| byte.is_ascii_graphic() && byte != b'/';
     if (1..=15).contains(&name.len()) && name.bytes().all(is_allowed) {
         Ok(name.to_owned())

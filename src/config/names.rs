@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use super::address::Url;
 use super::error::Fault;
+use super::link::parse_interface;
 use super::table::Table;
 use super::{HostPattern, Hosts, Link};
-use crate::money::LinkId;
+use crate::money::{LinkId, Money, Tariff};
 
 /// How self-certifying names are found. They are verified whether or not there is a table.
 #[derive(Clone, Debug)]
@@ -17,15 +18,50 @@ pub struct Names {
     pub suffix: String,
     /// What a mirror or a resolver may be reached over, unless an origin says otherwise.
     pub links: Arc<[LinkId]>,
+    pub ad_hoc: Option<AdHoc>,
 }
 
-pub(super) fn names(table: &mut Table, links: &[Link]) -> Result<Names, Fault> {
+/// Where neighbours are looked for, and the free link that leads to them.
+#[derive(Clone, Debug, PartialEq)]
+pub struct AdHoc {
+    pub interface: String,
+    pub link: LinkId,
+}
+
+impl Names {
+    /// That of ad hoc mode, if it is on.
+    pub fn interface(&self) -> Option<&str> {
+        self.ad_hoc.as_ref().map(|ad_hoc| &*ad_hoc.interface)
+    }
+}
+
+pub(super) fn names(table: &mut Table, links: &mut Vec<Link>) -> Result<Names, Fault> {
     let suffix = table.value("suffix", parse_suffix)?;
     Ok(Names {
         resolvers: table.list("resolvers", parse_resolver)?.unwrap_or_default(),
         suffix: suffix.unwrap_or_else(|| "idicn.org".to_owned()),
         links: (0..links.len()).map(LinkId).collect(),
+        ad_hoc: ad_hoc(table, links)?,
     })
+}
+
+fn ad_hoc(table: &mut Table, links: &mut Vec<Link>) -> Result<Option<AdHoc>, Fault> {
+    let Some(interface) = table.value("ad_hoc", parse_interface)? else {
+        return Ok(None);
+    };
+    if links.iter().any(|link| &*link.name == AD_HOC_LINK) {
+        let problem = format!("this adds a link named `{AD_HOC_LINK}`; rename the one you have");
+        return Err(table.fault("ad_hoc", problem));
+    }
+    links.push(Link {
+        name: AD_HOC_LINK.into(),
+        tariff: Tariff::per_gb(Money::ZERO),
+        source: None,
+        interface: Some(interface.clone()),
+        parent: None,
+    });
+    let link = LinkId(links.len() - 1);
+    Ok(Some(AdHoc { interface, link }))
 }
 
 pub fn parse_suffix(text: &str) -> Result<String, String> {
@@ -51,6 +87,8 @@ fn parse_resolver(text: &str) -> Result<String, &'static str> {
     }
     Ok(text)
 }
+
+const AD_HOC_LINK: &str = "ad-hoc";
 
 /// With its dot: what DNS leaves after the longest `L.P`.
 const LONGEST_SUFFIX: usize = 253 - 63 - 1 - 52;

@@ -46,7 +46,9 @@ impl Config {
     }
 
     fn warn_of_unused(&self, warnings: &mut Vec<String>) {
-        for (index, link) in self.links.iter().enumerate() {
+        // Ad hoc mode's link comes last, and is not for origins.
+        let declared = self.links.iter().take(self.names.links.len());
+        for (index, link) in declared.enumerate() {
             if !(self.origins.iter()).any(|origin| origin.links.contains(&LinkId(index))) {
                 warnings.push(format!(
                     "no origin uses the link `{}`; add it to an origin's `links`",

@@ -35,6 +35,8 @@ pub enum Clearance {
     Public,
     Private,
     Loopback,
+    /// The address was announced on the interface of ad hoc mode.
+    LinkLocal,
     /// The address is in the config, so the operator chose it.
     Operator,
 }
@@ -64,7 +66,7 @@ impl Audience {
     /// For what comes from `ip`, which was dialled with `clearance`.
     pub(super) fn of(ip: IpAddr, clearance: Clearance) -> Self {
         match restriction(ip.to_canonical()) {
-            Some(restriction) if clearance != Clearance::Operator => Self(restriction.needs()),
+            Some(restriction) if clearance <= Clearance::Loopback => Self(restriction.needs()),
             _ => Self::EVERYONE,
         }
     }
@@ -74,7 +76,7 @@ impl Audience {
         match self.0 {
             Clearance::Public => 0,
             Clearance::Private => 1,
-            Clearance::Loopback | Clearance::Operator => 2,
+            Clearance::Loopback | Clearance::LinkLocal | Clearance::Operator => 2,
         }
     }
 
@@ -110,6 +112,7 @@ impl Forbidden {
         match self {
             Self::Private => Clearance::Private,
             Self::Loopback => Clearance::Loopback,
+            Self::LinkLocal => Clearance::LinkLocal,
             _ => Clearance::Operator,
         }
     }
@@ -128,6 +131,8 @@ fn restriction_v4(ip: Ipv4Addr) -> Option<Forbidden> {
         [169, 254, 169, 254] | [100, 100, 100, 200] | [168, 63, 129, 16] | [192, 0, 0, 192] => {
             Some(Forbidden::Metadata)
         }
+        // Their other services, and Tencent's and Scaleway's, which ad hoc mode must not reach.
+        [169, 254, 0 | 169 | 170 | 255, _] | [169, 254, 42, 42] => Some(Forbidden::Metadata),
         [0 | 224..=255, ..] => Some(Forbidden::NotUnicast),
         [127, ..] => Some(Forbidden::Loopback),
         [169, 254, ..] => Some(Forbidden::LinkLocal),
@@ -142,6 +147,8 @@ fn restriction_v6(ip: Ipv6Addr) -> Option<Forbidden> {
     match ip.segments() {
         // AWS; Google.
         [0xfd00, 0xec2, ..] | [0xfd20, 0xce, 0, 0, 0, 0, 0, 0x254] => Some(Forbidden::Metadata),
+        // OpenStack.
+        [0xfe80, 0, 0, 0, 0, 0, 0xa9fe, 0xa9fe] => Some(Forbidden::Metadata),
         [0, 0, 0, 0, 0, 0, 0, 0] | [0xff00..=0xffff, ..] => Some(Forbidden::NotUnicast),
         [0, 0, 0, 0, 0, 0, 0, 1] => Some(Forbidden::Loopback),
         [0xfe80..=0xfebf, ..] => Some(Forbidden::LinkLocal),
@@ -166,7 +173,7 @@ mod tests {
     use rand::rngs::StdRng;
     use rand::{RngExt, SeedableRng};
 
-    use super::Clearance::{Loopback, Operator, Private, Public};
+    use super::Clearance::{LinkLocal, Loopback, Operator, Private, Public};
     use super::*;
 
     fn verdict(clearance: Clearance, ip: IpAddr) -> Result<(), Forbidden> {
@@ -185,14 +192,16 @@ mod tests {
             (Private, "10.0.0.1 172.16.0.1 172.31.255.255 192.168.1.1"),
             (Private, "100.64.0.1 198.19.0.1 fc00::1 fd12::1 fec0::1"),
             (Loopback, "127.0.0.1 127.255.0.3 ::1"),
-            (Operator, "169.254.0.1 fe80::1 febf::1 0.0.0.0 0.1.2.3 ::"),
+            (LinkLocal, "169.254.1.1 fe80::1 febf::1"),
+            (Operator, "169.254.170.2 169.254.0.23 fe80::a9fe:a9fe"),
+            (Operator, "0.0.0.0 0.1.2.3 ::"),
             (Operator, "224.0.0.1 240.0.0.1 255.255.255.255 ff02::1"),
             (Operator, "169.254.169.254 100.100.100.200 168.63.129.16"),
             (Operator, "192.0.0.192 fd00:ec2::254 fd20:ce::254"),
         ];
         for (needed, addresses) in ranges {
             for ip in addresses.split(' ') {
-                for held in [Public, Private, Loopback, Operator] {
+                for held in [Public, Private, Loopback, LinkLocal, Operator] {
                     let allowed = verdict(held, ip.parse().unwrap()).is_ok();
                     assert_eq!(allowed, held >= needed, "{ip} with {held:?}");
                 }

@@ -4,11 +4,12 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::header::ACCEPT_ENCODING;
+use http::header::{ACCEPT_ENCODING, VIA};
 use http::uri::Scheme;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Uri};
 use http_body_util::Full;
 
+use super::Holding;
 use super::wire::Location;
 use crate::books::Books;
 use crate::config::{Config, HostPattern, Hosts, Origin, Upstream};
@@ -23,6 +24,8 @@ pub struct Client {
     pub address: IpAddr,
     /// The name's host, which the ledger charges and an `[[origin]]` may match.
     pub host: Option<Arc<str>>,
+    /// The proxies passed so far, so that a location cannot lead round in a circle.
+    pub via: Vec<HeaderValue>,
 }
 
 /// A location, and how it came to be known.
@@ -38,6 +41,8 @@ pub enum Trust {
     Operator,
     /// It is in a record, which anyone with a key can make.
     Stranger,
+    /// It was announced on the ad hoc interface.
+    Neighbour(Holding),
 }
 
 impl Trust {
@@ -88,6 +93,7 @@ impl Client {
             egress: Arc::new(egress),
             address: Ipv4Addr::LOCALHOST.into(),
             host: None,
+            via: Vec::new(),
         })
     }
 
@@ -96,10 +102,16 @@ impl Client {
         *request.uri_mut() = self.uri(server, &call.target)?;
         *request.method_mut() = call.method;
         *request.headers_mut() = call.headers;
+        for hop in &self.via {
+            request.headers_mut().append(VIA, hop.clone());
+        }
         let errand = Errand {
             clearance: match server.trust {
                 Trust::Operator => None,
-                Trust::Stranger => Some(Clearance::of(self.address)),
+                Trust::Neighbour(_) if server.location.is_link_local() => {
+                    Some(Clearance::LinkLocal)
+                }
+                Trust::Neighbour(_) | Trust::Stranger => Some(Clearance::of(self.address)),
             },
             ..Errand::new(Arc::new(self.origin(server)), self.address)
         };
@@ -146,7 +158,16 @@ impl Client {
     }
 
     /// Any link, unless an `[[origin]]` other than `*` matches the name or the location.
-    fn links(&self, Server { location, .. }: &Server) -> Arc<[LinkId]> {
+    fn links(&self, Server { location, trust }: &Server) -> Arc<[LinkId]> {
+        if let Trust::Neighbour(_) = trust {
+            return self
+                .config
+                .names
+                .ad_hoc
+                .iter()
+                .map(|ad_hoc| ad_hoc.link)
+                .collect();
+        }
         let name = self.host.as_deref().map(|host| (host, 80));
         (name.into_iter())
             .chain([(location.authority().host(), location.port())])

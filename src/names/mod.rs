@@ -6,10 +6,12 @@
 
 mod client;
 pub mod edge;
+mod neighbours;
 mod part;
 pub mod publisher;
 pub mod resolver;
 mod server;
+mod sharing;
 pub mod wire;
 
 use std::hash::Hash;
@@ -18,7 +20,9 @@ use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 
 pub use self::client::{Client, Trust};
+pub use self::neighbours::{AdHocError, Holding, Neighbours};
 pub use self::server::Body;
+pub use self::sharing::{Sharing, Shelf};
 
 /// A table that strangers can add to, held to about `capacity` bytes. It is plain LRU, because
 /// moka's default may refuse a new entry, and what was just learnt is about to be needed.

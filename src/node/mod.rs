@@ -13,6 +13,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
+use http::{Response, request};
 use tokio::time::MissedTickBehavior;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
@@ -23,7 +24,10 @@ use self::listener::{BindError, Listener, Service};
 use crate::books::{Books, BooksError};
 use crate::certs::CertError;
 use crate::config::Config;
-use crate::proxy::{Proxy, ProxyPorts, SetupError};
+use crate::names::edge::Edge;
+use crate::names::wire::Name;
+use crate::names::{self, AdHocError, Sharing, Shelf};
+use crate::proxy::{self, Proxy, ProxyPorts, SetupError};
 
 pub struct Node {
     shared: Arc<Shared>,
@@ -40,6 +44,8 @@ pub enum NodeError {
     Books(#[from] BooksError),
     #[error(transparent)]
     Setup(#[from] SetupError),
+    #[error(transparent)]
+    AdHoc(#[from] AdHocError),
     #[error("in `tls.certificates`, {0}")]
     Certificate(CertError),
     #[error("`{0}` has changed, and that takes a restart")]
@@ -62,10 +68,12 @@ impl Node {
         };
         let acceptor = acceptor(&config)?;
         let books = Books::open(&config)?;
+        let ad_hoc = config.names.interface().map(Sharing::open);
+        let (sharing, neighbours_port) = ad_hoc.transpose()?.unzip();
         let node = Self {
             shared: Arc::new(Shared {
                 acceptor: ArcSwap::from_pointee(acceptor),
-                proxy: ArcSwap::from_pointee(Proxy::new(config, books, ports)?),
+                proxy: ArcSwap::from_pointee(Proxy::new(config, books, ports, sharing.clone())?),
                 clients: TaskTracker::new(),
                 closing: CancellationToken::new(),
             }),
@@ -75,6 +83,15 @@ impl Node {
         };
         for listener in [Some(plain), Some(admin), secure].into_iter().flatten() {
             tokio::spawn(listener.run(node.shared.clone()));
+        }
+        if let Some((sharing, listener)) = sharing.zip(neighbours_port) {
+            let serving = sharing.serve(listener, node.shared.clone());
+            tokio::spawn(
+                node.shared
+                    .closing
+                    .clone()
+                    .run_until_cancelled_owned(serving),
+            );
         }
         let stop = node.housekeeping.clone();
         tokio::spawn(stop.run_until_cancelled_owned(keep_house(node.shared.clone())));
@@ -104,6 +121,13 @@ impl Node {
         }
         if (config.cache.disk > 0) != (current.config.cache.disk > 0) {
             return Err(NodeError::NeedsRestart("cache.disk"));
+        }
+        // What is stored under a new suffix was never verified.
+        if config.names.suffix != current.config.names.suffix {
+            return Err(NodeError::NeedsRestart("names.suffix"));
+        }
+        if config.names.interface() != current.config.names.interface() {
+            return Err(NodeError::NeedsRestart("names.ad_hoc"));
         }
         let acceptor = acceptor(&config)?;
         self.shared.proxy.store(current.reload(config)?.into());
@@ -148,6 +172,21 @@ impl Drop for Node {
     fn drop(&mut self) {
         self.shared.closing.cancel();
         self.housekeeping.cancel();
+    }
+}
+
+impl Shelf for Arc<Shared> {
+    fn edge(&self) -> Arc<Edge> {
+        self.proxy.load().edge.clone()
+    }
+
+    fn answer(
+        &self,
+        name: &Name,
+        request: request::Parts,
+        asker: SocketAddr,
+    ) -> Option<Response<names::Body>> {
+        proxy::names::stored(self.proxy.load_full(), name, request, asker)
     }
 }
 

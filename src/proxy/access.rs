@@ -40,7 +40,9 @@ pub fn remove_connection_options(headers: &mut HeaderMap) {
 pub fn authorise(visit: &Visit) -> Result<(), ProxyError> {
     let access = &visit.proxy.config.access;
     let headers = &visit.request.headers;
-    let is_reverse = visit.origin().upstream.is_some() && visit.request.method != Method::CONNECT;
+    let is_reverse = visit.origin().upstream.is_some() && visit.request.method != Method::CONNECT
+        // An upstream for `*` does not offer everyone every name.
+        && !(visit.is_catch_all() && visit.name().is_some());
     if !is_reverse && !access.admits(visit.peer()) && !has_credentials(headers, &access.users) {
         return Err(match access.users.is_empty() {
             true => ProxyError::NotAClient(visit.peer()),

@@ -9,8 +9,8 @@ use futures_util::StreamExt;
 use futures_util::stream::BoxStream;
 use http_body::{Frame, SizeHint};
 
+use super::inflow::Inflow;
 use super::record::Record;
-use crate::egress::Download;
 use crate::store::Failure;
 
 pub struct Body {
@@ -21,7 +21,7 @@ pub struct Body {
 pub enum Content {
     Whole(Bytes),
     /// Straight from the origin, for this client alone.
-    Relayed(Box<Download>),
+    Relayed(Box<Inflow>),
     Streamed(Frames),
 }
 

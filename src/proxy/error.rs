@@ -2,13 +2,15 @@
 
 use std::net::IpAddr;
 
-use http::header::{CACHE_CONTROL, CONNECTION, PROXY_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
+use http::header::{ALLOW, CACHE_CONTROL, CONNECTION, PROXY_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderName, HeaderValue, StatusCode};
 use tokio::task::JoinError;
 
 use super::reply::Reply;
 use super::status::Outcome;
 use crate::egress::EgressError;
+use crate::names::edge::EdgeError;
+use crate::names::wire::NameError;
 use crate::rules::TargetError;
 
 #[derive(Debug, thiserror::Error)]
@@ -29,14 +31,29 @@ pub enum ProxyError {
     NotAnOrigin,
     #[error("every host is fetched from one upstream here, so there are no tunnels")]
     NoTunnels,
+    #[error("a name cannot be verified inside a tunnel; use http://")]
+    NameInTunnel,
     #[error("the request says only-if-cached, and no usable response is stored")]
     NotCached,
     #[error("the stored response may not be used unless the origin confirms it, and {0}")]
-    CannotValidate(EgressError),
+    CannotValidate(UpstreamError),
     #[error("the fetch stopped unexpectedly: {0}")]
     Internal(JoinError),
     #[error(transparent)]
+    Upstream(#[from] UpstreamError),
+}
+
+/// Why no response, or no more of one, could be had.
+#[derive(Debug, thiserror::Error)]
+pub enum UpstreamError {
+    #[error(transparent)]
     Egress(#[from] EgressError),
+    #[error("the host is not a valid name: {0}")]
+    Name(#[from] NameError),
+    #[error("a name can only be read, with GET or HEAD")]
+    ReadOnly,
+    #[error(transparent)]
+    Edge(#[from] EdgeError),
 }
 
 impl ProxyError {
@@ -47,19 +64,29 @@ impl ProxyError {
         match self {
             Self::Target(_) | Self::AmbiguousFraming => (StatusCode::BAD_REQUEST, BAD_REQUEST),
             Self::TransferCoding => (StatusCode::NOT_IMPLEMENTED, BAD_REQUEST),
-            Self::NotAClient(_) | Self::NoTunnels => (StatusCode::FORBIDDEN, DENIED),
+            Self::NotAClient(_) | Self::NoTunnels | Self::NameInTunnel => {
+                (StatusCode::FORBIDDEN, DENIED)
+            }
             Self::NoCredentials => (StatusCode::PROXY_AUTHENTICATION_REQUIRED, DENIED),
             Self::Loop => (StatusCode::LOOP_DETECTED, "proxy_loop_detected"),
             Self::NotAnOrigin => (StatusCode::NOT_FOUND, "destination_not_found"),
             Self::NotCached => (StatusCode::GATEWAY_TIMEOUT, "proxy_internal_response"),
             // RFC 9111 §5.2.2.2.
-            Self::CannotValidate(error) if error.status() == StatusCode::BAD_GATEWAY => {
+            Self::CannotValidate(UpstreamError::Egress(error))
+                if error.status() == StatusCode::BAD_GATEWAY =>
+            {
                 (StatusCode::GATEWAY_TIMEOUT, error.proxy_status())
             }
             Self::Internal(_) => (StatusCode::INTERNAL_SERVER_ERROR, "proxy_internal_error"),
-            Self::Egress(error) | Self::CannotValidate(error) => {
-                (error.status(), error.proxy_status())
-            }
+            Self::Upstream(error) | Self::CannotValidate(error) => match error {
+                UpstreamError::Egress(error) => (error.status(), error.proxy_status()),
+                UpstreamError::Name(_) => (StatusCode::BAD_REQUEST, BAD_REQUEST),
+                UpstreamError::ReadOnly => (StatusCode::METHOD_NOT_ALLOWED, BAD_REQUEST),
+                UpstreamError::Edge(EdgeError::NoMirror(_)) => {
+                    (StatusCode::BAD_GATEWAY, "destination_unavailable")
+                }
+                UpstreamError::Edge(_) => (StatusCode::BAD_GATEWAY, "destination_not_found"),
+            },
         }
     }
 }
@@ -82,6 +109,9 @@ impl From<ProxyError> for Reply {
             ProxyError::AmbiguousFraming | ProxyError::TransferCoding => {
                 headers.insert(CONNECTION, HeaderValue::from_static("close"));
             }
+            ProxyError::Upstream(UpstreamError::ReadOnly) => {
+                headers.insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
+            }
             _ => {}
         }
         reply
@@ -92,6 +122,7 @@ fn proxy_status(kind: &str, message: &str) -> HeaderValue {
     let plain = |character| match character {
         '"' => '\'',
         '\\' => '/',
+        '\n' => ' ',
         ' '..='~' => character,
         _ => '?',
     };

@@ -8,11 +8,11 @@ use http::header::{ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_LENGTH, IF_RANGE, 
 use http::{HeaderValue, Method, StatusCode};
 use http_body_util::BodyExt;
 
+use super::error::UpstreamError;
 use super::lookup::Found;
 use super::status::Forward;
 use super::upstream::{Inbound, Outbound};
 use super::visit::Visit;
-use crate::egress::EgressError;
 use crate::money::LinkId;
 use crate::rules::{self, RangeSpec, Stored};
 use crate::store::{Cursor, Filling, Flight, Source};
@@ -22,7 +22,7 @@ use crate::store::{Cursor, Filling, Flight, Source};
 #[error("{cause}")]
 pub struct Cut {
     pub link: LinkId,
-    cause: EgressError,
+    cause: UpstreamError,
 }
 
 /// Asks for `gap` of the version that `head` describes.

@@ -16,6 +16,8 @@ pub fn script(config: &Config, fetched_from: &Authority) -> String {
     let pac = &config.pac;
     let address = proxy_address(config, pac.address.as_ref().unwrap_or(fetched_from));
     let fall_back = if pac.fall_back { "; DIRECT" } else { "" };
+    let names = json!(format!("*.{}", config.names.suffix));
+    let proxy_only = json!(format!("PROXY {address}"));
     let proxy = json!(format!("PROXY {address}{fall_back}"));
 
     // The browser's loopback is not the proxy's.
@@ -34,6 +36,8 @@ pub fn script(config: &Config, fetched_from: &Authority) -> String {
         .collect();
     format!(
         "var proxy = {proxy};\n\
+         var proxyOnly = {proxy_only};\n\
+         var names = {names};\n\
          var directHosts = {hosts};\n\
          var directNetworks = {networks};\n\
          var plainOrigins = {plain_origins};\n\
@@ -65,6 +69,8 @@ fn network(network: IpNet) -> Value {
 const RULES: &str = r#"
 function FindProxyForURL(url, host) {
   host = host.toLowerCase().replace(/^\[|\]$|\.$/g, "");
+  // Only the proxy verifies a name.
+  if (matches(host, names)) return proxyOnly;
   var address = partsOf(host);
   var direct = address
     ? some(directNetworks, address, inNetwork)
@@ -131,6 +137,16 @@ mod tests {
             .expect("pactester, which integration/run installs");
         assert!(output.status.success(), "{output:?}");
         String::from_utf8(output.stdout).unwrap().trim().to_owned()
+    }
+
+    #[test]
+    fn a_name_never_goes_direct() {
+        let toml = "pac.bypass = ['*.org']";
+        assert_eq!(
+            verdict(toml, "wpad:3128", "www.p.IDICN.org."),
+            "PROXY wpad:3128"
+        );
+        assert_eq!(verdict(toml, "wpad:3128", "notidicn.org"), "DIRECT");
     }
 
     #[test]

@@ -11,13 +11,18 @@ use super::stats::{Stats, Tally};
 use crate::books::{Books, Savings};
 use crate::config::Config;
 use crate::egress::{self, Egress};
+use crate::names::Sharing;
+use crate::names::edge::Edge;
 use crate::store::{self, PriceList, Store};
 
 pub struct Proxy {
-    pub config: Config,
+    pub config: Arc<Config>,
     pub store: Arc<Store>,
     pub books: Books,
-    pub egress: Egress,
+    pub egress: Arc<Egress>,
+    pub edge: Arc<Edge>,
+    /// Set in ad hoc mode.
+    pub(super) sharing: Option<Sharing>,
     pub(super) ports: ProxyPorts,
     pub(super) via: Via,
     /// One for each of the config's origins.
@@ -50,26 +55,33 @@ pub enum SetupError {
 }
 
 impl Proxy {
-    pub fn new(config: Config, books: Books, ports: ProxyPorts) -> Result<Self, SetupError> {
+    pub fn new(
+        config: Config,
+        books: Books,
+        ports: ProxyPorts,
+        sharing: Option<Sharing>,
+    ) -> Result<Self, SetupError> {
         let egress = Egress::new(&config, books.clone(), ports.admin)?;
         let routes = routes(&config, &books);
         let prices = price_list(&config, &egress, &routes);
         let store = Store::open(&config.cache, config.state_dir.as_deref(), prices);
         Ok(Self {
             store: store.map_err(SetupError::Store)?,
+            edge: Arc::new(Edge::new()),
+            sharing,
             log: config
                 .access_log
                 .as_ref()
                 .map(AccessLog::open)
                 .transpose()?,
-            egress,
+            egress: egress.into(),
             routes,
             via: Via::random(),
             stats: Arc::default(),
             recent: Arc::default(),
             ports,
             books,
-            config,
+            config: config.into(),
         })
     }
 
@@ -90,10 +102,12 @@ impl Proxy {
             stats: self.stats.clone(),
             recent: self.recent.clone(),
             ports: self.ports,
-            egress,
+            egress: egress.into(),
+            edge: self.edge.clone(),
+            sharing: self.sharing.clone(),
             log,
             books,
-            config,
+            config: config.into(),
         };
         proxy.reprice();
         proxy.store.reconfigure(&proxy.config.cache);

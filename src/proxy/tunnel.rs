@@ -11,7 +11,7 @@ use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
 
 use super::body::Content;
-use super::error::ProxyError;
+use super::error::{ProxyError, UpstreamError};
 use super::reply::Reply;
 use super::status::{CacheStatus, Forward, Outcome};
 use super::visit::Visit;
@@ -19,6 +19,10 @@ use crate::egress::{self, Errand};
 use crate::rules::TargetError;
 
 pub async fn open(visit: Arc<Visit>, upgrade: Option<OnUpgrade>) -> Result<Reply, ProxyError> {
+    if let Some(name) = visit.name() {
+        name.map_err(UpstreamError::from)?;
+        return Err(ProxyError::NameInTunnel);
+    }
     if visit.is_catch_all() && visit.origin().upstream.is_some() {
         return Err(ProxyError::NoTunnels);
     }
@@ -27,7 +31,12 @@ pub async fn open(visit: Arc<Visit>, upgrade: Option<OnUpgrade>) -> Result<Reply
         return Err(TargetError::InvalidTunnel.into());
     };
     let errand = Errand::new(visit.origin().clone(), visit.peer());
-    let (origin, link) = visit.proxy.egress.tunnel(&errand, &authority).await?;
+    let (origin, link) = visit
+        .proxy
+        .egress
+        .tunnel(&errand, &authority)
+        .await
+        .map_err(UpstreamError::from)?;
     let mut status = CacheStatus::forwarded(Outcome::Tunnel, Forward::Method);
     status.detail = Some("tunnel");
     Ok(Reply {

@@ -9,12 +9,14 @@ use http::{
 };
 
 use super::body::Content;
-use super::local;
+use super::error::UpstreamError;
+use super::inflow::Inflow;
 use super::status::{CacheStatus, Forward, Outcome};
 use super::visit::Visit;
+use super::{local, names};
 use crate::books::Tab;
 use crate::config::Rewrite;
-use crate::egress::{Audience, Download, EgressError, Errand, Interim, Upload};
+use crate::egress::{Audience, EgressError, Errand, Interim, Upload};
 use crate::money::LinkId;
 use crate::rules::{self, Exchange, Role};
 
@@ -29,7 +31,7 @@ pub struct Outbound {
 /// The origin's response, less what concerned that hop.
 pub struct Inbound {
     pub head: response::Parts,
-    pub body: Download,
+    pub body: Inflow,
     pub link: LinkId,
     pub tab: Tab,
     pub audience: Audience,
@@ -68,7 +70,7 @@ impl Outbound {
         }
     }
 
-    pub async fn send(self, visit: &Visit) -> Result<Inbound, EgressError> {
+    pub async fn send(self, visit: &Visit) -> Result<Inbound, UpstreamError> {
         let mut request = Request::new(self.body);
         *request.method_mut() = self.method;
         *request.headers_mut() = self.headers;
@@ -76,7 +78,13 @@ impl Outbound {
         *request.uri_mut() = (visit.target.to_uri()).ok_or(EgressError::Url("it is too long"))?;
 
         let request_time = SystemTime::now();
-        let fetched = visit.proxy.egress.send(&self.errand, request).await?;
+        let fetched = match visit.name().transpose()? {
+            None => (visit.proxy.egress.send(&self.errand, request).await?).map(Inflow::Origin),
+            Some(name) => {
+                let verifying = Box::pin(names::fetch(visit, name, request.into_parts().0));
+                verifying.await?.map(|body| Inflow::Name(body.into()))
+            }
+        };
         if !visit.is_attended {
             fetched.tab.overhead();
         }

@@ -8,6 +8,7 @@ use http::{Method, request};
 use super::client::Client;
 use super::state::{Proxy, Route};
 use crate::config::Origin;
+use crate::names::wire::{Name, NameError};
 use crate::rules::{self, Key, Target};
 
 pub struct Visit {
@@ -69,6 +70,11 @@ impl Visit {
     /// Whether no origin but the one for `*` matches.
     pub fn is_catch_all(&self) -> bool {
         self.route + 1 == self.proxy.config.origins.len()
+    }
+
+    /// `None` unless the host is under the names suffix.
+    pub fn name(&self) -> Option<Result<Name, NameError>> {
+        Name::in_host(self.target.host(), &self.proxy.config.names.suffix)
     }
 
     pub fn peer(&self) -> IpAddr {

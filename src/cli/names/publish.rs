@@ -12,9 +12,9 @@ use super::{Credentials, listen, parse_validity, until_signal};
 use crate::cli::output::{print, print_json};
 use crate::config::units::Span;
 use crate::config::{Config, parse_listener};
-use crate::names::Client;
 use crate::names::publisher::{Directory, Origin, Publisher, Registrar, Source, Whereabouts};
 use crate::names::wire::{Label, Location, Name, Record, SUFFIX};
+use crate::names::{Client, Holding, Neighbours};
 
 /// Sign and serve a directory or an origin as http://L.P.idicn.org/, and register the name
 #[derive(clap::Args)]
@@ -45,6 +45,10 @@ pub struct Publish {
     /// A mirror to announce in place of this server's own address. May be repeated, best first
     #[arg(long, value_name = "URL")]
     location: Vec<Location>,
+
+    /// Also announce the name on this network interface, by mDNS
+    #[arg(long, value_name = "INTERFACE")]
+    ad_hoc: Option<String>,
 
     /// How long a signature lasts, and so how long a mirror can serve a copy
     #[arg(long, value_name = "TIME", default_value = "1d", value_parser = parse_validity)]
@@ -93,7 +97,9 @@ impl Publish {
         };
         tokio::spawn(publisher.serve(listener));
 
-        if self.resolver.is_empty() {
+        if let Some(interface) = &self.ad_hoc {
+            Neighbours::join(interface)?.announce(&name, Holding::Original, address)?;
+        } else if self.resolver.is_empty() {
             tracing::warn!("no --resolver is given, so the name is not registered");
         }
         let mut registrar = Registrar::new(client, signer, whereabouts, self.resolver);

@@ -3,12 +3,11 @@
 //! Invariant: it succeeds only once the head and the first piece are verified. Until then nothing
 //! has gone to the client, so another mirror, or an error page, can still take its place.
 
-use std::sync::Arc;
 use std::time::SystemTime;
 
 use bytes::Bytes;
-use http::header::{DATE, IF_NONE_MATCH, IF_RANGE, RANGE};
-use http::{Method, StatusCode, request};
+use http::header::{CONTENT_TYPE, DATE, IF_NONE_MATCH, IF_RANGE, RANGE};
+use http::{Response, StatusCode, request};
 use jiff::Timestamp;
 use tokio::time::timeout;
 
@@ -16,10 +15,10 @@ use super::fault::Fault;
 use super::search::Search;
 use super::source::{SILENCE, Source, read_up_to};
 use super::transfer::Transfer;
-use crate::egress::Fetched;
-use crate::names::client::{Call, Server};
+use crate::egress::{Download, Fetched};
+use crate::names::client::{Call, Server, Trust};
 use crate::names::part::{Part, single_range};
-use crate::names::wire::{PieceList, Pieces, SealError, Sealed, metalink};
+use crate::names::wire::{Pieces, SealError, Sealed};
 use crate::rules::{Deadline, RangeSpec};
 
 /// The body is `None` if none follows, or else its first bytes and the way to the rest.
@@ -50,9 +49,12 @@ pub async fn attempt(
         .insert(Deadline(sealed.expires.try_into().unwrap_or(now)));
     let mut body = None;
     if !bytes.is_empty() {
+        let (documents, client) = (&search.edge.documents, &search.network.client);
         let mut transfer = Transfer {
             source: Some(Source::new(fetched.response, size)?),
-            list: piece_list(search, mirror, &sealed).await?,
+            list: documents
+                .piece_list(client, mirror, &search.resource, &sealed)
+                .await?,
             etag: sealed.etag().clone(),
             wanted: bytes,
             mirror: mirror.clone(),
@@ -104,7 +106,7 @@ async fn ask(
     match sealed {
         Ok(sealed) => Ok((fetched, sealed)),
         Err(SealError::Unsigned) if is_excuse(fetched.response.status()) => {
-            Err(Fault::Status(fetched.response.status()))
+            Err(excuse(mirror, fetched.response).await)
         }
         Err(error) => Err(error.into()),
     }
@@ -113,6 +115,22 @@ async fn ask(
 /// Whether a status speaks of the mirror itself, and claims nothing about the content.
 fn is_excuse(status: StatusCode) -> bool {
     status.is_server_error() || matches!(status.as_u16(), 403 | 407 | 408 | 414 | 429)
+}
+
+/// The page of one's own proxy says why it failed. A stranger's is not repeated.
+async fn excuse(mirror: &Server, response: Response<Download>) -> Fault {
+    let status = response.status();
+    let media_type = response.headers().get(CONTENT_TYPE);
+    let is_text = media_type.is_some_and(|value| value.as_bytes().starts_with(b"text/plain"));
+    if mirror.trust == Trust::Operator
+        && is_text
+        && let Ok(page) = read_up_to(response.into_body(), LONGEST_EXCUSE).await
+    {
+        let page = String::from_utf8_lossy(&page[..page.len().min(LONGEST_EXCUSE)]);
+        let why = page.strip_prefix(&status.to_string()).unwrap_or(&page);
+        return Fault::Excuse(status, why.trim().to_owned());
+    }
+    Fault::Status(status)
 }
 
 /// The length of a piece is not known yet. If the guess is wrong, the transfer asks again.
@@ -127,29 +145,4 @@ fn in_whole_pieces(range: RangeSpec) -> RangeSpec {
     }
 }
 
-async fn piece_list(
-    search: &Search,
-    mirror: &Server,
-    sealed: &Sealed,
-) -> Result<Arc<PieceList>, Fault> {
-    if sealed.pieces.count() == 1 {
-        let list = PieceList::new(sealed.pieces, vec![sealed.digest]);
-        return list.map(Arc::new).ok_or(Fault::Piece(0));
-    }
-    if let Some(list) = search.edge.lists.get(&sealed.pieces) {
-        return Ok(list);
-    }
-    let document = search.resource.metalink(&sealed.digest);
-    let sending = (search.network.client).send(mirror, Call::new(Method::GET, document.target()));
-    let response = timeout(SILENCE, sending)
-        .await
-        .map_err(|_| Fault::Slow)??
-        .response;
-    if response.status() != StatusCode::OK {
-        return Err(Fault::Status(response.status()));
-    }
-    let document = read_up_to(response.into_body(), metalink::size_limit(&sealed.pieces)).await?;
-    let list = Arc::new(metalink::read(&document, sealed.pieces).ok_or(Fault::Metalink)?);
-    search.edge.lists.insert(sealed.pieces, list.clone());
-    Ok(list)
-}
+const LONGEST_EXCUSE: usize = 2048;

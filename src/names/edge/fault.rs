@@ -36,6 +36,8 @@ pub enum Fault {
     OtherVersion,
     #[error("it answered {0}")]
     Status(StatusCode),
+    #[error("it answered {0}: {1}")]
+    Excuse(StatusCode, String),
     #[error("it is silent, or too slow")]
     Slow,
     #[error("its answer ended early")]
@@ -63,7 +65,7 @@ impl Fault {
     pub fn may_pass(&self) -> bool {
         matches!(
             self,
-            Self::Status(_) | Self::Slow | Self::Short | Self::Egress(_)
+            Self::Status(_) | Self::Excuse(..) | Self::Slow | Self::Short | Self::Egress(_)
         )
     }
 }

@@ -5,6 +5,7 @@
 
 mod attempt;
 mod counters;
+mod documents;
 mod fault;
 mod lookup;
 mod search;
@@ -17,19 +18,20 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use http::request;
+use http_body_util::combinators::UnsyncBoxBody;
 use moka::sync::Cache;
 
 use self::attempt::attempt;
 pub use self::counters::Counters;
+use self::documents::Documents;
 pub use self::fault::EdgeError;
 use self::lookup::Lookups;
 use self::search::{Mark, Search};
 pub(super) use self::source::read_up_to;
 use self::versions::Versions;
 use super::client::{Client, Server};
-use super::lru;
-use super::server::{Body, full};
-use super::wire::{Location, Name, PieceList, Pieces, Resource};
+use super::wire::{Location, Name, Resource};
+use super::{Neighbours, lru};
 use crate::egress::Fetched;
 
 /// What an edge learns from one request for the next. It outlives a reload.
@@ -39,15 +41,19 @@ pub struct Edge {
     versions: Versions,
     /// What is held against a name's mirror, and until when.
     marks: Cache<(Name, Location), (Mark, Instant)>,
-    lists: Cache<Pieces, Arc<PieceList>>,
+    pub(super) documents: Documents,
 }
+
+/// A body that yields only what has been checked, and changes mirrors as it must.
+pub type Verified = UnsyncBoxBody<Bytes, EdgeError>;
 
 /// Whom one request may ask, and by what means.
 pub struct Network {
     pub client: Client,
     pub resolvers: Vec<Location>,
-    /// A mirror that needs no look-up: the name's own URL, when `client` goes through a proxy.
-    pub proxy: Option<Server>,
+    pub neighbours: Option<Arc<Neighbours>>,
+    /// A mirror that needs no look-up.
+    pub upstream: Option<Server>,
 }
 
 impl Edge {
@@ -59,9 +65,7 @@ impl Edge {
             marks: lru(4 << 20, |(_, mirror): &(Name, Location), _| {
                 2 * mirror.as_str().len()
             }),
-            lists: lru(16 << 20, |_, list: &Arc<PieceList>| {
-                size_of_val(list.hashes())
-            }),
+            documents: Documents::new(),
         }
     }
 
@@ -73,7 +77,7 @@ impl Edge {
         network: Network,
         name: Name,
         request: &request::Parts,
-    ) -> Result<Fetched<Body>, EdgeError> {
+    ) -> Result<Fetched<Verified>, EdgeError> {
         let mut search = Search::new(self, network, Resource::new(name, &request.uri));
         let started = loop {
             let mirror = search.next().await?;
@@ -84,7 +88,7 @@ impl Edge {
         };
         Ok(started.map(|body| match body {
             Some((first, transfer)) => transfer.into_body(first, search),
-            None => full(Bytes::new()),
+            None => Verified::default(),
         }))
     }
 }

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use super::fault::{EdgeError, Fault, Faults};
 use super::{Edge, Network};
+use crate::names::Holding;
 use crate::names::client::{Server, Trust};
 use crate::names::wire::{Location, Resource};
 
@@ -41,8 +42,10 @@ impl Search {
             faults: Faults::default(),
             lookup: None,
         };
-        let known = recent.into_iter().flatten();
-        search.enqueue(known.map(|url| Trust::Stranger.of(url)).collect());
+        // A look-up may find better than a marked mirror or a neighbour's old copy.
+        let mut known = search.in_order(recent.unwrap_or_default());
+        known.retain(|mirror| search.mark(&mirror.location).is_none() && !is_copy(mirror));
+        search.untried = known;
         search
     }
 
@@ -92,31 +95,48 @@ impl Search {
 
     async fn look_up(&mut self) -> Result<(), EdgeError> {
         let (network, name) = (&self.network, &self.resource.name);
-        let resolved = if network.resolvers.is_empty() {
-            Err(EdgeError::NoResolver)
-        } else {
-            let asking = self
+        let resolved = match (&network.resolvers[..], &network.neighbours) {
+            ([], None) => Err(EdgeError::NoResolver),
+            ([], Some(_)) => Err(EdgeError::NoNeighbour),
+            (resolvers, _) => (self
                 .edge
                 .lookups
-                .ask(&network.client, &network.resolvers, name);
-            asking.await.map_err(EdgeError::Unresolved)
+                .ask(&network.client, resolvers, name)
+                .await)
+                .map_err(EdgeError::Unresolved),
         };
-        let locations = resolved.iter().flatten().cloned();
-        self.enqueue(locations.map(|url| Trust::Stranger.of(url)).collect());
+        if let (Err(_), Some(neighbours)) = (&resolved, &network.neighbours) {
+            neighbours.await_offer(name).await;
+        }
+        self.untried = self.in_order(resolved.iter().flatten().cloned().collect());
         resolved.map(drop)
     }
 
-    /// Orders by mark, then by price, then as the publisher listed them.
-    fn enqueue(&mut self, mut mirrors: Vec<Server>) {
-        mirrors.extend(self.network.proxy.clone());
-        mirrors.retain(|mirror| !self.faults.mentions(&mirror.location));
+    /// The untried among these and the nearby. At one price, the publisher's order stands.
+    fn in_order(&self, registered: Vec<Location>) -> VecDeque<Server> {
+        let Network {
+            client,
+            neighbours,
+            upstream,
+            ..
+        } = &self.network;
+        let mut mirrors: Vec<_> = (registered.into_iter().map(|url| Trust::Stranger.of(url)))
+            .chain(
+                neighbours
+                    .iter()
+                    .flat_map(|link| link.holding(&self.resource.name)),
+            )
+            .chain(upstream.clone())
+            .filter(|mirror| !self.faults.mentions(&mirror.location))
+            .collect();
         mirrors.sort_by_cached_key(|mirror| {
             (
                 self.mark(&mirror.location),
-                self.network.client.price(mirror),
+                is_copy(mirror),
+                client.price(mirror),
             )
         });
-        self.untried = mirrors.into();
+        mirrors.into()
     }
 
     fn mark(&self, location: &Location) -> Option<Mark> {
@@ -124,6 +144,10 @@ impl Search {
         let (mark, until) = self.edge.marks.get(&key)?;
         (Instant::now() < until).then_some(mark)
     }
+}
+
+fn is_copy(mirror: &Server) -> bool {
+    mirror.trust == Trust::Neighbour(Holding::Copy)
 }
 
 const SHUN_FORGER: Duration = Duration::from_mins(10);

@@ -3,7 +3,6 @@
 //! Invariant: no byte leaves before its piece has matched the signed hash, and one piece is
 //! held at a time. The hashes vouch for the bytes, so a resumed answer's head is not checked.
 
-use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,11 +15,11 @@ use http_body::Frame;
 use http_body_util::{BodyExt, StreamBody};
 use tokio::time::{Instant, sleep, timeout};
 
+use super::Verified;
 use super::fault::{EdgeError, Fault};
 use super::search::Search;
 use super::source::{SILENCE, Source};
 use crate::names::client::{Call, Server};
-use crate::names::server::Body;
 use crate::names::wire::PieceList;
 use crate::rules::RangeSpec;
 
@@ -36,13 +35,12 @@ pub struct Transfer {
 
 impl Transfer {
     /// `first` is what [`Self::piece`] has already given.
-    pub fn into_body(self, first: Bytes, search: Search) -> Body {
+    pub fn into_body(self, first: Bytes, search: Search) -> Verified {
         let rest = stream::try_unfold((self, search), |(mut transfer, mut search)| async {
             if transfer.wanted.is_empty() {
                 return Ok(None);
             }
-            let piece = transfer.piece_from_any(&mut search).await;
-            let piece = piece.map_err(io::Error::other)?;
+            let piece = transfer.piece_from_any(&mut search).await?;
             Ok(Some((Frame::data(piece), (transfer, search))))
         });
         let first = stream::iter([Ok(Frame::data(first))]);

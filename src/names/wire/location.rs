@@ -43,6 +43,14 @@ impl Location {
         self.host().parse().ok()
     }
 
+    pub fn is_link_local(&self) -> bool {
+        match self.ip() {
+            Some(IpAddr::V4(ip)) => ip.is_link_local(),
+            Some(IpAddr::V6(ip)) => ip.is_unicast_link_local(),
+            None => false,
+        }
+    }
+
     pub fn port(&self) -> u16 {
         let default = if self.is_secure() { 443 } else { 80 };
         self.authority.port_u16().unwrap_or(default)

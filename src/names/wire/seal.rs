@@ -177,7 +177,9 @@ fn signed_fields(signature: &Signature, received: &HeaderMap) -> Result<HeaderMa
             return Err(SealError::Mismatch);
         }
         for line in received.get_all(&name) {
-            signed.append(&name, line.clone());
+            // A clone would keep the connection's whole buffer alive.
+            let copy = HeaderValue::from_bytes(line.as_bytes());
+            signed.append(&name, copy.map_err(|_| SealError::Mismatch)?);
         }
     }
     Ok(signed)

@@ -16,9 +16,9 @@ use self::sink::Sink;
 use crate::cli::output::{note, print, print_json};
 use crate::config::Config;
 use crate::config::units::Size;
-use crate::names::edge::{Edge, Network};
+use crate::names::edge::{Edge, Network, Verified};
 use crate::names::wire::{Location, Name, PieceList, Resource};
-use crate::names::{Body, Client, Trust};
+use crate::names::{Client, Neighbours, Trust};
 use crate::rules::Target;
 
 /// Download a name, and verify it here rather than trust a proxy
@@ -41,6 +41,10 @@ pub struct Get {
     /// Use no proxy: ask this resolver, and fetch from the mirrors. May be repeated
     #[arg(long, value_name = "URL", conflicts_with = "proxy")]
     resolver: Vec<Location>,
+
+    /// Use no proxy: look for the name on this network interface, by mDNS
+    #[arg(long, value_name = "INTERFACE", conflicts_with = "proxy")]
+    ad_hoc: Option<String>,
 
     /// Print the result as JSON
     #[arg(long)]
@@ -65,8 +69,12 @@ impl Get {
         let fetcher = Fetcher {
             edge: Arc::new(Edge::new()),
             client: super::client(self.config()?)?,
+            neighbours: self.ad_hoc.as_deref().map(Neighbours::join).transpose()?,
             resolvers: self.resolver,
         };
+        if let Some(neighbours) = &fetcher.neighbours {
+            tokio::spawn(neighbours.clone().listen());
+        }
         let (response, resumed_at) = fetcher.resume(&self.url, &mut sink).await?;
         let digest = response.headers()[ETAG]
             .to_str()?
@@ -90,6 +98,9 @@ impl Get {
     }
 
     fn config(&self) -> anyhow::Result<Config> {
+        if let Some(interface) = &self.ad_hoc {
+            return config_of(&format!("names.ad_hoc = {}", json!(interface)));
+        }
         if !self.resolver.is_empty() {
             return Ok(Config::default());
         }
@@ -107,19 +118,28 @@ impl Get {
             "[[link]]\nname = 'proxy'\nper_gb = 0\nparent = {}",
             json!(proxy)
         );
-        Config::parse(&link, Path::new("")).map_err(|error| anyhow!("bad proxy: {}", error.problem))
+        config_of(&link).context("cannot use the proxy")
     }
+}
+
+fn config_of(toml: &str) -> anyhow::Result<Config> {
+    Config::parse(toml, Path::new("")).map_err(|error| anyhow!(error.problem))
 }
 
 struct Fetcher {
     edge: Arc<Edge>,
     client: Client,
     resolvers: Vec<Location>,
+    neighbours: Option<Arc<Neighbours>>,
 }
 
 impl Fetcher {
     /// The rest of the file, and its offset. What `sink` holds is kept as far as it verifies.
-    async fn resume(&self, url: &Named, sink: &mut Sink) -> anyhow::Result<(Response<Body>, u64)> {
+    async fn resume(
+        &self,
+        url: &Named,
+        sink: &mut Sink,
+    ) -> anyhow::Result<(Response<Verified>, u64)> {
         let mut offset = sink.resumable()?;
         loop {
             let response = self.follow(url.clone(), offset).await?;
@@ -140,7 +160,7 @@ impl Fetcher {
         }
     }
 
-    async fn follow(&self, mut named: Named, offset: u64) -> anyhow::Result<Response<Body>> {
+    async fn follow(&self, mut named: Named, offset: u64) -> anyhow::Result<Response<Verified>> {
         for _ in 0..MAX_REDIRECTS {
             let response = self.fetch(&named, offset).await?;
             let Some(next) = response
@@ -168,7 +188,7 @@ impl Fetcher {
         &self,
         Named { name, url }: &Named,
         offset: u64,
-    ) -> anyhow::Result<Response<Body>> {
+    ) -> anyhow::Result<Response<Verified>> {
         let mut request = Request::get(url.as_str());
         if offset > 0 {
             request = request.header(RANGE, format!("bytes={offset}-"));
@@ -177,7 +197,8 @@ impl Fetcher {
         let network = Network {
             client: self.client.clone(),
             resolvers: self.resolvers.clone(),
-            proxy: self.resolvers.is_empty().then_some(own_url),
+            neighbours: self.neighbours.clone(),
+            upstream: self.client.config.links[0].parent.as_ref().map(|_| own_url),
         };
         let request = request.body(())?.into_parts().0;
         let fetched = self
@@ -190,7 +211,7 @@ impl Fetcher {
 }
 
 /// Returns the size of the whole.
-async fn copy(response: Response<Body>, offset: u64, sink: &mut Sink) -> anyhow::Result<u64> {
+async fn copy(response: Response<Verified>, offset: u64, sink: &mut Sink) -> anyhow::Result<u64> {
     let list = response.extensions().get::<Arc<PieceList>>();
     let size = list.map_or(0, |list| list.pieces().size());
     let style =

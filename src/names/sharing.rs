@@ -1,0 +1,106 @@
+//! Ad hoc mode's other half: an edge lets its neighbours have the signed content that it holds.
+//!
+//! Invariant: it listens on the one interface, answers only for names, and only from the store.
+
+use std::convert::Infallible;
+use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::Arc;
+
+use http::header::CACHE_CONTROL;
+use http::{HeaderValue, Method, Response, StatusCode, request};
+use socket2::{Domain, Socket, Type};
+use tokio::net::TcpListener;
+
+use super::edge::Edge;
+use super::neighbours::{AdHocError, Holding, Neighbours, confine};
+use super::server::{self, Body, full, text};
+use super::wire::{Name, Resource};
+
+#[derive(Clone)]
+pub struct Sharing {
+    pub neighbours: Arc<Neighbours>,
+    address: SocketAddr,
+}
+
+/// What an edge has to give.
+pub trait Shelf: Clone + Send + 'static {
+    fn edge(&self) -> Arc<Edge>;
+
+    /// The stored answer to a request for a path under `name`, if all of it is there.
+    fn answer(
+        &self,
+        name: &Name,
+        request: request::Parts,
+        asker: SocketAddr,
+    ) -> Option<Response<Body>>;
+}
+
+impl Sharing {
+    pub fn open(interface: &str) -> Result<(Self, TcpListener), AdHocError> {
+        let neighbours = Neighbours::join(interface)?;
+        let listener = bind(interface, (Ipv6Addr::UNSPECIFIED, 0).into())
+            .or_else(|_| bind(interface, (Ipv4Addr::UNSPECIFIED, 0).into()))?;
+        let address = listener.local_addr()?;
+        Ok((
+            Self {
+                neighbours,
+                address,
+            },
+            listener,
+        ))
+    }
+
+    /// Tells the neighbours that some of `name` may be had here.
+    pub fn offer(&self, name: &Name) {
+        if let Err(error) = self.neighbours.announce(name, Holding::Copy, self.address) {
+            tracing::warn!("cannot announce {name}: {error}");
+        }
+    }
+
+    pub async fn serve(self, listener: TcpListener, shelf: impl Shelf) -> Infallible {
+        let serving = server::serve(listener, move |request, asker| {
+            let response = respond(&shelf, request.into_parts().0, asker);
+            std::future::ready(
+                response
+                    .unwrap_or_else(|| text(StatusCode::GATEWAY_TIMEOUT, "this is not held here")),
+            )
+        });
+        tokio::join!(serving, self.neighbours.listen()).0
+    }
+}
+
+fn respond(
+    shelf: &impl Shelf,
+    mut request: request::Parts,
+    asker: SocketAddr,
+) -> Option<Response<Body>> {
+    matches!(request.method, Method::GET | Method::HEAD).then_some(())?;
+    let target = request.uri.path_and_query()?.as_str().strip_prefix('/')?;
+    let (name, target) = target.split_at(target.find('/')?);
+    let name: Name = name.parse().ok()?;
+    request.uri = target.parse().ok()?;
+    let url = Resource::new(name.clone(), &request.uri);
+    if let Some(document) = shelf.edge().documents.held(&url) {
+        let mut response = Response::new(full(document.bytes));
+        *response.headers_mut() = document.headers;
+        return Some(response);
+    }
+    request.headers.insert(CACHE_CONTROL, EVEN_IF_STALE);
+    shelf.answer(&name, request, asker)
+}
+
+fn bind(interface: &str, address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(false)?;
+    }
+    confine(&socket, interface)?;
+    socket.set_nonblocking(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(128)?;
+    TcpListener::from_std(socket.into())
+}
+
+/// With no way to the publisher, a stale copy is the best there is. Its signature still ends it.
+const EVEN_IF_STALE: HeaderValue = HeaderValue::from_static("max-stale");

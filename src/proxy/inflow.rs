@@ -1,0 +1,49 @@
+//! A response's body on its way in: an origin's as it comes, or a name's as it is verified.
+
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use bytes::Bytes;
+use http_body::{Body, Frame, SizeHint};
+use parking_lot::Mutex;
+
+use super::error::UpstreamError;
+use crate::egress::Download;
+use crate::names::edge::Verified;
+
+pub enum Inflow {
+    Origin(Download),
+    /// The lock only makes it `Sync`, so that a response's head can be borrowed across an await.
+    Name(Mutex<Verified>),
+}
+
+impl Body for Inflow {
+    type Data = Bytes;
+    type Error = UpstreamError;
+
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, UpstreamError>>> {
+        match self.get_mut() {
+            Self::Origin(body) => Pin::new(body).poll_frame(context).map_err(Into::into),
+            Self::Name(body) => Pin::new(body.get_mut())
+                .poll_frame(context)
+                .map_err(Into::into),
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        match self {
+            Self::Origin(body) => body.is_end_stream(),
+            Self::Name(body) => body.lock().is_end_stream(),
+        }
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match self {
+            Self::Origin(body) => body.size_hint(),
+            Self::Name(body) => body.lock().size_hint(),
+        }
+    }
+}

@@ -1,0 +1,92 @@
+//! Hosts under the names suffix, whose responses come from the verifying edge.
+//!
+//! Invariant: nothing else is ever fetched for such a host, so a hit needs no check.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use http::header::VIA;
+use http::{Method, Response, request};
+use http_body_util::BodyExt;
+
+use super::body::Body;
+use super::client::{Client, Connection};
+use super::error::UpstreamError;
+use super::state::Proxy;
+use super::visit::Visit;
+use super::{cache, lookup};
+use crate::egress::Fetched;
+use crate::names::edge::{Network, Verified};
+use crate::names::wire::Name;
+use crate::names::{self, Trust};
+
+pub async fn fetch(
+    visit: &Visit,
+    name: Name,
+    request: request::Parts,
+) -> Result<Fetched<Verified>, UpstreamError> {
+    if !matches!(request.method, Method::GET | Method::HEAD) {
+        return Err(UpstreamError::ReadOnly);
+    }
+    let proxy = &visit.proxy;
+    // The upstream of `*` is some site of the operator's, and no mirror of every name.
+    let upstream = visit
+        .origin()
+        .upstream
+        .as_ref()
+        .filter(|_| !visit.is_catch_all());
+    let resolvers = proxy.config.names.resolvers.iter();
+    let network = Network {
+        client: names::Client {
+            config: proxy.config.clone(),
+            egress: proxy.egress.clone(),
+            address: visit.peer(),
+            host: Some(visit.target.host().into()),
+            via: request.headers.get_all(VIA).iter().cloned().collect(),
+        },
+        resolvers: resolvers.filter_map(|url| url.parse().ok()).collect(),
+        neighbours: proxy
+            .sharing
+            .as_ref()
+            .map(|sharing| sharing.neighbours.clone()),
+        upstream: upstream.and_then(|url| Some(Trust::Operator.of(url.to_string().parse().ok()?))),
+    };
+    let fetched = proxy
+        .edge
+        .clone()
+        .fetch(network, name.clone(), &request)
+        .await?;
+    if let Some(sharing) = proxy
+        .sharing
+        .as_ref()
+        .filter(|_| fetched.response.status().is_success())
+    {
+        sharing.offer(&name);
+    }
+    Ok(fetched)
+}
+
+/// What the store can give a neighbour in ad hoc mode. `request` has only a path.
+pub fn stored(
+    proxy: Arc<Proxy>,
+    name: &Name,
+    request: request::Parts,
+    asker: SocketAddr,
+) -> Option<Response<names::Body>> {
+    let url = format!("http://{name}.{}{}", proxy.config.names.suffix, request.uri);
+    let connection = Connection {
+        peer: asker.ip().to_canonical(),
+        local: proxy.ports.proxy,
+        secure: false,
+    };
+    let client = Arc::new(Client::new(connection, ()));
+    let visit = Visit::new(proxy, client, request, url.parse().ok()?);
+    let reply = cache::serve(&visit, lookup::find(&visit).ok()?);
+    let body = |content| {
+        Body::new(content, None)
+            .map_err(io::Error::other)
+            .boxed_unsync()
+    };
+    Some(reply.response.map(body))
+}
