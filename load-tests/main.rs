@@ -1,5 +1,6 @@
 //! Races farthing against other caches on loopback. docs/benchmarks.md gives the method.
 
+mod names;
 mod oha;
 mod peers;
 mod process;
@@ -27,6 +28,7 @@ async fn main() -> anyhow::Result<()> {
     } = Arguments::parse_from(rest);
     match command {
         None => speed.run(&options).await,
+        Some(Command::Names(names)) => names.run(&options).await,
         Some(Command::Replay(replay)) => replay.run(&options).await,
     }
 }
@@ -50,6 +52,7 @@ struct Arguments {
 #[derive(Subcommand)]
 enum Command {
     Replay(replay::Replay),
+    Names(names::Names),
 }
 
 #[derive(clap::Args)]

@@ -1,6 +1,7 @@
 //! Drives a server with the load generator oha.
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::path::Path;
 
 use anyhow::{Context, ensure};
@@ -11,15 +12,24 @@ use crate::server::Server;
 
 /// Asks for URLs picked at random from the file `urls`. Fails unless every answer is a 200.
 pub async fn drive(server: &Server, urls: &Path, seconds: u32) -> anyhow::Result<Report> {
+    let hosts = server.origins.iter().map(|it| format!("{}:80", it.host));
+    let report = drive_at(server.address, hosts, urls, seconds).await;
+    report.with_context(|| format!("driving {}", server.name))
+}
+
+/// The same, for any server. Each of `hosts` has its port.
+pub async fn drive_at(
+    address: SocketAddr,
+    hosts: impl IntoIterator<Item = String>,
+    urls: &Path,
+    seconds: u32,
+) -> anyhow::Result<Report> {
     let mut oha = Command::new("oha");
     oha.args(["--no-tui", "--output-format=json", "--disable-compression"])
         .args(["-c", CONNECTIONS, "-z", &format!("{seconds}s"), "-t", "30s"])
         .arg("--wait-ongoing-requests-after-deadline");
-    for origin in server.origins.iter() {
-        oha.arg(format!(
-            "--connect-to={}:80:{}",
-            origin.host, server.address
-        ));
+    for host in hosts {
+        oha.arg(format!("--connect-to={host}:{address}"));
     }
     let output = oha.arg("--urls-from-file").arg(urls).output().await;
     let output = output.context("cannot run oha; `cargo install oha --version 1.16.0 --locked`")?;
@@ -29,7 +39,7 @@ pub async fn drive(server: &Server, urls: &Path, seconds: u32) -> anyhow::Result
     let outcomes: Outcomes = serde_json::from_slice(&output.stdout)?;
     let statuses = &outcomes.status_code_distribution;
     let all_good = outcomes.error_distribution.is_empty() && statuses.keys().eq(["200"]);
-    ensure!(all_good, "requests to {} failed: {outcomes:?}", server.name);
+    ensure!(all_good, "requests failed: {outcomes:?}");
     let timing: Timing = serde_json::from_slice(&output.stdout)?;
     Ok(Report {
         requests: statuses["200"],

@@ -101,17 +101,23 @@ impl Drop for Server {
 }
 
 /// nginx keeps its cache in files, and must not be made to wait for a disk.
-fn memory_backed_folder() -> std::io::Result<TempDir> {
+pub fn memory_backed_folder() -> std::io::Result<TempDir> {
     let folder = TempDir::new_in("/dev/shm").or_else(|_| TempDir::new())?;
     // A server that root starts does its work as another user.
     fs::set_permissions(&folder, Permissions::from_mode(0o755))?;
     Ok(folder)
 }
 
-fn free_ports() -> std::io::Result<[SocketAddr; 2]> {
-    let bind = || TcpListener::bind((Ipv4Addr::LOCALHOST, 0));
-    let (first, second) = (bind()?, bind()?);
-    Ok([first.local_addr()?, second.local_addr()?])
+pub fn free_ports<const N: usize>() -> std::io::Result<[SocketAddr; N]> {
+    let mut addresses = [SocketAddr::from((Ipv4Addr::LOCALHOST, 0)); N];
+    // All are held until the end, so that no port is given twice.
+    let mut listeners = Vec::new();
+    for address in &mut addresses {
+        let listener = TcpListener::bind(*address)?;
+        *address = listener.local_addr()?;
+        listeners.push(listener);
+    }
+    Ok(addresses)
 }
 
 const LOG: &str = "log";
