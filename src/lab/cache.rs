@@ -150,11 +150,11 @@ impl Cache {
     }
 }
 
-/// Admits an item if it is worth more than the one that LRU would evict for it.
+/// Admits an item if there is room, or if it is worth more than the one that LRU would evict for it.
 struct Ideal(Box<dyn Fn(&Item) -> f64 + Send>);
 
 impl Gate for Ideal {
     fn chance(&mut self, item: &Item, displaced: Option<&Item>) -> f64 {
-        f64::from(self.0(item) > displaced.map_or(0.0, &self.0))
+        f64::from(displaced.is_none_or(|displaced| self.0(item) > self.0(displaced)))
     }
 }

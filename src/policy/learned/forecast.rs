@@ -12,7 +12,6 @@ pub struct Forecast {
     /// The requests seen.
     now: u64,
     learned_at: u64,
-    /// The time in which counts and evidence fade to 1/e.
     memory: f64,
     doubt: f64,
 }
@@ -51,6 +50,11 @@ impl Forecast {
         self.now as u32
     }
 
+    /// The time in which counts and evidence fade to 1/e.
+    pub fn memory(&self) -> f32 {
+        self.memory as f32
+    }
+
     /// The hits that holding an item is expected to bring, per unit of time.
     pub fn hit_density(&self, trail: Trail) -> f32 {
         let group = &self.groups[trail.class()][trail.pace()];
@@ -81,7 +85,7 @@ impl Forecast {
             self.learn(held as f64);
         }
         match before {
-            Some(before) => self.track(before.then(self.now(), self.memory as f32)),
+            Some(before) => self.track(before.then(self.now(), self.memory())),
             None => Trail::first(self.now()),
         }
     }

@@ -124,7 +124,7 @@ impl Learned {
     /// Learns from a request for an item, known by its trail or new, and gives its next trail.
     fn observe(&mut self, mut before: Option<Trail>) -> Trail {
         let (now, held) = (self.forecast.now(), self.held.len());
-        if before.is_some_and(|trail| self.shift.repeated(trail, now, held)) {
+        if before.is_some_and(|trail| self.shift.repeated(trail, &self.forecast, held)) {
             self.start_afresh();
             before = None;
         }

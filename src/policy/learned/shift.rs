@@ -1,10 +1,11 @@
 //! Notices when what is popular has changed all at once, so that old counts only mislead.
 //!
-//! Traffic is cut into windows, and each counts the regulars, items with many requests, that it
-//! shares with the window before. Two windows in a row with far fewer than usual are a shift.
-//! Windows are measured in repeated requests, so that a scan of new items is not one; and they
-//! must be full of misses, so that a quiet night of health checks is not one either.
+//! Traffic is cut into windows, and each counts the regulars that are requested in it: the items
+//! whose counts say that they should be. Two windows in a row with far fewer than usual are a
+//! shift. Windows are measured in repeated requests, so that a scan of new items is not one; and
+//! they must be full of misses, so that a quiet night of health checks is not one either.
 
+use super::forecast::Forecast;
 use super::trail::Trail;
 
 #[derive(Default)]
@@ -12,7 +13,9 @@ pub struct Shift {
     window: Window,
     /// The repeated requests in a window. It never shrinks, or fewer regulars would fit.
     length: usize,
-    /// A moving mean of the regulars that return in a window.
+    /// The windows so far, fading as counts do.
+    windows: f32,
+    /// A moving mean of the regulars in a window.
     usual: f32,
     last_was_low: bool,
 }
@@ -20,10 +23,9 @@ pub struct Shift {
 #[derive(Default)]
 struct Window {
     start: u32,
-    previous_start: u32,
     repeats: usize,
     misses: usize,
-    returned: usize,
+    regulars: usize,
 }
 
 impl Shift {
@@ -32,14 +34,13 @@ impl Shift {
     }
 
     /// Records a request for an item seen before. True if popularity has now shifted.
-    pub fn repeated(&mut self, trail: Trail, now: u32, held: usize) -> bool {
-        let window = &mut self.window;
-        let previous = now.wrapping_sub(window.start)..now.wrapping_sub(window.previous_start);
-        window.returned +=
-            usize::from(trail.count() >= REGULAR && previous.contains(&trail.age(now)));
-        window.repeats += 1;
-        self.length = self.length.max(held / 2).max(SHORTEST);
-        if window.repeats < self.length {
+    pub fn repeated(&mut self, trail: Trail, forecast: &Forecast, held: usize) -> bool {
+        let now = forecast.now();
+        let elapsed = now.wrapping_sub(self.window.start);
+        let regular = trail.count() >= LEAST_COUNT.max(REQUESTS_PER_WINDOW * self.windows);
+        self.window.regulars += usize::from(regular && trail.age(now) >= elapsed);
+        self.window.repeats += 1;
+        if self.window.repeats < self.length.max(SHORTEST) {
             return false;
         }
 
@@ -49,27 +50,30 @@ impl Shift {
             return true;
         }
         if !low {
-            self.usual += 0.1 * (self.window.returned as f32 - self.usual);
+            self.usual += 0.1 * (self.window.regulars as f32 - self.usual);
         }
         self.last_was_low = low;
+        self.length = self.window.repeats.max(held / 2);
+        self.windows = (self.windows * (-(elapsed as f32) / forecast.memory()).exp() + 1.0)
+            * (self.window.repeats as f32 / self.length as f32);
         self.window = Window {
             start: now,
-            previous_start: self.window.start,
             ..Window::default()
         };
         false
     }
 
     fn is_low(&self) -> bool {
-        let (returned, length) = (self.window.returned as f32, self.length as f32);
-        // The square root of a count has a standard deviation of about a half.
-        let beyond_chance = self.usual.sqrt() - returned.sqrt() > 2.0;
+        let (regulars, length) = (self.window.regulars as f32, self.window.repeats as f32);
+        // The square root of a count has a standard deviation of at most a half.
+        let beyond_chance = self.usual.sqrt() - regulars.sqrt() > 1.5;
         let regulars_matter = self.usual > 0.03 * length;
         let costly = self.window.misses as f32 > 0.25 * length;
-        returned < 0.6 * self.usual && beyond_chance && regulars_matter && costly
+        regulars < 0.6 * self.usual && beyond_chance && regulars_matter && costly
     }
 }
 
-/// The count that makes an item a regular.
-const REGULAR: f32 = 16.0;
+/// A regular has had this many requests in all, and this many for each window.
+const LEAST_COUNT: f32 = 16.0;
+const REQUESTS_PER_WINDOW: f32 = 0.15;
 const SHORTEST: usize = 400;
