@@ -49,7 +49,7 @@ impl fmt::Display for ConfigError {
 }
 
 /// The remedy for a `word` that is not among `known`: the nearest of them, or else all of them.
-pub fn suggest(word: &str, known: &[&str]) -> String {
+pub(super) fn suggest(word: &str, known: &[&str]) -> String {
     match nearest(word, known) {
         Some(name) => format!("did you mean `{name}`?"),
         None => format!("choose from `{}`", known.join("`, `")),

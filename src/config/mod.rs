@@ -31,7 +31,7 @@ use http::{HeaderName, HeaderValue};
 use ipnet::IpNet;
 
 pub use self::address::parse_listener;
-pub use self::error::{ConfigError, suggest};
+pub use self::error::ConfigError;
 pub use self::host::{HostPattern, Hosts};
 pub use self::names::{Names, parse_suffix};
 use self::routes::Routes;
