@@ -6,6 +6,7 @@ mod peers;
 mod process;
 mod replay;
 mod server;
+mod sim;
 mod speed;
 mod trace;
 
@@ -30,6 +31,7 @@ async fn main() -> anyhow::Result<()> {
         None => speed.run(&options).await,
         Some(Command::Names(names)) => names.run(&options).await,
         Some(Command::Replay(replay)) => replay.run(&options).await,
+        Some(Command::Sim(sim)) => sim.run(&options),
     }
 }
 
@@ -53,6 +55,7 @@ struct Arguments {
 enum Command {
     Replay(replay::Replay),
     Names(names::Names),
+    Sim(sim::Sim),
 }
 
 #[derive(clap::Args)]

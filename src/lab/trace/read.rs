@@ -108,7 +108,7 @@ impl<R: Read> Rows<R> {
 
     fn next_row(&mut self) -> Result<Option<Row>, ReadError> {
         while self.advance()? {
-            let comment = self.record.get(0).is_some_and(|first| is_comment(first));
+            let comment = self.record.get(0).is_some_and(is_comment);
             if comment || self.record.iter().all(is_blank) {
                 continue;
             }

@@ -98,6 +98,7 @@ impl Policy for Learned {
         }
     }
 
+    #[cfg(any(test, feature = "lab"))]
     fn holds(&self, id: ItemId) -> bool {
         self.held.position(id).is_some()
     }
