@@ -147,7 +147,7 @@ async fn with_certificates(hosts: &[&str]) -> Setup {
 }
 
 /// Runs curl in the proxy's folder, deaf to the user's own settings. It prints heads and body.
-async fn curl(proxy: &Farthing, arguments: &str) -> Run {
+pub async fn curl(proxy: &Farthing, arguments: &str) -> Run {
     let mut curl = Command::new("curl");
     curl.args(["--disable", "--silent", "--show-error", "--include"])
         .args(["--proxy", "", "--noproxy", ""])

@@ -11,6 +11,7 @@ mod curl;
 mod demo;
 mod disk;
 mod hops;
+mod intercepting;
 mod ledger;
 mod lifecycle;
 mod links;
@@ -21,5 +22,6 @@ mod origins;
 mod papers;
 #[cfg(feature = "lab")]
 mod planning;
+mod prefetching;
 mod purging;
 mod relaying;

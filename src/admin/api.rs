@@ -1,12 +1,16 @@
-//! What `bill`, `explain` and `purge` ask of a running proxy.
+//! What `bill`, `explain`, `prefetch` and `purge` ask of a running proxy.
+
+use std::net::IpAddr;
+use std::sync::Arc;
 
 use http::Uri;
 use serde::{Deserialize, Serialize};
+use tokio::runtime::Handle;
 
 use super::refusal::Refusal;
 use crate::books::BooksError;
 use crate::money::Statement;
-use crate::proxy::{self, Explanation, Proxy};
+use crate::proxy::{self, Explanation, Order, Prefetched, Proxy};
 use crate::rules::{Key, Target};
 use crate::store::{Selection, Severity};
 
@@ -32,10 +36,10 @@ pub fn explain(proxy: &Proxy, query: &Query) -> Result<Explanation, Refusal> {
 }
 
 pub fn purge(proxy: &Proxy, query: &Query) -> Result<Purged, Refusal> {
-    let severity = match query.get("soft") {
-        None | Some("false") => Severity::Hard,
-        Some("true") => Severity::Soft,
-        Some(_) => return Err(bad("`soft` is `true` or `false`")),
+    let severity = if query.flag("soft")? {
+        Severity::Soft
+    } else {
+        Severity::Hard
     };
     let purge = |selection: Selection| proxy.store.purge(selection, severity);
     let purged = match (query.get("url"), query.get("prefix"), query.get("group")) {
@@ -54,6 +58,22 @@ pub fn purge(proxy: &Proxy, query: &Query) -> Result<Purged, Refusal> {
         ))
     })?;
     Ok(Purged { purged })
+}
+
+/// Blocks until the download has ended.
+pub fn prefetch(
+    proxy: &Arc<Proxy>,
+    operator: IpAddr,
+    query: &Query,
+) -> Result<Prefetched, Refusal> {
+    let limit = query.get("limit").and_then(|limit| limit.parse().ok());
+    let order = Order {
+        target: target(query.get("url").ok_or_else(|| bad("give a `url`"))?)?,
+        limit: limit.ok_or_else(|| bad("give a `limit`, such as 2.50"))?,
+        may_wait: !query.flag("now")?,
+        operator,
+    };
+    Ok(Handle::current().block_on(proxy::prefetch(proxy.clone(), order)))
 }
 
 fn target(url: &str) -> Result<Target, Refusal> {
@@ -75,6 +95,11 @@ impl Query {
                 .into_owned()
                 .collect(),
         )
+    }
+
+    fn flag(&self, name: &str) -> Result<bool, Refusal> {
+        let value = self.get(name).unwrap_or("false").parse();
+        value.map_err(|_| bad(&format!("`{name}` is `true` or `false`")))
     }
 
     fn get(&self, wanted: &str) -> Option<&str> {

@@ -5,6 +5,7 @@ mod gate;
 mod metrics;
 mod refusal;
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -17,15 +18,18 @@ pub use self::api::Purged;
 use self::refusal::Refusal;
 use crate::proxy::Proxy;
 
-/// `connections` is how many the node has open.
-pub async fn handle(
-    proxy: Arc<Proxy>,
-    connections: usize,
-    request: Request<Incoming>,
-) -> Response<Full<Bytes>> {
+/// What a request to the admin port is answered from, and who sent it.
+pub struct Setting {
+    pub proxy: Arc<Proxy>,
+    /// How many the node has open.
+    pub connections: usize,
+    pub operator: IpAddr,
+}
+
+pub async fn handle(setting: Setting, request: Request<Incoming>) -> Response<Full<Bytes>> {
     let (request, _) = request.into_parts();
     // A purge by prefix walks the whole store, and a past bill is read from disk.
-    let routed = tokio::task::spawn_blocking(move || route(&proxy, connections, &request));
+    let routed = tokio::task::spawn_blocking(move || route(&setting, &request));
     let routed = routed
         .await
         .unwrap_or_else(|error| Err(Refusal::failed(error)));
@@ -39,8 +43,8 @@ pub async fn handle(
     response.map(Full::from)
 }
 
-fn route(proxy: &Proxy, connections: usize, request: &request::Parts) -> Result<Page, Refusal> {
-    let path = request.uri.path();
+fn route(setting: &Setting, request: &request::Parts) -> Result<Page, Refusal> {
+    let (proxy, path) = (&setting.proxy, request.uri.path());
     // A load balancer's probe has no token, may send any Host, and learns nothing.
     if path != "/healthz" {
         gate::admit(&proxy.config.access, request)?;
@@ -52,7 +56,7 @@ fn route(proxy: &Proxy, connections: usize, request: &request::Parts) -> Result<
         true => Ok(()),
         false => Err(Refusal::Method(method)),
     };
-    needs(if path == "/api/purge" {
+    needs(if matches!(path, "/api/purge" | "/api/prefetch") {
         Method::POST
     } else {
         Method::GET
@@ -62,10 +66,11 @@ fn route(proxy: &Proxy, connections: usize, request: &request::Parts) -> Result<
         "/healthz" => Ok(Page(TEXT, "ok\n".into())),
         "/metrics" => Ok(Page(
             metrics::CONTENT_TYPE,
-            metrics::render(proxy, connections),
+            metrics::render(proxy, setting.connections),
         )),
         "/api/bill" => Page::json(&api::bill(proxy, &query)?),
         "/api/explain" => Page::json(&api::explain(proxy, &query)?),
+        "/api/prefetch" => Page::json(&api::prefetch(proxy, setting.operator, &query)?),
         "/api/purge" => Page::json(&api::purge(proxy, &query)?),
         _ => Err(Refusal::NotFound(format!(
             "there is no {path} here; / lists what there is"
@@ -98,5 +103,6 @@ GET  /metrics
 GET  /healthz
 GET  /api/bill[?period=2026-11]
 GET  /api/explain?url=URL
+POST /api/prefetch?url=URL&limit=MONEY[&now=true]
 POST /api/purge?url=URL | prefix=URL | group=NAME [&soft=true]
 ";

@@ -17,8 +17,9 @@ use rcgen::{
 };
 use rustls::RootCertStore;
 use rustls::client::verify_server_cert_signed_by_trust_anchor;
-use rustls::pki_types::{CertificateDer, UnixTime};
+use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer, UnixTime};
 use rustls::server::ParsedCertificate;
+use rustls::sign::CertifiedKey;
 
 use super::{CertError, identity};
 use crate::config::{CertificateFiles, HostPattern, Hosts};
@@ -59,6 +60,23 @@ impl Authority {
         })
     }
 
+    /// Opens the authority in `folder`, which must have been made before.
+    pub fn existing(folder: &Path) -> Result<Self, CertError> {
+        match existing(&files(folder, AUTHORITY)) {
+            Some(_) => Self::open(folder),
+            None => Err(CertError::NoAuthority(folder.to_owned())),
+        }
+    }
+
+    /// A certificate for `host`, with a key that is never written down.
+    pub fn mint(&self, host: &str, days: u16) -> Result<CertifiedKey, CertError> {
+        let (certificate, key) = self.sign(vec![host.to_owned()], host, days)?;
+        let key = PrivatePkcs8KeyDer::from(key.serialize_der());
+        let key = rustls::crypto::ring::sign::any_supported_type(&key.into());
+        let key = key.map_err(|cause| bad_authority(&self.files, cause))?;
+        Ok(CertifiedKey::new(vec![certificate.der().clone()], key))
+    }
+
     /// Writes one certificate for all of `hosts`, in files named after the first.
     pub fn issue(
         &self,
@@ -75,14 +93,7 @@ impl Authority {
             return Err(CertError::Exists(path.clone()));
         }
         let names: Vec<String> = hosts.iter().map(ServerHost::to_string).collect();
-        let mut params = with_subject(CertificateParams::new(names)?, first, days);
-        params.is_ca = IsCa::ExplicitNoCa;
-        params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
-        params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
-        params.use_authority_key_identifier_extension = true;
-        let key = KeyPair::generate()?;
-        let certificate = params.signed_by(&key, &self.issuer)?;
-        (self.verify(&certificate)).map_err(|cause| bad_authority(&self.files, cause))?;
+        let (certificate, key) = self.sign(names, first, days)?;
 
         let fresh = CertificateFiles {
             certificate: files.certificate.with_added_extension("new"),
@@ -100,6 +111,23 @@ impl Authority {
             fs::rename(from, to).map_err(unwritable(to))?;
         }
         Ok(files)
+    }
+
+    fn sign(
+        &self,
+        names: Vec<String>,
+        subject: &str,
+        days: u16,
+    ) -> Result<(Certificate, KeyPair), CertError> {
+        let mut params = with_subject(CertificateParams::new(names)?, subject, days);
+        params.is_ca = IsCa::ExplicitNoCa;
+        params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
+        params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
+        params.use_authority_key_identifier_extension = true;
+        let key = KeyPair::generate()?;
+        let certificate = params.signed_by(&key, &self.issuer)?;
+        (self.verify(&certificate)).map_err(|cause| bad_authority(&self.files, cause))?;
+        Ok((certificate, key))
     }
 
     /// Checks a certificate as a client that trusts this authority would.

@@ -25,6 +25,8 @@ pub enum CertError {
     Unusable { path: PathBuf, cause: rustls::Error },
     #[error("{} is not the key of {}; name the pair that was made together", .0.key.display(), .0.certificate.display())]
     Mismatch(CertificateFiles),
+    #[error("there is no CA in {0}; make one with `farthing cert --dir {0}`")]
+    NoAuthority(PathBuf),
     #[error("{0} exists; add --force to replace it")]
     Exists(PathBuf),
     #[error("`{0}` is the name of the CA's own files; put another host first")]

@@ -100,6 +100,6 @@ fn address(text: &str) -> Result<Authority, &'static str> {
     authority.ok_or("expected a host and a port, such as 127.0.0.1:3129")
 }
 
-/// A purge by prefix reads a file for each object on disk.
-const PATIENCE: Duration = Duration::from_mins(60);
+/// A prefetch answers when its download has ended, on however slow a link.
+const PATIENCE: Duration = Duration::from_hours(24);
 const LARGEST_ANSWER: usize = 64 << 20;

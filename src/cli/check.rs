@@ -43,6 +43,9 @@ fn check_files(config: &Config) -> anyhow::Result<()> {
     for files in &config.tls.certificates {
         certs::identity(files).context("tls.certificates")?;
     }
+    if let Some(folder) = &config.intercept.ca {
+        certs::Authority::existing(folder).context("intercept.ca")?;
+    }
     for path in &config.tls.extra_roots {
         certs::roots(path).context("tls.extra_roots")?;
     }

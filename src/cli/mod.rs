@@ -13,6 +13,7 @@ mod names;
 pub mod output;
 #[cfg(feature = "lab")]
 mod plan;
+mod prefetch;
 mod progress;
 mod purge;
 mod serve;
@@ -52,6 +53,7 @@ enum Command {
     Demo(demo::Demo),
     Explain(explain::Explain),
     Purge(purge::Purge),
+    Prefetch(prefetch::Prefetch),
     Bill(bill::Bill),
     Check(check::Check),
     Cert(cert::Cert),
@@ -70,6 +72,7 @@ impl Command {
             Self::Demo(demo) => demo.run(),
             Self::Explain(explain) => explain.run(),
             Self::Purge(purge) => purge.run(),
+            Self::Prefetch(prefetch) => prefetch.run(),
             Self::Bill(bill) => bill.run(),
             Self::Check(check) => check.run(),
             Self::Cert(cert) => cert.run(),

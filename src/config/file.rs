@@ -35,6 +35,7 @@ fn config(root: &mut Table) -> Result<Config, Fault> {
         state_dir: root.value("state_dir", root.path())?,
         access: root.table("access", |table| access::access(table, &listen))?,
         tls: root.table("tls", access::tls)?,
+        intercept: root.table("intercept", super::intercept::intercept)?,
         pac: root.table("pac", pac)?,
         access_log: root.has("access_log").then_some(access_log),
         timeouts: root.table("timeouts", timeouts)?,
@@ -185,11 +186,12 @@ fn number_where(text: &str, wanted: &str, holds: impl Fn(f64) -> bool) -> Result
     }
 }
 
-const TOP_LEVEL: [&str; 13] = [
+const TOP_LEVEL: [&str; 14] = [
     "state_dir",
     "listen",
     "access",
     "tls",
+    "intercept",
     "cache",
     "billing",
     "link",

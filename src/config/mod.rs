@@ -8,6 +8,7 @@ mod address;
 mod error;
 mod file;
 mod host;
+mod intercept;
 mod link;
 mod names;
 mod origin;
@@ -33,6 +34,7 @@ use ipnet::IpNet;
 pub use self::address::parse_listener;
 pub use self::error::ConfigError;
 pub use self::host::{HostPattern, Hosts};
+pub use self::intercept::Intercept;
 pub use self::names::{Names, parse_suffix};
 use self::routes::Routes;
 pub use self::secret::Secret;
@@ -47,6 +49,7 @@ pub struct Config {
     pub listen: Listen,
     pub access: Access,
     pub tls: Tls,
+    pub intercept: Intercept,
     pub cache: Cache,
     pub billing: Billing,
     /// Never empty; indexed by `LinkId`.
@@ -87,6 +90,11 @@ impl Config {
         let index = index.expect("the last origin matches every host");
         (index, &self.origins[index])
     }
+}
+
+/// Reads a text file however an editor saved it, with line feeds alone between its lines.
+pub fn read_text(path: &Path) -> std::io::Result<String> {
+    Ok(text::normalise(&text::read(path)?))
 }
 
 /// What runs when there is no file: both ports on loopback, and one link at 1 per GB.

@@ -3,8 +3,10 @@
 /// The setting that would turn such a miss into a hit; `None` where none would.
 pub fn remedy(reason: &str) -> Option<&'static str> {
     Some(match reason {
-        "uri-miss" => "new or evicted: more `memory`, or `ignore_query` if URLs vary needlessly",
-        "not-worth-it" | "too-large" | "partial" => "more `memory`",
+        "uri-miss" => {
+            "new or evicted: more `memory` or `disk`, or `ignore_query` if URLs vary needlessly"
+        }
+        "not-worth-it" | "too-large" | "partial" => "more `memory` or `disk`",
         "stale" | "revalidation" => "`force_lifetime`, if the content may be older",
         "no-lifetime" | "status" => "`default_lifetime`",
         "no-store" | "private" | "authorization" => {
@@ -13,7 +15,7 @@ pub fn remedy(reason: &str) -> Option<&'static str> {
         "vary-miss" => "set the header that it varies by in `request_headers`",
         "vary-star" => "remove Vary in `response_headers`, only if all users may share the content",
         "bypass" => "remove `bypass`",
-        "tunnel" => "an `upstream`, so that clients fetch through farthing and not past it",
+        "tunnel" => "list the host in `[intercept]`, or give it an `upstream`",
         _ => return None,
     })
 }
@@ -29,6 +31,7 @@ pub fn was_storable(reason: &str) -> bool {
             | "request"
             | "not-worth-it"
             | "too-large"
+            | "disk-busy"
             | "purged"
     )
 }

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
@@ -19,15 +20,16 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tokio_util::task::task_tracker::TaskTrackerToken as Lease;
 
+use super::certificates::Certificates;
 use super::socket::{ClientSocket, Transport, Writes};
 use crate::admin;
 use crate::config::{Config, Timeouts};
-use crate::proxy::{self, Client, Connection, Proxy};
+use crate::proxy::{self, Client, Connection, Interception, Proxy};
 
 /// What all of a node's connections share.
 pub struct Shared {
     pub proxy: ArcSwap<Proxy>,
-    pub acceptor: ArcSwap<TlsAcceptor>,
+    pub certificates: ArcSwap<Certificates>,
     /// Counts the open connections, tunnels included.
     pub clients: TaskTracker,
     pub closing: CancellationToken,
@@ -40,22 +42,70 @@ pub async fn serve_plain(stream: TcpStream, peer: SocketAddr, lease: Lease, shar
 }
 
 pub async fn serve_tls(stream: TcpStream, peer: SocketAddr, lease: Lease, shared: Arc<Shared>) {
-    let Some(connection) = prepare(&stream, peer, true) else {
-        return;
-    };
-    let patience = shared.proxy.load().config.timeouts.connect;
-    let handshake = Box::pin(shared.acceptor.load().accept(stream));
-    match timeout(patience, handshake).await {
-        Ok(Ok(stream)) => serve(stream, Client::new(connection, lease), shared).await,
+    if let Some(connection) = prepare(&stream, peer, true) {
+        let (acceptor, client) = (
+            shared.certificates.load().listener.clone(),
+            Client::new(connection, lease),
+        );
+        shake_hands(Box::new(stream), acceptor, client, shared).await;
+    }
+}
+
+/// Serves what comes through a tunnel as if it were the host at the far end. The future is
+/// boxed because it is begun by [`serve`], and calls it.
+fn intercept(
+    tunnel: Interception,
+    outer: Arc<Client>,
+    shared: Arc<Shared>,
+) -> BoxFuture<'static, ()> {
+    Box::pin(async move {
+        let certificates = shared.certificates.load_full();
+        let acceptor = certificates
+            .mint
+            .as_ref()
+            .map(|mint| mint.acceptor(tunnel.target.host()));
+        let acceptor = match acceptor {
+            Some(Ok(acceptor)) => acceptor,
+            Some(Err(error)) => {
+                return tracing::warn!("cannot intercept {}: {error}", tunnel.target);
+            }
+            None => return,
+        };
+        let Ok(stream) = tunnel.upgrade.await else {
+            return;
+        };
+        let mut connection = Connection::new(outer.connection.peer, outer.connection.local, true);
+        connection.tunnel_to = Some(tunnel.target);
+        let client = Client::new(connection, outer);
+        shake_hands(Box::new(TokioIo::new(stream)), acceptor, client, shared).await;
+    })
+}
+
+async fn shake_hands(
+    stream: Box<dyn Transport>,
+    acceptor: TlsAcceptor,
+    client: Client,
+    shared: Arc<Shared>,
+) {
+    let (peer, patience) = (
+        client.connection.peer,
+        shared.proxy.load().config.timeouts.connect,
+    );
+    match timeout(patience, Box::pin(acceptor.accept(stream))).await {
+        Ok(Ok(stream)) => serve(stream, client, shared).await,
         Ok(Err(error)) => tracing::debug!("the TLS handshake with {peer} failed: {error}"),
         Err(_) => tracing::debug!("the TLS handshake with {peer} timed out"),
     }
 }
 
-pub async fn serve_admin(stream: TcpStream, _lease: Lease, shared: Arc<Shared>) {
+pub async fn serve_admin(stream: TcpStream, peer: SocketAddr, _lease: Lease, shared: Arc<Shared>) {
     let service = service_fn(|request| {
-        let open = shared.clients.len();
-        admin::handle(shared.proxy.load_full(), open, request).map(Ok::<_, Infallible>)
+        let setting = admin::Setting {
+            proxy: shared.proxy.load_full(),
+            connections: shared.clients.len(),
+            operator: peer.ip().to_canonical(),
+        };
+        admin::handle(setting, request).map(Ok::<_, Infallible>)
     });
     let connection = http1::Builder::new()
         .timer(TokioTimer::new())
@@ -76,18 +126,23 @@ pub async fn serve_admin(stream: TcpStream, _lease: Lease, shared: Arc<Shared>) 
 fn prepare(stream: &TcpStream, peer: SocketAddr, secure: bool) -> Option<Connection> {
     stream.set_nodelay(true).ok()?;
     let local = stream.local_addr().ok()?;
-    Some(Connection {
-        peer: peer.ip().to_canonical(),
-        local: SocketAddr::new(local.ip().to_canonical(), local.port()),
-        secure,
-    })
+    let local = SocketAddr::new(local.ip().to_canonical(), local.port());
+    Some(Connection::new(peer.ip(), local, secure))
 }
 
 async fn serve(transport: impl Transport, client: Client, shared: Arc<Shared>) {
     let (client, writes) = (Arc::new(client), Arc::new(Writes::default()));
     let socket = ClientSocket::new(transport, client.clone(), writes.clone());
     let service = service_fn(|request| {
-        proxy::handle(shared.proxy.load_full(), client.clone(), request).map(Ok::<_, Infallible>)
+        proxy::handle(shared.proxy.load_full(), client.clone(), request).map({
+            let (client, shared) = (client.clone(), shared.clone());
+            move |mut response| {
+                if let Some(tunnel) = response.extensions_mut().remove() {
+                    tokio::spawn(intercept(tunnel, client, shared));
+                }
+                Ok::<_, Infallible>(response)
+            }
+        })
     });
     let (builder, timeouts) = {
         let config = &shared.proxy.load().config;

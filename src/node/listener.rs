@@ -104,7 +104,7 @@ impl Listener {
         match self.service {
             Service::Proxy => tokio::spawn(connection::serve_plain(stream, peer, lease, shared)),
             Service::TlsProxy => tokio::spawn(connection::serve_tls(stream, peer, lease, shared)),
-            Service::Admin => tokio::spawn(connection::serve_admin(stream, lease, shared)),
+            Service::Admin => tokio::spawn(connection::serve_admin(stream, peer, lease, shared)),
         };
     }
 }

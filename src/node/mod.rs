@@ -2,9 +2,11 @@
 //!
 //! Invariant: a request is served under one config from its start to its end.
 
+mod certificates;
 mod connection;
 mod head_watch;
 mod listener;
+mod mint;
 mod socket;
 mod tls;
 
@@ -15,14 +17,13 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 use http::{Response, request};
 use tokio::time::MissedTickBehavior;
-use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use self::certificates::{Certificates, CertificatesError};
 use self::connection::Shared;
 use self::listener::{BindError, Listener, Service};
 use crate::books::{Books, BooksError};
-use crate::certs::CertError;
 use crate::config::Config;
 use crate::names::edge::Edge;
 use crate::names::wire::Name;
@@ -46,8 +47,8 @@ pub enum NodeError {
     Setup(#[from] SetupError),
     #[error(transparent)]
     AdHoc(#[from] AdHocError),
-    #[error("in `tls.certificates`, {0}")]
-    Certificate(CertError),
+    #[error(transparent)]
+    Certificates(#[from] CertificatesError),
     #[error("`{0}` has changed, and that takes a restart")]
     NeedsRestart(&'static str),
 }
@@ -66,13 +67,13 @@ impl Node {
             proxy: plain.address,
             admin: admin.address,
         };
-        let acceptor = acceptor(&config)?;
+        let certificates = Certificates::load(&config)?;
         let books = Books::open(&config)?;
         let ad_hoc = config.names.interface().map(Sharing::open);
         let (sharing, neighbours_port) = ad_hoc.transpose()?.unzip();
         let node = Self {
             shared: Arc::new(Shared {
-                acceptor: ArcSwap::from_pointee(acceptor),
+                certificates: ArcSwap::from_pointee(certificates),
                 proxy: ArcSwap::from_pointee(Proxy::new(config, books, ports, sharing.clone())?),
                 clients: TaskTracker::new(),
                 closing: CancellationToken::new(),
@@ -129,9 +130,9 @@ impl Node {
         if config.names.interface() != current.config.names.interface() {
             return Err(NodeError::NeedsRestart("names.ad_hoc"));
         }
-        let acceptor = acceptor(&config)?;
+        let certificates = Certificates::load(&config)?;
         self.shared.proxy.store(current.reload(config)?.into());
-        self.shared.acceptor.store(acceptor.into());
+        self.shared.certificates.store(certificates.into());
         Ok(())
     }
 
@@ -188,10 +189,6 @@ impl Shelf for Arc<Shared> {
     ) -> Option<Response<names::Body>> {
         proxy::names::stored(self.proxy.load_full(), name, request, asker)
     }
-}
-
-fn acceptor(config: &Config) -> Result<TlsAcceptor, NodeError> {
-    tls::acceptor(&config.tls.certificates).map_err(NodeError::Certificate)
 }
 
 async fn keep_house(shared: Arc<Shared>) {

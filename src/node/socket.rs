@@ -9,6 +9,8 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
+use hyper::upgrade::Upgraded;
+use hyper_util::rt::TokioIo;
 use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
@@ -27,20 +29,19 @@ pub struct ClientSocket<T: Transport> {
 }
 
 pub trait Transport: AsyncRead + AsyncWrite + Send + Unpin + 'static {
-    fn tcp(&self) -> &TcpStream;
+    /// Makes the coming close look like a failure. TLS shows that anyway, by saying no goodbye.
+    fn reset_on_close(&self) {}
 }
 
 impl Transport for TcpStream {
-    fn tcp(&self) -> &TcpStream {
-        self
+    fn reset_on_close(&self) {
+        let _ = SockRef::from(self).set_linger(Some(Duration::ZERO));
     }
 }
 
-impl Transport for TlsStream<TcpStream> {
-    fn tcp(&self) -> &TcpStream {
-        self.get_ref().0
-    }
-}
+impl Transport for TokioIo<Upgraded> {}
+
+impl Transport for TlsStream<Box<dyn Transport>> {}
 
 /// How writing to the client is going.
 #[derive(Default)]
@@ -152,7 +153,7 @@ impl<T: Transport> AsyncWrite for ClientSocket<T> {
 impl<T: Transport> Drop for ClientSocket<T> {
     fn drop(&mut self) {
         if self.client.is_broken() {
-            let _ = SockRef::from(self.transport.tcp()).set_linger(Some(Duration::ZERO));
+            self.transport.reset_on_close();
         }
     }
 }

@@ -17,15 +17,19 @@ pub fn acceptor(files: &[CertificateFiles]) -> Result<TlsAcceptor, CertError> {
         .iter()
         .map(|files| certs::identity(files).map(Arc::new));
     let resolver = ByServerName(identities.collect::<Result<_, _>>()?);
+    Ok(presenting(Arc::new(resolver)))
+}
+
+pub fn presenting(resolver: Arc<dyn ResolvesServerCert>) -> TlsAcceptor {
     #[expect(deprecated, reason = "ring is the project's one cryptography library")]
     let provider = rustls::crypto::ring::default_provider();
     let mut config = ServerConfig::builder_with_provider(provider.into())
         .with_safe_default_protocol_versions()
         .expect("ring supports the default TLS versions")
         .with_no_client_auth()
-        .with_cert_resolver(Arc::new(resolver));
+        .with_cert_resolver(resolver);
     config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
-    Ok(TlsAcceptor::from(Arc::new(config)))
+    TlsAcceptor::from(Arc::new(config))
 }
 
 /// The first certificate that is valid for the name that the client asks for, or else the first.

@@ -40,10 +40,16 @@ pub fn remove_connection_options(headers: &mut HeaderMap) {
 pub fn authorise(visit: &Visit) -> Result<(), ProxyError> {
     let access = &visit.proxy.config.access;
     let headers = &visit.request.headers;
-    let is_reverse = visit.origin().upstream.is_some() && visit.request.method != Method::CONNECT
-        // An upstream for `*` does not offer everyone every name.
-        && !(visit.is_catch_all() && visit.name().is_some());
-    if !is_reverse && !access.admits(visit.peer()) && !has_credentials(headers, &access.users) {
+    let is_tunnel = visit.request.method == Method::CONNECT;
+    if let Some(host) = &visit.client.connection.tunnel_to {
+        // Its client was authorised when it was opened, for that one host.
+        if is_tunnel || host.origin() != visit.target.origin() {
+            return Err(ProxyError::Misdirected);
+        }
+    } else if (is_tunnel || visit.origin().upstream.is_none())
+        && !access.admits(visit.peer())
+        && !has_credentials(headers, &access.users)
+    {
         return Err(match access.users.is_empty() {
             true => ProxyError::NotAClient(visit.peer()),
             false => ProxyError::NoCredentials,

@@ -22,6 +22,20 @@ use super::visit::Visit;
 use crate::rules::{self, Reason};
 use crate::store::{Flight, Role, Tag};
 
+pub async fn respond(visit: Arc<Visit>) -> Result<Reply, ProxyError> {
+    match lookup::find(&visit) {
+        Ok(hit) => Ok(serve(&visit, hit)),
+        // Boxed, so that a connection's future is only as large as a hit needs.
+        Err(miss) => Box::pin(fetch_or_follow(visit, miss)).await,
+    }
+}
+
+/// Whether either tier could answer with no word from the origin.
+pub async fn is_stored(visit: &Visit) -> bool {
+    let _on_disk = visit.proxy.store.recall(&visit.key, visit.route().id).await;
+    lookup::find(visit).is_ok_and(|hit| !hit.needs_refresh && hit.found.head.status().is_success())
+}
+
 pub fn serve(visit: &Arc<Visit>, hit: Hit) -> Reply {
     let ttl = hit.found.head.ttl(hit.now);
     let mut status = match hit.is_arriving {
@@ -39,7 +53,7 @@ pub fn serve(visit: &Arc<Visit>, hit: Hit) -> Reply {
     Reply::new(response, status)
 }
 
-pub async fn fetch_or_follow(visit: Arc<Visit>, mut miss: Miss) -> Result<Reply, ProxyError> {
+async fn fetch_or_follow(visit: Arc<Visit>, mut miss: Miss) -> Result<Reply, ProxyError> {
     let on_disk = visit.proxy.store.recall(&visit.key, visit.route().id).await;
     if !on_disk.is_empty() {
         match lookup::find(&visit) {

@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use super::interim::Interims;
+use crate::rules::Target;
 
 pub struct Client {
     pub connection: Connection,
@@ -22,6 +23,19 @@ pub struct Connection {
     pub local: SocketAddr,
     /// Whether it came by TLS.
     pub secure: bool,
+    /// If it is the inside of an intercepted tunnel: where that was to go.
+    pub tunnel_to: Option<Target>,
+}
+
+impl Connection {
+    pub fn new(peer: IpAddr, local: SocketAddr, secure: bool) -> Self {
+        Self {
+            peer: peer.to_canonical(),
+            local,
+            secure,
+            tunnel_to: None,
+        }
+    }
 }
 
 impl Client {

@@ -57,7 +57,7 @@ pub fn respond(
             Content::Streamed(delivery.frames())
         }
     };
-    if let Some(bytes) = saved.filter(|_| visit.is_attended) {
+    if let Some(bytes) = saved.filter(|_| visit.is_attended()) {
         visit.route().savings.served(bytes);
     }
     head.map(|()| content)
@@ -204,7 +204,7 @@ impl Delivery {
 
 impl Drop for Delivery {
     fn drop(&mut self) {
-        if self.visit.is_attended && self.sent > self.bought {
+        if self.visit.is_attended() && self.sent > self.bought {
             self.visit
                 .route()
                 .savings

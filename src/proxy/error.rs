@@ -31,6 +31,8 @@ pub enum ProxyError {
     NotAnOrigin,
     #[error("every host is fetched from one upstream here, so there are no tunnels")]
     NoTunnels,
+    #[error("this tunnel was opened to another host")]
+    Misdirected,
     #[error("a name cannot be verified inside a tunnel; use http://")]
     NameInTunnel,
     #[error("the request says only-if-cached, and no usable response is stored")]
@@ -68,6 +70,7 @@ impl ProxyError {
                 (StatusCode::FORBIDDEN, DENIED)
             }
             Self::NoCredentials => (StatusCode::PROXY_AUTHENTICATION_REQUIRED, DENIED),
+            Self::Misdirected => (StatusCode::MISDIRECTED_REQUEST, DENIED),
             Self::Loop => (StatusCode::LOOP_DETECTED, "proxy_loop_detected"),
             Self::NotAnOrigin => (StatusCode::NOT_FOUND, "destination_not_found"),
             Self::NotCached => (StatusCode::GATEWAY_TIMEOUT, "proxy_internal_response"),

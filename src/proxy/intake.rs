@@ -12,7 +12,7 @@ use super::lookup::Found;
 use super::reply::Reply;
 use super::status::{Forward, Outcome};
 use super::upstream::Inbound;
-use super::visit::Visit;
+use super::visit::{Purpose, Visit};
 use crate::rules::{self, Answer, ContentRange, Reuse, Stored, Unstorable};
 use crate::store::{Arrival, Flight, Object};
 
@@ -87,6 +87,9 @@ pub fn keep(
         request: &visit.request.headers,
         most_variants: visit.proxy.config.limits.variants,
     };
+    if visit.purpose == Purpose::Prefetch {
+        arrival.object.vouch_for();
+    }
     let filling = visit.proxy.store.insert(&flight, arrival);
     let mut status = inbound.status(Outcome::Miss, forward);
     status.ttl = Some(head.ttl(now));

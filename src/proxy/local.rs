@@ -22,7 +22,10 @@ pub fn answer(visit: &Visit) -> Option<Reply> {
 }
 
 fn asks_for_pac(visit: &Visit) -> bool {
-    if !matches!(visit.target.path(), "/wpad.dat" | "/proxy.pac") || visit.name().is_some() {
+    if visit.client.connection.tunnel_to.is_some()
+        || !matches!(visit.target.path(), "/wpad.dat" | "/proxy.pac")
+        || visit.name().is_some()
+    {
         return false;
     }
     let host = visit.target.host();

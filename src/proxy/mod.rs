@@ -20,6 +20,7 @@ mod log;
 mod lookup;
 pub mod names;
 pub mod pac;
+mod prefetch;
 mod recent;
 mod record;
 mod relay;
@@ -42,11 +43,13 @@ pub use self::body::Body;
 pub use self::client::{Client, Connection};
 use self::error::ProxyError;
 pub use self::explain::{Explanation, explain};
+pub use self::prefetch::{Done, Order, Prefetched, prefetch};
 use self::record::Record;
 use self::reply::Reply;
 pub use self::state::{Proxy, ProxyPorts, SetupError};
 pub use self::stats::{LATENCY_BOUNDS, Responses, Tally};
 pub use self::status::Outcome;
+pub use self::tunnel::Interception;
 use self::visit::Visit;
 use crate::rules::{self, Target};
 
@@ -93,9 +96,5 @@ async fn respond(
     if let Err(bypass) = rules::cacheable(&visit.request, !body.is_end_stream(), overrides) {
         return Box::pin(relay::pass(visit, bypass, body, upgrade)).await;
     }
-    // The rare paths are boxed, so that a connection's future is only as large as a hit needs.
-    match lookup::find(&visit) {
-        Ok(hit) => Ok(cache::serve(&visit, hit)),
-        Err(miss) => Box::pin(cache::fetch_or_follow(visit, miss)).await,
-    }
+    cache::respond(visit).await
 }

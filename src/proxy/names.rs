@@ -75,11 +75,7 @@ pub fn stored(
     asker: SocketAddr,
 ) -> Option<Response<names::Body>> {
     let url = format!("http://{name}.{}{}", proxy.config.names.suffix, request.uri);
-    let connection = Connection {
-        peer: asker.ip().to_canonical(),
-        local: proxy.ports.proxy,
-        secure: false,
-    };
+    let connection = Connection::new(asker.ip(), proxy.ports.proxy, false);
     let client = Arc::new(Client::new(connection, ()));
     let visit = Visit::new(proxy, client, request, url.parse().ok()?);
     let reply = cache::serve(&visit, lookup::find(&visit).ok()?);

@@ -16,12 +16,38 @@ use super::reply::Reply;
 use super::status::{CacheStatus, Forward, Outcome};
 use super::visit::Visit;
 use crate::egress::{self, Errand};
-use crate::rules::TargetError;
+use crate::rules::{Target, TargetError};
+
+/// In a response's extensions: a tunnel that the node is to serve itself.
+#[derive(Clone)]
+pub struct Interception {
+    pub target: Target,
+    pub upgrade: OnUpgrade,
+}
 
 pub async fn open(visit: Arc<Visit>, upgrade: Option<OnUpgrade>) -> Result<Reply, ProxyError> {
     if let Some(name) = visit.name() {
         name.map_err(UpstreamError::from)?;
         return Err(ProxyError::NameInTunnel);
+    }
+    let target = visit.target.clone();
+    if let Some(upgrade) = upgrade.clone().filter(|_| {
+        visit
+            .proxy
+            .config
+            .intercept
+            .covers(target.host(), target.port())
+    }) {
+        let mut reply = Reply::new(
+            Response::new(Content::EMPTY),
+            CacheStatus::new(Outcome::Local),
+        );
+        reply.status.detail = Some("intercepted");
+        reply
+            .response
+            .extensions_mut()
+            .insert(Interception { target, upgrade });
+        return Ok(reply);
     }
     if visit.is_catch_all() && visit.origin().upstream.is_some() {
         return Err(ProxyError::NoTunnels);

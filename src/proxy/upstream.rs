@@ -85,7 +85,7 @@ impl Outbound {
                 verifying.await?.map(|body| Inflow::Name(body.into()))
             }
         };
-        if !visit.is_attended {
+        if !visit.is_attended() {
             fetched.tab.overhead();
         }
         let (mut head, body) = fetched.response.into_parts();
@@ -129,7 +129,7 @@ fn interims_for(visit: &Visit) -> Option<Interim> {
         visit.client.clone(),
         visit.proxy.via.entry(Version::HTTP_11),
     );
-    (visit.is_attended && visit.request.version == Version::HTTP_11).then(|| {
+    (visit.is_attended() && visit.request.version == Version::HTTP_11).then(|| {
         Arc::new(move |status: StatusCode, headers: &HeaderMap| {
             if status != StatusCode::CONTINUE {
                 let mut headers = headers.clone();

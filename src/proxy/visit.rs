@@ -18,10 +18,19 @@ pub struct Visit {
     pub request: request::Parts,
     pub target: Target,
     pub key: Key,
-    /// Whether the client is waiting for the response.
-    pub is_attended: bool,
+    pub purpose: Purpose,
     /// Its place among the config's origins.
     route: usize,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    /// A client is waiting for the response.
+    Client,
+    /// A client has been served something stale, and the origin is asked behind its back.
+    Refresh,
+    /// The operator wants the response stored.
+    Prefetch,
 }
 
 impl Visit {
@@ -31,6 +40,16 @@ impl Visit {
         request: request::Parts,
         target: Target,
     ) -> Arc<Self> {
+        Self::with_purpose(proxy, client, request, target, Purpose::Client)
+    }
+
+    pub fn with_purpose(
+        proxy: Arc<Proxy>,
+        client: Arc<Client>,
+        request: request::Parts,
+        target: Target,
+        purpose: Purpose,
+    ) -> Arc<Self> {
         let (route, origin) = proxy.config.route(target.host(), target.port());
         Arc::new(Self {
             key: Key::new(&target, &origin.overrides),
@@ -38,7 +57,7 @@ impl Visit {
             client,
             request,
             target,
-            is_attended: true,
+            purpose,
             route,
         })
     }
@@ -54,9 +73,13 @@ impl Visit {
             request,
             target: self.target.clone(),
             key: self.key.clone(),
-            is_attended: false,
+            purpose: Purpose::Refresh,
             route: self.route,
         })
+    }
+
+    pub fn is_attended(&self) -> bool {
+        self.purpose == Purpose::Client
     }
 
     pub fn origin(&self) -> &Arc<Origin> {

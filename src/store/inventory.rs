@@ -12,11 +12,11 @@ use foldhash::HashMap;
 
 use super::disk::Disk;
 use super::index::Index;
-use super::naming::HEADS_ON_THE_WIRE;
+use super::items::{self, HEADS_ON_THE_WIRE};
 use super::object::Object;
 use super::pricing::{PriceList, Pricing};
 use crate::config;
-use crate::policy::{self, Admission, Item, ItemId, Policy, Refusal, Shadows};
+use crate::policy::{self, Item, ItemId, Policy, Refusal, Shadows};
 use crate::rules::Stored;
 
 pub struct Inventory {
@@ -139,9 +139,11 @@ impl Inventory {
             self.tell_shadows(item);
         }
         let mut evicted = Vec::new();
-        let admission = self.policy.miss(item, &mut evicted);
+        // With a disk tier, that is the place for what nobody has asked for yet.
+        let is_vouched_for = self.disk.is_none() && object.content.lock().is_vouched_for;
+        let admission = items::admit(&mut *self.policy, item, is_vouched_for, &mut evicted);
         self.evict(evicted);
-        if let Admission::Refused(refusal) = admission {
+        if let Err(refusal) = admission {
             self.counts.refused += 1;
             return Err(refusal);
         }

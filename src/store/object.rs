@@ -9,7 +9,7 @@ use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 
 use super::disk::{Description, Disk, Version};
-use super::naming::KeyHash;
+use super::items::KeyHash;
 use super::parts::Parts;
 use super::pricing::Route;
 use super::window::{Cursor, Window};
@@ -50,6 +50,7 @@ pub(super) struct Content {
     pub listed: bool,
     /// Whether it has been replaced or purged.
     pub retired: bool,
+    pub is_vouched_for: bool,
 }
 
 impl Object {
@@ -80,6 +81,11 @@ impl Object {
             }),
             head: ArcSwap::new(head),
         })
+    }
+
+    /// Has it admitted as if it had been asked for before, whatever the policy would say.
+    pub fn vouch_for(&self) {
+        self.content.lock().is_vouched_for = true;
     }
 
     pub fn head(&self) -> Arc<Stored> {

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use super::disk::{Description, Version};
+use super::items::KeyHash;
 use super::lease::Lease;
-use super::naming::KeyHash;
 use super::object::Object;
 use super::pricing::Route;
 use super::tiers::Store;

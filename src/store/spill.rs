@@ -36,6 +36,7 @@ impl Spill {
     /// Settles whether the start of `rest`, which is all that the fill has yet to bring, is kept.
     pub fn decide(&mut self, rest: Range<u64>, is_first: bool) -> Result<(), NotKept> {
         let all_or_nothing = !self.object.is_sliced();
+        let is_vouched_for = self.object.content.lock().is_vouched_for;
         let decided = self.is_worth_asking(&rest, is_first).and_then(|()| {
             let range = rest.start..rest.end.min(slice_end(rest.start));
             let is_guess = is_first && rest.end == u64::MAX;
@@ -49,6 +50,7 @@ impl Spill {
                 range,
                 route: self.object.route,
                 all_or_nothing,
+                is_vouched_for,
             });
             self.decided_to = decided_to;
             match verdict {

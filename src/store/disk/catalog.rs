@@ -14,8 +14,8 @@ use super::file;
 use super::name::{BLOCK, Groups, Label, Name, Place, Version};
 use super::slots::{Slot, Slots};
 use crate::config;
-use crate::policy::{self, Admission, Item, ItemId, Policy, Refusal};
-use crate::store::naming::HEADS_ON_THE_WIRE;
+use crate::policy::{self, Item, ItemId, Policy, Refusal};
+use crate::store::items::{self, HEADS_ON_THE_WIRE};
 use crate::store::pricing::{PriceList, Pricing};
 
 pub struct Catalog {
@@ -102,7 +102,7 @@ impl Catalog {
     }
 
     /// Asks the policy for room for a slice that is about to arrive.
-    pub fn claim(&mut self, name: Name) -> Result<ItemId, Refusal> {
+    pub fn claim(&mut self, name: Name, is_vouched_for: bool) -> Result<ItemId, Refusal> {
         let id = self.free_id(name.place);
         // The rest of such a version stands or falls with its first slice.
         if name.label.all_or_nothing && self.slots.of_version(name.place.version).next().is_some() {
@@ -114,11 +114,9 @@ impl Catalog {
                 .ok_or(Refusal::NotWorthIt);
         }
         let (item, mut evicted) = (self.item(id, &name.label), Vec::new());
-        let admission = self.policy.miss(item, &mut evicted);
+        let admission = items::admit(&mut *self.policy, item, is_vouched_for, &mut evicted);
         self.evict(evicted);
-        if let Admission::Refused(refusal) = admission {
-            return Err(refusal);
-        }
+        admission?;
         self.places.insert(id, name.place);
         Ok(id)
     }

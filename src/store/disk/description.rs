@@ -10,7 +10,7 @@ use bytes::Bytes;
 use super::name::Groups;
 use crate::egress::Audience;
 use crate::rules::{Key, Stored};
-use crate::store::naming;
+use crate::store::items;
 
 pub struct Description {
     digest: [u8; 32],
@@ -23,7 +23,7 @@ impl Description {
     pub fn new(key: &Key, audience: Audience, head: Arc<Stored>) -> Self {
         let url = key.as_str().split_inclusive('?').next().unwrap_or_default();
         Self {
-            digest: naming::digest(key),
+            digest: items::digest(key),
             url: url.to_owned(),
             audience,
             head,
@@ -31,7 +31,7 @@ impl Description {
     }
 
     pub fn is_of(&self, key: &Key) -> bool {
-        self.digest == naming::digest(key)
+        self.digest == items::digest(key)
     }
 
     /// Whether its key could start with `prefix`. What a query held is not known.

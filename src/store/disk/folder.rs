@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use parking_lot::{Mutex, MutexGuard};
 
 use super::name::Name;
-use crate::store::naming::KeyHash;
+use crate::store::items::KeyHash;
 
 pub struct Folder {
     pub root: PathBuf,

@@ -31,7 +31,7 @@ pub use self::name::Version;
 use self::name::{BLOCK, Label, Name, Place};
 pub use self::reading::LEAST_READ;
 pub use self::tier::Disk;
-use super::naming::KeyHash;
+use super::items::KeyHash;
 use super::pricing::{PriceList, Route};
 use crate::config;
 use crate::policy::{ItemId, Refusal};
@@ -44,6 +44,7 @@ pub struct Proposal {
     pub expected: u64,
     pub route: Route,
     pub all_or_nothing: bool,
+    pub is_vouched_for: bool,
 }
 
 /// Room for a slice. It is to be [fulfilled](Disk::fulfil) or [released](Disk::release).
@@ -146,6 +147,7 @@ impl Disk {
             expected,
             route,
             all_or_nothing,
+            is_vouched_for,
         } = proposal;
         let mut catalog = self.catalog.lock();
         if let Some(end) = catalog.slots.obstacle(version, range.start) {
@@ -177,7 +179,7 @@ impl Disk {
             start: range.start,
         };
         let name = Name { place, label };
-        match catalog.claim(name) {
+        match catalog.claim(name, is_vouched_for) {
             Ok(item) => (Verdict::Admitted(Claim { item, name }), end),
             Err(refusal) => (Verdict::Refused(refusal), end),
         }

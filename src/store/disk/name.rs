@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::store::naming::KeyHash;
+use crate::store::items::KeyHash;
 use crate::store::parts::slice_end;
 use crate::store::pricing::Route;
 

@@ -15,7 +15,7 @@ use super::folder::Bucket;
 use super::name::{Name, Version};
 use super::tier::Disk;
 use crate::rules::Key;
-use crate::store::naming::KeyHash;
+use crate::store::items::KeyHash;
 
 /// Checked bytes of one slice.
 pub struct Stretch {

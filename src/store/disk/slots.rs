@@ -8,7 +8,7 @@ use std::ops::RangeInclusive;
 
 use super::name::{Label, Name, Place, Version};
 use crate::policy::ItemId;
-use crate::store::naming::KeyHash;
+use crate::store::items::KeyHash;
 
 #[derive(Default)]
 pub struct Slots(pub BTreeMap<Place, Slot>);

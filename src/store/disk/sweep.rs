@@ -9,7 +9,7 @@ use super::description::Description;
 use super::folder::Bucket;
 use super::name::{Groups, Version};
 use super::tier::Disk;
-use crate::store::naming::KeyHash;
+use crate::store::items::KeyHash;
 use crate::store::selection::{Selection, Severity};
 
 impl Disk {

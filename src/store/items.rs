@@ -1,8 +1,8 @@
-//! What the policies call a part, and what they are told that it weighs on a link.
+//! How both tiers put a part to their policies: its name, its weight on a link, its admission.
 
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use crate::policy::ItemId;
+use crate::policy::{Admission, Item, ItemId, Policy, Refusal};
 use crate::rules::Key;
 
 /// The start of the SHA-256 of a key. It names files, so it must never change.
@@ -30,6 +30,24 @@ pub fn digest(key: &Key) -> [u8; 32] {
     let digest = ring::digest::digest(&ring::digest::SHA256, key.as_str().as_bytes());
     digest.as_ref().try_into().expect("SHA-256 has 32 bytes")
 }
+
+/// A policy's verdict on a miss, overruled if the operator has vouched for the item.
+pub fn admit(
+    policy: &mut dyn Policy,
+    item: Item,
+    is_vouched_for: bool,
+    evicted: &mut Vec<ItemId>,
+) -> Result<(), Refusal> {
+    let Admission::Refused(refusal) = policy.miss(item, evicted) else {
+        return Ok(());
+    };
+    if is_vouched_for && refusal != Refusal::TooLarge {
+        policy.restore(item, VOUCHED_REQUESTS, evicted);
+    }
+    policy.holds(item.id).then_some(()).ok_or(refusal)
+}
+
+const VOUCHED_REQUESTS: u32 = 3;
 
 /// A usual request head and response head, which a miss pays for beside the body.
 pub const HEADS_ON_THE_WIRE: u64 = 400;

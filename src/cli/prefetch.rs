@@ -1,0 +1,147 @@
+//! `farthing prefetch`.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use http::Method;
+use jiff::Timestamp;
+
+use super::admin::Admin;
+use super::output::{self, Table};
+use crate::config::read_text;
+use crate::money::Money;
+use crate::proxy::{Done, Prefetched};
+use crate::rules::Target;
+
+/// Fill a running proxy's cache from a list of URLs, in the cheapest hours
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  farthing prefetch charts.txt --limit 2.50")]
+pub struct Prefetch {
+    /// One URL a line, most wanted first; `-` is standard input
+    list: PathBuf,
+    /// The most to spend, in the config's currency
+    #[arg(long, value_name = "MONEY", value_parser = limit)]
+    limit: Money,
+    /// Do not wait for cheaper hours
+    #[arg(long)]
+    now: bool,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    admin: Admin,
+}
+
+impl Prefetch {
+    pub fn run(self) -> anyhow::Result<()> {
+        let mut waiting = read_list(&self.list)?;
+        let (mut reports, mut spent) = (Vec::new(), Money::ZERO);
+        while !waiting.is_empty() {
+            let mut wake_times = Vec::new();
+            for target in std::mem::take(&mut waiting) {
+                let report = self.order(&target, (self.limit - spent).max(Money::ZERO))?;
+                spent += Money::from_f64(report.cost);
+                if let Some(until) = report.until {
+                    wake_times.push(until);
+                    waiting.push(target);
+                } else {
+                    output::note(format_args!("{}: {}", report.url, describe(&report)));
+                    reports.push(report);
+                }
+            }
+            if let Some(&until) = wake_times.iter().min() {
+                let count = waiting.len();
+                output::note(format_args!(
+                    "{count} waiting for cheaper hours, at {until}; --now does not wait"
+                ));
+                sleep_until(until);
+            }
+        }
+        self.print(&reports, spent)?;
+        let is_missing =
+            |report: &&Prefetched| !matches!(report.result, Done::Stored | Done::AlreadyStored);
+        match reports.iter().filter(is_missing).count() {
+            0 => Ok(()),
+            missing => bail!("{missing} of {} URLs are not stored", reports.len()),
+        }
+    }
+
+    fn order(&self, target: &Target, limit: Money) -> anyhow::Result<Prefetched> {
+        let (limit, now) = (limit.to_string(), self.now.to_string());
+        let query = [("url", target.as_str()), ("limit", &limit), ("now", &now)];
+        self.admin.call(Method::POST, "/api/prefetch", &query)
+    }
+
+    fn print(&self, reports: &[Prefetched], spent: Money) -> anyhow::Result<()> {
+        if self.json {
+            return output::print_json(
+                &serde_json::json!({ "spent": spent.to_f64(), "urls": reports }),
+            );
+        }
+        let mut table = Table::new(["url", "bytes", "cost", "result"]);
+        for report in reports {
+            let cost = format!("{:.6}", report.cost);
+            table.row([
+                report.url.clone(),
+                report.bytes.to_string(),
+                cost,
+                describe(report),
+            ]);
+        }
+        output::print(format_args!(
+            "{table}\nspent {:.6} of {}",
+            spent.to_f64(),
+            self.limit
+        ))
+    }
+}
+
+fn describe(report: &Prefetched) -> String {
+    let result = match report.result {
+        Done::Stored => "stored",
+        Done::AlreadyStored => "already stored",
+        Done::Later => "waiting",
+        Done::OverLimit => "over the limit",
+        Done::NotStored => "not stored",
+        Done::Failed => "failed",
+    };
+    match &report.reason {
+        Some(reason) => format!("{result} ({reason})"),
+        None => result.to_owned(),
+    }
+}
+
+/// Blank lines and `#` comments are skipped. One bad line refuses all, before anything is bought.
+fn read_list(path: &Path) -> anyhow::Result<Vec<Target>> {
+    let source = if path == "-" {
+        Path::new("/dev/stdin")
+    } else {
+        path
+    };
+    let text = read_text(source).with_context(|| format!("cannot read {}", path.display()))?;
+    let lines = (1..).zip(text.lines().map(str::trim));
+    let urls = lines.filter(|(_, line)| !line.is_empty() && !line.starts_with('#'));
+    let parse = |(number, line): (u32, &str)| {
+        line.parse()
+            .with_context(|| format!("{}, line {number}", path.display()))
+    };
+    urls.map(parse).collect()
+}
+
+/// In short naps by the wall clock, since a machine may be suspended.
+fn sleep_until(until: Timestamp) {
+    loop {
+        let left = Duration::try_from(Timestamp::now().duration_until(until)).unwrap_or_default();
+        // Never less than a second, in case the proxy's clock is behind this one.
+        std::thread::sleep(left.clamp(Duration::from_secs(1), Duration::from_secs(60)));
+        if Timestamp::now() >= until {
+            return;
+        }
+    }
+}
+
+fn limit(text: &str) -> Result<Money, &'static str> {
+    let amount = text.parse().ok().filter(|amount| *amount >= Money::ZERO);
+    amount.ok_or("expected an amount with no currency sign, such as 2.50")
+}

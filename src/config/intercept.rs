@@ -1,0 +1,41 @@
+//! Reads `[intercept]`: the hosts whose tunnels the proxy opens, so that it can cache them.
+
+use std::path::PathBuf;
+
+use super::HostPattern;
+use super::error::Fault;
+use super::routes::Routes;
+use super::table::Table;
+
+#[derive(Clone, Debug, Default)]
+pub struct Intercept {
+    /// Each has a port.
+    pub hosts: Vec<HostPattern>,
+    /// The folder of the CA that signs for them. It is set if there are any.
+    pub ca: Option<PathBuf>,
+    routes: Routes,
+}
+
+impl Intercept {
+    pub fn covers(&self, host: &str, port: u16) -> bool {
+        self.routes.find(host, port).is_some()
+    }
+}
+
+pub(super) fn intercept(table: &mut Table) -> Result<Intercept, Fault> {
+    let mut hosts: Vec<HostPattern> = table.list("hosts", str::parse)?.unwrap_or_default();
+    // A host's other ports may carry anything, such as SSH.
+    for host in &mut hosts {
+        host.port.get_or_insert(443);
+    }
+    let ca = table.value("ca", table.path())?;
+    if ca.is_none() && !hosts.is_empty() {
+        let problem = "they need a CA; make one with `farthing cert`, and add `ca = \"certs\"`";
+        return Err(table.fault("hosts", problem));
+    }
+    Ok(Intercept {
+        routes: Routes::new(hosts.iter()),
+        hosts,
+        ca,
+    })
+}

@@ -1,0 +1,43 @@
+//! Makes the certificates that intercepted hosts are served under.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use moka::sync::Cache;
+use rustls::sign::SingleCertAndKey;
+use tokio_rustls::TlsAcceptor;
+
+use super::tls;
+use crate::certs::{Authority, CertError};
+
+pub struct Mint {
+    authority: Authority,
+    by_host: Cache<String, TlsAcceptor>,
+}
+
+impl Mint {
+    pub fn open(folder: &Path) -> Result<Self, CertError> {
+        let by_host = Cache::builder()
+            .max_capacity(MOST_HOSTS)
+            .time_to_live(KEPT_FOR);
+        Ok(Self {
+            authority: Authority::existing(folder)?,
+            by_host: by_host.build(),
+        })
+    }
+
+    /// For the host that the tunnel was asked for, whatever name the handshake then gives.
+    pub fn acceptor(&self, host: &str) -> Result<TlsAcceptor, Arc<CertError>> {
+        self.by_host.try_get_with_by_ref(host, || {
+            let identity = self
+                .authority
+                .mint(host.trim_matches(['[', ']']), VALID_DAYS)?;
+            Ok(tls::presenting(Arc::new(SingleCertAndKey::from(identity))))
+        })
+    }
+}
+
+const MOST_HOSTS: u64 = 1000;
+const KEPT_FOR: Duration = Duration::from_hours(24);
+const VALID_DAYS: u16 = 7;

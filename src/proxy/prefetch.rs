@@ -1,0 +1,178 @@
+//! Fetches a URL into the store on the operator's word, within a spending limit.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use http::header::CONTENT_LENGTH;
+use http::{Method, Request, StatusCode};
+use http_body_util::BodyExt;
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use super::body::Body;
+use super::cache;
+use super::client::{Client, Connection};
+use super::error::ProxyError;
+use super::reply::Reply;
+use super::state::Proxy;
+use super::status::Outcome;
+use super::visit::{Purpose, Visit};
+use crate::egress::Health;
+use crate::money::{self, Money, Quote};
+use crate::rules::Target;
+
+pub struct Order {
+    pub target: Target,
+    pub limit: Money,
+    /// Whether to do nothing unless this is the cheapest time of the coming day.
+    pub may_wait: bool,
+    /// Whom the destination guard and the ledger take for the client.
+    pub operator: IpAddr,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct Prefetched {
+    pub url: String,
+    pub result: Done,
+    /// For `not-stored` and `failed`.
+    pub reason: Option<String>,
+    /// For `later`.
+    pub until: Option<Timestamp>,
+    /// Those that were bought, and their cost at the marginal price.
+    pub bytes: u64,
+    pub cost: f64,
+}
+
+#[derive(Clone, Copy, Deserialize, PartialEq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Done {
+    Stored,
+    AlreadyStored,
+    Later,
+    OverLimit,
+    NotStored,
+    Failed,
+}
+
+pub async fn prefetch(proxy: Arc<Proxy>, order: Order) -> Prefetched {
+    let mut report = Prefetched {
+        url: order.target.to_string(),
+        result: Done::Failed,
+        reason: None,
+        until: None,
+        bytes: 0,
+        cost: 0.0,
+    };
+    match carry_out(&proxy, &order, &mut report).await {
+        Ok(result) => report.result = result,
+        Err(reason) => report.reason = Some(reason),
+    }
+    report
+}
+
+async fn carry_out(
+    proxy: &Arc<Proxy>,
+    order: &Order,
+    report: &mut Prefetched,
+) -> Result<Done, String> {
+    let get = visit(proxy, order, Method::GET);
+    if cache::is_stored(&get).await {
+        return Ok(Done::AlreadyStored);
+    }
+    let (quote, cheapest) = prices(&get).ok_or("every link is stopped")?;
+    if order.may_wait && cheapest > Timestamp::now() {
+        report.until = Some(cheapest);
+        return Ok(Done::Later);
+    }
+    // The size is asked for first, since a download that is dropped has already cost something.
+    let requests = quote.per_request * 2;
+    let is_affordable = |bytes: u64| requests + quote.per_byte * bytes <= order.limit;
+    if !is_affordable(0) {
+        return Ok(Done::OverLimit);
+    }
+    let head = cache::respond(visit(proxy, order, Method::HEAD)).await;
+    report.cost = quote.per_request.to_f64();
+    if head
+        .as_ref()
+        .ok()
+        .and_then(length)
+        .is_some_and(|length| !is_affordable(length))
+    {
+        return Ok(Done::OverLimit);
+    }
+    let reply = cache::respond(get)
+        .await
+        .map_err(|error: ProxyError| error.to_string())?;
+    report.cost = requests.to_f64();
+    let (status, code) = (reply.status, reply.response.status());
+    if !code.is_success() {
+        return Err(format!("the origin answered {code}"));
+    }
+    if status.outcome == Outcome::Miss && !status.stored {
+        report.reason = Some(status.reason().to_owned());
+        return Ok(Done::NotStored);
+    }
+    let mut body = Body::new(reply.response.into_body(), None);
+    while let Some(frame) = body.frame().await {
+        let frame = frame.map_err(|failure| failure.to_string())?;
+        if status.outcome == Outcome::Miss {
+            report.bytes += frame.data_ref().map_or(0, |data| data.len() as u64);
+            report.cost = (requests + quote.per_byte * report.bytes).to_f64();
+        }
+        if !is_affordable(report.bytes) {
+            return Ok(Done::OverLimit);
+        }
+    }
+    Ok(if status.outcome == Outcome::Miss {
+        Done::Stored
+    } else {
+        Done::AlreadyStored
+    })
+}
+
+fn visit(proxy: &Arc<Proxy>, order: &Order, method: Method) -> Arc<Visit> {
+    let client = Client::new(
+        Connection::new(order.operator, proxy.ports.proxy, false),
+        (),
+    );
+    let (mut request, ()) = Request::new(()).into_parts();
+    request.method = method;
+    Visit::with_purpose(
+        proxy.clone(),
+        client.into(),
+        request,
+        order.target.clone(),
+        Purpose::Prefetch,
+    )
+}
+
+/// The price on the link that would be taken now, and when a byte will be cheapest.
+fn prices(visit: &Visit) -> Option<(Quote, Timestamp)> {
+    let config = &visit.proxy.config;
+    let candidates = visit
+        .proxy
+        .egress
+        .candidates(visit.origin(), &visit.target.to_uri()?);
+    let open = || {
+        candidates
+            .iter()
+            .filter_map(|link| Some((link, link.quote?)))
+    };
+    let working = open().filter(|(link, _)| matches!(link.health, Health::Up));
+    let tariffs = working.map(|(link, quote)| (&config.links[link.link.0].tariff, quote));
+    let now = Timestamp::now().to_zoned_datetime(config.billing.time_zone.clone());
+    Some((
+        open().next()?.1,
+        money::cheapest_moment(tariffs, &now).timestamp(),
+    ))
+}
+
+fn length(reply: &Reply) -> Option<u64> {
+    let length = reply.response.headers().get(CONTENT_LENGTH)?;
+    length
+        .to_str()
+        .ok()?
+        .parse()
+        .ok()
+        .filter(|_| reply.response.status() == StatusCode::OK)
+}
