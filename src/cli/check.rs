@@ -70,12 +70,27 @@ fn summary(config: &Config) -> Table {
         .map(|user| format!("user {}", user.name));
     table.row(["forwards for", &list(networks.chain(users), "nobody")]);
     let (memory, policy) = (Size(config.cache.memory), config.cache.policy.kind);
-    table.row(["cache", &format!("{memory} in memory, policy {policy}")]);
+    let disk = match config.cache.disk {
+        0 => String::new(),
+        size => format!(", {} on disk", Size(size)),
+    };
+    table.row([
+        "cache",
+        &format!("{memory} in memory{disk}, policy {policy}"),
+    ]);
+    if !config.intercept.hosts.is_empty() {
+        table.row(["intercepts", &intercepted(config).join(", ")]);
+    }
     table.row([
         "state",
         &list(config.state_dir.as_deref().map(text), "not kept"),
     ]);
     table
+}
+
+fn intercepted(config: &Config) -> Vec<String> {
+    let hosts = config.intercept.hosts.iter();
+    hosts.map(ToString::to_string).collect()
 }
 
 fn links(config: &Config) -> Table {
@@ -157,7 +172,8 @@ fn as_json(config: &Config, warnings: &[String]) -> Value {
         "listen": { "proxy": listen.proxy, "tls": listen.tls, "admin": listen.admin },
         "clients": access.clients,
         "users": Value::from_iter(access.users.iter().map(|user| user.name.as_str())),
-        "cache": { "memory": cache.memory, "policy": cache.policy.kind.name() },
+        "cache": { "memory": cache.memory, "disk": cache.disk, "policy": cache.policy.kind.name() },
+        "intercept": intercepted(config),
         "state_dir": config.state_dir.as_deref().map(text),
         "links": Value::from_iter(config.links.iter().map(link)),
         "routes": Value::from_iter(config.origins.iter().map(|origin| route(origin))),

@@ -39,7 +39,7 @@ pub struct ProxyPorts {
     pub admin: SocketAddr,
 }
 
-pub(super) struct Route {
+pub struct Route {
     pub id: store::Route,
     pub savings: Savings,
 }
