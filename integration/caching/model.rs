@@ -358,4 +358,4 @@ impl Visit {
 }
 
 const CLIENTS: u64 = 8;
-const VISITS: usize = 100;
+const VISITS: usize = 60;

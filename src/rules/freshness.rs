@@ -77,7 +77,6 @@ impl Freshness {
     pub fn ending_by(mut self, deadline: Option<Deadline>) -> Self {
         if let (None, Some(Deadline(end))) = (self.deadline, deadline) {
             self.lifetime = self.lifetime.min(self.age(end));
-            self.never_stale = true;
             self.deadline = deadline;
         }
         self
@@ -86,6 +85,10 @@ impl Freshness {
     pub fn age(&self, now: SystemTime) -> Duration {
         self.initial_age
             .saturating_add(elapsed(self.response_time, now))
+    }
+
+    pub fn forbids_stale_use(&self, now: SystemTime) -> bool {
+        self.never_stale || self.deadline.is_some_and(|Deadline(end)| now >= end)
     }
 
     /// Whether the response could ever be served without being validated first.

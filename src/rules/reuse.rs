@@ -74,7 +74,7 @@ pub fn reuse(stored: &Stored, request: &HeaderMap, now: SystemTime) -> Reuse {
     let Some(staleness) = age.checked_sub(freshness.lifetime) else {
         return Reuse::Serve { age };
     };
-    if freshness.never_stale || refuses_stale(&asked, staleness) {
+    if freshness.forbids_stale_use(now) || refuses_stale(&asked, staleness) {
         Reuse::Validate(Reason::Stale)
     } else if staleness < freshness.stale_while_revalidate {
         Reuse::ServeWhileRevalidating { age }
@@ -106,7 +106,9 @@ pub fn may_serve_stale(
     let age = freshness.age(now);
     let staleness = age.saturating_sub(freshness.lifetime);
     let is_stale = stored.invalidated || freshness.no_cache || age >= freshness.lifetime;
-    if (is_stale && freshness.never_stale) || needs_origin(stored, request, now).is_some() {
+    if (is_stale && freshness.forbids_stale_use(now))
+        || needs_origin(stored, request, now).is_some()
+    {
         return false;
     }
     let objects =

@@ -10,7 +10,9 @@ fn elaborate() -> Stored {
     )
     .asked_with("cookie: id=secret | accept-encoding: gzip");
     fetch.response.extensions.insert(Deadline(at(50)));
-    fetch.stored().invalidated()
+    let mut stored = fetch.stored().invalidated();
+    stored.freshness.never_stale = true;
+    stored
 }
 
 fn fixture() -> Vec<u8> {

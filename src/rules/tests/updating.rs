@@ -181,3 +181,26 @@ fn nothing_outlasts_a_deadline() {
         ));
     }
 }
+
+#[test]
+fn stale_use_is_allowed_until_the_deadline() {
+    let mut signed = fetch(&format!("{OLD} | cache-control: max-age=0"));
+    signed.response.extensions.insert(Deadline(at(60)));
+    let (stored, lenient) = (signed.stored(), fields("cache-control: max-stale"));
+    assert_eq!(
+        reuse(&stored, &lenient, at(59)),
+        Reuse::Serve { age: seconds(59) }
+    );
+    assert!(may_serve_stale(
+        &stored,
+        &fields(""),
+        Failure::Unreachable,
+        at(59)
+    ));
+    assert!(!may_serve_stale(
+        &stored,
+        &fields(""),
+        Failure::Unreachable,
+        at(60)
+    ));
+}
