@@ -14,6 +14,7 @@ mod lab;
 mod money;
 mod names;
 mod node;
+mod peers;
 mod policy;
 mod proxy;
 mod rules;

@@ -17,7 +17,7 @@ use super::state::{OpenTab, State, TabId};
 use crate::money::Stopped;
 
 #[derive(Clone)]
-pub struct Tab(Arc<Handle>);
+pub struct Tab(Option<Arc<Handle>>);
 
 struct Handle {
     id: TabId,
@@ -27,6 +27,9 @@ struct Handle {
 }
 
 impl Tab {
+    /// For bytes that are on no invoice. It counts nothing.
+    pub const UNBILLED: Self = Self(None);
+
     pub(super) fn open(
         state: &Arc<Mutex<State>>,
         board: &Arc<Board>,
@@ -41,45 +44,46 @@ impl Tab {
         };
         let counters = tab.counters.clone();
         let id = state.lock().open_tab(tab);
-        Self(Arc::new(Handle {
+        Self(Some(Arc::new(Handle {
             id,
             counters,
             board: board.clone(),
             state: state.clone(),
-        }))
+        })))
     }
 
     /// Counts bytes read from the link's socket.
     pub fn down(&self, bytes: u64) {
-        self.count(&self.0.counters.down, bytes);
+        self.count(|counters| &counters.down, bytes);
     }
 
     /// Counts bytes written to the link's socket.
     pub fn up(&self, bytes: u64) {
-        self.count(&self.0.counters.up, bytes);
+        self.count(|counters| &counters.up, bytes);
     }
 
-    fn count(&self, counter: &AtomicU64, bytes: u64) {
-        if counter.fetch_add(bytes, Relaxed).saturating_add(bytes) > self.0.board.batch() {
-            self.0.state.lock().settle_tab(self.0.id, Timestamp::now());
+    fn count(&self, counter: impl Fn(&Counters) -> &AtomicU64, bytes: u64) {
+        let Some(tab) = &self.0 else { return };
+        let before = counter(&tab.counters).fetch_add(bytes, Relaxed);
+        if before.saturating_add(bytes) > tab.board.batch() {
+            tab.state.lock().settle_tab(tab.id, Timestamp::now());
         }
     }
 
     pub fn request(&self) {
-        self.0.counters.requests.fetch_add(1, Relaxed);
+        if let Some(tab) = &self.0 {
+            tab.counters.requests.fetch_add(1, Relaxed);
+        }
     }
 
     /// Why the link may carry nothing more, if that is so. Cheap enough to ask at each read.
     pub fn stopped(&self) -> Option<Stopped> {
-        self.0.board.quote().err()
+        self.0.as_ref()?.board.quote().err()
     }
 
     /// Says why this was a miss. What was counted before any reason was given goes to the first.
     pub fn blame(&self, reason: &'static str) {
-        self.0
-            .state
-            .lock()
-            .amend_tab(self.0.id, |tab| tab.reason = Some(reason));
+        self.amend(|tab| tab.reason = Some(reason));
     }
 
     /// Counts the whole exchange against the saving, as for a revalidation.
@@ -89,8 +93,13 @@ impl Tab {
 
     /// Counts bytes that were bought, but that no client read, against the saving.
     pub fn unread(&self, bytes: u64) {
-        let amend = |tab: &mut OpenTab| tab.unread = tab.unread.saturating_add(bytes);
-        self.0.state.lock().amend_tab(self.0.id, amend);
+        self.amend(|tab| tab.unread = tab.unread.saturating_add(bytes));
+    }
+
+    fn amend(&self, change: impl FnOnce(&mut OpenTab)) {
+        if let Some(tab) = &self.0 {
+            tab.state.lock().amend_tab(tab.id, change);
+        }
     }
 }
 

@@ -65,7 +65,7 @@ impl Dialer {
                     .await?
             }
         };
-        if target.purpose == Purpose::Download {
+        if matches!(target.purpose, Purpose::Download | Purpose::Hop) {
             socket::expect_acknowledgement(&socket, self.timeout, self.can_fail_over);
         }
         let socket = Metered::new(socket, meter);

@@ -20,7 +20,7 @@ use super::pool::Pool;
 use super::target::{Endpoint, Purpose, Target};
 use crate::books::{Books, Tab};
 use crate::config::{self, Config, Timeouts};
-use crate::money::LinkId;
+use crate::money::{LinkId, Money, Tariff};
 
 pub struct Link {
     pub id: LinkId,
@@ -89,7 +89,26 @@ impl Link {
         }
     }
 
+    /// A link that is in no config and on no bill.
+    pub fn internal(config: &Config, dialer: Arc<Dialer>, books: Books) -> Self {
+        let link = config::Link {
+            name: "internal".into(),
+            tariff: Tariff::per_gb(Money::ZERO),
+            source: None,
+            interface: None,
+            parent: None,
+        };
+        Self {
+            id: INTERNAL,
+            config: link,
+            ..Self::new(LinkId(0), config, dialer, books, &[])
+        }
+    }
+
     pub fn tab(&self, payer: Payer<'_>) -> Tab {
+        if self.id == INTERNAL {
+            return Tab::UNBILLED;
+        }
         self.books.tab(self.id, payer.host, Some(payer.client))
     }
 
@@ -236,3 +255,5 @@ impl Link {
         }
     }
 }
+
+const INTERNAL: LinkId = LinkId(usize::MAX);

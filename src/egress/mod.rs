@@ -15,6 +15,7 @@ mod link;
 mod meter;
 mod outgoing;
 mod parent;
+mod peer;
 mod pool;
 mod routing;
 mod socket;
@@ -39,6 +40,7 @@ pub use self::link::Fetched;
 use self::link::{Link, Payer};
 pub use self::outgoing::Interim;
 use self::outgoing::Outgoing;
+pub use self::peer::Peer;
 pub use self::routing::Candidate;
 use self::routing::Router;
 pub use self::splice::splice;
@@ -53,6 +55,8 @@ use crate::policy::MissPrice;
 /// The links of one config.
 pub struct Egress {
     router: Router,
+    /// The way to farthings in the same network.
+    internal: Arc<Link>,
     admin: SocketAddr,
 }
 
@@ -108,8 +112,13 @@ impl Egress {
             ))
         };
         let links = (0..config.links.len()).map(link).collect();
+        let internal = Link::internal(config, dialer, books.clone()).into();
         let router = Router { links, books };
-        Ok(Self { router, admin })
+        Ok(Self {
+            router,
+            internal,
+            admin,
+        })
     }
 
     /// Sends a request, whose URI is absolute as the client named it, and awaits the response's head.

@@ -27,6 +27,8 @@ pub struct Outgoing {
     /// What `Host` or `:authority` says, which need not be where the request goes.
     host: Authority,
     path: PathAndQuery,
+    /// The whole URL, where the next hop is a farthing and is told it.
+    url: Option<Uri>,
     headers: HeaderMap,
     interim: Option<Interim>,
     /// `None` once the request may not be sent again.
@@ -71,8 +73,27 @@ impl Outgoing {
             target,
             method: head.method,
             path,
+            url: None,
             headers: head.headers,
             interim,
+            upload: Some(upload),
+        })
+    }
+
+    pub fn to_peer(request: Request<Upload>, target: Target) -> Result<Self, EgressError> {
+        let (mut head, upload) = request.into_parts();
+        let (Some(host), Some(path)) = (head.uri.authority(), head.uri.path_and_query()) else {
+            return Err(EgressError::Url("it names no host"));
+        };
+        join_cookies(&mut head.headers);
+        Ok(Self {
+            target,
+            method: head.method,
+            host: host.clone(),
+            path: path.clone(),
+            url: Some(head.uri),
+            headers: head.headers,
+            interim: None,
             upload: Some(upload),
         })
     }
@@ -106,6 +127,7 @@ impl Outgoing {
     pub fn http1(&mut self, parent: Option<&Parent>) -> Request<Upload> {
         let mut request = self.take();
         *request.uri_mut() = match parent {
+            _ if let Some(url) = &self.url => url.clone(),
             // An absolute URL has no way to say `*` that `Uri` can write.
             Some(_) if self.path == "*" => self.path.clone().into(),
             Some(_) => self.absolute(self.target.endpoint.authority().clone()),
@@ -142,7 +164,8 @@ impl Outgoing {
         let mut request = self.take();
         let host = request.headers_mut().remove(HOST);
         let host = host.and_then(|host| Authority::try_from(host.as_bytes()).ok());
-        *request.uri_mut() = self.absolute(host.unwrap_or_else(|| self.host.clone()));
+        let own = || self.absolute(host.unwrap_or_else(|| self.host.clone()));
+        *request.uri_mut() = self.url.clone().unwrap_or_else(own);
         *request.version_mut() = Version::HTTP_2;
         request
     }

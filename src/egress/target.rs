@@ -35,6 +35,8 @@ pub enum Purpose {
     Upload,
     Upgrade,
     Tunnel,
+    /// A request to another farthing.
+    Hop,
 }
 
 impl Target {
@@ -69,6 +71,19 @@ impl Target {
             purpose,
             clearance,
             endpoint: Endpoint::new(authority, default_port)?,
+        })
+    }
+
+    pub fn peer(address: &Authority, secure: bool) -> Result<Self, EgressError> {
+        let (transport, default_port) = match secure {
+            true => (Transport::Tls, 443),
+            false => (Transport::Plain, 80),
+        };
+        Ok(Self {
+            transport,
+            purpose: Purpose::Hop,
+            clearance: Clearance::Operator,
+            endpoint: Endpoint::new(address, default_port)?,
         })
     }
 

@@ -82,8 +82,9 @@ impl Fields {
     }
 }
 
-const HOP_BY_HOP: [&str; 10] = [
+const HOP_BY_HOP: [&str; 11] = [
     "connection",
+    "farthing-hop",
     "http2-settings",
     "keep-alive",
     "proxy-authenticate",

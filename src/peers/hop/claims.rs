@@ -1,0 +1,32 @@
+//! What a pass or a receipt says: named values, written like a URL's query.
+//!
+//! A reader ignores the names that it does not know, so two versions can work together.
+
+use std::fmt;
+use std::str::FromStr;
+
+#[derive(Clone, Debug, Default, Eq, PartialEq)]
+pub struct Claims(String);
+
+impl Claims {
+    pub fn with(mut self, name: &str, value: impl fmt::Display) -> Self {
+        form_urlencoded::Serializer::new(&mut self.0).append_pair(name, &value.to_string());
+        self
+    }
+
+    /// `None` if it is missing, or is no `T`.
+    pub fn get<T: FromStr>(&self, name: &str) -> Option<T> {
+        let mut pairs = form_urlencoded::parse(self.0.as_bytes());
+        pairs.find(|(key, _)| key == name)?.1.parse().ok()
+    }
+
+    pub(super) fn from_text(text: &str) -> Self {
+        Self(text.to_owned())
+    }
+}
+
+impl fmt::Display for Claims {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
