@@ -25,7 +25,8 @@ pub struct Campaign {
 impl Campaign {
     /// How many runs can go on at once, as far as cores and memory allow.
     pub fn threads(&self) -> Result<usize, TooBig> {
-        let each = if self.full { 2e9 } else { 3e8 };
+        // The bytes of the largest run, which holds millions of objects.
+        let each = if self.full { 2e9 } else { 8e8 };
         memory::check(each)?;
         let fits = |&threads: &usize| memory::check(each * threads as f64).is_ok();
         Ok((1..=rayon::current_num_threads()).rfind(fits).unwrap_or(1))

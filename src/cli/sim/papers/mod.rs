@@ -30,7 +30,7 @@ pub struct Papers {
     /// A folder of real networks, each a NAME.txt with one edge `a b` a line
     #[arg(long, value_name = "DIR")]
     topologies: Option<PathBuf>,
-    /// Also run the largest scales, and repeat as often as the papers do; takes hours
+    /// Also run the largest scales, and repeat as often as the papers do; takes many hours
     #[arg(long)]
     full: bool,
     /// How many times to run each setting [default: by experiment]
