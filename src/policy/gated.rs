@@ -150,7 +150,6 @@ impl<G: Gate> Policy for Gated<G> {
         self.held.remove(id);
     }
 
-    #[cfg(any(test, feature = "lab"))]
     fn holds(&self, id: ItemId) -> bool {
         self.held.contains(id)
     }

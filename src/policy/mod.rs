@@ -81,7 +81,6 @@ pub trait Policy: Send {
     fn remove(&mut self, id: ItemId);
 
     /// Whether an item is held. Asking is not a request.
-    #[cfg(any(test, feature = "lab"))]
     fn holds(&self, id: ItemId) -> bool;
 
     /// The bytes held.

@@ -70,7 +70,6 @@ impl Recency {
         (at != 0).then(|| &self.nodes[at as usize].item)
     }
 
-    #[cfg(any(test, feature = "lab"))]
     pub fn contains(&self, id: ItemId) -> bool {
         self.index.contains_key(&id)
     }

@@ -98,7 +98,6 @@ impl Policy for Learned {
         }
     }
 
-    #[cfg(any(test, feature = "lab"))]
     fn holds(&self, id: ItemId) -> bool {
         self.held.position(id).is_some()
     }
