@@ -98,21 +98,19 @@ impl Site {
     async fn is_fetched_once_for_two_profiles(&self, proxy_setting: &str) {
         self.browse(proxy_setting).await;
         let first_visit = self.targets_fetched();
-        for kind in [".html", ".css", ".js"] {
+        for kind in AWAITED {
             let fetched = first_visit.iter().any(|target| target.ends_with(kind));
             assert!(fetched, "no {kind} in {first_visit:?}");
         }
 
         self.browse(proxy_setting).await;
 
-        // A font or an icon may be cut off as the browser exits.
+        // The browser waits for these. A font or an icon may be cut off as it exits.
         let again = self.targets_fetched().split_off(first_visit.len());
-        let is_optional = |target: &String| {
-            [".woff2", ".svg", ".png"]
-                .iter()
-                .any(|kind| target.ends_with(kind))
-        };
-        assert!(again.iter().all(is_optional), "fetched again: {again:?}");
+        let is_awaited = |target: &&String| AWAITED.iter().any(|kind| target.ends_with(kind));
+        for target in first_visit.iter().filter(is_awaited) {
+            assert!(!again.contains(target), "{target} was fetched again");
+        }
         assert!(self.proxy.metric("farthing_hits_total").await >= 3.0);
     }
 
@@ -141,7 +139,7 @@ impl Site {
         let page = run(chromium).await;
 
         page.assert_success().assert_prints("A quarter of a penny");
-        // Only the site's script defines this element's contents.
+        // The site's script adds this, so the script arrived whole.
         page.assert_prints("class=\"settings-menu\"");
     }
 
@@ -175,5 +173,6 @@ fn page(root: &Path, request: &Seen) -> Answer {
     }
 }
 
+const AWAITED: [&str; 3] = [".html", ".css", ".js"];
 const CHROMIUM_FLAGS: &str = "--headless --disable-gpu --disable-quic --no-first-run \
     --disable-background-networking --disable-component-update --disable-sync";

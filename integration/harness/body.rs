@@ -58,11 +58,6 @@ impl Feed {
             .await;
     }
 
-    /// Waits until the reader hangs up.
-    pub async fn abandoned(&self) {
-        soon("the body's reader to hang up", self.0.closed()).await;
-    }
-
     async fn push(&self, frame: io::Result<Frame<Bytes>>) -> bool {
         soon("room in a body", self.0.send(frame)).await.is_ok()
     }

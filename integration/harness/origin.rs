@@ -88,12 +88,6 @@ impl Origin {
         self.requests().pop().expect("a request at the origin")
     }
 
-    pub async fn wait_for_requests(&self, count: usize) {
-        let mut seen = self.site.seen.subscribe();
-        let enough = seen.wait_for(|seen| seen.len() >= count);
-        let _ = soon("more requests at the origin", enough).await;
-    }
-
     /// Bytes written to its sockets, heads and TLS included.
     pub fn bytes_sent(&self) -> u64 {
         self.site.traffic.sent.load(Relaxed)

@@ -82,11 +82,6 @@ impl Reply {
     }
 
     #[track_caller]
-    pub fn assert_collapsed(&self) -> &Self {
-        self.check(self.has_flag("collapsed"), "collapsed")
-    }
-
-    #[track_caller]
     pub fn assert_detail(&self, detail: &str) -> &Self {
         self.assert_cache_status("detail", detail)
     }
