@@ -1,10 +1,11 @@
 //! The proxy as an edge: it verifies, changes mirrors, and caches.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, SystemTime};
 
 use http::HeaderValue;
 
-use super::mirror::{Mirror, spoil_the_end};
+use super::mirror::{Mirror, Tamper, spoil_the_end};
 use super::site::{Publisher, SUFFIX, Site};
 use crate::harness::*;
 
@@ -90,12 +91,13 @@ async fn a_mirror_that_tampers_is_counted_and_shunned_and_with_none_left_the_pag
     let impostor = Site::new().await;
     impostor.write("a", "the false file");
     let by_another_key = impostor.publish("").await.get("/a").await;
-    type Tamper = Box<dyn Fn(&mut Reply) + Send + Sync>;
-    let replay = |old: &Reply| -> Tamper {
+    /// Is given the valid answer for another file.
+    type Way<'a> = &'a dyn Fn(&Reply) -> Box<Tamper>;
+    let replay = |old: &Reply| -> Box<Tamper> {
         let (headers, body) = (old.headers.clone(), old.body.clone());
         Box::new(move |reply| (reply.headers, reply.body) = (headers.clone(), body.clone()))
     };
-    let ways: [(&str, &str, &dyn Fn(&Reply) -> Tamper); 6] = [
+    let ways: [(&str, &str, Way); 6] = [
         ("content", "signed hash", &|_| Box::new(spoil_the_end)),
         ("unsigned", "not signed", &|_| {
             Box::new(|reply| drop(reply.headers.remove("signature")))
@@ -248,6 +250,27 @@ async fn a_download_follows_a_publisher_that_moves() {
         proxy.metric("farthing_name_verified_bytes_total").await,
         LARGE as f64
     );
+}
+
+#[tokio::test]
+async fn an_answer_that_breaks_off_is_asked_for_again_but_not_for_long() {
+    let it = Mirrored::start("").await;
+    let cut_short = |reply: &mut Reply| {
+        reply.headers.remove("content-length");
+        reply.body.truncate(3);
+    };
+    it.first.tamper(cut_short);
+    it.second.tamper(cut_short);
+    assert_contains(&it.get("/a").await.assert_status(502).text(), "broke off");
+    assert_eq!(it.first.origin.requests_seen(), 2);
+
+    let is_first = AtomicBool::new(true);
+    it.first.tamper(move |reply| {
+        if is_first.swap(false, Ordering::Relaxed) {
+            cut_short(reply);
+        }
+    });
+    it.get("/a").await.assert_body("the first file");
 }
 
 #[tokio::test]

@@ -18,10 +18,12 @@ pub struct Mirror {
     conduct: Arc<Mutex<Conduct>>,
 }
 
+pub type Tamper = dyn Fn(&mut Reply) + Send + Sync;
+
 #[derive(Clone, Default)]
 struct Conduct {
     publisher: Option<SocketAddr>,
-    tamper: Option<Arc<dyn Fn(&mut Reply) + Send + Sync>>,
+    tamper: Option<Arc<Tamper>>,
     ignores_ranges: bool,
     /// Bytes of each body to send before falling silent.
     stalls_after: Option<usize>,

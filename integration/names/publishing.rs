@@ -3,6 +3,7 @@
 use std::fs;
 use std::os::unix::fs::{PermissionsExt, symlink};
 
+use super::machine::Machine;
 use super::site::Site;
 use crate::harness::*;
 
@@ -163,4 +164,32 @@ async fn a_granted_key_publishes_one_label_while_the_root_key_is_away() {
         .await
         .assert_exit(1)
         .assert_complains("only for www.");
+}
+
+#[tokio::test]
+async fn a_publisher_whose_address_changes_registers_again() {
+    let site = Site::new().await;
+    site.write("index.html", "hello");
+    let link = Machine::with_a_bridge().await;
+    let (laptop, server) = (
+        link.join(1, "192.0.2.1/24").await,
+        link.join(2, "192.0.2.2/24").await,
+    );
+    let _resolver = server.start(site.command("resolver --listen 192.0.2.2:5300 --state other"));
+    let resolver = "--resolver http://192.0.2.2:5300";
+    let publish =
+        format!("publish site --key key.pem --label www --listen 0.0.0.0:8080 {resolver}");
+    let publisher = laptop.start(site.command(&publish));
+    publisher
+        .wait_for_log("registered http://192.0.2.1:8080")
+        .await;
+
+    laptop.ip("address flush dev air").await;
+    laptop.ip("address add 192.0.2.9/24 dev air").await;
+
+    publisher
+        .wait_for_log("registered http://192.0.2.9:8080")
+        .await;
+    let get = site.command(&format!("get {} -o - {resolver}", site.url("/")));
+    server.start(get).exit().await.assert_prints("hello");
 }

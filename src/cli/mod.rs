@@ -14,6 +14,7 @@ pub mod output;
 #[cfg(feature = "lab")]
 mod plan;
 mod prefetch;
+mod process;
 mod progress;
 mod purge;
 mod serve;

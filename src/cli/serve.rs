@@ -3,11 +3,11 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
-use rustix::process::{Resource, getrlimit, setrlimit};
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
 
+use super::process::{raise_descriptor_limit, start_logging};
 use crate::config::Config;
 use crate::node::Node;
 
@@ -30,12 +30,7 @@ pub struct Serve {
 
 impl Serve {
     pub fn run(self) -> anyhow::Result<()> {
-        tracing_subscriber::fmt()
-            .with_writer(std::io::stderr)
-            .with_max_level(self.log)
-            .with_target(false)
-            .log_internal_errors(false)
-            .init();
+        start_logging(self.log);
         let config = load(self.config.as_deref())?;
         raise_descriptor_limit();
         let runtime = runtime().context("cannot start the worker threads")?;
@@ -90,15 +85,6 @@ fn load(path: Option<&Path>) -> anyhow::Result<Config> {
         tracing::warn!("{warning}");
     }
     Ok(config)
-}
-
-/// The usual soft limit, 1024, is too few for a proxy.
-fn raise_descriptor_limit() {
-    let mut limit = getrlimit(Resource::Nofile);
-    limit.current = limit.maximum;
-    if let Err(error) = setrlimit(Resource::Nofile, limit) {
-        tracing::debug!("cannot raise the limit on open files: {error}");
-    }
 }
 
 /// One worker for each CPU that the process may use.

@@ -54,8 +54,7 @@ where
         let place = places.clone().acquire_owned().await;
         match listener.accept().await {
             Ok((stream, client)) => {
-                // Without it the connection only has more latency.
-                let _ = stream.set_nodelay(true);
+                tune(&stream);
                 let conversation = converse(stream, client);
                 tokio::spawn(async {
                     conversation.await;
@@ -69,6 +68,14 @@ where
             }
         }
     }
+}
+
+/// The connection works without either option, so a refusal is ignored.
+fn tune(stream: &TcpStream) {
+    let _ = stream.set_nodelay(true);
+    // Frees the place of a client that has stopped reading.
+    #[cfg(target_os = "linux")]
+    let _ = socket2::SockRef::from(stream).set_tcp_user_timeout(Some(Duration::from_mins(5)));
 }
 
 pub fn full(bytes: impl Into<Bytes>) -> Body {

@@ -16,7 +16,9 @@ use anyhow::{Context, anyhow};
 use jiff::{SignedDuration, Timestamp};
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
+use tracing::level_filters::LevelFilter;
 
+use super::process::{raise_descriptor_limit, start_logging};
 use crate::config::Config;
 use crate::config::units::Span;
 use crate::names::Client;
@@ -106,10 +108,8 @@ async fn until_signal(server: impl Future<Output = Infallible>) -> anyhow::Resul
 }
 
 fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
-    tracing_subscriber::fmt()
-        .with_writer(std::io::stderr)
-        .with_target(false)
-        .init();
+    start_logging(LevelFilter::INFO);
+    raise_descriptor_limit();
     let runtime = tokio::runtime::Runtime::new()?;
     let outcome = runtime.block_on(command);
     // A large file may still be being hashed.

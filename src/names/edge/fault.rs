@@ -40,8 +40,8 @@ pub enum Fault {
     Excuse(StatusCode, String),
     #[error("it is silent, or too slow")]
     Slow,
-    #[error("its answer ended early")]
-    Short,
+    #[error("its answer broke off")]
+    Cut,
     #[error(transparent)]
     Egress(#[from] EgressError),
 }
@@ -65,7 +65,7 @@ impl Fault {
     pub fn may_pass(&self) -> bool {
         matches!(
             self,
-            Self::Status(_) | Self::Excuse(..) | Self::Slow | Self::Short | Self::Egress(_)
+            Self::Status(_) | Self::Excuse(..) | Self::Slow | Self::Cut | Self::Egress(_)
         )
     }
 }

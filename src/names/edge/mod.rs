@@ -8,30 +8,30 @@ mod counters;
 mod documents;
 mod fault;
 mod lookup;
+mod marks;
 mod search;
 mod source;
 mod transfer;
 mod versions;
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use bytes::Bytes;
 use http::request;
 use http_body_util::combinators::UnsyncBoxBody;
-use moka::sync::Cache;
 
 use self::attempt::attempt;
 pub use self::counters::Counters;
 use self::documents::Documents;
 pub use self::fault::EdgeError;
 use self::lookup::Lookups;
-use self::search::{Mark, Search};
+use self::marks::Marks;
+use self::search::Search;
 pub(super) use self::source::read_up_to;
 use self::versions::Versions;
+use super::Neighbours;
 use super::client::{Client, Server};
 use super::wire::{Location, Name, Resource};
-use super::{Neighbours, lru};
 use crate::egress::Fetched;
 
 /// What an edge learns from one request for the next. It outlives a reload.
@@ -39,8 +39,7 @@ pub struct Edge {
     pub counters: Counters,
     lookups: Lookups,
     versions: Versions,
-    /// What is held against a name's mirror, and until when.
-    marks: Cache<(Name, Location), (Mark, Instant)>,
+    marks: Marks,
     pub(super) documents: Documents,
 }
 
@@ -62,9 +61,7 @@ impl Edge {
             counters: Counters::default(),
             lookups: Lookups::new(),
             versions: Versions::new(),
-            marks: lru(4 << 20, |(_, mirror): &(Name, Location), _| {
-                2 * mirror.as_str().len()
-            }),
+            marks: Marks::new(),
             documents: Documents::new(),
         }
     }
@@ -82,7 +79,13 @@ impl Edge {
         let started = loop {
             let mirror = search.next().await?;
             match attempt(&search, &mirror, request).await {
-                Ok(started) => break started,
+                Ok(started) => {
+                    search
+                        .edge
+                        .marks
+                        .forgive(&search.resource.name, &mirror.location);
+                    break started;
+                }
                 Err(fault) => search.blame(mirror, fault),
             }
         };

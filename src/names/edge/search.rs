@@ -1,12 +1,14 @@
 //! Goes through a name's mirrors, best first, for one request.
 //!
 //! Invariant: it gives up only after a fresh look-up has found no mirror that is still untried.
+//! Once a download has begun, it also gives a publisher that is moving time to register again.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::fault::{EdgeError, Fault, Faults};
+use super::marks::Mark;
 use super::{Edge, Network};
 use crate::names::Holding;
 use crate::names::client::{Server, Trust};
@@ -20,14 +22,10 @@ pub struct Search {
     faults: Faults,
     /// Whether the resolvers have been asked in this round, and what they said if it was no.
     lookup: Option<Result<(), EdgeError>>,
-}
-
-/// What is held against a mirror, which puts it behind the others. It is still the last resort,
-/// since whatever it sends is checked.
-#[derive(Clone, Copy, Eq, Ord, PartialEq, PartialOrd)]
-pub enum Mark {
-    Failed,
-    Forged,
+    /// When the download broke off.
+    interrupted: Option<Instant>,
+    /// Answers since then that ended early too. Such a mirror is broken, not moving.
+    cuts: u32,
 }
 
 impl Search {
@@ -41,69 +39,86 @@ impl Search {
             untried: VecDeque::new(),
             faults: Faults::default(),
             lookup: None,
+            interrupted: None,
+            cuts: 0,
         };
         // A look-up may find better than a marked mirror or a neighbour's old copy.
         let mut known = search.in_order(recent.unwrap_or_default());
-        known.retain(|mirror| search.mark(&mirror.location).is_none() && !is_copy(mirror));
+        known.retain(|mirror| search.mark(mirror).is_none() && !is_copy(mirror));
         search.untried = known;
         search
     }
 
     pub async fn next(&mut self) -> Result<Server, EdgeError> {
-        if self.untried.is_empty() && self.lookup.is_none() {
-            self.lookup = Some(self.look_up().await);
+        loop {
+            if self.untried.is_empty() && self.lookup.is_none() {
+                self.lookup = Some(self.look_up().await);
+            }
+            if let Some(mirror) = self.untried.pop_front() {
+                return Ok(mirror);
+            }
+            tokio::time::sleep(self.pause().ok_or_else(|| self.failure())?).await;
+            self.start_round();
         }
-        self.untried.pop_front().ok_or_else(|| match &self.lookup {
-            Some(Err(error)) if self.faults.0.is_empty() => error.clone(),
-            _ => EdgeError::NoMirror(self.faults.clone()),
-        })
     }
 
     pub fn has_alternative(&self) -> bool {
         !self.untried.is_empty()
     }
 
-    pub fn blame(&mut self, mirror: Server, fault: Fault) {
-        let Resource { name, .. } = &self.resource;
-        let (location, target) = (mirror.location, self.resource.target());
-        let (mark, lasts) = match fault.forgery() {
+    pub fn blame(&mut self, Server { location, .. }: Server, fault: Fault) {
+        let (name, target) = (&self.resource.name, self.resource.target());
+        let mark = match fault.forgery() {
             Some(kind) => {
                 tracing::warn!("refused {name}{target} from {location}: {fault}");
                 self.edge.counters.refused(kind);
-                (Mark::Forged, SHUN_FORGER)
+                Mark::Forged
             }
-            None => (Mark::Failed, SHUN_FAILED),
+            None => Mark::Failed,
         };
-        // Marks are by name, so that one publisher cannot spoil a mirror for the others.
-        if self.mark(&location) <= Some(mark) {
-            let key = (name.clone(), location.clone());
-            self.edge.marks.insert(key, (mark, Instant::now() + lasts));
+        self.edge.marks.add(name, &location, mark);
+        if let Fault::Cut = fault {
+            self.interrupted.get_or_insert_with(Instant::now);
+            self.cuts += 1;
         }
         self.faults.0.push((location, fault));
     }
 
-    /// Whether another round could end differently.
-    pub fn has_hope(&self) -> bool {
-        self.faults.0.iter().any(|(_, fault)| fault.may_pass())
+    /// Notes that a download which was going well has stopped.
+    pub fn interrupt(&mut self) {
+        (self.interrupted, self.cuts) = (Some(Instant::now()), 0);
+        self.start_round();
     }
 
-    /// Starts a round in which mirrors that only failed are tried again.
-    pub fn start_again(&mut self) {
+    /// Mirrors that only failed get another try.
+    fn start_round(&mut self) {
         self.faults.0.retain(|(_, fault)| !fault.may_pass());
         self.lookup = None;
     }
 
+    /// How long to wait for another round, if one could end differently.
+    fn pause(&self) -> Option<Duration> {
+        let waited = self.interrupted?.elapsed();
+        let has_hope = self.faults.0.iter().any(|(_, fault)| fault.may_pass());
+        (has_hope && self.cuts < MAX_CUTS && waited < PATIENCE).then(|| SHORTEST_PAUSE + waited / 8)
+    }
+
+    fn failure(&self) -> EdgeError {
+        match &self.lookup {
+            Some(Err(error)) if self.faults.0.is_empty() => error.clone(),
+            _ => EdgeError::NoMirror(self.faults.clone()),
+        }
+    }
+
     async fn look_up(&mut self) -> Result<(), EdgeError> {
-        let (network, name) = (&self.network, &self.resource.name);
+        let (lookups, network, name) = (&self.edge.lookups, &self.network, &self.resource.name);
         let resolved = match (&network.resolvers[..], &network.neighbours) {
             ([], None) => Err(EdgeError::NoResolver),
             ([], Some(_)) => Err(EdgeError::NoNeighbour),
-            (resolvers, _) => (self
-                .edge
-                .lookups
-                .ask(&network.client, resolvers, name)
-                .await)
-                .map_err(EdgeError::Unresolved),
+            (resolvers, _) => {
+                let locations = lookups.ask(&network.client, resolvers, name).await;
+                locations.map_err(EdgeError::Unresolved)
+            }
         };
         if let (Err(_), Some(neighbours)) = (&resolved, &network.neighbours) {
             neighbours.await_offer(name).await;
@@ -114,35 +129,20 @@ impl Search {
 
     /// The untried among these and the nearby. At one price, the publisher's order stands.
     fn in_order(&self, registered: Vec<Location>) -> VecDeque<Server> {
-        let Network {
-            client,
-            neighbours,
-            upstream,
-            ..
-        } = &self.network;
-        let mut mirrors: Vec<_> = (registered.into_iter().map(|url| Trust::Stranger.of(url)))
-            .chain(
-                neighbours
-                    .iter()
-                    .flat_map(|link| link.holding(&self.resource.name)),
-            )
-            .chain(upstream.clone())
+        let (network, name) = (&self.network, &self.resource.name);
+        let nearby = network.neighbours.iter().flat_map(|it| it.holding(name));
+        let mut mirrors: Vec<_> = (network.upstream.iter().cloned())
+            .chain(registered.into_iter().map(|url| Trust::Stranger.of(url)))
+            .chain(nearby)
             .filter(|mirror| !self.faults.mentions(&mirror.location))
             .collect();
-        mirrors.sort_by_cached_key(|mirror| {
-            (
-                self.mark(&mirror.location),
-                is_copy(mirror),
-                client.price(mirror),
-            )
-        });
+        let rank = |it: &Server| (self.mark(it), is_copy(it), network.client.price(it));
+        mirrors.sort_by_cached_key(rank);
         mirrors.into()
     }
 
-    fn mark(&self, location: &Location) -> Option<Mark> {
-        let key = (self.resource.name.clone(), location.clone());
-        let (mark, until) = self.edge.marks.get(&key)?;
-        (Instant::now() < until).then_some(mark)
+    fn mark(&self, mirror: &Server) -> Option<Mark> {
+        self.edge.marks.of(&self.resource.name, &mirror.location)
     }
 }
 
@@ -150,5 +150,6 @@ fn is_copy(mirror: &Server) -> bool {
     mirror.trust == Trust::Neighbour(Holding::Copy)
 }
 
-const SHUN_FORGER: Duration = Duration::from_mins(10);
-const SHUN_FAILED: Duration = Duration::from_secs(30);
+const PATIENCE: Duration = Duration::from_secs(30);
+const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
+const MAX_CUTS: u32 = 4;

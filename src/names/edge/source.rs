@@ -47,7 +47,7 @@ impl Source {
     /// Skips what precedes `span`, which a mirror that ignores `Range` will send.
     pub async fn read(&mut self, span: Range<u64>) -> Result<Bytes, Fault> {
         if !self.offers(&span) {
-            return Err(Fault::Short);
+            return Err(Fault::Cut);
         }
         let pace = Pace::for_bytes(span.end - self.remaining.start);
         while self.remaining.start < span.start {
@@ -63,7 +63,7 @@ impl Source {
     /// The next bytes, up to the offset `end`.
     async fn take(&mut self, end: u64, pace: &Pace) -> Result<Bytes, Fault> {
         while self.pending.is_empty() {
-            self.pending = pace.next(&mut self.body).await?.ok_or(Fault::Short)?;
+            self.pending = pace.next(&mut self.body).await?.ok_or(Fault::Cut)?;
         }
         let count = (end - self.remaining.start).min(self.pending.len() as u64);
         self.remaining.start += count;
@@ -99,7 +99,8 @@ impl Pace {
         let frame = timeout_at(limit, body.frame())
             .await
             .map_err(|_| Fault::Slow)?;
-        Ok(frame.transpose()?.and_then(|frame| frame.into_data().ok()))
+        let frame = frame.transpose().map_err(|_| Fault::Cut)?;
+        Ok(frame.and_then(|frame| frame.into_data().ok()))
     }
 }
 

@@ -5,7 +5,6 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
@@ -13,7 +12,7 @@ use http::header::{ETAG, IF_RANGE, RANGE};
 use http::{HeaderValue, Method};
 use http_body::Frame;
 use http_body_util::{BodyExt, StreamBody};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::timeout;
 
 use super::Verified;
 use super::fault::{EdgeError, Fault};
@@ -69,25 +68,21 @@ impl Transfer {
     }
 
     async fn piece_from_any(&mut self, search: &mut Search) -> Result<Bytes, EdgeError> {
-        let mut failed_at = None;
+        let mut fault = match self.piece(search).await {
+            Ok(piece) => return Ok(piece),
+            Err(fault) => fault,
+        };
+        search.interrupt();
         loop {
+            search.blame(self.mirror.clone(), fault);
+            self.mirror = search.next().await?;
             match self.piece(search).await {
                 Ok(piece) => {
-                    if failed_at.is_some() {
-                        search.edge.counters.resumed();
-                    }
+                    search.edge.counters.resumed();
                     return Ok(piece);
                 }
-                Err(fault) => {
-                    // What failed before the last good piece deserves another try.
-                    if failed_at.is_none() {
-                        search.start_again();
-                    }
-                    search.blame(self.mirror.clone(), fault);
-                }
+                Err(again) => fault = again,
             }
-            let since = *failed_at.get_or_insert_with(Instant::now);
-            self.mirror = next_patiently(search, since).await?;
         }
     }
 
@@ -98,12 +93,8 @@ impl Transfer {
         let call = Call::new(Method::GET, search.resource.target())
             .header(RANGE, RangeSpec::Span { first, last }.to_header())
             .header(IF_RANGE, self.etag.clone());
-        let response = search
-            .network
-            .client
-            .send(&self.mirror, call)
-            .await?
-            .response;
+        let fetched = search.network.client.send(&self.mirror, call).await?;
+        let response = fetched.response;
         match response.headers().get(ETAG) {
             Some(etag) if *etag == self.etag => Source::new(response, pieces.size()),
             Some(_) if !response.status().is_server_error() => Err(Fault::OtherVersion),
@@ -111,19 +102,3 @@ impl Transfer {
         }
     }
 }
-
-/// Gives a publisher that is moving some time to register again.
-async fn next_patiently(search: &mut Search, since: Instant) -> Result<Server, EdgeError> {
-    loop {
-        match search.next().await {
-            Err(_) if search.has_hope() && since.elapsed() < PATIENCE => {
-                sleep((since.elapsed() / 4).max(SHORTEST_PAUSE)).await;
-                search.start_again();
-            }
-            outcome => return outcome,
-        }
-    }
-}
-
-const PATIENCE: Duration = Duration::from_secs(30);
-const SHORTEST_PAUSE: Duration = Duration::from_millis(100);

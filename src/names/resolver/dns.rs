@@ -12,6 +12,7 @@ use jiff::Timestamp;
 use simple_dns::rdata::{A, AAAA, CNAME, NS, OPT, RData, SOA};
 use simple_dns::{
     CLASS, Name as DnsName, OPCODE, Packet, PacketFlag, QCLASS, Question, RCODE, ResourceRecord,
+    header_buffer,
 };
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream, UdpSocket};
@@ -80,10 +81,15 @@ impl Zone {
 
     fn reply(&self, query: &[u8], client: IpAddr) -> Option<Vec<u8>> {
         self.limit.allows(client, Instant::now()).then_some(())?;
-        let query = Packet::parse(query).ok()?;
         // Answering an answer could keep two servers talking for ever.
-        (!query.has_flags(PacketFlag::RESPONSE)).then_some(())?;
-        let mut reply = Packet::new_reply(query.id());
+        let is_answer = header_buffer::has_flags(query, PacketFlag::RESPONSE).ok()?;
+        (!is_answer).then_some(())?;
+        let mut reply = Packet::new_reply(header_buffer::id(query).ok()?);
+        let Ok(query) = Packet::parse(query) else {
+            // The parser also refuses a type that it does not know.
+            *reply.rcode_mut() = RCODE::NotImplemented;
+            return reply.build_bytes_vec().ok();
+        };
         *reply.opcode_mut() = query.opcode();
         if query.has_flags(PacketFlag::RECURSION_DESIRED) {
             reply.set_flags(PacketFlag::RECURSION_DESIRED);
@@ -199,3 +205,51 @@ const TTL: u32 = 30;
 const MOST_ANSWERS: usize = 8;
 const LONGEST_QUERY: usize = 1232;
 const LONGEST_REPLY: usize = 512;
+
+#[cfg(test)]
+mod tests {
+    use rand::rngs::StdRng;
+    use rand::{RngExt, SeedableRng};
+    use simple_dns::QTYPE;
+
+    use super::*;
+
+    #[test]
+    fn a_damaged_query_gets_a_well_formed_reply_or_none() {
+        let folder = tempfile::tempdir().unwrap();
+        let zone = Zone::new(
+            Registry::open(folder.path()).unwrap().into(),
+            "example".into(),
+        );
+        let name = format!("www.{}.example", "a".repeat(52));
+        let mut query = Packet::new_query(7);
+        let question = Question::new(
+            DnsName::new(&name).unwrap(),
+            QTYPE::ANY,
+            CLASS::IN.into(),
+            false,
+        );
+        query.questions.push(question);
+        let query = query.build_bytes_vec().unwrap();
+
+        let mut random = StdRng::seed_from_u64(1);
+        let mut replies = 0;
+        for _ in 0..4000 {
+            let mut damaged = query.clone();
+            for _ in 0..3 {
+                damaged[random.random_range(0..query.len())] = random.random();
+            }
+            damaged.truncate(random.random_range(0..4 * query.len()));
+            if let Some(reply) = zone.reply(&damaged, [127, 0, 0, 1].into()) {
+                assert!(
+                    Packet::parse(&reply)
+                        .unwrap()
+                        .has_flags(PacketFlag::RESPONSE)
+                );
+                assert_eq!(reply[..2], damaged[..2]);
+                replies += 1;
+            }
+        }
+        assert!(replies > 3000, "{replies}");
+    }
+}

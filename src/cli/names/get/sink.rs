@@ -38,9 +38,12 @@ impl Sink {
     }
 
     fn at(path: PathBuf) -> anyhow::Result<Self> {
+        // It is the file behind a link that is to be replaced.
+        let target = path.is_symlink().then(|| path.canonicalize().ok());
+        let path = target.flatten().unwrap_or(path);
         let (file, part) = if path == Path::new("-") {
             (io::stdout().as_fd().try_clone_to_owned()?.into(), None)
-        } else if fs::symlink_metadata(&path).is_ok() && !is_plain_file(&path) {
+        } else if fs::metadata(&path).is_ok_and(|found| !found.is_file()) {
             (File::create(&path)?, None)
         } else {
             let part = path.with_added_extension("part");
@@ -117,9 +120,4 @@ impl Drop for Sink {
             let _ = fs::remove_file(part);
         }
     }
-}
-
-/// Not a link such as `/dev/stdout`, which renaming would replace.
-fn is_plain_file(path: &Path) -> bool {
-    fs::symlink_metadata(path).is_ok_and(|found| found.is_file())
 }
