@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::output::{Table, note, print, print_json};
 use crate::certs;
 use crate::config::units::{Size, Span};
-use crate::config::{Config, Link, Origin, Parent, ParentProtocol, Rewrite, Upstream};
+use crate::config::{Config, Link, Names, Origin, Parent, ParentProtocol, Rewrite, Upstream};
 
 /// Validate a config file, and print the routes that result
 #[derive(clap::Args)]
@@ -80,6 +80,15 @@ fn summary(config: &Config) -> Table {
     ]);
     if !config.intercept.hosts.is_empty() {
         table.row(["intercepts", &intercepted(config).join(", ")]);
+    }
+    if !config.names.resolvers.is_empty() {
+        let Names {
+            suffix, resolvers, ..
+        } = &config.names;
+        table.row([
+            "names",
+            &format!("*.{suffix}, from {}", resolvers.join(", ")),
+        ]);
     }
     table.row([
         "state",
@@ -177,6 +186,11 @@ fn as_json(config: &Config, warnings: &[String]) -> Value {
         "state_dir": config.state_dir.as_deref().map(text),
         "links": Value::from_iter(config.links.iter().map(link)),
         "routes": Value::from_iter(config.origins.iter().map(|origin| route(origin))),
+        "names": {
+            "suffix": config.names.suffix,
+            "resolvers": config.names.resolvers,
+            "ad_hoc": config.names.interface(),
+        },
         "warnings": warnings,
     })
 }

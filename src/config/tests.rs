@@ -80,6 +80,14 @@ fn an_error_names_the_line_the_key_and_the_remedy() {
             "line 2: cache.state_dir: unknown key; it belongs at the top",
         ),
         (
+            "[names]\nresolvers = ['127.0.0.1:5300']",
+            "line 2: names.resolvers: the URL has no scheme",
+        ),
+        (
+            "names.suffix = '*.example'",
+            "line 1: names.suffix: `*.example` is not a domain",
+        ),
+        (
             "memory = 1",
             "line 1: memory: unknown key; it belongs in the `cache` table",
         ),

@@ -39,8 +39,8 @@ impl Names {
         match self {
             Self::Keygen(keygen) => keygen.run(),
             Self::Grant(grant) => grant.run(),
-            Self::Publish(publish) => block_on(publish.run()),
-            Self::Resolver(resolver) => block_on(resolver.run()),
+            Self::Publish(publish) => serve(publish.run()),
+            Self::Resolver(resolver) => serve(resolver.run()),
             Self::Get(get) => block_on(get.run()),
             Self::Register(register) => block_on(register.run()),
         }
@@ -107,9 +107,13 @@ async fn until_signal(server: impl Future<Output = Infallible>) -> anyhow::Resul
     }
 }
 
-fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+fn serve(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
     start_logging(LevelFilter::INFO);
     raise_descriptor_limit();
+    block_on(command)
+}
+
+fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
     let runtime = tokio::runtime::Runtime::new()?;
     let outcome = runtime.block_on(command);
     // A large file may still be being hashed.

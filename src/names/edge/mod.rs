@@ -23,7 +23,7 @@ use http_body_util::combinators::UnsyncBoxBody;
 use self::attempt::attempt;
 pub use self::counters::Counters;
 use self::documents::Documents;
-pub use self::fault::EdgeError;
+pub use self::fault::{EdgeError, Faults};
 use self::lookup::Lookups;
 use self::marks::Marks;
 use self::search::Search;

@@ -1,25 +1,26 @@
 //! `farthing get`
 
+mod fetcher;
 mod sink;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, anyhow, bail, ensure};
-use http::header::{ETAG, LOCATION, RANGE};
-use http::{Request, Response, StatusCode};
+use anyhow::{Context, anyhow, ensure};
+use http::Response;
+use http::header::ETAG;
 use http_body_util::BodyExt;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::json;
 
+use self::fetcher::{Fetcher, Named, parse_url};
 use self::sink::Sink;
-use crate::cli::output::{note, print, print_json};
+use crate::cli::output::{print, print_json};
 use crate::config::Config;
 use crate::config::units::Size;
-use crate::names::edge::{Edge, Network, Verified};
-use crate::names::wire::{Location, Name, PieceList, Resource};
-use crate::names::{Client, Neighbours, Trust};
-use crate::rules::Target;
+use crate::names::Neighbours;
+use crate::names::edge::{Edge, Verified};
+use crate::names::wire::{Location, PieceList, Resource};
 
 /// Download a name, and verify it here rather than trust a proxy
 #[derive(clap::Args)]
@@ -49,12 +50,6 @@ pub struct Get {
     /// Print the result as JSON
     #[arg(long)]
     json: bool,
-}
-
-#[derive(Clone)]
-struct Named {
-    name: Name,
-    url: Target,
 }
 
 impl Get {
@@ -126,90 +121,6 @@ fn config_of(toml: &str) -> anyhow::Result<Config> {
     Config::parse(toml, Path::new("")).map_err(|error| anyhow!(error.problem))
 }
 
-struct Fetcher {
-    edge: Arc<Edge>,
-    client: Client,
-    resolvers: Vec<Location>,
-    neighbours: Option<Arc<Neighbours>>,
-}
-
-impl Fetcher {
-    /// The rest of the file, and its offset. What `sink` holds is kept as far as it verifies.
-    async fn resume(
-        &self,
-        url: &Named,
-        sink: &mut Sink,
-    ) -> anyhow::Result<(Response<Verified>, u64)> {
-        let mut offset = sink.resumable()?;
-        loop {
-            let response = self.follow(url.clone(), offset).await?;
-            let sound = match (
-                response.status(),
-                response.extensions().get::<Arc<PieceList>>(),
-            ) {
-                (StatusCode::OK, _) => return sink.keep(0).map(|()| (response, 0)),
-                (StatusCode::PARTIAL_CONTENT, Some(list)) => sink.verified(list, offset)?,
-                (StatusCode::RANGE_NOT_SATISFIABLE, _) if offset > 0 => 0,
-                (status, _) => bail!("the publisher answers {status}"),
-            };
-            if sound == offset {
-                note(format_args!("Resuming after {}", Size(offset).rounded()));
-                return sink.keep(offset).map(|()| (response, offset));
-            }
-            offset = sound;
-        }
-    }
-
-    async fn follow(&self, mut named: Named, offset: u64) -> anyhow::Result<Response<Verified>> {
-        for _ in 0..MAX_REDIRECTS {
-            let response = self.fetch(&named, offset).await?;
-            let Some(next) = response
-                .headers()
-                .get(LOCATION)
-                .filter(|_| response.status().is_redirection())
-            else {
-                return Ok(response);
-            };
-            let next = named
-                .url
-                .join(next.to_str()?)
-                .context("a redirect is malformed")?;
-            named = parse_url(next.as_str()).map_err(|_| {
-                anyhow!(
-                    "it redirects to {}, which cannot be verified",
-                    next.as_str()
-                )
-            })?;
-        }
-        bail!("it redirects more than {MAX_REDIRECTS} times")
-    }
-
-    async fn fetch(
-        &self,
-        Named { name, url }: &Named,
-        offset: u64,
-    ) -> anyhow::Result<Response<Verified>> {
-        let mut request = Request::get(url.as_str());
-        if offset > 0 {
-            request = request.header(RANGE, format!("bytes={offset}-"));
-        }
-        let own_url = Trust::Operator.of(format!("http://{}", url.host()).parse()?);
-        let network = Network {
-            client: self.client.clone(),
-            resolvers: self.resolvers.clone(),
-            neighbours: self.neighbours.clone(),
-            upstream: self.client.config.links[0].parent.as_ref().map(|_| own_url),
-        };
-        let request = request.body(())?.into_parts().0;
-        let fetched = self
-            .edge
-            .clone()
-            .fetch(network, name.clone(), &request)
-            .await?;
-        Ok(fetched.response)
-    }
-}
-
 /// Returns the size of the whole.
 async fn copy(response: Response<Verified>, offset: u64, sink: &mut Sink) -> anyhow::Result<u64> {
     let list = response.extensions().get::<Arc<PieceList>>();
@@ -229,16 +140,3 @@ async fn copy(response: Response<Verified>, offset: u64, sink: &mut Sink) -> any
     }
     Ok(size)
 }
-
-/// Any suffix will do, since none is signed.
-fn parse_url(text: &str) -> Result<Named, String> {
-    let url = text.parse::<Target>().map_err(|error| error.to_string())?;
-    let suffix = url.host().splitn(3, '.').nth(2);
-    match suffix.and_then(|suffix| Name::in_host(url.host(), suffix)) {
-        Some(Ok(name)) => Ok(Named { name, url }),
-        Some(Err(error)) => Err(error.to_string()),
-        None => Err("only a name, as in http://L.P.idicn.org/path, can be verified".to_owned()),
-    }
-}
-
-const MAX_REDIRECTS: usize = 10;

@@ -1,0 +1,122 @@
+//! Starts a download: follows redirects, and finds where to resume.
+
+use std::sync::Arc;
+
+use anyhow::{Context, anyhow, bail};
+use http::header::{LOCATION, RANGE};
+use http::{Request, Response, StatusCode};
+
+use super::sink::Sink;
+use crate::cli::output::note;
+use crate::config::units::Size;
+use crate::names::edge::{Edge, EdgeError, Faults, Network, Verified};
+use crate::names::wire::{Location, Name, PieceList};
+use crate::names::{Client, Neighbours, Trust};
+use crate::rules::Target;
+
+pub struct Fetcher {
+    pub edge: Arc<Edge>,
+    pub client: Client,
+    pub resolvers: Vec<Location>,
+    pub neighbours: Option<Arc<Neighbours>>,
+}
+
+impl Fetcher {
+    /// The rest of the file, and its offset. What `sink` holds is kept as far as it verifies.
+    pub async fn resume(
+        &self,
+        url: &Named,
+        sink: &mut Sink,
+    ) -> anyhow::Result<(Response<Verified>, u64)> {
+        let mut offset = sink.resumable()?;
+        loop {
+            let response = self.follow(url.clone(), offset).await?;
+            let sound = match (
+                response.status(),
+                response.extensions().get::<Arc<PieceList>>(),
+            ) {
+                (StatusCode::OK, _) => return sink.keep(0).map(|()| (response, 0)),
+                (StatusCode::PARTIAL_CONTENT, Some(list)) => sink.verified(list, offset)?,
+                (StatusCode::RANGE_NOT_SATISFIABLE, _) if offset > 0 => 0,
+                (status, _) => bail!("the publisher answers {status}"),
+            };
+            if sound == offset {
+                note(format_args!("Resuming after {}", Size(offset).rounded()));
+                return sink.keep(offset).map(|()| (response, offset));
+            }
+            offset = sound;
+        }
+    }
+
+    async fn follow(&self, mut named: Named, offset: u64) -> anyhow::Result<Response<Verified>> {
+        for _ in 0..MAX_REDIRECTS {
+            let response = self.fetch(&named, offset).await?;
+            let Some(next) = response
+                .headers()
+                .get(LOCATION)
+                .filter(|_| response.status().is_redirection())
+            else {
+                return Ok(response);
+            };
+            let next = named
+                .url
+                .join(next.to_str()?)
+                .context("a redirect is malformed")?;
+            named = parse_url(next.as_str()).map_err(|_| {
+                anyhow!(
+                    "it redirects to {}, which cannot be verified",
+                    next.as_str()
+                )
+            })?;
+        }
+        bail!("it redirects more than {MAX_REDIRECTS} times")
+    }
+
+    async fn fetch(
+        &self,
+        Named { name, url }: &Named,
+        offset: u64,
+    ) -> anyhow::Result<Response<Verified>> {
+        let mut request = Request::get(url.as_str());
+        if offset > 0 {
+            request = request.header(RANGE, format!("bytes={offset}-"));
+        }
+        let own_url = Trust::Operator.of(format!("http://{}", url.host()).parse()?);
+        let network = Network {
+            client: self.client.clone(),
+            resolvers: self.resolvers.clone(),
+            neighbours: self.neighbours.clone(),
+            upstream: self.client.config.links[0].parent.as_ref().map(|_| own_url),
+        };
+        let request = request.body(())?.into_parts().0;
+        let by_proxy = network.upstream.is_some();
+        let edge = self.edge.clone();
+        match edge.fetch(network, name.clone(), &request).await {
+            Ok(fetched) => Ok(fetched.response),
+            Err(EdgeError::NoMirror(Faults(faults))) if by_proxy && faults.len() == 1 => {
+                bail!("the proxy gave nothing verifiable: {}", faults[0].1)
+            }
+            Err(error) => Err(error.into()),
+        }
+    }
+}
+
+/// A URL whose host is a name.
+#[derive(Clone)]
+pub struct Named {
+    pub name: Name,
+    pub url: Target,
+}
+
+/// Any suffix will do, since none is signed.
+pub fn parse_url(text: &str) -> Result<Named, String> {
+    let url = text.parse::<Target>().map_err(|error| error.to_string())?;
+    let suffix = url.host().splitn(3, '.').nth(2);
+    match suffix.and_then(|suffix| Name::in_host(url.host(), suffix)) {
+        Some(Ok(name)) => Ok(Named { name, url }),
+        Some(Err(error)) => Err(error.to_string()),
+        None => Err("only a name, as in http://L.P.idicn.org/path, can be verified".to_owned()),
+    }
+}
+
+const MAX_REDIRECTS: usize = 10;
