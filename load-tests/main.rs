@@ -1,5 +1,7 @@
 //! Races farthing against other caches on loopback. docs/benchmarks.md gives the method.
 
+mod cores;
+mod disk;
 mod names;
 mod oha;
 mod peers;
@@ -9,6 +11,8 @@ mod server;
 mod sim;
 mod speed;
 mod trace;
+mod tunnels;
+mod workload;
 
 use std::path::PathBuf;
 
@@ -29,6 +33,8 @@ async fn main() -> anyhow::Result<()> {
     } = Arguments::parse_from(rest);
     match command {
         None => speed.run(&options).await,
+        Some(Command::Cores(cores)) => cores.run(&options).await,
+        Some(Command::Disk(disk)) => disk.run(&options).await,
         Some(Command::Names(names)) => names.run(&options).await,
         Some(Command::Replay(replay)) => replay.run(&options).await,
         Some(Command::Sim(sim)) => sim.run(&options),
@@ -54,6 +60,8 @@ struct Arguments {
 #[derive(Subcommand)]
 enum Command {
     Replay(replay::Replay),
+    Cores(cores::Cores),
+    Disk(disk::Disk),
     Names(names::Names),
     Sim(sim::Sim),
 }

@@ -19,8 +19,10 @@ use serde::Serialize;
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::{Child, Command};
 
+use crate::peers::Wire;
 use crate::process::{self, Family};
 use crate::server::{free_ports, memory_backed_folder};
+use crate::speed::median;
 use crate::{Options, oha};
 
 /// Measures what verifying self-certifying names costs.
@@ -56,11 +58,7 @@ impl Names {
             note(format_args!("round {round}"));
             rounds.push(bench.round(round, self.seconds).await?);
         }
-        let median = |figure: fn(&Figures) -> f64| {
-            let mut values: Vec<_> = rounds[1..].iter().map(figure).collect();
-            values.sort_by(f64::total_cmp);
-            values[values.len() / 2]
-        };
+        let median = |figure: fn(&Figures) -> f64| median(rounds[1..].iter().map(figure).collect());
         let figures = Figures {
             plain_hit_cpu_us: median(|round| round.plain_hit_cpu_us),
             same_bytes_hit_cpu_us: median(|round| round.same_bytes_hit_cpu_us),
@@ -214,7 +212,14 @@ impl Bench {
             uri.port_u16().unwrap_or(80)
         );
         let before = self.proxy()?.cpu_time();
-        let report = oha::drive_at(self.address, [host], &urls, seconds).await?;
+        let load = oha::Load {
+            server: self.address,
+            hosts: vec![host],
+            urls: &urls,
+            wire: Wire::Plain,
+            connections: 64,
+        };
+        let report = oha::drive(load, seconds).await?;
         Ok((self.proxy()?.cpu_time() - before).as_secs_f64() * 1e6 / report.requests as f64)
     }
 

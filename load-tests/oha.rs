@@ -8,30 +8,33 @@ use anyhow::{Context, ensure};
 use serde::Deserialize;
 use tokio::process::Command;
 
-use crate::server::Server;
+use crate::peers::Wire;
 
-/// Asks for URLs picked at random from the file `urls`. Fails unless every answer is a 200.
-pub async fn drive(server: &Server, urls: &Path, seconds: u32) -> anyhow::Result<Report> {
-    let hosts = server.origins.iter().map(|it| format!("{}:80", it.host));
-    let report = drive_at(server.address, hosts, urls, seconds).await;
-    report.with_context(|| format!("driving {}", server.name))
+/// URLs that are asked for at random.
+pub struct Load<'a> {
+    pub server: SocketAddr,
+    /// Those of the URLs, each with its port.
+    pub hosts: Vec<String>,
+    pub urls: &'a Path,
+    pub wire: Wire,
+    pub connections: u32,
 }
 
-/// The same, for any server. Each of `hosts` has its port.
-pub async fn drive_at(
-    address: SocketAddr,
-    hosts: impl IntoIterator<Item = String>,
-    urls: &Path,
-    seconds: u32,
-) -> anyhow::Result<Report> {
+/// Fails unless every answer is a 200.
+pub async fn drive(load: Load<'_>, seconds: u32) -> anyhow::Result<Report> {
     let mut oha = Command::new("oha");
     oha.args(["--no-tui", "--output-format=json", "--disable-compression"])
-        .args(["-c", CONNECTIONS, "-z", &format!("{seconds}s"), "-t", "30s"])
+        .args(["-z", &format!("{seconds}s"), "-t", "30s", "--insecure"])
         .arg("--wait-ongoing-requests-after-deadline");
-    for host in hosts {
-        oha.arg(format!("--connect-to={host}:{address}"));
+    match load.wire {
+        Wire::Http2 => oha.args(["--http2", "-p", &STREAMS.to_string()]),
+        _ => oha.arg("--http-version=1.1"),
+    };
+    oha.args(["-c", &load.connections.to_string()]);
+    for host in load.hosts {
+        oha.arg(format!("--connect-to={host}:{}", load.server));
     }
-    let output = oha.arg("--urls-from-file").arg(urls).output().await;
+    let output = oha.arg("--urls-from-file").arg(load.urls).output().await;
     let output = output.context("cannot run oha; `cargo install oha --version 1.16.0 --locked`")?;
     let complaint = String::from_utf8_lossy(&output.stderr);
     ensure!(output.status.success(), "oha failed: {complaint}");
@@ -82,4 +85,5 @@ struct Percentiles {
     p99: f64,
 }
 
-const CONNECTIONS: &str = "64";
+/// At once, on each HTTP/2 connection.
+const STREAMS: u32 = 4;

@@ -67,13 +67,19 @@ pub fn split_cores() -> anyhow::Result<u32> {
     let [server, .., load] = cores[..] else {
         anyhow::bail!("the load tests need two cores, and may use only core {allowed}");
     };
+    confine(id, load)?;
+    Ok(server.parse()?)
+}
+
+/// Moves all the threads of process `id` to `cores`.
+pub fn confine(id: u32, cores: &str) -> anyhow::Result<()> {
     let taskset = Command::new("taskset")
-        .args(["--all-tasks", "--cpu-list", "--pid", load, &id.to_string()])
+        .args(["--all-tasks", "--cpu-list", "--pid", cores, &id.to_string()])
         .output()
         .context("cannot run taskset")?;
     let complaint = String::from_utf8_lossy(&taskset.stderr);
     ensure!(taskset.status.success(), "{complaint}");
-    Ok(server.parse()?)
+    Ok(())
 }
 
 fn status_field(id: u32, name: &str) -> Option<String> {

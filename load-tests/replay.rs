@@ -8,12 +8,11 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, ensure};
 use farthing::cli::output::{Table, note, print, print_json};
 use farthing::demo::{Client, Object};
-use http_body_util::BodyExt;
 use indicatif::ProgressBar;
 use serde::Serialize;
 use tokio::process::Command;
 
-use crate::peers::{Peer, Room};
+use crate::peers::{Peer, Room, Wire};
 use crate::server::{Server, Terms};
 use crate::{Options, trace};
 
@@ -39,8 +38,8 @@ pub struct Replay {
 impl Replay {
     pub async fn run(&self, options: &Options) -> anyhow::Result<()> {
         ensure!(
-            self.servers.iter().all(|peer| peer.name != "nginx"),
-            "nginx cannot be held to a number of bytes, so its bill would not compare"
+            (self.servers.iter()).all(|peer| !matches!(peer.name, "nginx" | "trafficserver")),
+            "nginx and Traffic Server cannot be held to a few MiB, so their bills would not compare"
         );
         let requests = trace::read(&self.trace, self.prices.len())
             .with_context(|| format!("cannot read {}", self.trace.display()))?;
@@ -50,8 +49,10 @@ impl Replay {
             prices: &self.prices,
             room: Room {
                 bytes: self.cache,
+                disk: 0,
                 object_size: bytes / requests.len() as u64,
             },
+            wire: Wire::Plain,
             core: None,
         };
         let mut rows = Vec::new();
@@ -103,7 +104,7 @@ impl Replay {
 
 /// For farthing, returns the mean bytes of its budget that went to something other than bodies.
 async fn replay(server: &Server, requests: &[Object]) -> anyhow::Result<Option<u64>> {
-    let (client, admin) = (Client::new(server.address), Client::new(server.admin));
+    let client = Client::new(server.address);
     let progress = ProgressBar::new(requests.len() as u64);
     let mut overheads = Vec::new();
     for batch in requests.chunks(requests.len().div_ceil(100)) {
@@ -111,7 +112,7 @@ async fn replay(server: &Server, requests: &[Object]) -> anyhow::Result<Option<u
             client.fetch(object).await?;
         }
         if server.name == "farthing" {
-            overheads.push(overhead(&admin).await?);
+            overheads.push(overhead(server).await?);
         }
         progress.inc(batch.len() as u64);
     }
@@ -120,16 +121,9 @@ async fn replay(server: &Server, requests: &[Object]) -> anyhow::Result<Option<u
     Ok(total.checked_div(overheads.len() as u64))
 }
 
-async fn overhead(admin: &Client) -> anyhow::Result<u64> {
-    let metrics = admin.get("localhost", "/metrics").await?.collect().await?;
-    let metrics = String::from_utf8(metrics.to_bytes().into())?;
-    let gauge = |name: &str| {
-        let mut samples = metrics.lines().filter_map(|line| line.split_once(' '));
-        let value = samples.find(|sample| sample.0 == name);
-        let value = value.and_then(|sample| sample.1.parse::<f64>().ok());
-        value.with_context(|| format!("/metrics has no {name}"))
-    };
-    Ok((gauge("farthing_store_bytes")? - gauge("farthing_store_body_bytes")?) as u64)
+async fn overhead(server: &Server) -> anyhow::Result<u64> {
+    let bodies = server.metric("farthing_store_body_bytes").await?;
+    Ok((server.metric("farthing_store_bytes").await? - bodies) as u64)
 }
 
 #[derive(Serialize)]

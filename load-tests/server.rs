@@ -8,13 +8,14 @@ use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
-use farthing::demo::Origins;
+use farthing::demo::{Client, Origins};
+use http_body_util::BodyExt;
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 use tokio::net::TcpStream;
 
-use crate::peers::{Peer, Room, Setting};
-use crate::process::Family;
+use crate::peers::{Peer, Room, Setting, Wire};
+use crate::process::{self, Family};
 
 /// Dropping it stops it.
 pub struct Server {
@@ -23,6 +24,7 @@ pub struct Server {
     /// Only farthing listens here.
     pub admin: SocketAddr,
     pub origins: Origins,
+    command: Command,
     child: Child,
     folder: TempDir,
 }
@@ -32,6 +34,7 @@ pub struct Terms<'a> {
     pub farthing: &'a Path,
     pub prices: &'a [f64],
     pub room: Room,
+    pub wire: Wire,
     pub core: Option<u32>,
 }
 
@@ -47,13 +50,15 @@ impl Server {
             admin,
             origins: &origins,
             room: terms.room,
+            wire: terms.wire,
         })?;
         if let Some(core) = terms.core {
             words.splice(..0, ["taskset".into(), "-c".into(), core.to_string()]);
         }
         let log = File::create(folder.path().join(LOG))?;
         let path = std::env::var("PATH").unwrap_or_default() + ":/usr/sbin";
-        let child = Command::new(&words[0])
+        let mut command = Command::new(&words[0]);
+        let child = command
             .args(&words[1..])
             .env("PATH", path)
             .stdin(Stdio::null())
@@ -66,15 +71,39 @@ impl Server {
             address,
             admin,
             origins,
+            command,
             child,
             folder,
         };
         server.wait_until_listening().await?;
+        if let Some(core) = terms.core {
+            // Traffic Server sets its threads' affinity for itself.
+            process::confine(server.child.id(), &core.to_string())?;
+        }
         Ok(server)
+    }
+
+    /// Stops it and starts it again. Returns when the new process began.
+    pub async fn restart(&mut self) -> anyhow::Result<Instant> {
+        self.stop();
+        let start = Instant::now();
+        self.child = self.command.spawn()?;
+        self.wait_until_listening().await?;
+        Ok(start)
     }
 
     pub fn processes(&self) -> anyhow::Result<Family> {
         Family::of(self.child.id())
+    }
+
+    /// One of farthing's metrics, by its name and labels.
+    pub async fn metric(&self, name: &str) -> anyhow::Result<f64> {
+        let page = Client::new(self.admin).get("localhost", "/metrics").await?;
+        let page = String::from_utf8(page.collect().await?.to_bytes().into())?;
+        let mut samples = page.lines().filter_map(|line| line.split_once(' '));
+        let sample = samples.find(|sample| sample.0 == name);
+        let value = sample.and_then(|sample| sample.1.parse().ok());
+        value.with_context(|| format!("/metrics has no {name}"))
     }
 
     async fn wait_until_listening(&mut self) -> anyhow::Result<()> {
@@ -84,19 +113,23 @@ impl Server {
                 let log = fs::read_to_string(self.folder.path().join(LOG))?;
                 bail!("{} did not start; {INSTALL}\n{log}", self.name);
             }
-            tokio::time::sleep(Duration::from_millis(50)).await;
+            tokio::time::sleep(Duration::from_millis(10)).await;
         }
         Ok(())
     }
-}
 
-impl Drop for Server {
-    fn drop(&mut self) {
+    fn stop(&mut self) {
         // SIGKILL would leave its workers running.
         if let Ok(None) = self.child.try_wait() {
             let _ = kill_process(Pid::from_child(&self.child), Signal::TERM);
             let _ = self.child.wait();
         }
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.stop();
     }
 }
 

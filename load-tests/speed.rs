@@ -8,43 +8,29 @@ use std::path::Path;
 use anyhow::Context;
 use clap::value_parser;
 use farthing::cli::output::{Table, note, print, print_json};
-use farthing::demo::{Object, PRICES, zipf};
+use farthing::demo::{Object, PRICES};
 use serde::Serialize;
 use tempfile::NamedTempFile;
 
-use crate::peers::{Peer, Room};
+use crate::oha::{self, Load, Report};
+use crate::peers::{PEERS, Peer, Wire};
 use crate::server::{Server, Terms};
-use crate::{Options, oha, process};
-
-const WORKLOADS: &[Workload] = &[
-    Workload {
-        name: "hot",
-        catalog: 1,
-        room: Room {
-            bytes: 64 << 20,
-            object_size: 1 << 10,
-        },
-    },
-    Workload {
-        name: "zipf",
-        catalog: 100_000,
-        room: Room {
-            bytes: 64 << 20,
-            object_size: 16 << 10,
-        },
-    },
-];
+use crate::workload::{WORKLOADS, Workload};
+use crate::{Options, process, tunnels};
 
 #[derive(clap::Args)]
 pub struct Speed {
-    /// Any of farthing, nginx, varnish and squid
+    /// Any of farthing, nginx, varnish, trafficserver and squid
     #[arg(long, value_delimiter = ',', default_value = "farthing,nginx")]
     #[arg(value_parser = Peer::named)]
     servers: Vec<&'static Peer>,
-    /// `hot` is one 1 KiB object; `zipf` is a mix that does not fit
+    /// Any of hot, hot-100k, hot-1m, relay, zipf, tls, http2, tunnel, tunnel-1m and disk
     #[arg(long, value_delimiter = ',', default_value = "hot,zipf")]
     #[arg(value_parser = Workload::named)]
     workloads: Vec<&'static Workload>,
+    /// Every workload, with every server that can do it
+    #[arg(long, conflicts_with_all = ["servers", "workloads"])]
+    all: bool,
     /// Measured rounds, after one to warm up
     #[arg(long, default_value_t = 5, value_parser = value_parser!(u32).range(1..))]
     rounds: u32,
@@ -57,14 +43,19 @@ impl Speed {
     pub async fn run(&self, options: &Options) -> anyhow::Result<()> {
         let core = process::split_cores()?;
         let mut rows = Vec::new();
-        for workload in &self.workloads {
+        let (peers, workloads) = match self.all {
+            true => (PEERS.iter().collect(), WORKLOADS.iter().collect()),
+            false => (self.servers.clone(), self.workloads.clone()),
+        };
+        for workload in workloads {
             let terms = Terms {
                 farthing: &options.farthing,
                 prices: &PRICES,
                 room: workload.room,
+                wire: workload.wire,
                 core: Some(core),
             };
-            rows.extend(self.race(workload, &terms).await?);
+            rows.extend(self.race(&peers, workload, &terms).await?);
         }
         match options.json {
             true => print_json(&rows),
@@ -72,19 +63,31 @@ impl Speed {
         }
     }
 
-    async fn race(&self, workload: &Workload, terms: &Terms<'_>) -> anyhow::Result<Vec<Row>> {
+    async fn race(
+        &self,
+        peers: &[&Peer],
+        workload: &Workload,
+        terms: &Terms<'_>,
+    ) -> anyhow::Result<Vec<Row>> {
         let objects = workload.requests();
-        let url = |object: &Object| format!("http://{}{}\n", object.host(), object.path());
+        let scheme = if workload.wire.is_secure() {
+            "https"
+        } else {
+            "http"
+        };
+        let url = |object: &Object| format!("{scheme}://{}{}\n", object.host(), object.path());
         let urls = NamedTempFile::new()?;
         std::fs::write(&urls, objects.iter().map(url).collect::<String>())?;
 
         let mut lanes = Vec::new();
-        for peer in &self.servers {
+        for peer in peers.iter().filter(|peer| workload.suits(peer)) {
             lanes.push((Server::start(peer, terms).await?, Vec::new()));
         }
         for round in 0..=self.rounds {
             for (server, rounds) in &mut lanes {
-                let figures = measure(server, urls.path(), self.seconds).await?;
+                let load = drive(server, workload, urls.path(), self.seconds);
+                let figures = measure(server, load).await;
+                let figures = figures.with_context(|| format!("driving {}", server.name))?;
                 let (name, speed) = (server.name, figures.requests_per_second);
                 note(format!(
                     "{} round {round}: {name}, {speed:.0}/s",
@@ -105,32 +108,41 @@ impl Speed {
     }
 }
 
-struct Workload {
-    name: &'static str,
-    /// How many objects there are.
-    catalog: u32,
-    room: Room,
+async fn drive(
+    server: &Server,
+    workload: &Workload,
+    urls: &Path,
+    seconds: u32,
+) -> anyhow::Result<Report> {
+    let Workload {
+        wire, connections, ..
+    } = *workload;
+    if wire == Wire::Tunnel {
+        return tunnels::drive(server, &workload.requests()[0], connections, seconds).await;
+    }
+    let port = if wire.is_secure() { 443 } else { 80 };
+    let hosts = server
+        .origins
+        .iter()
+        .map(|it| format!("{}:{port}", it.host));
+    let load = Load {
+        server: server.address,
+        hosts: hosts.collect(),
+        urls,
+        wire,
+        connections,
+    };
+    oha::drive(load, seconds).await
 }
 
-impl Workload {
-    fn named(name: &str) -> anyhow::Result<&'static Self> {
-        let names: Vec<_> = WORKLOADS.iter().map(|workload| workload.name).collect();
-        let workload = WORKLOADS.iter().find(|workload| workload.name == name);
-        workload.with_context(|| format!("the workloads are {}", names.join(", ")))
-    }
-
-    /// oha picks evenly among these, so an object is listed as often as it is popular.
-    fn requests(&self) -> Vec<Object> {
-        let requests = zipf(self.catalog, self.room.object_size);
-        requests.take(self.catalog as usize * 5).collect()
-    }
-}
-
-async fn measure(server: &Server, urls: &Path, seconds: u32) -> anyhow::Result<Figures> {
+async fn measure(
+    server: &Server,
+    load: impl Future<Output = anyhow::Result<Report>>,
+) -> anyhow::Result<Figures> {
     let origins = &server.origins;
     let (fetches, bill) = (origins.requests(), origins.bill());
     let cpu_time = server.processes()?.cpu_time();
-    let report = oha::drive(server, urls, seconds).await?;
+    let report = load.await?;
     let cpu_time = server.processes()?.cpu_time().saturating_sub(cpu_time);
     let requests = report.requests as f64;
     Ok(Figures {
@@ -164,11 +176,7 @@ struct Figures {
 
 impl Figures {
     fn median(rounds: &[Self]) -> Self {
-        let median = |figure: fn(&Self) -> f64| {
-            let mut values: Vec<_> = rounds.iter().map(figure).collect();
-            values.sort_by(f64::total_cmp);
-            values[(values.len() - 1) / 2].midpoint(values[values.len() / 2])
-        };
+        let median = |figure: fn(&Self) -> f64| median(rounds.iter().map(figure).collect());
         Self {
             requests_per_second: median(|round| round.requests_per_second),
             p50_ms: median(|round| round.p50_ms),
@@ -178,6 +186,11 @@ impl Figures {
             bill_per_million: median(|round| round.bill_per_million),
         }
     }
+}
+
+pub fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[(values.len() - 1) / 2].midpoint(values[values.len() / 2])
 }
 
 fn table(rows: &[Row]) -> Table {

@@ -6,7 +6,7 @@ mod origins;
 mod traffic;
 
 pub use self::client::Client;
-pub use self::origins::{Object, Origins};
+pub use self::origins::{NO_STORE, Object, Origins};
 pub use self::traffic::zipf;
 
 /// Per GB, for a free, a cheap and a dear origin.

@@ -1,7 +1,8 @@
 //! Origins on loopback that keep their own count of the bill.
 //!
-//! `/NAME/SIZE` is an object of `SIZE` bytes that stays fresh for a year. The count is of body
-//! bytes, as in the simulator, and takes no proxy's word for anything.
+//! `/NAME/SIZE` is an object of `SIZE` bytes that stays fresh for a year, unless `NAME` is
+//! [`NO_STORE`]. The count is of body bytes, as in the simulator, and takes no proxy's word for
+//! anything.
 
 use std::convert::Infallible;
 use std::io;
@@ -148,8 +149,12 @@ fn respond(
         let not_found = Response::builder().status(StatusCode::NOT_FOUND);
         return not_found.body(body(0, counts.clone()));
     };
+    let lifetime = match request.uri().path().split('/').nth(1) {
+        Some(NO_STORE) => NO_STORE,
+        _ => "max-age=31536000",
+    };
     let mut response = Response::builder()
-        .header(header::CACHE_CONTROL, "max-age=31536000")
+        .header(header::CACHE_CONTROL, lifetime)
         .header(header::ETAG, "\"1\"")
         .header(header::ACCEPT_RANGES, "bytes");
     let mut length = size;
@@ -186,3 +191,6 @@ fn body(length: u64, counts: Arc<Counts>) -> StreamBody<impl Stream<Item = Chunk
     });
     StreamBody::new(stream::iter(chunks))
 }
+
+/// The name of an object that no cache may keep.
+pub const NO_STORE: &str = "no-store";

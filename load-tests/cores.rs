@@ -1,0 +1,109 @@
+//! Whether a second core adds throughput.
+//!
+//! With two cores the load must share one with the server, so it is made as cheap as can be:
+//! requests for a one-byte object are pipelined, and the answers are only counted.
+
+use std::time::{Duration, Instant};
+
+use anyhow::ensure;
+use clap::value_parser;
+use farthing::cli::output::{Table, print, print_json};
+use farthing::demo::{Object, PRICES};
+use futures_util::future::try_join_all;
+use serde::Serialize;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+
+use crate::peers::{Peer, Room, Wire};
+use crate::server::{Server, Terms};
+use crate::{Options, process};
+
+/// Measures farthing's hits on one core and on all.
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  cargo bench -- cores")]
+pub struct Cores {
+    /// Rounds of three seconds
+    #[arg(long, default_value_t = 5, value_parser = value_parser!(u32).range(1..))]
+    rounds: u32,
+}
+
+#[derive(Serialize)]
+struct Figures {
+    one_core_per_second: f64,
+    all_cores_per_second: f64,
+}
+
+impl Cores {
+    pub async fn run(&self, options: &Options) -> anyhow::Result<()> {
+        let peer = Peer::named("farthing")?;
+        let mut terms = Terms {
+            farthing: &options.farthing,
+            prices: &PRICES,
+            room: Room {
+                bytes: 64 << 20,
+                disk: 0,
+                object_size: 1,
+            },
+            wire: Wire::Plain,
+            core: None,
+        };
+        let on_all = Server::start(peer, &terms).await?;
+        terms.core = Some(process::split_cores()?);
+        let on_one = Server::start(peer, &terms).await?;
+        let (mut one, mut all) = (Vec::new(), Vec::new());
+        for _ in 0..self.rounds {
+            one.push(hits_per_second(&on_one).await?);
+            all.push(hits_per_second(&on_all).await?);
+        }
+        let [one, all] = [one, all].map(crate::speed::median);
+        if options.json {
+            return print_json(&Figures {
+                one_core_per_second: one,
+                all_cores_per_second: all,
+            });
+        }
+        let mut table = Table::new(["cores", "hits/s", "ratio"]);
+        for (cores, speed) in [("one", one), ("all", all)] {
+            table.row([
+                cores.into(),
+                format!("{speed:.0}"),
+                format!("{:.2}×", speed / one),
+            ]);
+        }
+        print(table)
+    }
+}
+
+async fn hits_per_second(server: &Server) -> anyhow::Result<f64> {
+    let start = Instant::now();
+    let clients = (0..64).map(|client| pipeline(server, client, start + ROUND));
+    let hits: usize = try_join_all(clients).await?.into_iter().sum();
+    Ok(hits as f64 / start.elapsed().as_secs_f64())
+}
+
+/// Returns how many answers came.
+async fn pipeline(server: &Server, client: usize, end: Instant) -> anyhow::Result<usize> {
+    let object = Object {
+        origin: 1,
+        name: client.to_string(),
+        size: 1,
+    };
+    let (host, path) = (object.host(), object.path());
+    let batch = format!("GET {path} HTTP/1.1\r\nhost: {host}\r\n\r\n").repeat(DEPTH);
+    let mut stream = TcpStream::connect(server.address).await?;
+    let (mut buffer, mut answers) = (vec![0; 64 << 10], 0);
+    while Instant::now() < end {
+        stream.write_all(batch.as_bytes()).await?;
+        let expected = answers + DEPTH;
+        while answers < expected {
+            let read = tokio::time::timeout(ROUND, stream.read(&mut buffer)).await??;
+            ensure!(read > 0, "the server closed a connection");
+            // The body is a zero, which no head or error page has.
+            answers += buffer[..read].iter().filter(|&&byte| byte == 0).count();
+        }
+    }
+    Ok(answers)
+}
+
+const ROUND: Duration = Duration::from_secs(3);
+const DEPTH: usize = 32;

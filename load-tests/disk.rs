@@ -1,0 +1,145 @@
+//! The disk tier at size: one huge download for many clients, and a restart with many objects.
+
+use std::time::Duration;
+
+use anyhow::ensure;
+use farthing::cli::output::{Table, note, print, print_json};
+use farthing::demo::{Client, Object};
+use futures_util::future::try_join_all;
+use serde::Serialize;
+
+use crate::Options;
+use crate::peers::{Peer, Room, Wire};
+use crate::server::{Server, Terms};
+
+/// Measures the disk tier's memory and start-up time.
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  cargo bench -- disk --objects 100000")]
+pub struct Disk {
+    /// How many small objects to store before each restart. Each takes 4 KiB in /dev/shm
+    #[arg(long, value_delimiter = ',', default_value = "100000,1000000")]
+    objects: Vec<u64>,
+}
+
+#[derive(Serialize)]
+struct Figures {
+    shared_download: SharedDownload,
+    restarts: Vec<Restart>,
+}
+
+#[derive(Serialize)]
+struct SharedDownload {
+    copies_fetched: f64,
+    peak_resident_bytes: u64,
+}
+
+#[derive(Serialize)]
+struct Restart {
+    objects: u64,
+    first_hit_seconds: f64,
+    loaded_seconds: f64,
+    /// Above a start with no objects, with the policy's history.
+    bytes_per_object: f64,
+}
+
+impl Disk {
+    pub async fn run(&self, options: &Options) -> anyhow::Result<()> {
+        let terms = Terms {
+            farthing: &options.farthing,
+            prices: &[1.0],
+            room: Room {
+                bytes: 32 << 20,
+                disk: 8 << 30,
+                object_size: 1,
+            },
+            wire: Wire::Plain,
+            core: None,
+        };
+        let start = async || Server::start(Peer::named("farthing")?, &terms).await;
+        let shared_download = share_download(start().await?).await?;
+        let mut restarts = Vec::new();
+        for &objects in &self.objects {
+            note(format!("storing {objects} objects"));
+            restarts.push(restart(start().await?, objects).await?);
+        }
+        let figures = Figures {
+            shared_download,
+            restarts,
+        };
+        match options.json {
+            true => print_json(&figures),
+            false => print(figures.table()),
+        }
+    }
+}
+
+async fn share_download(server: Server) -> anyhow::Result<SharedDownload> {
+    let (client, object) = (Client::new(server.address), object(0, 1 << 30));
+    try_join_all((0..8).map(|_| client.fetch(&object))).await?;
+    let fetched: u64 = server.origins.iter().map(|origin| origin.bytes()).sum();
+    Ok(SharedDownload {
+        copies_fetched: fetched as f64 / object.size as f64,
+        peak_resident_bytes: server.processes()?.peak_resident(),
+    })
+}
+
+async fn restart(mut server: Server, objects: u64) -> anyhow::Result<Restart> {
+    let empty = server.processes()?.peak_resident();
+    let client = Client::new(server.address);
+    let store = async |first| {
+        for number in (first..objects).step_by(32) {
+            client.fetch(&object(number, SMALL)).await?;
+        }
+        anyhow::Ok(())
+    };
+    try_join_all((0..32).map(store)).await?;
+
+    let (start, fetches) = (server.restart().await?, server.origins.requests());
+    Client::new(server.address).fetch(&object(0, SMALL)).await?;
+    let first_hit_seconds = start.elapsed().as_secs_f64();
+    ensure!(server.origins.requests() == fetches, "it was a miss");
+    while server.metric("farthing_disk_loaded").await? == 0.0 {
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+    let loaded_seconds = start.elapsed().as_secs_f64();
+    let objects = server.metric("farthing_disk_slices").await?;
+    Ok(Restart {
+        objects: objects as u64,
+        first_hit_seconds,
+        loaded_seconds,
+        bytes_per_object: (server.processes()?.peak_resident() as f64 - empty as f64) / objects,
+    })
+}
+
+fn object(number: u64, size: u64) -> Object {
+    Object {
+        origin: 0,
+        name: number.to_string(),
+        size,
+    }
+}
+
+impl Figures {
+    fn table(&self) -> Table {
+        let SharedDownload {
+            copies_fetched,
+            peak_resident_bytes,
+        } = self.shared_download;
+        let mut table = Table::new(["case", "measured"]);
+        let mebibytes = peak_resident_bytes >> 20;
+        let download = format!("{copies_fetched:.3} copies fetched, {mebibytes} MiB resident");
+        table.row(["8 clients, 1 GiB", &download]);
+        for restart in &self.restarts {
+            table.row([
+                format!("restart with {}", restart.objects),
+                format!(
+                    "first hit after {:.2} s, loaded after {:.2} s, {:.0} B an object",
+                    restart.first_hit_seconds, restart.loaded_seconds, restart.bytes_per_object
+                ),
+            ]);
+        }
+        table
+    }
+}
+
+const SMALL: u64 = 100;

@@ -1,0 +1,101 @@
+//! The caches that can be measured, and how each is set up.
+//!
+//! Each is a proxy on loopback with one worker, kept-alive origin connections, no access log, and
+//! the same room for objects.
+
+mod farthing;
+mod nginx;
+mod squid;
+mod trafficserver;
+mod varnish;
+
+use std::fs;
+use std::net::SocketAddr;
+use std::path::Path;
+
+use ::farthing::demo::Origins;
+use anyhow::Context;
+
+pub const PEERS: &[Peer] = &[
+    farthing::PEER,
+    nginx::PEER,
+    varnish::PEER,
+    trafficserver::PEER,
+    squid::PEER,
+];
+
+pub struct Peer {
+    pub name: &'static str,
+    pub wires: &'static [Wire],
+    /// Whether it is set up to use [`Room::disk`].
+    pub has_disk: bool,
+    /// Writes its config, and returns the command that runs it in the foreground.
+    pub prepare: fn(&Setting) -> anyhow::Result<Vec<String>>,
+}
+
+/// How clients talk to a cache.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Wire {
+    Plain,
+    Tls,
+    /// Over TLS.
+    Http2,
+    /// Through `CONNECT`, straight to the origin.
+    Tunnel,
+}
+
+/// What every peer is told.
+pub struct Setting<'a> {
+    pub farthing: &'a Path,
+    pub folder: &'a Path,
+    pub listen: SocketAddr,
+    pub admin: SocketAddr,
+    pub origins: &'a Origins,
+    pub room: Room,
+    pub wire: Wire,
+}
+
+/// How much a cache may hold.
+#[derive(Clone, Copy)]
+pub struct Room {
+    pub bytes: u64,
+    /// Beside `bytes`, for a cache that keeps memory and disk apart.
+    pub disk: u64,
+    /// The mean size of an object, for a cache that can only be bounded by their number.
+    pub object_size: u64,
+}
+
+impl Peer {
+    pub fn named(name: &str) -> anyhow::Result<&'static Self> {
+        let names: Vec<_> = PEERS.iter().map(|peer| peer.name).collect();
+        let peer = PEERS.iter().find(|peer| peer.name == name);
+        peer.with_context(|| format!("the servers are {}", names.join(", ")))
+    }
+}
+
+impl Wire {
+    pub fn is_secure(self) -> bool {
+        matches!(self, Self::Tls | Self::Http2)
+    }
+}
+
+impl Setting<'_> {
+    /// Returns the file's path.
+    fn write(&self, name: &str, text: impl AsRef<[u8]>) -> anyhow::Result<String> {
+        let path = self.folder.join(name);
+        fs::write(&path, text)?;
+        Ok(path.display().to_string())
+    }
+
+    /// The paths of a new P-256 certificate and its key.
+    fn certificate(&self) -> anyhow::Result<(String, String)> {
+        let made = rcgen::generate_simple_self_signed(["*.example".into()])?;
+        let certificate = self.write("certificate.pem", made.cert.pem())?;
+        let key = self.write("key.pem", made.signing_key.serialize_pem())?;
+        Ok((certificate, key))
+    }
+}
+
+fn words<'a>(words: impl IntoIterator<Item = &'a str>) -> Vec<String> {
+    words.into_iter().map(String::from).collect()
+}
