@@ -16,6 +16,7 @@ mod names;
 mod node;
 mod peers;
 mod policy;
+mod presets;
 mod proxy;
 mod rules;
 mod store;

@@ -11,7 +11,7 @@ use super::refusal::Refusal;
 use crate::books::BooksError;
 use crate::money::Statement;
 use crate::proxy::{self, Explanation, Order, Prefetched, Proxy};
-use crate::rules::{Key, Target};
+use crate::rules::Target;
 use crate::store::{Selection, Severity};
 
 #[derive(Deserialize, Serialize)]
@@ -44,9 +44,7 @@ pub fn purge(proxy: &Proxy, query: &Query) -> Result<Purged, Refusal> {
     let purge = |selection: Selection| proxy.store.purge(selection, severity);
     let purged = match (query.get("url"), query.get("prefix"), query.get("group")) {
         (Some(url), None, None) => {
-            let target = target(url)?;
-            let (_, origin) = proxy.config.route(target.host(), target.port());
-            purge(Selection::Key(&Key::new(&target, &origin.overrides)))
+            purge(Selection::Key(&proxy::key_of(&proxy.config, &target(url)?)))
         }
         (None, Some(prefix), None) => purge(Selection::Prefix(target(prefix)?.as_str())),
         (None, None, Some(name)) => purge(Selection::Group { name, origin: None }),

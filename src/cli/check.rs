@@ -131,7 +131,8 @@ fn routes(config: &Config) -> Table {
 
 fn overrides(origin: &Origin) -> Vec<String> {
     let overrides = &origin.overrides;
-    let mut all = Vec::from_iter(overrides.bypass.then(|| "bypass".to_owned()));
+    let mut all = Vec::from_iter((origin.preset).map(|preset| format!("preset {}", preset.name)));
+    all.extend(overrides.bypass.then(|| "bypass".to_owned()));
     all.extend((overrides.default_lifetime).map(|time| format!("default lifetime {}", Span(time))));
     all.extend((overrides.force_lifetime).map(|time| format!("forced lifetime {}", Span(time))));
     all.extend(

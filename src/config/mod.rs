@@ -40,6 +40,7 @@ use self::routes::Routes;
 pub use self::secret::Secret;
 use self::table::Reading;
 use crate::money::{Billing, LinkId, Tariff};
+use crate::presets::Preset;
 use crate::{policy, rules};
 
 #[derive(Clone, Debug)]
@@ -190,6 +191,7 @@ pub struct Origin {
     /// Never empty. Among links of one price, the first is used.
     pub links: Arc<[LinkId]>,
     pub upstream: Option<Upstream>,
+    pub preset: Option<&'static Preset>,
     pub overrides: rules::Overrides,
     pub request_headers: Vec<Rewrite>,
     /// Applied before the caching rules read the response.

@@ -13,6 +13,7 @@ use super::table::Table;
 use super::units::parse_duration;
 use super::{HostPattern, Link, Origin, Rewrite, Upstream};
 use crate::money::LinkId;
+use crate::presets::{PRESETS, PRESIGNING, Preset};
 use crate::rules::Overrides;
 
 /// Most specific first, ending with one that matches every host.
@@ -34,6 +35,7 @@ pub(super) fn origins(root: &mut Table, links: &[Link]) -> Result<Vec<Arc<Origin
             host: HostPattern::ALL,
             links: (0..links.len()).map(LinkId).collect(),
             upstream: None,
+            preset: None,
             overrides: Overrides::default(),
             request_headers: Vec::new(),
             response_headers: Vec::new(),
@@ -44,14 +46,26 @@ pub(super) fn origins(root: &mut Table, links: &[Link]) -> Result<Vec<Arc<Origin
 }
 
 fn origin(table: &mut Table, links: &[Link]) -> Result<Origin, Fault> {
+    let preset = preset(table)?;
     Ok(Origin {
         host: table.required("host", str::parse)?,
         links: allowed_links(table, links)?,
-        upstream: upstream(table)?,
-        overrides: overrides(table)?,
+        upstream: upstream(table, preset)?,
+        preset,
+        overrides: overrides(table, preset)?,
         request_headers: table.table("request_headers", rewrites)?,
         response_headers: table.table("response_headers", rewrites)?,
     })
+}
+
+fn preset(table: &mut Table) -> Result<Option<&'static Preset>, Fault> {
+    let presets = PRESETS.each_ref().map(|preset| (preset.name, preset));
+    let preset = table.choice("preset", &presets)?;
+    if preset.is_some() && table.has("force_lifetime") {
+        let problem = "it would serve old indexes and private files unchecked under a `preset`";
+        return Err(table.fault("force_lifetime", format!("{problem}; remove it")));
+    }
+    Ok(preset)
 }
 
 fn allowed_links(table: &mut Table, links: &[Link]) -> Result<Arc<[LinkId]>, Fault> {
@@ -70,7 +84,7 @@ fn allowed_links(table: &mut Table, links: &[Link]) -> Result<Arc<[LinkId]>, Fau
     Ok(indices.into_iter().map(LinkId).collect())
 }
 
-fn upstream(table: &mut Table) -> Result<Option<Upstream>, Fault> {
+fn upstream(table: &mut Table, preset: Option<&Preset>) -> Result<Option<Upstream>, Fault> {
     let upstream = table.value("upstream", parse_upstream)?;
     let preserve_host = table.flag("preserve_host")?;
     let h2c = table.flag("h2c")?.unwrap_or(false);
@@ -83,6 +97,7 @@ fn upstream(table: &mut Table) -> Result<Option<Upstream>, Fault> {
     if h2c && upstream.scheme == Scheme::HTTPS {
         return Err(table.fault("h2c", "an https upstream negotiates HTTP/2; remove this"));
     }
+    let preserve_host = preserve_host.or(preset.map(|preset| preset.is_signed));
     Ok(Some(Upstream {
         own_host: preserve_host.map_or(upstream.own_host, |preserve| !preserve),
         h2c,
@@ -110,7 +125,7 @@ fn parse_upstream(text: &str) -> Result<Upstream, &'static str> {
     })
 }
 
-fn overrides(table: &mut Table) -> Result<Overrides, Fault> {
+fn overrides(table: &mut Table, preset: Option<&Preset>) -> Result<Overrides, Fault> {
     let ignore_query = table.list("ignore_query", |name| {
         let stem = name.strip_suffix('*').unwrap_or(name);
         if name.is_empty() || stem.contains(['*', '&', '=', '?', ',']) {
@@ -120,10 +135,18 @@ fn overrides(table: &mut Table) -> Result<Overrides, Fault> {
         }
         Ok(name.to_owned())
     })?;
+    let mut ignore_query = ignore_query.unwrap_or_default();
+    if table.flag("share_presigned")? == Some(true) {
+        if !preset.is_some_and(|preset| preset.is_signed) {
+            let problem = "it applies to `preset = \"s3\"`, which checks each signature; add that";
+            return Err(table.fault("share_presigned", problem));
+        }
+        ignore_query.extend(PRESIGNING.map(str::to_owned));
+    }
     Ok(Overrides {
         default_lifetime: table.value("default_lifetime", parse_duration)?,
         force_lifetime: table.value("force_lifetime", parse_duration)?,
-        ignore_query: ignore_query.unwrap_or_default(),
+        ignore_query,
         bypass: table.flag("bypass")?.unwrap_or(false),
     })
 }

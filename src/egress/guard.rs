@@ -85,6 +85,11 @@ impl Audience {
         clearances.get(usize::from(byte)).copied().map(Self)
     }
 
+    /// Those who are in both.
+    pub fn within(self, other: Self) -> Self {
+        Self(self.0.max(other.0))
+    }
+
     pub fn includes(self, client: IpAddr) -> bool {
         self == Self::EVERYONE || Clearance::of(client) >= self.0
     }

@@ -151,6 +151,7 @@ impl Client {
             host: HostPattern::ALL,
             links: self.links(server),
             upstream: Some(upstream),
+            preset: None,
             overrides: Default::default(),
             request_headers: Vec::new(),
             response_headers: Vec::new(),

@@ -12,6 +12,7 @@ use crate::egress::EgressError;
 use crate::names::edge::EdgeError;
 use crate::names::wire::NameError;
 use crate::rules::TargetError;
+use crate::store::Failure;
 
 #[derive(Debug, thiserror::Error)]
 pub enum ProxyError {
@@ -35,6 +36,12 @@ pub enum ProxyError {
     Misdirected,
     #[error("a name cannot be verified inside a tunnel; use http://")]
     NameInTunnel,
+    #[error(
+        "no index here has given this link, or it was not read with GET; fetch the index again"
+    )]
+    UnknownLink,
+    #[error("{0}")]
+    BadBody(Failure),
     #[error("the request says only-if-cached, and no usable response is stored")]
     NotCached,
     #[error("the stored response may not be used unless the origin confirms it, and {0}")]
@@ -54,6 +61,8 @@ pub enum UpstreamError {
     Name(#[from] NameError),
     #[error("a name can only be read, with GET or HEAD")]
     ReadOnly,
+    #[error("the origin's redirects go on for too long, or in a circle")]
+    Redirects,
     #[error(transparent)]
     Edge(#[from] EdgeError),
 }
@@ -69,6 +78,8 @@ impl ProxyError {
             Self::NotAClient(_) | Self::NoTunnels | Self::NameInTunnel => {
                 (StatusCode::FORBIDDEN, DENIED)
             }
+            Self::UnknownLink => (StatusCode::FORBIDDEN, DENIED),
+            Self::BadBody(_) => (StatusCode::BAD_GATEWAY, "http_response_incomplete"),
             Self::NoCredentials => (StatusCode::PROXY_AUTHENTICATION_REQUIRED, DENIED),
             Self::Misdirected => (StatusCode::MISDIRECTED_REQUEST, DENIED),
             Self::Loop => (StatusCode::LOOP_DETECTED, "proxy_loop_detected"),
@@ -84,6 +95,7 @@ impl ProxyError {
             Self::Upstream(error) | Self::CannotValidate(error) => match error {
                 UpstreamError::Egress(error) => (error.status(), error.proxy_status()),
                 UpstreamError::Name(_) => (StatusCode::BAD_REQUEST, BAD_REQUEST),
+                UpstreamError::Redirects => (StatusCode::BAD_GATEWAY, "http_protocol_error"),
                 UpstreamError::ReadOnly => (StatusCode::METHOD_NOT_ALLOWED, BAD_REQUEST),
                 UpstreamError::Edge(EdgeError::NoMirror(_)) => {
                     (StatusCode::BAD_GATEWAY, "destination_unavailable")

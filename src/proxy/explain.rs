@@ -6,8 +6,9 @@ use http::HeaderMap;
 use serde::{Deserialize, Serialize};
 
 use super::state::Proxy;
+use super::visit;
 use crate::egress::{Candidate, Health};
-use crate::rules::{self, Key, Reuse, Target};
+use crate::rules::{self, Reuse, Target};
 use crate::store::Object;
 
 #[derive(Deserialize, Serialize)]
@@ -54,7 +55,7 @@ pub struct Variant {
 /// Blocks, if there is a disk tier.
 pub fn explain(proxy: &Proxy, target: &Target) -> Explanation {
     let (route, origin) = proxy.config.route(target.host(), target.port());
-    let key = Key::new(target, &origin.overrides);
+    let (key, plan) = visit::place(&proxy.config, origin, target);
     let uri = target.as_str().parse().unwrap_or_default();
     let candidates = proxy.egress.candidates(origin, &uri);
     let chosen = candidates
@@ -64,7 +65,7 @@ pub fn explain(proxy: &Proxy, target: &Target) -> Explanation {
     let objects = proxy.store.variants(&key).unwrap_or_default();
     let variants: Vec<_> = objects.iter().map(|object| Variant::of(object)).collect();
     let reason = match (variants.last(), proxy.recent.last(target)) {
-        _ if origin.overrides.bypass => "bypass",
+        _ if origin.overrides.bypass || plan.is_some_and(|plan| !plan.is_kept()) => "bypass",
         (Some(variant), _) if variant.length != Some(variant.held_bytes) => "partial-copy",
         (Some(variant), _) => &variant.state,
         (None, Some(miss)) if miss.stored => "evicted",
@@ -129,7 +130,7 @@ fn in_words(reason: &str) -> &str {
         "partial-copy" => "part of it is held, and the rest is fetched when it is asked for",
         "evicted" => "it was stored, and has since been evicted or purged",
         "not-seen" => "nobody has asked for it lately",
-        "bypass" => "its origin has `bypass = true`",
+        "bypass" => "its origin has `bypass = true`, or a preset that relays it",
         "no-store" => "the origin said `no-store`",
         "private" => "the origin said `private`",
         "authorization" => "it was fetched with credentials, and the origin did not say `public`",

@@ -24,15 +24,23 @@ pub fn take_in(
     forward: Forward,
     old: Option<&Found>,
 ) -> Reply {
+    let (store, code) = (&visit.proxy.store, inbound.head.status);
+    // Under a preset, a refusal is about one client or one repository, and not about the key.
+    let is_refusal = visit.plan.is_some() && !matches!(code.as_u16(), 200 | 206);
     let why = match rules::storable(&inbound.exchange(visit)) {
+        _ if is_refusal => Unstorable::Status,
         Ok(head) => return keep(visit, inbound, flight, forward, head),
         Err(why) => why,
     };
-    let (store, code) = (&visit.proxy.store, inbound.head.status);
     if let Some(old) = old.filter(|_| !code.is_server_error()) {
         retire_if_disowned(visit, old, why);
     }
-    if is_likely_again(why, code) {
+    if let (Some(plan), Some(old)) = (&visit.plan, old)
+        && plan.withdraws((&visit.target, &visit.request.headers), code, &old.head)
+    {
+        store.retire(&old.object);
+    }
+    if !is_refusal && is_likely_again(why, code) {
         store.flights.set_worth_following(&visit.key, false);
     }
     inbound.tab.blame(why.as_str());
@@ -115,5 +123,6 @@ pub fn note_whether_shared(visit: &Visit, head: &Stored, now: SystemTime) {
         Reuse::Validate(_)
     );
     let flights = &visit.proxy.store.flights;
-    flights.set_worth_following(&visit.key, is_usable);
+    // Under a preset that asking is cheap, and the body is still shared.
+    flights.set_worth_following(&visit.key, is_usable || visit.plan.is_some());
 }

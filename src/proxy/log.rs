@@ -18,7 +18,7 @@ use serde_json::json;
 
 use super::status::{CacheStatus, Forward, Outcome};
 use crate::config::{self, LogFormat};
-use crate::rules::Target;
+use crate::rules::{self, Target};
 
 pub struct AccessLog {
     format: LogFormat,
@@ -176,22 +176,8 @@ impl Line<'_> {
         if self.method == Method::CONNECT {
             return format!("{}:{}", target.host(), target.port());
         }
-        match target.as_str().split_once('?') {
-            Some((base, query)) if may_be_secret(query) => {
-                let hash = ring::digest::digest(&ring::digest::SHA256, query.as_bytes());
-                let hash = data_encoding::HEXLOWER.encode(&hash.as_ref()[..8]);
-                format!("{base}?redacted={hash}")
-            }
-            _ => target.to_string(),
-        }
+        rules::redacted(target.as_str()).unwrap_or_else(|| target.to_string())
     }
-}
-
-fn may_be_secret(query: &str) -> bool {
-    query.split('&').any(|pair| {
-        let name = pair.split('=').next().unwrap_or(pair).to_ascii_lowercase();
-        SECRET_WORDS.iter().any(|word| name.contains(word))
-    })
 }
 
 /// Others' text as one field of a line.
@@ -201,15 +187,4 @@ fn word(text: Option<&str>) -> String {
     utf8_percent_encode(text, BREAKS).to_string()
 }
 
-const SECRET_WORDS: [&str; 9] = [
-    "sig",
-    "token",
-    "key",
-    "secret",
-    "pass",
-    "auth",
-    "credential",
-    "session",
-    "hmac",
-];
 const QUEUED_LINES: usize = 16 * 1024;

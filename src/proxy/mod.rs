@@ -21,6 +21,7 @@ mod lookup;
 pub mod names;
 pub mod pac;
 mod prefetch;
+mod presets;
 mod recent;
 mod record;
 mod relay;
@@ -38,6 +39,7 @@ use std::sync::Arc;
 use http::{Method, Request, Response, Version};
 use http_body::Body as _;
 use hyper::body::Incoming;
+use hyper::upgrade::OnUpgrade;
 
 pub use self::body::Body;
 pub use self::client::{Client, Connection};
@@ -51,7 +53,8 @@ pub use self::stats::{LATENCY_BOUNDS, Responses, Tally};
 pub use self::status::Outcome;
 pub use self::tunnel::Interception;
 use self::visit::Visit;
-use crate::rules::{self, Target};
+pub use self::visit::key_of;
+use crate::rules::{self, Bypass, Target};
 
 /// Answers one request from `client`.
 pub async fn handle(
@@ -92,8 +95,22 @@ async fn respond(
     if visit.request.method == Method::CONNECT {
         return Box::pin(tunnel::open(visit, upgrade)).await;
     }
+    match &visit.plan {
+        Some(plan) => Box::pin(presets::respond(&visit, plan, body, upgrade)).await,
+        None => answer(visit, None, body, upgrade).await,
+    }
+}
+
+/// From the store or the origin. A caller may have its own reason to `bypass` the store.
+async fn answer(
+    visit: Arc<Visit>,
+    bypass: Option<Bypass>,
+    body: Incoming,
+    upgrade: Option<OnUpgrade>,
+) -> Result<Reply, ProxyError> {
     let overrides = &visit.origin().overrides;
-    if let Err(bypass) = rules::cacheable(&visit.request, !body.is_end_stream(), overrides) {
+    let cacheable = rules::cacheable(&visit.request, !body.is_end_stream(), overrides);
+    if let Some(bypass) = cacheable.err().or(bypass) {
         return Box::pin(relay::pass(visit, bypass, body, upgrade)).await;
     }
     cache::respond(visit).await

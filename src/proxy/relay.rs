@@ -19,10 +19,10 @@ use super::error::ProxyError;
 use super::reply::Reply;
 use super::status::{Forward, Outcome};
 use super::upstream::{Inbound, Outbound};
-use super::visit::Visit;
+use super::visit::{Visit, key_of};
 use super::{intake, tunnel};
 use crate::egress::Upload;
-use crate::rules::{self, Bypass, Key};
+use crate::rules::{self, Bypass};
 use crate::store::{Selection, Severity};
 
 pub async fn pass(
@@ -112,7 +112,7 @@ async fn invalidate(visit: &Arc<Visit>, inbound: &Inbound) {
     let purge_all = move || {
         let keys = outdated.targets.iter();
         let keys: Vec<_> = keys
-            .map(|target| Key::new(target, &visit.origin().overrides))
+            .map(|target| key_of(&visit.proxy.config, target))
             .collect();
         let origin = Some(visit.target.origin());
         let groups = outdated

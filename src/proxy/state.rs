@@ -6,6 +6,7 @@ use std::sync::Arc;
 use http::{HeaderValue, Version};
 
 use super::log::{AccessLog, LogError};
+use super::presets;
 use super::recent::RecentMisses;
 use super::stats::{Stats, Tally};
 use crate::books::{Books, Savings};
@@ -29,6 +30,7 @@ pub struct Proxy {
     pub(super) routes: Vec<Route>,
     pub(super) stats: Arc<Stats>,
     pub(super) recent: Arc<RecentMisses>,
+    pub(super) presets: Arc<presets::Memory>,
     pub(super) log: Option<AccessLog>,
 }
 
@@ -65,8 +67,11 @@ impl Proxy {
         let routes = routes(&config, &books);
         let prices = price_list(&config, &egress, &routes);
         let store = Store::open(&config.cache, config.state_dir.as_deref(), prices);
+        let presets = Arc::new(presets::Memory::new());
+        presets.prepare(&config);
         Ok(Self {
             store: store.map_err(SetupError::Store)?,
+            presets,
             edge: Arc::new(Edge::new()),
             sharing,
             log: config
@@ -95,7 +100,9 @@ impl Proxy {
         let books = self.books.reload(&config);
         let egress = self.egress.reload(&config, books.clone());
         let egress = egress.inspect_err(|_| drop(self.books.reload(&self.config)))?;
+        self.presets.prepare(&config);
         let proxy = Self {
+            presets: self.presets.clone(),
             store: self.store.clone(),
             routes: routes(&config, &books),
             via: self.via.clone(),

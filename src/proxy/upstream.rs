@@ -11,6 +11,7 @@ use http::{
 use super::body::Content;
 use super::error::UpstreamError;
 use super::inflow::Inflow;
+use super::presets;
 use super::status::{CacheStatus, Forward, Outcome};
 use super::visit::Visit;
 use super::{local, names};
@@ -18,7 +19,7 @@ use crate::books::Tab;
 use crate::config::Rewrite;
 use crate::egress::{Audience, EgressError, Errand, Interim, Upload};
 use crate::money::LinkId;
-use crate::rules::{self, Exchange, Role};
+use crate::rules::{self, Exchange, Role, Stored};
 
 /// A request for the origin. It starts as the client's, less what concerns this hop.
 pub struct Outbound {
@@ -26,6 +27,8 @@ pub struct Outbound {
     pub headers: HeaderMap,
     pub body: Upload,
     pub errand: Errand,
+    /// The stored response whose validators it carries.
+    pub confirms: Option<Arc<Stored>>,
 }
 
 /// The origin's response, less what concerned that hop.
@@ -55,7 +58,8 @@ impl Outbound {
         for name in CLAIMS_OF_TRUST {
             headers.remove(name);
         }
-        if visit.origin().upstream.is_some() {
+        // A preset's upstream is somebody else's server, to which the proxy is the client.
+        if visit.origin().upstream.is_some() && visit.plan.is_none() {
             describe_client(visit, &mut headers);
         }
         headers.append(VIA, visit.proxy.via.entry(visit.request.version));
@@ -67,6 +71,7 @@ impl Outbound {
             headers,
             body: Upload::empty(),
             errand,
+            confirms: None,
         }
     }
 
@@ -79,6 +84,11 @@ impl Outbound {
 
         let request_time = SystemTime::now();
         let fetched = match visit.name().transpose()? {
+            None if let Some(plan) = &visit.plan => {
+                let stored = self.confirms.as_deref();
+                let fetching = presets::fetch(visit, plan, &self.errand, request, stored);
+                Box::pin(fetching).await?.map(Inflow::Origin)
+            }
             None => (visit.proxy.egress.send(&self.errand, request).await?).map(Inflow::Origin),
             Some(name) => {
                 let verifying = Box::pin(names::fetch(visit, name, request.into_parts().0));
@@ -151,10 +161,11 @@ impl Inbound {
             request_time: self.request_time,
             response_time: self.response_time,
             overrides: &origin.overrides,
-            role: origin
-                .upstream
-                .as_ref()
-                .map_or(Role::Forward, |_| Role::Reverse),
+            // A preset states its terms as an origin does to its own cache.
+            role: match origin.upstream.is_some() || visit.plan.is_some() {
+                true => Role::Reverse,
+                false => Role::Forward,
+            },
         }
     }
 

@@ -10,6 +10,7 @@ use super::delivery::{self, Bought};
 use super::error::ProxyError;
 use super::intake;
 use super::lookup::{Found, Miss};
+use super::presets;
 use super::reply::Reply;
 use super::status::{CacheStatus, Forward, Outcome};
 use super::upstream::{Inbound, Outbound};
@@ -71,6 +72,7 @@ fn can_answer(visit: &Visit, found: &Found) -> bool {
 fn conditional(visit: &Visit, found: &Found) -> Outbound {
     let mut outbound = Outbound::new(visit);
     rules::make_conditional(&mut outbound.headers, &found.head);
+    outbound.confirms = Some(found.head.clone());
     // If it has changed, only the range that the client wants need be bought.
     for name in [RANGE, IF_RANGE] {
         for value in visit.request.headers.get_all(&name) {
@@ -132,7 +134,9 @@ fn stand_in(
     forward: Forward,
 ) -> Option<Reply> {
     let now = SystemTime::now();
-    if !rules::may_serve_stale(&found.head, &visit.request.headers, failure, now) {
+    if !rules::may_serve_stale(&found.head, &visit.request.headers, failure, now)
+        && !presets::may_stand_in(visit, &found.head, failure)
+    {
         return None;
     }
     let (answer, _) = found.answer(&visit.request, now).ok()?;

@@ -7,17 +7,20 @@ use http::{Method, request};
 
 use super::client::Client;
 use super::state::{Proxy, Route};
-use crate::config::Origin;
+use crate::config::{Config, HostPattern, Origin};
 use crate::names::wire::{Name, NameError};
+use crate::presets::{Plan, Setting};
 use crate::rules::{self, Key, Target};
 
 pub struct Visit {
     pub proxy: Arc<Proxy>,
     pub client: Arc<Client>,
-    /// As the client sent it.
+    /// As the client sent it, but for what a preset has prepared.
     pub request: request::Parts,
     pub target: Target,
     pub key: Key,
+    /// Set if its origin has a preset.
+    pub plan: Option<Box<Plan>>,
     pub purpose: Purpose,
     /// Its place among the config's origins.
     route: usize,
@@ -46,13 +49,18 @@ impl Visit {
     pub fn with_purpose(
         proxy: Arc<Proxy>,
         client: Arc<Client>,
-        request: request::Parts,
+        mut request: request::Parts,
         target: Target,
         purpose: Purpose,
     ) -> Arc<Self> {
         let (route, origin) = proxy.config.route(target.host(), target.port());
+        let (key, plan) = place(&proxy.config, origin, &target);
+        if let Some(plan) = plan.as_ref().filter(|it| it.applies_to(&target, &request)) {
+            plan.prepare(&mut request);
+        }
         Arc::new(Self {
-            key: Key::new(&target, &origin.overrides),
+            key,
+            plan,
             proxy,
             client,
             request,
@@ -73,6 +81,7 @@ impl Visit {
             request,
             target: self.target.clone(),
             key: self.key.clone(),
+            plan: self.plan.clone(),
             purpose: Purpose::Refresh,
             route: self.route,
         })
@@ -103,4 +112,26 @@ impl Visit {
     pub fn peer(&self) -> IpAddr {
         self.client.connection.peer
     }
+}
+
+/// The name that a request for `target` is stored under.
+pub fn key_of(config: &Config, target: &Target) -> Key {
+    let (_, origin) = config.route(target.host(), target.port());
+    place(config, origin, target).0
+}
+
+pub fn place(config: &Config, origin: &Origin, target: &Target) -> (Key, Option<Box<Plan>>) {
+    let is_name = || Name::in_host(target.host(), &config.names.suffix).is_some();
+    let Some(preset) = origin.preset.filter(|_| !is_name()) else {
+        return (Key::new(target, &origin.overrides), None);
+    };
+    // Under `*` with no upstream, anyone's host could fill the keys of all the others.
+    let is_chosen = origin.host != HostPattern::ALL || origin.upstream.is_some();
+    let hosts = origin.host.to_string();
+    let setting = Setting {
+        overrides: &origin.overrides,
+        mirrors: is_chosen.then_some(&hosts),
+    };
+    let plan = Plan::new(preset, target, &setting);
+    (plan.key.clone(), Some(plan.into()))
 }

@@ -27,6 +27,11 @@ impl Key {
         Self(target.url.clone())
     }
 
+    /// For content that a preset knows by another name than its URL. It has the form of one.
+    pub fn named(name: &str) -> Self {
+        Self(name.into())
+    }
+
     pub fn as_str(&self) -> &str {
         &self.0
     }

@@ -1,0 +1,145 @@
+//! Turns an upstream's URLs into ones that lead through the proxy, and back.
+//!
+//! Invariant: a link leads to another host only if it bears the proxy's seal, which is put on
+//! nothing but what this origin's upstream has linked to.
+//!
+//! Such a link is `/_farthing/SEAL/SCHEME/HOST/PATH`. A seal on the start of many URLs ends in
+//! `-LENGTH`, the length of that start.
+
+use data_encoding::HEXLOWER;
+use percent_encoding::percent_decode_str;
+use ring::hmac;
+
+use crate::rules::Target;
+
+/// One origin, as one client and as the proxy address it.
+#[derive(Clone)]
+pub struct Site {
+    /// What the client asked for.
+    pub target: Target,
+    /// With its base path. `None` if the host that the client named is fetched.
+    pub upstream: Option<Target>,
+    pub seal: Seal,
+}
+
+#[derive(Clone)]
+pub struct Seal(hmac::Key);
+
+/// A URL on another host, as a client has asked for it.
+#[derive(Clone, Debug)]
+pub struct Link {
+    pub url: Target,
+    seal: String,
+}
+
+impl Site {
+    /// Where the target is really fetched from.
+    pub fn source(&self, link: Option<&Link>) -> Target {
+        let at_upstream = || {
+            let base = self.upstream.as_ref()?.as_str().trim_end_matches('/');
+            format!("{base}{}", self.target.path_and_query())
+                .parse()
+                .ok()
+        };
+        (link.map(|link| link.url.clone()).or_else(at_upstream))
+            .unwrap_or_else(|| self.target.clone())
+    }
+
+    /// Whether `url` is on the origin itself, which alone may see credentials.
+    pub fn is_home(&self, url: &Target) -> bool {
+        let Some(upstream) = &self.upstream else {
+            return url.origin() == self.target.origin();
+        };
+        // An upstream may build URLs from the client's `Host`, with a scheme and port of its own.
+        // Taking those for another host would let a client choose where the proxy connects.
+        let echoes_host = url.host() == self.target.host()
+            && url.host() != upstream.host()
+            && [80, 443, upstream.port()].contains(&url.port());
+        url.origin() == upstream.origin()
+            || url.authority() == self.target.authority()
+            || echoes_host
+    }
+
+    /// The client's URL for one under the upstream.
+    pub fn own(&self, url: &Target) -> Option<String> {
+        let base = self.upstream.as_ref().map_or("", Target::path);
+        let rest = (url.path_and_query()).strip_prefix(base.trim_end_matches('/'))?;
+        (self.is_home(url) && rest.starts_with('/'))
+            .then(|| format!("{}{rest}", self.target.origin()))
+    }
+
+    /// What to put in place of `reference`, which is in a page from `page`. `None` if it will do.
+    pub fn lead_through(&self, page: &Target, reference: &str, is_prefix: bool) -> Option<String> {
+        let ends: &[char] = if is_prefix {
+            &['?', '#', '{']
+        } else {
+            &['?', '#']
+        };
+        let (stem, tail) = reference.split_at(reference.find(ends).unwrap_or(reference.len()));
+        let url = page.join(stem.trim()).filter(|_| !stem.is_empty())?;
+        let mut new = self.own(&url).unwrap_or_else(|| {
+            let seal = self.seal.on(url.as_str(), is_prefix);
+            let (front, rest) = (self.target.origin(), url.as_str().replacen("://", "/", 1));
+            format!("{front}{LINKS}{seal}/{rest}")
+        });
+        if self.target.join(stem).is_some_and(|it| it.as_str() == new) {
+            return None;
+        }
+        // A bare host has gained a slash, and the client will add its own.
+        if is_prefix && url.path() == "/" && !stem.ends_with('/') {
+            new.pop();
+        }
+        Some(new + tail)
+    }
+}
+
+impl Seal {
+    /// Each origin has its own, so that one upstream cannot vouch for links on another.
+    pub fn new(secret: &[u8], origin: &str) -> Self {
+        let key = hmac::sign(
+            &hmac::Key::new(hmac::HMAC_SHA256, secret),
+            origin.as_bytes(),
+        );
+        Self(hmac::Key::new(hmac::HMAC_SHA256, key.as_ref()))
+    }
+
+    pub fn is_on(&self, link: &Link) -> bool {
+        let url = link.url.as_str().split('?').next().unwrap_or_default();
+        // Comparing MACs of the two keeps the time taken from telling how much was right.
+        let blind = |seal: &str| hmac::sign(&self.0, seal.as_bytes());
+        let covers = |text: &str, is_prefix| {
+            blind(&self.on(text, is_prefix)).as_ref() == blind(&link.seal).as_ref()
+        };
+        match link.seal.split_once('-') {
+            Some((_, length)) => (length.parse().ok())
+                .and_then(|length: usize| url.get(..length))
+                .is_some_and(|start| covers(start, true) && !climbs(url)),
+            // PEP 658: a file's metadata is beside it, and has no link of its own.
+            None => covers(url, false) || covers(url.trim_end_matches(".metadata"), false),
+        }
+    }
+
+    fn on(&self, text: &str, is_prefix: bool) -> String {
+        let length = is_prefix.then(|| format!("-{}", text.len()));
+        let length = length.unwrap_or_default();
+        let mac = hmac::sign(&self.0, format!("{length} {text}").as_bytes());
+        HEXLOWER.encode(&mac.as_ref()[..16]) + &length
+    }
+}
+
+impl Link {
+    pub(super) fn parse(target: &Target) -> Option<Self> {
+        let (seal, rest) = (target.path_and_query().strip_prefix(LINKS)?).split_once('/')?;
+        Some(Self {
+            url: rest.replacen('/', "://", 1).parse().ok()?,
+            seal: seal.to_owned(),
+        })
+    }
+}
+
+fn climbs(url: &str) -> bool {
+    let decoded: Vec<u8> = percent_decode_str(url).collect();
+    (decoded.split(|byte| b"/\\;".contains(byte))).any(|segment| segment == b"..")
+}
+
+const LINKS: &str = "/_farthing/";

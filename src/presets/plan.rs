@@ -1,0 +1,137 @@
+//! How one URL is treated under a preset.
+//!
+//! Invariant: a key holds no credential.
+
+use http::header::{ACCEPT_ENCODING, CACHE_CONTROL};
+use http::uri::Scheme;
+use http::{HeaderMap, HeaderValue, Method, request};
+
+use super::credentials::Signature;
+use super::digest::Digest;
+use super::links::Link;
+use super::rule::{Keep, Naming, Preset, RELAYED, Rule};
+use crate::rules::{self, Key, Overrides, Target};
+
+#[derive(Clone, Debug)]
+pub struct Plan {
+    pub key: Key,
+    /// What the whole body must hash to.
+    pub digest: Option<Digest>,
+    /// Set if the URL is one that the proxy put in an index, or claims to be.
+    pub link: Option<Link>,
+    /// Whether the client says that the stored copy is bad.
+    pub refetches: bool,
+    pub(super) preset: &'static Preset,
+    pub(super) rule: &'static Rule,
+}
+
+/// What a plan needs of its origin's config.
+pub struct Setting<'a> {
+    pub overrides: &'a Overrides,
+    /// A name for the origin's hosts together, if the operator has chosen each of them.
+    pub mirrors: Option<&'a str>,
+}
+
+impl Plan {
+    pub fn new(preset: &'static Preset, target: &Target, setting: &Setting) -> Self {
+        let link = Link::parse(target).filter(|_| preset.rewrites_links());
+        let path = link.as_ref().map_or(target, |link| &link.url).path();
+        let query = target.as_str().split_once('?').map_or("", |(_, it)| it);
+        let mut names = query.split('&').filter_map(|pair| pair.split('=').next());
+        let rule = match names.any(|name| preset.relayed_with.contains(&name)) {
+            true => &RELAYED,
+            false => preset.rule(path),
+        };
+        let digest = (path.rsplit('/').next())
+            .filter(|_| matches!(rule.naming, Naming::UrlWithDigest | Naming::Digest))
+            .and_then(Digest::parse);
+        let key = match (rule.naming, &digest, setting.mirrors) {
+            (Naming::Digest, Some(digest), _) => format!("{}/#{digest}", target.origin()),
+            (Naming::Path, _, Some(hosts)) => format!("{}://{hosts}{path}", target.scheme()),
+            (Naming::Path, _, None) => format!("{}{path}", target.origin()),
+            _ => {
+                let url = without(Key::new(target, setting.overrides).as_str(), preset.refetch);
+                rules::redacted(&url).unwrap_or(url)
+            }
+        };
+        Self {
+            key: Key::named(&key),
+            refetches: query.split('&').any(|pair| Some(pair) == preset.refetch),
+            digest,
+            link,
+            preset,
+            rule,
+        }
+    }
+
+    /// Whether anything is ever stored for the URL.
+    pub fn is_kept(&self) -> bool {
+        self.rule.keep != Keep::Never
+    }
+
+    /// Whether the store has a part in this request.
+    pub fn applies_to(&self, target: &Target, request: &request::Parts) -> bool {
+        let signature = self.signature(target, &request.headers);
+        let mut unwanted = self.preset.relayed_with.iter();
+        self.is_kept()
+            && !unwanted.any(|&name| request.headers.contains_key(name))
+            && matches!(request.method, Method::GET | Method::HEAD)
+            && !signature.is_some_and(|signature| signature.covers_conditions())
+    }
+
+    pub fn signature(&self, target: &Target, request: &HeaderMap) -> Option<Signature> {
+        self.preset.is_signed.then(|| Signature::of(target, request))?
+    }
+
+    /// Whether the proxy follows this redirect itself. Only a digest makes up for leaving https.
+    pub fn follows(&self, from: &Target, to: &Target) -> bool {
+        let is_downgrade = from.scheme() == Scheme::HTTPS && to.scheme() == Scheme::HTTP;
+        self.rule.follows && (!is_downgrade || self.digest.is_some())
+    }
+
+    /// Whether the key is a digest, which many URLs may lead to.
+    pub fn is_blob(&self) -> bool {
+        self.rule.naming == Naming::Digest
+    }
+
+    /// The start that `target` shares with the other URLs that the same credentials may read.
+    pub fn repository(&self, target: &Target) -> Option<String> {
+        let path = (target.path().rsplitn(3, '/').nth(2)).filter(|_| self.preset.has_repositories)?;
+        Some(format!("{}{path}", target.origin()))
+    }
+
+    pub fn rewrites_body(&self) -> bool {
+        !self.rule.edits.is_empty()
+    }
+
+    /// Makes a client's request into one whose answer suits every client.
+    pub fn prepare(&self, request: &mut request::Parts) {
+        let headers = &mut request.headers;
+        if self.rewrites_body() {
+            // The client's ranges and validators would be about the rewritten body.
+            rules::make_unconditional(headers);
+            set(headers, ACCEPT_ENCODING, "gzip");
+        } else if matches!(self.rule.keep, Keep::Checked | Keep::Forever) {
+            set(headers, ACCEPT_ENCODING, "identity");
+        }
+        // A push asks whether this repository has the blob, which the key does not tell.
+        if self.is_blob() && request.method == Method::HEAD {
+            set(headers, CACHE_CONTROL, "no-cache");
+        }
+    }
+}
+
+pub(super) fn set(headers: &mut HeaderMap, name: http::HeaderName, value: &'static str) {
+    headers.insert(name, HeaderValue::from_static(value));
+}
+
+fn without(url: &str, unwanted: Option<&str>) -> String {
+    let Some((base, query)) = url.split_once('?').filter(|_| unwanted.is_some()) else {
+        return url.to_owned();
+    };
+    let pairs = query.split('&').filter(|&pair| Some(pair) != unwanted);
+    match pairs.collect::<Vec<_>>().join("&") {
+        query if query.is_empty() => base.to_owned(),
+        query => format!("{base}?{query}"),
+    }
+}

@@ -1,0 +1,122 @@
+//! Rewrites the links in an index as it streams by.
+//!
+//! Invariant: memory does not grow with the page, and the output does not depend on how the
+//! input is cut into pieces.
+
+mod html;
+mod json;
+
+use std::io::{self, Write};
+
+use bytes::Bytes;
+use flate2::write::MultiGzDecoder;
+use http::header::{
+    ACCEPT_RANGES, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, ETAG, LAST_MODIFIED,
+};
+use http::{StatusCode, response};
+
+use self::html::Html;
+use self::json::Json;
+use super::links::Site;
+use super::plan::Plan;
+use super::rule::{Edit, Preset};
+use crate::rules::Target;
+
+pub struct Rewriter {
+    gunzip: Option<MultiGzDecoder<Vec<u8>>>,
+    syntax: Syntax,
+    preset: &'static Preset,
+    site: Site,
+    page: Target,
+}
+
+enum Syntax {
+    Html(Html),
+    Json(Json),
+    /// An error page, which is only decompressed.
+    Other,
+}
+
+impl Rewriter {
+    /// Makes `head` that of the rewritten body. `None` if the body is to be left alone.
+    pub fn new(plan: &Plan, site: Site, head: &mut response::Parts) -> Option<Self> {
+        let headers = &mut head.headers;
+        let coding = headers.get(CONTENT_ENCODING);
+        let gunzip = match coding
+            .map(|it| it.as_bytes().to_ascii_lowercase())
+            .as_deref()
+        {
+            None | Some(b"identity") if head.status == StatusCode::OK => None,
+            Some(b"gzip" | b"x-gzip") => Some(MultiGzDecoder::new(Vec::new())),
+            _ => return None,
+        };
+        let media_type = headers.get(CONTENT_TYPE).and_then(|it| it.to_str().ok());
+        let syntax = match media_type.unwrap_or_default().to_ascii_lowercase() {
+            _ if head.status != StatusCode::OK => Syntax::Other,
+            name if name.contains("html") => Syntax::Html(Html::default()),
+            _ => Syntax::Json(Json::new(plan.rule.edits)),
+        };
+        // With no validators, no client keeps a page whose seals a new secret has ended.
+        for name in [
+            ACCEPT_RANGES,
+            CONTENT_ENCODING,
+            CONTENT_LENGTH,
+            ETAG,
+            LAST_MODIFIED,
+        ] {
+            headers.remove(name);
+        }
+        for name in ["content-digest", "content-md5", "digest", "repr-digest"] {
+            headers.remove(name);
+        }
+        Some(Self {
+            page: site.source(plan.link.as_ref()),
+            preset: plan.preset,
+            gunzip,
+            syntax,
+            site,
+        })
+    }
+
+    /// Takes a bounded piece from the start of `input`, and gives what it becomes.
+    pub fn step(&mut self, input: &mut Bytes) -> io::Result<Vec<u8>> {
+        let Some(gunzip) = &mut self.gunzip else {
+            return Ok(self.scan(&input.split_to(input.len().min(PLAIN_STEP))));
+        };
+        gunzip.write_all(&input.split_to(input.len().min(GZIP_STEP)))?;
+        let plain = std::mem::take(gunzip.get_mut());
+        Ok(self.scan(&plain))
+    }
+
+    pub fn finish(mut self) -> io::Result<Vec<u8>> {
+        let rest = self.gunzip.take().map(MultiGzDecoder::finish).transpose()?;
+        let mut output = self.scan(&rest.unwrap_or_default());
+        output.extend(match self.syntax {
+            Syntax::Html(html) => html.tag,
+            Syntax::Json(json) => json.held,
+            Syntax::Other => Vec::new(),
+        });
+        Ok(output)
+    }
+
+    fn scan(&mut self, input: &[u8]) -> Vec<u8> {
+        let mut output = Vec::with_capacity(input.len());
+        let relink =
+            |link: &str, edit| (self.site).lead_through(&self.page, link, edit == Edit::Prefix);
+        match &mut self.syntax {
+            // A page may quote a package's author, whose links to other pages must not be sealed.
+            Syntax::Html(html) => html.scan(input, &mut output, |link| {
+                self.preset.is_file(link).then(|| relink(link, Edit::Link))?
+            }),
+            Syntax::Json(json) => json.scan(input, &mut output, relink),
+            Syntax::Other => output.extend(input),
+        }
+        output
+    }
+}
+
+const PLAIN_STEP: usize = 64 * 1024;
+/// Deflate expands at most about a thousandfold.
+const GZIP_STEP: usize = 1024;
+/// A tag or a string that is longer passes unchanged.
+const LONGEST_TOKEN: usize = 16 * 1024;

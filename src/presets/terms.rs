@@ -1,0 +1,218 @@
+//! Restates a response in the terms of the caching rules.
+//!
+//! Invariant: what was fetched with credentials is stored as `no-cache`, so each later client's
+//! own request reaches the origin first. The mark is in the stored head, and outlasts the config.
+//!
+//! The terms go in `CDN-Cache-Control`, which outranks the origin's `Cache-Control` in this cache
+//! and leaves it for the client to read.
+
+use http::header::{
+    CACHE_CONTROL, CDN_CACHE_CONTROL, CONTENT_LENGTH, CONTENT_LOCATION, CONTENT_TYPE, ETAG, EXPIRES, IF_MATCH, IF_RANGE,
+    LAST_MODIFIED, VARY,
+};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, response};
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::credentials::has_credentials;
+use super::plan::{Plan, set};
+use super::rule::{Keep, Naming};
+use crate::rules::{self, Stored, Target};
+
+/// How the origin is asked whether a stored copy may be served.
+#[derive(Debug, PartialEq)]
+pub enum Confirmation {
+    Conditional,
+    Head,
+    /// It is fetched again.
+    None,
+}
+
+impl Plan {
+    /// For the answer to `request`, which may have come from the end of a redirect.
+    pub fn restate(
+        &self,
+        (target, request): (&Target, &HeaderMap),
+        response: &mut response::Parts,
+        was_redirected: bool,
+    ) {
+        drop_checksums_of_part(response);
+        let headers = &mut response.headers;
+        for &name in self.preset.dropped {
+            headers.remove(name);
+        }
+        if !matches!(response.status.as_u16(), 200 | 206 | 304) {
+            return;
+        }
+        let terms = match self.rule.keep {
+            Keep::Revalidated if says(headers, "no-store") => "no-store",
+            _ if has_credentials(target, request) || says(headers, "private") => PRIVATE,
+            Keep::Forever => "public, immutable, max-age=315360000",
+            _ => "max-age=0, stale-if-error=604800",
+        };
+        set(headers, CDN_CACHE_CONTROL, terms);
+        if was_redirected {
+            // These were about another URL, which may have been signed.
+            set(headers, CACHE_CONTROL, terms);
+            headers.remove(EXPIRES);
+            headers.remove(CONTENT_LOCATION);
+        }
+        if self.rule.keep != Keep::Revalidated || response.status == StatusCode::NOT_MODIFIED {
+            headers.remove(VARY);
+        }
+        if response.status != StatusCode::NOT_MODIFIED {
+            if self.rule.negotiated {
+                headers.append(VARY, HeaderValue::from_static("accept"));
+            }
+            self.give_tag(headers);
+        }
+    }
+
+    /// A strong tag lets ranges be joined. Each mirror has its own, so a shared key needs ours.
+    fn give_tag(&self, headers: &mut HeaderMap) {
+        if self.rule.naming != Naming::Url || !headers.contains_key(ETAG) {
+            let stated = || {
+                let digest = DIGESTS.iter().find_map(|name| headers.get(name))?;
+                quoted(digest.to_str().ok()?.trim_matches('"'))
+            };
+            let tag = self.own_tag().filter(|_| self.digest.is_some());
+            let tag = tag.or_else(stated).or_else(|| self.own_tag());
+            headers.extend(tag.map(|tag| (ETAG, tag)));
+        }
+    }
+
+    fn own_tag(&self) -> Option<HeaderValue> {
+        match &self.digest {
+            Some(digest) => quoted(&digest.to_string()),
+            None if self.rule.keep == Keep::Forever => {
+                quoted(&format!("{:016x}", xxh3_64(self.key.as_str().as_bytes())))
+            }
+            None => None,
+        }
+    }
+
+    /// The origin would not know a tag of ours, and would send the whole in place of a range.
+    pub fn withhold_own_tag(&self, request: &mut HeaderMap) {
+        for name in [IF_RANGE, IF_MATCH] {
+            if request.get(&name) == self.own_tag().as_ref() {
+                request.remove(name);
+            }
+        }
+    }
+
+    pub fn confirmation(&self, stored: &Stored, method: &Method) -> Confirmation {
+        // A date misses a second change in one second, and a page that differs between users.
+        let date_will_do = stored.if_range().is_some() && !is_private(stored);
+        match self.rule.keep {
+            Keep::Checked | Keep::Forever => Confirmation::Head,
+            // The whole answer costs no more, and shows fields that have changed under one tag.
+            _ if method == Method::HEAD => Confirmation::None,
+            _ if stored.header(&ETAG).is_some() || date_will_do => Confirmation::Conditional,
+            _ => Confirmation::None,
+        }
+    }
+
+    /// Whether a 200 to `HEAD` is about the stored bytes. One from a login page is not.
+    pub fn is_about(&self, stored: &Stored, head: &HeaderMap, was_redirected: bool) -> bool {
+        if self.is_named(head) {
+            return true;
+        }
+        let same = |name: &HeaderName| Some(stored.header(name)? == head.get(name)?);
+        if let Some(same) = DIGESTS.iter().find_map(same) {
+            return same;
+        }
+        let has_own_tag = stored.header(&ETAG) == self.own_tag().as_ref();
+        match same(&CONTENT_LENGTH) {
+            Some(false) => false,
+            Some(true) if has_own_tag => true,
+            None if has_own_tag => {
+                !was_redirected && stored.header(&CONTENT_TYPE) == head.get(CONTENT_TYPE)
+            }
+            _ => same(&ETAG).or_else(|| same(&LAST_MODIFIED)) == Some(true),
+        }
+    }
+
+    /// Whether a response states the digest that the URL has.
+    pub fn is_named(&self, response: &HeaderMap) -> bool {
+        let both = self.digest.as_ref().zip(response.get(DOCKER_CONTENT_DIGEST));
+        both.is_some_and(|(ours, theirs)| *theirs == ours.to_string())
+    }
+
+    /// Whether this refusal shows that what everyone could read is no longer there for them.
+    pub fn withdraws(
+        &self,
+        (target, request): (&Target, &HeaderMap),
+        status: StatusCode,
+        stored: &Stored,
+    ) -> bool {
+        matches!(status.as_u16(), 401 | 403 | 404 | 410)
+            && !(self.is_blob() || is_private(stored) || has_credentials(target, request))
+    }
+
+    /// What a redirect that answers `HEAD` says of the file, if that spares following it.
+    pub fn described_by(&self, redirect: &HeaderMap, location: &Target) -> Option<HeaderMap> {
+        let mut head = Self::facts(redirect);
+        if let (Some(size), Some(tag)) = (head.get("x-linked-size"), head.get(X_LINKED_ETAG)) {
+            let fields = [(CONTENT_LENGTH, size.clone()), (ETAG, tag.clone())];
+            head.extend(fields);
+            return Some(head);
+        }
+        // A registry signs a URL for a blob only for a client that it has accepted.
+        let digest = self.digest.as_ref()?;
+        rules::redacted(location.as_str()).filter(|_| location.path().contains(&digest.hex))?;
+        head.insert(DOCKER_CONTENT_DIGEST, digest.to_string().try_into().ok()?);
+        Some(head)
+    }
+
+    /// The fields of a redirect that are about the file, and so belong on the final response.
+    pub fn facts(headers: &HeaderMap) -> HeaderMap {
+        let is_fact = |name: &HeaderName| {
+            name == "x-repo-commit"
+                || name == DOCKER_CONTENT_DIGEST
+                || name.as_str().starts_with("x-linked-")
+        };
+        let facts = headers.iter().filter(|(name, _)| is_fact(name));
+        facts
+            .map(|(name, value)| (name.clone(), value.clone()))
+            .collect()
+    }
+
+    /// Removes from a response for a client what was for this cache, or is untrue of a part.
+    pub fn finish(response: &mut response::Parts) {
+        response.headers.remove(CDN_CACHE_CONTROL);
+        drop_checksums_of_part(response);
+    }
+}
+
+/// An SDK checks them against the bytes that it gets, and a part and its whole share one head.
+fn drop_checksums_of_part(response: &mut response::Parts) {
+    if response.status == StatusCode::PARTIAL_CONTENT {
+        let is_checksum = |name: &&HeaderName| name.as_str().starts_with("x-amz-checksum-");
+        let checksums: Vec<_> = response.headers.keys().filter(is_checksum).cloned().collect();
+        for name in checksums {
+            response.headers.remove(name);
+        }
+    }
+}
+
+/// Whether the origin must accept a client before it is given this.
+pub fn is_private(stored: &Stored) -> bool {
+    (stored.header(&CDN_CACHE_CONTROL)).is_none_or(|terms| terms == PRIVATE)
+}
+
+fn says(headers: &HeaderMap, directive: &str) -> bool {
+    let lines = headers.get_all(CACHE_CONTROL).iter();
+    let mut directives = lines.flat_map(|line| line.as_bytes().split(|it| b",;".contains(it)));
+    directives.any(|it| it.trim_ascii().eq_ignore_ascii_case(directive.as_bytes()))
+}
+
+fn quoted(tag: &str) -> Option<HeaderValue> {
+    format!("\"{tag}\"").try_into().ok()
+}
+
+/// `must-revalidate` is what lets the answer to `Authorization` be stored (RFC 9111 §3.5).
+const PRIVATE: &str = "no-cache, must-revalidate";
+
+/// Fields in which an origin names content by its hash.
+static DIGESTS: [HeaderName; 2] = [DOCKER_CONTENT_DIGEST, X_LINKED_ETAG];
+const DOCKER_CONTENT_DIGEST: HeaderName = HeaderName::from_static("docker-content-digest");
+const X_LINKED_ETAG: HeaderName = HeaderName::from_static("x-linked-etag");

@@ -1,0 +1,123 @@
+//! What presets remember between requests: the secret that seals links, and who was accepted.
+//!
+//! Invariant: credentials are held only as hashes, and only in memory.
+
+use std::fs::{self, OpenOptions};
+use std::io::{self, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use data_encoding::HEXLOWER;
+use http::HeaderValue;
+use moka::sync::Cache;
+
+use crate::config::{Config, Origin};
+use crate::presets::{Plan, Seal, fingerprint};
+use crate::proxy::visit::Visit;
+use crate::rules::Target;
+
+pub struct Memory {
+    secret: OnceLock<Secret>,
+    accepted: Cache<[u8; 32], ()>,
+    /// By repository, the blob that was last read from it with credentials.
+    blobs: Cache<String, Arc<Blob>>,
+}
+
+pub(super) struct Blob {
+    pub target: Target,
+    pub plan: Plan,
+}
+
+type Secret = [u8; 32];
+
+impl Memory {
+    pub fn new() -> Self {
+        let accepted = Cache::builder().max_capacity(MOST_ACCEPTED);
+        Self {
+            secret: OnceLock::new(),
+            accepted: accepted.time_to_live(ACCEPTED_FOR).build(),
+            blobs: (Cache::builder().max_capacity(MOST_BLOB_URL_BYTES))
+                .weigher(|_, blob: &Arc<Blob>| blob.target.as_str().len() as u32)
+                .build(),
+        }
+    }
+
+    /// Reads or makes the secret, if this config is the first to need one. Blocks.
+    pub fn prepare(&self, config: &Config) {
+        let mut presets = config.origins.iter().filter_map(|origin| origin.preset);
+        if !presets.any(|preset| preset.rewrites_links()) {
+            return;
+        }
+        self.secret.get_or_init(|| {
+            let path = config.state_dir.as_ref().map(|it| it.join(SECRET_FILE));
+            let kept = path.as_deref().and_then(|path| {
+                let complain = |error: &io::Error| {
+                    let path = path.display();
+                    tracing::warn!("cannot use {path}, so links last until a restart: {error}");
+                };
+                read_or_make(path).inspect_err(complain).ok()
+            });
+            kept.unwrap_or_else(rand::random)
+        });
+    }
+
+    pub(super) fn seal(&self, origin: &Origin) -> Seal {
+        // Without a secret, no preset of this config makes or reads a link.
+        let secret = self.secret.get().copied().unwrap_or_else(rand::random);
+        Seal::new(&secret, &origin.host.to_string())
+    }
+
+    pub(super) fn note_accepted(&self, visit: &Visit, plan: &Plan, version: &HeaderValue) {
+        let Some(print) = fingerprint(&visit.key, version, &visit.request.headers) else {
+            return;
+        };
+        self.accepted.insert(print, ());
+        if let Some(repository) = plan.repository(&visit.target).filter(|_| plan.is_blob())
+            && let Some(target) = visit.target.join(visit.target.path())
+        {
+            let plan = plan.clone();
+            self.blobs.insert(repository, Blob { target, plan }.into());
+        }
+    }
+
+    pub(super) fn was_accepted(&self, visit: &Visit, version: &HeaderValue) -> bool {
+        let print = fingerprint(&visit.key, version, &visit.request.headers);
+        print.is_some_and(|print| self.accepted.contains_key(&print))
+    }
+
+    /// One from the repository that the visit asks about.
+    pub(super) fn blob_near(&self, visit: &Visit) -> Option<Arc<Blob>> {
+        self.blobs.get(&visit.plan.as_ref()?.repository(&visit.target)?)
+    }
+}
+
+/// The file is one line: its version, a space, and the secret in hexadecimal.
+fn read_or_make(path: &Path) -> io::Result<Secret> {
+    match fs::read_to_string(path) {
+        Ok(text) => {
+            let hex = text.trim().strip_prefix("1 ");
+            let bytes = hex.and_then(|hex| HEXLOWER.decode(hex.as_bytes()).ok());
+            let secret = bytes.and_then(|bytes| bytes.try_into().ok());
+            secret.ok_or_else(|| io::Error::other("it is damaged, or of a later version"))
+        }
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {
+            let secret: Secret = rand::random();
+            let mut options = OpenOptions::new();
+            let mut file = options
+                .write(true)
+                .create_new(true)
+                .mode(0o600)
+                .open(path)?;
+            file.write_all(format!("1 {}\n", HEXLOWER.encode(&secret)).as_bytes())?;
+            file.sync_all().map(|()| secret)
+        }
+        Err(error) => Err(error),
+    }
+}
+
+const SECRET_FILE: &str = "links.key";
+const MOST_ACCEPTED: u64 = 50_000;
+const ACCEPTED_FOR: Duration = Duration::from_hours(1);
+const MOST_BLOB_URL_BYTES: u64 = 1 << 20;
