@@ -59,7 +59,7 @@ async fn the_admin_token_guards_all_but_the_health_check() {
             .header("authorization", value)
     };
 
-    for path in ["/", "/metrics", "/api/bill", "/api/explain"] {
+    for path in ["/", "/metrics", "/api/bill", "/api/explain", "/api/status"] {
         proxy.admin("GET", path).await.assert_status(401);
     }
     metrics_with(format!("Bearer {TOKEN}x"))

@@ -174,5 +174,5 @@ fn page(root: &Path, request: &Seen) -> Answer {
 }
 
 const AWAITED: [&str; 3] = [".html", ".css", ".js"];
-const CHROMIUM_FLAGS: &str = "--headless --disable-gpu --disable-quic --no-first-run \
+pub const CHROMIUM_FLAGS: &str = "--headless --disable-gpu --disable-quic --no-first-run \
     --disable-background-networking --disable-component-update --disable-sync";

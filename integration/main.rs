@@ -4,10 +4,12 @@
 pub mod harness;
 
 mod access;
+mod alerting;
 mod browsers;
 mod caching;
 mod configuring;
 mod curl;
+mod dashboard;
 mod demo;
 mod disk;
 mod hops;

@@ -9,7 +9,7 @@ use tokio::runtime::Handle;
 
 use super::refusal::Refusal;
 use crate::books::BooksError;
-use crate::money::Statement;
+use crate::money::{Row, Statement};
 use crate::proxy::{self, Explanation, Order, Prefetched, Proxy};
 use crate::rules::Target;
 use crate::store::{Selection, Severity};
@@ -21,13 +21,21 @@ pub struct Purged {
 }
 
 pub fn bill(proxy: &Proxy, query: &Query) -> Result<Statement, Refusal> {
-    proxy
-        .books
-        .statement(query.get("period"))
-        .map_err(|error| match error {
-            BooksError::NoSuchPeriod(_) => Refusal::NotFound(error.to_string()),
-            _ => Refusal::failed(error),
-        })
+    let top = query.get("top").map(str::parse).transpose();
+    let top = top.map_err(|_| bad("`top` is a number of rows, such as 10"))?;
+    let mut statement =
+        proxy
+            .books
+            .statement(query.get("period"))
+            .map_err(|error| match error {
+                BooksError::NoSuchPeriod(_) => Refusal::NotFound(error.to_string()),
+                _ => Refusal::failed(error),
+            })?;
+    if let Some(top) = top {
+        statement.origins = Row::dearest(&statement.origins, top);
+        statement.clients = Row::dearest(&statement.clients, top);
+    }
+    Ok(statement)
 }
 
 pub fn explain(proxy: &Proxy, query: &Query) -> Result<Explanation, Refusal> {

@@ -7,6 +7,8 @@ use std::collections::BTreeMap;
 use std::fmt::{Display, Write};
 
 use crate::books::Snapshot;
+use crate::egress::{Candidate, Health};
+use crate::money::Statement;
 use crate::names::edge::Counters;
 use crate::proxy::{LATENCY_BOUNDS, Outcome, Proxy, Responses, Tally};
 use crate::store::{DiskUsage, Usage};
@@ -16,6 +18,10 @@ pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 pub fn render(proxy: &Proxy, connections: usize) -> String {
     let mut page = Page::default();
     links(&mut page, &proxy.books.snapshot());
+    health(&mut page, &proxy.egress.links());
+    if let Ok(statement) = proxy.books.statement(None) {
+        period(&mut page, &statement);
+    }
     let tally = proxy.tally();
     reasons(&mut page, &tally);
     responses(&mut page, &tally);
@@ -66,6 +72,47 @@ fn links(page: &mut Page, books: &Snapshot) {
         "The bill with no cache, less the real one. It may fall.",
     )
     .value(books.saved);
+}
+
+fn health(page: &mut Page, links: &[Candidate]) {
+    page.gauge("link_down", "1 if a link is failing for every host.");
+    for link in links {
+        let is_down = matches!(link.health, Health::Down(_));
+        page.sample(&[("link", &link.name)], u8::from(is_down));
+    }
+}
+
+fn period(page: &mut Page, statement: &Statement) {
+    page.gauge("period_cost", "The bill for this period so far.")
+        .value(statement.cost);
+    page.gauge("period_saved", "What the cache has saved in this period.")
+        .value(statement.saved);
+    page.gauge(
+        "period_forecast",
+        "The bill for this whole period, if traffic goes on as it has.",
+    )
+    .value(statement.forecast.unwrap_or(statement.cost));
+    let links = || {
+        statement
+            .links
+            .iter()
+            .map(|link| (("link", &*link.row.name), link))
+    };
+    page.gauge(
+        "link_allowance_left_bytes",
+        "What is left of a link's allowance, if it has one.",
+    );
+    for (name, left) in links().filter_map(|(name, link)| Some((name, link.allowance_bytes_left?)))
+    {
+        page.sample(&[name], left);
+    }
+    page.gauge(
+        "link_cap_left_bytes",
+        "What is left until a link's cap, if it has one.",
+    );
+    for (name, left) in links().filter_map(|(name, link)| Some((name, link.cap_bytes_left?))) {
+        page.sample(&[name], left);
+    }
 }
 
 fn reasons(page: &mut Page, tally: &Tally) {

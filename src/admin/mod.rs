@@ -1,21 +1,24 @@
-//! The admin port: metrics, health, and the API that the commands use.
+//! The admin port: metrics, health, the dashboard, and the API that it and the commands use.
 
 mod api;
+mod dashboard;
 mod gate;
 mod metrics;
 mod refusal;
+mod status;
 
 use std::net::IpAddr;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::header::{CACHE_CONTROL, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
+use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderValue, Method, Request, Response, request};
 use http_body_util::Full;
 use hyper::body::Incoming;
 
 pub use self::api::Purged;
 use self::refusal::Refusal;
+use self::status::Status;
 use crate::proxy::Proxy;
 
 /// What a request to the admin port is answered from, and who sent it.
@@ -40,6 +43,10 @@ pub async fn handle(setting: Setting, request: Request<Incoming>) -> Response<Fu
     let headers = response.headers_mut();
     headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
     headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    headers.insert(
+        CONTENT_SECURITY_POLICY,
+        HeaderValue::from_static(dashboard::POLICY),
+    );
     response.map(Full::from)
 }
 
@@ -61,19 +68,23 @@ fn route(setting: &Setting, request: &request::Parts) -> Result<Page, Refusal> {
     } else {
         Method::GET
     })?;
+    if let Some((content_type, text)) = dashboard::file(path) {
+        return Ok(Page(content_type, text.into()));
+    }
     match path {
-        "/" => Ok(Page(TEXT, INDEX.into())),
         "/healthz" => Ok(Page(TEXT, "ok\n".into())),
         "/metrics" => Ok(Page(
             metrics::CONTENT_TYPE,
             metrics::render(proxy, setting.connections),
         )),
+        "/api" => Ok(Page(TEXT, INDEX.into())),
         "/api/bill" => Page::json(&api::bill(proxy, &query)?),
         "/api/explain" => Page::json(&api::explain(proxy, &query)?),
         "/api/prefetch" => Page::json(&api::prefetch(proxy, setting.operator, &query)?),
         "/api/purge" => Page::json(&api::purge(proxy, &query)?),
+        "/api/status" => Page::json(&Status::of(proxy)),
         _ => Err(Refusal::NotFound(format!(
-            "there is no {path} here; / lists what there is"
+            "there is no {path} here; /api lists what there is"
         ))),
     }
 }
@@ -99,9 +110,11 @@ impl Page {
 const TEXT: &str = "text/plain; charset=utf-8";
 const INDEX: &str = "farthing
 
+GET  /
 GET  /metrics
 GET  /healthz
-GET  /api/bill[?period=2026-11]
+GET  /api/bill[?period=2026-11][&top=10]
+GET  /api/status
 GET  /api/explain?url=URL
 POST /api/prefetch?url=URL&limit=MONEY[&now=true]
 POST /api/purge?url=URL | prefix=URL | group=NAME [&soft=true]

@@ -35,8 +35,10 @@ impl Refusal {
         headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
         *response.status_mut() = match self {
             Self::NoToken => {
-                let challenge = r#"Bearer realm="farthing", Basic realm="farthing""#;
-                headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static(challenge));
+                // Chromium reads only the first challenge of a line.
+                for challenge in [r#"Bearer realm="farthing""#, r#"Basic realm="farthing""#] {
+                    headers.append(WWW_AUTHENTICATE, HeaderValue::from_static(challenge));
+                }
                 StatusCode::UNAUTHORIZED
             }
             Self::Method(allowed) => {

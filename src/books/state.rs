@@ -173,6 +173,7 @@ impl State {
                 self.ledger.spare(route, served, &self.contracts, &at);
             }
         }
+        self.ledger.take_reading(now);
         self.post_prices(&at);
         let meters = &self.ledger.meters;
         for (contract, expected) in self

@@ -4,20 +4,25 @@ use std::time::{Duration, Instant};
 
 use clap::value_parser;
 
-use super::output::{Table, print, print_json};
+use super::output::{Table, note, print, print_json};
 use super::progress;
 use crate::config::units::Size;
 use crate::demo::comparison::{Comparison, Outcome, compare};
+use crate::demo::showcase::Showcase;
 
 /// Show the saving, on priced origins that are started on loopback
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   farthing demo
+  farthing demo --stay
   farthing demo --requests 200000 --json")]
 pub struct Demo {
     /// How many requests each proxy gets [default: 50000, or as many as 45 seconds allow]
     #[arg(long, value_name = "COUNT", value_parser = value_parser!(u64).range(1..))]
     requests: Option<u64>,
+    /// Then keep a proxy running under light traffic, and print the address of its dashboard
+    #[arg(long)]
+    stay: bool,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -25,18 +30,39 @@ pub struct Demo {
 
 impl Demo {
     pub fn run(self) -> anyhow::Result<()> {
+        let runtime = tokio::runtime::Runtime::new()?;
+        match self.stay {
+            true => runtime.block_on(self.compare_and_stay()),
+            false => runtime.block_on(self.compare()),
+        }
+    }
+
+    async fn compare(&self) -> anyhow::Result<()> {
         let (requests, deadline) = match self.requests {
             Some(requests) => (requests, None),
             None => (50_000, Some(Instant::now() + Duration::from_secs(45))),
         };
         let bar = progress::bar(requests);
-        let comparison = compare(requests, deadline, || bar.inc(1));
-        let comparison = tokio::runtime::Runtime::new()?.block_on(comparison);
+        let comparison = compare(requests, deadline, || bar.inc(1)).await;
         bar.finish_and_clear();
         match self.json {
             true => print_json(&comparison?),
             false => print(report(&comparison?)),
         }
+    }
+
+    /// The showcase starts first, so that it has a history by the time that it is announced.
+    async fn compare_and_stay(&self) -> anyhow::Result<()> {
+        let showcase = Showcase::start().await?;
+        let announced = async {
+            self.compare().await?;
+            note(format_args!(
+                "\nA third proxy plays a remote site until Ctrl-C. Its dashboard: http://{}/",
+                showcase.admin_address()
+            ));
+            Ok(())
+        };
+        tokio::try_join!(announced, showcase.run()).map(drop)
     }
 }
 

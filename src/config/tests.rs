@@ -267,7 +267,11 @@ fn published_configs() -> Vec<(PathBuf, String)> {
         .flatten()
         .map(|entry| entry.unwrap().path())
     {
-        if path.parent() == Some(&root.join("config")) {
+        if path.parent() == Some(&root.join("config"))
+            && path
+                .extension()
+                .is_some_and(|extension| extension == "toml")
+        {
             configs.push((path.clone(), fs::read_to_string(path).unwrap()));
         } else if path.extension().is_some_and(|extension| extension == "md") {
             for block in fs::read_to_string(&path).unwrap().split("```toml").skip(1) {

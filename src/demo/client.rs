@@ -1,6 +1,6 @@
 //! A client that fetches objects through a reverse proxy, one after another.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
@@ -20,7 +20,12 @@ pub struct Client {
 
 impl Client {
     pub fn new(server: SocketAddr) -> Self {
+        Self::from_source(server, None)
+    }
+
+    pub(super) fn from_source(server: SocketAddr, source: Option<IpAddr>) -> Self {
         let mut connector = HttpConnector::new();
+        connector.set_local_address(source);
         connector.set_nodelay(true);
         Self {
             server,

@@ -3,6 +3,7 @@
 mod client;
 pub(crate) mod comparison;
 mod origins;
+pub(crate) mod showcase;
 mod traffic;
 
 pub use self::client::Client;

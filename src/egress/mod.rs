@@ -197,6 +197,13 @@ impl Egress {
         )
     }
 
+    /// Every link as it stands now, in the config's order.
+    pub fn links(&self) -> Vec<Candidate> {
+        let ids = (0..self.router.links.len()).map(LinkId);
+        ids.flat_map(|id| self.router.candidates(&[id], None))
+            .collect()
+    }
+
     /// What fetching one of the origin's objects again is expected to cost.
     pub fn miss_price(&self, origin: &Origin) -> MissPrice {
         self.router.miss_price(origin)

@@ -10,6 +10,7 @@ use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use super::amount::{Money, Traffic};
+use super::history::{History, Reading};
 use super::meters::Meters;
 use super::period::{Billing, Moment, Period};
 use super::quote::{Quote, Stopped, cheapest_first};
@@ -28,6 +29,8 @@ pub struct Ledger {
     /// What was served without being fetched.
     pub(super) served: Traffic,
     pub shadows: Shadowed,
+    #[serde(default)]
+    pub(super) history: History,
 }
 
 /// Where one link's traffic went.
@@ -79,6 +82,7 @@ impl Ledger {
             details: BTreeMap::new(),
             served: Traffic::default(),
             shadows: Shadowed::default(),
+            history: History::default(),
         }
     }
 
@@ -179,6 +183,14 @@ impl Ledger {
             Purpose::Miss(reason) => details.reasons.enter(reason, account),
             Purpose::Overhead => details.overhead += account,
         }
+    }
+
+    /// Notes in the history how the bill stands.
+    pub fn take_reading(&mut self, now: Timestamp) {
+        let (cost, saved) = (self.cost(), self.saved());
+        let now = now.min(self.period.end);
+        self.history
+            .record(self.since, now, Reading { cost, saved });
     }
 
     pub fn cost(&self) -> Money {

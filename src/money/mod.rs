@@ -5,6 +5,7 @@
 
 mod amount;
 mod forecast;
+mod history;
 mod ledger;
 mod meter;
 mod meters;

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::amount::{Money, Traffic};
 use super::forecast::forecast;
+use super::history::Point;
 use super::ledger::{Details, Ledger};
 use super::meter::Meter;
 use super::percentile::free_samples;
@@ -39,6 +40,8 @@ pub struct Statement {
     pub clients: Vec<Row>,
     pub misses: Vec<MissRow>,
     pub alternatives: Option<Alternatives>,
+    /// Oldest first.
+    pub history: Vec<Point>,
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize)]
@@ -87,6 +90,10 @@ impl Statement {
 
     /// For a period that has ended.
     pub fn closed(ledger: &Ledger) -> Self {
+        Self::until(ledger, ledger.period.end)
+    }
+
+    fn until(ledger: &Ledger, end: Timestamp) -> Self {
         let links = ledger.meters.links.iter();
         let misses = rows(ledger, |details| &details.reasons);
         Self {
@@ -106,12 +113,13 @@ impl Statement {
             clients: rows(ledger, |details| &details.clients),
             alternatives: Alternatives::new(ledger, &misses),
             misses: misses.into_iter().map(MissRow::new).collect(),
+            history: ledger.history.points(ledger.since, end),
         }
     }
 
     /// For the period that is running, with forecasts and the prices now.
     pub fn running(ledger: &Ledger, links: &[Contract], at: &Moment) -> Self {
-        let mut statement = Self::closed(ledger);
+        let mut statement = Self::until(ledger, at.now);
         let mut total = ledger.cost();
         let forecasts = forecast(&ledger.meters, links, at);
         let quotes = ledger.meters.quotes(links, at);
@@ -155,6 +163,21 @@ fn rows(ledger: &Ledger, tally: fn(&Details) -> &Tally) -> Vec<Row> {
         cost: sum.cost.to_f64(),
     };
     sums.into_iter().map(row).collect()
+}
+
+impl Row {
+    /// The first `top` of `rows`, and the sum of the rest if there are any.
+    pub fn dearest(rows: &[Self], top: usize) -> Vec<Self> {
+        let (shown, rest) = rows.split_at(top.min(rows.len()));
+        let other = rest.iter().cloned().reduce(|mut sum, row| {
+            sum.traffic += row.traffic;
+            sum.cost += row.cost;
+            sum
+        });
+        let name = Statement::OTHER.to_owned();
+        let other = other.map(|sum| Self { name, ..sum });
+        shown.iter().cloned().chain(other).collect()
+    }
 }
 
 impl LinkRow {

@@ -88,7 +88,7 @@ pub fn explain(proxy: &Proxy, target: &Target) -> Explanation {
 }
 
 impl LinkState {
-    fn of(link: &Candidate) -> Self {
+    pub fn of(link: &Candidate) -> Self {
         Self {
             name: link.name.to_string(),
             price_per_gb: link.quote.map(|quote| quote.per_gb()),

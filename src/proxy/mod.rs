@@ -44,7 +44,7 @@ use hyper::upgrade::OnUpgrade;
 pub use self::body::Body;
 pub use self::client::{Client, Connection};
 use self::error::ProxyError;
-pub use self::explain::{Explanation, explain};
+pub use self::explain::{Explanation, LinkState, explain};
 pub use self::prefetch::{Done, Order, Prefetched, prefetch};
 use self::record::Record;
 use self::reply::Reply;

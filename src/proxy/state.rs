@@ -24,7 +24,7 @@ pub struct Proxy {
     pub edge: Arc<Edge>,
     /// Set in ad hoc mode.
     pub(super) sharing: Option<Sharing>,
-    pub(super) ports: ProxyPorts,
+    pub ports: ProxyPorts,
     pub(super) via: Via,
     /// One for each of the config's origins.
     pub(super) routes: Vec<Route>,

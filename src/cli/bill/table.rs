@@ -132,18 +132,8 @@ impl<'a> Report<'a> {
 
     fn dearest(&self, heading: &str, rows: &[Row]) -> Table {
         let mut table = Table::new(headings(heading));
-        let (shown, rest) = rows.split_at(self.top.min(rows.len()));
-        shown.iter().for_each(|row| table.row(self.cells(row)));
-        if let Some((first, more)) = rest.split_first() {
-            let mut sum = Row {
-                name: Statement::OTHER.to_owned(),
-                ..first.clone()
-            };
-            for row in more {
-                sum.traffic += row.traffic;
-                sum.cost += row.cost;
-            }
-            table.row(self.cells(&sum));
+        for row in Row::dearest(rows, self.top) {
+            table.row(self.cells(&row));
         }
         table
     }

@@ -1,0 +1,97 @@
+// The admin API, and the parts of its answers that the page reads.
+
+/**
+ * @typedef {object} Bill
+ * @property {string} currency
+ * @property {{first_day: string, last_day: string, start: string, end: string}} period
+ * @property {string} since
+ * @property {number} cost
+ * @property {number} forecast
+ * @property {number} saved
+ * @property {number} bytes_from_cache
+ * @property {number} requests_from_cache
+ * @property {(Row & LinkBill)[]} links
+ * @property {Row[]} origins
+ * @property {Row[]} clients
+ * @property {(Row & {remedy: string | null})[]} misses
+ * @property {{lru: number, half_the_space: number, twice_the_space: number} | null} alternatives
+ * @property {Point[]} history
+ *
+ * @typedef {{name: string, bytes_down: number, requests: number, cost: number}} Row
+ * @typedef {{time: string, cost: number, saved: number}} Point
+ *
+ * @typedef {object} LinkBill
+ * @property {number} fixed
+ * @property {number | null} forecast
+ * @property {number | null} allowance_bytes_left
+ * @property {number | null} cap_bytes_left
+ * @property {number | null} percentile_mbps
+ */
+
+/**
+ * @typedef {object} Status
+ * @property {string} version
+ * @property {string} proxy
+ * @property {string} policy
+ * @property {Space} memory
+ * @property {Space | null} disk
+ * @property {(LinkState & {allowance_bytes: number | null, cap_bytes: number | null})[]} links
+ *
+ * @typedef {{capacity_bytes: number, used_bytes: number}} Space
+ *
+ * @typedef {object} LinkState
+ * @property {string} name
+ * @property {number | null} price_per_gb
+ * @property {string} health `up`, or a state and its cause, as in `down: connection refused`.
+ * @property {number | null} latency_ms
+ */
+
+/**
+ * @typedef {object} Explanation
+ * @property {string} url
+ * @property {string} origin
+ * @property {string | null} upstream
+ * @property {LinkState[]} links
+ * @property {boolean} cached
+ * @property {string} why
+ * @property {Variant[]} variants
+ *
+ * @typedef {object} Variant
+ * @property {number} status
+ * @property {number} age_seconds
+ * @property {number} ttl_seconds
+ * @property {number | null} length
+ * @property {number} held_bytes
+ * @property {string[]} vary
+ */
+
+/** @returns {Promise<Bill>} */
+export const getBill = () => call("GET", "bill", { top: "6" });
+
+/** @returns {Promise<Status>} */
+export const getStatus = () => call("GET", "status", {});
+
+/** @type {(url: string) => Promise<Explanation>} */
+export const explain = (url) => call("GET", "explain", { url });
+
+/** @type {(selection: Record<string, string>) => Promise<{purged: number}>} */
+export const purge = (selection) => call("POST", "purge", selection);
+
+/**
+ * Fails with a message that is fit to show.
+ * @param {string} method
+ * @param {string} route
+ * @param {Record<string, string>} query
+ */
+async function call(method, route, query) {
+  // The page's own address may hold a password, and `fetch` refuses a URL that does.
+  const page = location.origin + location.pathname;
+  const url = new URL(`api/${route}?${new URLSearchParams(query)}`, page);
+  const signal = AbortSignal.timeout(PATIENCE_MS);
+  const response = await fetch(url, { method, signal }).catch(() => null);
+  const body = await response?.json().catch(() => null);
+  if (response?.ok && body) return body;
+  throw new Error(body?.error ?? "farthing does not answer");
+}
+
+const PATIENCE_MS = 20_000;

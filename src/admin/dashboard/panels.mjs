@@ -1,0 +1,111 @@
+// The panels that set out the bill: its totals, and where the money went.
+
+/** @import {Bill, Row, Space, Status} from "./api.mjs" */
+/** @import {Child} from "./dom.mjs" */
+/** @import {Money} from "./format.mjs" */
+import { bar, html, prose } from "./dom.mjs";
+import { days, moment, number, percent, sentence, size } from "./format.mjs";
+
+/** @type {(bill: Bill) => Child} */
+export function period({ period, since }) {
+  const late = Date.parse(since) - Date.parse(period.start) > 60_000;
+  const metered = late && html("span", `metered since ${moment(Date.parse(since), Infinity)}`);
+  return [html("span", days(period.first_day, period.last_day)), metered];
+}
+
+/** @type {(bill: Bill, money: Money) => Child} */
+export function spent({ cost, forecast }, money) {
+  const outlook = html("strong", money.amount(forecast));
+  return total(cost, money, "plain", ["At this rate, ", outlook, " by the period’s end"]);
+}
+
+/** @type {(bill: Bill, money: Money) => Child} */
+export function saved({ cost, saved, bytes_from_cache }, money) {
+  const served = `${size(bytes_from_cache)} served from the cache`;
+  const note = saved > 0 && cost >= 0 ? [against(cost, cost + saved), "; ", served] : served;
+  return total(saved, money, toneOf(saved), note);
+}
+
+/** @type {(bill: Bill, status: Status, money: Money) => Child} */
+export function savedOnLru({ cost, alternatives }, { policy }, money) {
+  if (policy === "lru") return total(null, money, "plain", "The policy is LRU");
+  if (!alternatives) return total(null, money, "plain", "Estimated once misses have cost money");
+  const saving = alternatives.lru - cost;
+  const note =
+    saving === 0 || cost < 0
+      ? "LRU would have cost about the same"
+      : [against(cost, alternatives.lru), " than LRU in the same space, estimated"];
+  return total(saving, money, toneOf(saving), note);
+}
+
+/** @type {(amount: number | null, money: Money, tone: string, note: Child) => Child} */
+function total(amount, money, tone, note) {
+  const figure = amount === null ? "–" : [money.figure(amount), " ", html("small", money.currency)];
+  return [html(`p.total.${tone}`, figure), html("p.note", note)];
+}
+
+/** @type {(cost: number, other: number) => Child} */
+const against = (cost, other) =>
+  html("strong", `${percent(Math.abs(other - cost), other)} ${cost < other ? "less" : "more"}`);
+
+/** @type {(saving: number) => string} */
+const toneOf = (saving) => (saving > 0 ? "good" : "plain");
+
+/** @type {(bill: Bill, money: Money) => Child} */
+export function misses(bill, money) {
+  const remedies = new Map(bill.misses.map(({ name, remedy }) => [name, remedy]));
+  return ranking("Reason, and what recovers it", bill.misses, money, ({ name }) => {
+    const remedy = remedies.get(name);
+    return html("p.note", remedy ? prose(sentence(remedy)) : "No setting recovers this.");
+  });
+}
+
+/** @type {(heading: string, rows: Row[], money: Money, note?: (row: Row) => Child) => Child} */
+export function ranking(heading, rows, money, note) {
+  if (rows.length === 0) return html("p.empty", "Nothing has been fetched.");
+  const dearest = Math.max(...rows.map((row) => row.cost));
+  const line = (/** @type {Row} */ row) =>
+    html(
+      "tr",
+      html("td", html("span.name", row.name), bar(row.cost, dearest), note?.(row)),
+      html("td.minor", number(row.requests)),
+      html("td", size(row.bytes_down)),
+      html("td", html("strong", money.figure(row.cost))),
+    );
+  const headings = [heading, "Requests", "Fetched", "Cost"].map((text, column) =>
+    html(column === 1 ? "th.minor" : "th", text),
+  );
+  return html("table", html("thead", html("tr", headings)), html("tbody", rows.map(line)));
+}
+
+/** @type {(bill: Bill, status: Status, money: Money) => Child} */
+export function space({ cost, alternatives }, { memory, disk }, money) {
+  const capacity = (disk ?? memory).capacity_bytes;
+  const held = html("div.held", tier("Memory", memory), disk && tier("Disk", disk));
+  if (!alternatives) return [html("p.empty", "Estimated once misses have cost money."), held];
+
+  const { half_the_space: half, twice_the_space: twice } = alternatives;
+  /** @type {(label: string, times: number, amount: number) => Child} */
+  const choice = (label, times, amount) =>
+    measure(
+      [label, " ", html("span.note", size(capacity * times))],
+      html("strong", money.amount(amount)),
+      bar(amount, Math.max(half, cost, twice), times === 1 ? "" : "plain"),
+    );
+  return [
+    html("p.note", "The bill so far, as estimated for other sizes of cache"),
+    choice("Half", 0.5, half),
+    choice("As it is", 1, cost),
+    choice("Twice", 2, twice),
+    held,
+  ];
+}
+
+/** @type {(name: string, space: Space) => Child} */
+function tier(name, { used_bytes: used, capacity_bytes: capacity }) {
+  return measure(name, `${size(used)} of ${size(capacity)} used`, bar(used, capacity, "good"));
+}
+
+/** @type {(label: Child, value: Child, picture: Child) => Child} */
+const measure = (label, value, picture) =>
+  html("div.gauge", html("p.pair", html("span", label), html("span", value)), picture);

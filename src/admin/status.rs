@@ -1,0 +1,63 @@
+//! `/api/status`: how the proxy stands now. The field names are a promise to users.
+
+use std::net::SocketAddr;
+
+use serde::Serialize;
+
+use crate::egress::Candidate;
+use crate::proxy::{LinkState, Proxy};
+
+#[derive(Serialize)]
+pub struct Status {
+    version: &'static str,
+    /// Where the proxy port is bound.
+    proxy: SocketAddr,
+    policy: &'static str,
+    memory: Space,
+    disk: Option<Space>,
+    /// In the config's order.
+    links: Vec<Link>,
+}
+
+#[derive(Serialize)]
+struct Space {
+    capacity_bytes: u64,
+    used_bytes: u64,
+}
+
+#[derive(Serialize)]
+struct Link {
+    #[serde(flatten)]
+    state: LinkState,
+    /// For a whole period, as is the cap. The bill says what is left.
+    allowance_bytes: Option<u64>,
+    cap_bytes: Option<u64>,
+}
+
+impl Status {
+    pub fn of(proxy: &Proxy) -> Self {
+        let usage = proxy.store.usage();
+        let link = |link: &Candidate| {
+            let tariff = &proxy.config.links[link.link.0].tariff;
+            Link {
+                state: LinkState::of(link),
+                allowance_bytes: (tariff.allowance > 0).then_some(tariff.allowance),
+                cap_bytes: tariff.cap,
+            }
+        };
+        Self {
+            version: env!("CARGO_PKG_VERSION"),
+            proxy: proxy.ports.proxy,
+            policy: proxy.config.cache.policy.kind.name(),
+            memory: Space {
+                capacity_bytes: usage.capacity,
+                used_bytes: usage.used,
+            },
+            disk: usage.disk.map(|disk| Space {
+                capacity_bytes: disk.capacity,
+                used_bytes: disk.used,
+            }),
+            links: proxy.egress.links().iter().map(link).collect(),
+        }
+    }
+}
