@@ -12,7 +12,7 @@ use crate::config::{Config, Link, Names, Origin, Parent, ParentProtocol, Rewrite
 
 /// Validate a config file, and print the routes that result
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  farthing check config/lan.toml")]
+#[command(after_help = "Example:\n  farthing check farthing.toml")]
 pub struct Check {
     /// The config file
     file: PathBuf,

@@ -13,6 +13,7 @@ use crate::rules::Target;
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  farthing explain http://assets.example/logo.png")]
 pub struct Explain {
+    /// The URL, as a client would ask for it
     url: Target,
     /// Print JSON.
     #[arg(long)]

@@ -9,6 +9,8 @@ mod cert;
 mod check;
 mod demo;
 mod explain;
+mod generate;
+mod init;
 mod names;
 pub mod output;
 #[cfg(feature = "lab")]
@@ -20,12 +22,14 @@ mod purge;
 mod serve;
 #[cfg(feature = "lab")]
 mod sim;
+#[cfg(test)]
+mod tests;
 
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-/// Runs the command that the process's arguments name.
+/// The whole of the `farthing` command: does what the process's arguments say.
 pub fn run() -> ExitCode {
     let Arguments { command, serve } = Arguments::parse();
     match command.unwrap_or(Command::Serve(serve)).run() {
@@ -40,6 +44,13 @@ pub fn run() -> ExitCode {
 /// An HTTP caching proxy that knows what each byte costs.
 #[derive(Parser)]
 #[command(version, args_conflicts_with_subcommands = true)]
+#[command(after_help = "With no command, it serves.
+
+Examples:
+  farthing demo
+  farthing init ci
+  farthing serve --config farthing.toml
+  farthing bill")]
 struct Arguments {
     #[command(subcommand)]
     command: Option<Command>,
@@ -52,6 +63,7 @@ struct Arguments {
 enum Command {
     Serve(serve::Serve),
     Demo(demo::Demo),
+    Init(init::Init),
     Explain(explain::Explain),
     Purge(purge::Purge),
     Prefetch(prefetch::Prefetch),
@@ -64,6 +76,7 @@ enum Command {
     Plan(plan::Plan),
     #[cfg(feature = "lab")]
     Sim(sim::Sim),
+    Generate(generate::Generate),
 }
 
 impl Command {
@@ -71,6 +84,7 @@ impl Command {
         match self {
             Self::Serve(serve) => serve.run(),
             Self::Demo(demo) => demo.run(),
+            Self::Init(init) => init.run(),
             Self::Explain(explain) => explain.run(),
             Self::Purge(purge) => purge.run(),
             Self::Prefetch(prefetch) => prefetch.run(),
@@ -82,6 +96,7 @@ impl Command {
             Self::Plan(plan) => plan.run(),
             #[cfg(feature = "lab")]
             Self::Sim(sim) => sim.run(),
+            Self::Generate(generate) => generate.run(),
         }
     }
 }

@@ -5,11 +5,15 @@ use std::path::PathBuf;
 
 /// Why a config was refused. It prints as `FILE, line N: KEY: cause; remedy`.
 #[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
 pub struct ConfigError {
+    /// The file, if the config came from one.
     pub file: Option<PathBuf>,
+    /// Counted from 1.
     pub line: Option<usize>,
     /// The dotted name of the key; empty if the problem is with no one key.
     pub key: String,
+    /// The cause and the remedy.
     pub problem: String,
 }
 

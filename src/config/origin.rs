@@ -156,19 +156,15 @@ fn rewrites(table: &mut Table) -> Result<Vec<Rewrite>, Fault> {
     let removed = table.list("remove", |name| {
         parse_header_name(name).map(Rewrite::Remove)
     })?;
-    let mut rewrites = removed.unwrap_or_default();
-    table.table("set", |table| {
-        for key in table.keys() {
-            let name = parse_header_name(key).map_err(|problem| table.fault(key, problem))?;
-            let value = table.required(key, |text| {
-                HeaderValue::from_str(text.trim())
-                    .map_err(|_| "a header's value has no line breaks or control characters")
-            })?;
-            rewrites.push(Rewrite::Set(name, value));
-        }
-        Ok(())
+    let set = table.map("set", |table, key| {
+        let name = parse_header_name(key).map_err(|problem| table.fault(key, problem))?;
+        let value = table.required(key, |text| {
+            HeaderValue::from_str(text.trim())
+                .map_err(|_| "a header's value has no line breaks or control characters")
+        })?;
+        Ok(Rewrite::Set(name, value))
     })?;
-    Ok(rewrites)
+    Ok([removed.unwrap_or_default(), set].concat())
 }
 
 fn parse_header_name(text: &str) -> Result<HeaderName, String> {

@@ -4,7 +4,7 @@
 //! before any other, since a misspelt key is the likely cause of the rest.
 
 use std::cell::RefCell;
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
@@ -27,9 +27,23 @@ pub(super) struct Table<'a> {
 /// What one pass over a file has learnt about its keys.
 pub(super) struct Reading {
     folder: PathBuf,
-    /// The dotted name of every key that a reader asked for.
-    pub known: RefCell<BTreeSet<String>>,
+    /// The dotted name of every key that a reader asked for, and what it asked of it.
+    pub known: RefCell<BTreeMap<String, Shape>>,
     unknown: RefCell<Vec<Unknown>>,
+}
+
+/// What a key may hold.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) enum Shape {
+    Value,
+    Required,
+    Flag,
+    Choice(Vec<String>),
+    List,
+    Table,
+    Tables,
+    /// A table whose keys are the user's own.
+    Map,
 }
 
 struct Unknown {
@@ -62,7 +76,7 @@ impl Reading {
             offset: None,
             reading: self,
         };
-        let keys = keys.iter().map(|&key| key.to_owned());
+        let keys = keys.iter().map(|&key| (key.to_owned(), Shape::Table));
         self.known.borrow_mut().extend(keys);
         root.note_unknown_keys();
         let outcome = read(&mut root);
@@ -76,12 +90,12 @@ impl Reading {
         let Unknown { prefix, key, .. } = unknown;
         let known = self.known.borrow();
         let siblings: Vec<&str> = known
-            .iter()
+            .keys()
             .filter_map(|name| name.strip_prefix(prefix))
             .filter(|name| !name.contains('.'))
             .collect();
         let elsewhere = known
-            .iter()
+            .keys()
             .map(|name| name.rsplit_once('.').unwrap_or(("", name)))
             .find(|(_, name)| name == key);
         let remedy = match elsewhere.filter(|_| nearest(key, &siblings).is_none()) {
@@ -104,7 +118,7 @@ impl<'a> Table<'a> {
         key: &str,
         parse: impl Fn(&str) -> Result<T, E>,
     ) -> Result<Option<T>, Fault> {
-        let value = self.get(key);
+        let value = self.get(key, Shape::Value);
         value.map(|v| self.scalar(key, v, &parse)).transpose()
     }
 
@@ -113,12 +127,14 @@ impl<'a> Table<'a> {
         key: &str,
         parse: impl Fn(&str) -> Result<T, E>,
     ) -> Result<T, Fault> {
-        self.value(key, parse)?.ok_or_else(|| {
-            match self.keys().find(|name| nearest(name, &[key]).is_some()) {
+        let value = self.value(key, parse)?;
+        self.note(key, Shape::Required);
+        value.ok_or_else(
+            || match self.keys().find(|name| nearest(name, &[key]).is_some()) {
                 Some(typo) => self.fault(typo, format!("unknown key; did you mean `{key}`?")),
                 None => self.fault(key, "this key is required; add it to the table"),
-            }
-        })
+            },
+        )
     }
 
     /// A list of values. A single value stands for a list of one.
@@ -127,7 +143,7 @@ impl<'a> Table<'a> {
         key: &str,
         parse: impl Fn(&str) -> Result<T, E>,
     ) -> Result<Option<Vec<T>>, Fault> {
-        let value = self.get(key);
+        let value = self.get(key, Shape::List);
         let parse = |item| self.scalar(key, item, &parse);
         value
             .map(|list| items(list).iter().map(parse).collect())
@@ -135,18 +151,22 @@ impl<'a> Table<'a> {
     }
 
     pub fn flag(&mut self, key: &str) -> Result<Option<bool>, Fault> {
-        self.choice(key, &[("true", true), ("false", false)])
+        let flag = self.choice(key, &[("true", true), ("false", false)]);
+        self.note(key, Shape::Flag);
+        flag
     }
 
     /// One of a fixed set of words, in either case.
     pub fn choice<T: Clone>(&mut self, key: &str, words: &[(&str, T)]) -> Result<Option<T>, Fault> {
-        self.value(key, |text| {
+        let names: Vec<&str> = words.iter().map(|word| word.0).collect();
+        let choice = self.value(key, |text| {
             let found = words.iter().find(|w| w.0.eq_ignore_ascii_case(text.trim()));
-            found.map(|(_, value)| value.clone()).ok_or_else(|| {
-                let names: Vec<&str> = words.iter().map(|word| word.0).collect();
-                format!("`{text}` is not known; {}", suggest(text, &names))
-            })
-        })
+            let found = found.map(|(_, value)| value.clone());
+            found.ok_or_else(|| format!("`{text}` is not known; {}", suggest(text, &names)))
+        });
+        let names = names.into_iter().map(str::to_owned).collect();
+        self.note(key, Shape::Choice(names));
+        choice
     }
 
     /// A parser of paths, for which a relative one starts at the file's folder.
@@ -164,8 +184,20 @@ impl<'a> Table<'a> {
         key: &str,
         read: impl FnOnce(&mut Table<'a>) -> Result<T, Fault>,
     ) -> Result<T, Fault> {
-        let value = self.get(key);
+        let value = self.get(key, Shape::Table);
         self.descend(key, value, read)
+    }
+
+    /// A table whose keys are the user's own. `read` gets the table and each of them in turn.
+    pub fn map<T>(
+        &mut self,
+        key: &str,
+        mut read: impl FnMut(&mut Table<'a>, &str) -> Result<T, Fault>,
+    ) -> Result<Vec<T>, Fault> {
+        let value = self.get(key, Shape::Map);
+        self.descend(key, value, |table| {
+            table.keys().map(|key| read(table, key)).collect()
+        })
     }
 
     /// Each table of `[[key]]`, or of a list of inline tables.
@@ -174,7 +206,7 @@ impl<'a> Table<'a> {
         key: &str,
         mut read: impl FnMut(&mut Table<'a>) -> Result<T, Fault>,
     ) -> Result<Vec<T>, Fault> {
-        let tables = self.get(key).map(items).unwrap_or_default();
+        let tables = self.get(key, Shape::Tables).map(items).unwrap_or_default();
         let read = |table| self.descend(key, Some(table), &mut read);
         tables.iter().map(read).collect()
     }
@@ -247,10 +279,14 @@ impl<'a> Table<'a> {
             })
     }
 
-    fn get(&mut self, key: &str) -> Option<&'a Value<'a>> {
-        let name = format!("{}{key}", self.prefix);
-        self.reading.known.borrow_mut().insert(name);
+    fn get(&mut self, key: &str, shape: Shape) -> Option<&'a Value<'a>> {
+        self.note(key, shape);
         self.peek(key)
+    }
+
+    fn note(&self, key: &str, shape: Shape) {
+        let name = format!("{}{key}", self.prefix);
+        self.reading.known.borrow_mut().insert(name, shape);
     }
 
     fn peek(&self, key: &str) -> Option<&'a Value<'a>> {
@@ -260,7 +296,7 @@ impl<'a> Table<'a> {
     fn note_unknown_keys(&self) {
         let known = self.reading.known.borrow();
         for (key, _) in self.entries.into_iter().flatten() {
-            if !known.contains(&format!("{}{}", self.prefix, key.get_ref())) {
+            if !known.contains_key(&format!("{}{}", self.prefix, key.get_ref())) {
                 self.reading.unknown.borrow_mut().push(Unknown {
                     offset: key.span().start,
                     prefix: self.prefix.clone(),

@@ -1,4 +1,3 @@
-use std::collections::BTreeSet;
 use std::fs;
 
 use proptest::prelude::*;
@@ -256,57 +255,6 @@ fn sizes_and_durations_are_read_as_people_write_them() {
     assert_eq!(Size(999_600).rounded(), "1.00 MB");
 }
 
-/// The repository's example configs, and the TOML blocks of its manual, each with its file.
-fn published_configs() -> Vec<(PathBuf, String)> {
-    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
-    let folders =
-        ["", "docs", "certs", "config"].map(|name| fs::read_dir(root.join(name)).unwrap());
-    let mut configs = Vec::new();
-    for path in folders
-        .into_iter()
-        .flatten()
-        .map(|entry| entry.unwrap().path())
-    {
-        if path.parent() == Some(&root.join("config"))
-            && path
-                .extension()
-                .is_some_and(|extension| extension == "toml")
-        {
-            configs.push((path.clone(), fs::read_to_string(path).unwrap()));
-        } else if path.extension().is_some_and(|extension| extension == "md") {
-            for block in fs::read_to_string(&path).unwrap().split("```toml").skip(1) {
-                configs.push((path.clone(), block.split("```").next().unwrap().to_owned()));
-            }
-        }
-    }
-    configs
-}
-
-#[test]
-fn every_published_config_loads_and_the_manual_names_every_key() {
-    let mut keys = BTreeSet::new();
-    for (path, text) in published_configs() {
-        let reading = Reading::new(path.parent().unwrap());
-        if let Err(fault) = file::read(&text, &reading) {
-            panic!("{}: {}\n{text}", path.display(), fault.locate(&text));
-        }
-        keys.extend(reading.known.take());
-    }
-    assert!(keys.contains("tls.certificates.key"));
-
-    let docs = Path::new(env!("CARGO_MANIFEST_DIR")).join("docs");
-    let manual =
-        ["config.md", "tariffs.md"].map(|page| fs::read_to_string(docs.join(page)).unwrap());
-    let manual = manual.concat().replace(['[', ']'], "");
-    let is_named = |key: &String| {
-        let name = key.rsplit('.').next().unwrap();
-        let secret = name.strip_suffix("_file").or(name.strip_suffix("_env"));
-        manual.contains(&format!("{}`", secret.unwrap_or(name)))
-    };
-    keys.retain(|key| !key.contains("_headers.set.") && !is_named(key));
-    assert_eq!(keys, BTreeSet::new());
-}
-
 proptest! {
     #![proptest_config(ProptestConfig {
         rng_seed: RngSeed::Fixed(1),
@@ -327,7 +275,7 @@ proptest! {
         at: prop::sample::Index,
         damage in r#"[-0-9e.*:/\[\]"=é\n]{1,4}"#,
     ) {
-        let mut text = include_str!("../../config/reverse.toml").to_owned();
+        let mut text = include_str!("../../config/reverse-proxy.toml").to_owned();
         text.insert_str(at.index(text.len()), &damage);
         if let Err(error) = Config::parse(&text, Path::new("")) {
             prop_assert!(error.line.is_some(), "{error}");

@@ -6,9 +6,32 @@
 //! Time is counted in requests and the random seed comes from the caller, so one trace always
 //! yields the same evictions. That is why a saving measured in `lab` says something about the
 //! running proxy.
+//!
+//! A policy holds no data, so it can run any cache: tell it of each hit and miss, and drop what
+//! it evicts.
+//!
+//! ```
+//! use farthing::policy::{self, Item, ItemId, MissPrice, RouteId, Settings};
+//!
+//! let (cheap, dear) = (RouteId(0), RouteId(1));
+//! let mut policy = policy::new(Settings::default(), 1_500, 1);
+//! policy.set_price(cheap, MissPrice::per_gb(0.01));
+//! policy.set_price(dear, MissPrice::per_gb(0.09));
+//!
+//! let map = Item::new(ItemId(0x9e37_79b9_7f4a_7c15), 1_000, dear);
+//! let logo = Item::new(ItemId(0xbf58_476d_1ce4_e5b9), 1_000, cheap);
+//! let mut evicted = Vec::new();
+//! for item in [map, logo, map, logo] {
+//!     if !policy.hit(item.id) {
+//!         policy.miss(item, &mut evicted);
+//!     }
+//! }
+//! // Only one fits, and recency alone would have kept the logo.
+//! assert!(policy.holds(map.id) && !policy.holds(logo.id));
+//! ```
 
 mod budget;
-pub mod gated;
+pub(crate) mod gated;
 mod learned;
 mod price_factor;
 mod prices;
@@ -18,12 +41,12 @@ mod shadows;
 #[cfg(test)]
 mod tests;
 
-pub use budget::Budget;
+pub(crate) use budget::Budget;
 use gated::{Gated, TwoHit, Uniform};
 use learned::Learned;
-pub use prices::Prices;
-pub use settings::{Kind, Settings};
-pub use shadows::{ShadowCosts, Shadows};
+pub(crate) use prices::Prices;
+pub use settings::{Kind, Settings, UnknownKind};
+pub(crate) use shadows::{ShadowCosts, Shadows};
 
 /// Makes an empty policy for `capacity` bytes. Every route is free until it is given a price.
 pub fn new(settings: Settings, capacity: u64, seed: u64) -> Box<dyn Policy> {
@@ -32,7 +55,7 @@ pub fn new(settings: Settings, capacity: u64, seed: u64) -> Box<dyn Policy> {
 
 /// Makes a policy for `capacity` bytes of disk, whose history has `history_limit` bytes of
 /// memory, or a MiB if that is more.
-pub fn for_disk(
+pub(crate) fn for_disk(
     settings: Settings,
     capacity: u64,
     history_limit: u64,
@@ -54,7 +77,9 @@ fn within(settings: Settings, budget: Budget, seed: u64) -> Box<dyn Policy> {
 
 /// Holds the byte budget. Calls that evict push the victims onto `evicted`; even a refused miss
 /// may have some, if the history grew.
-pub trait Policy: Send {
+///
+/// Only this crate implements it, so that it can gain methods.
+pub trait Policy: Send + sealed::Sealed {
     /// Sets what a miss costs on a route, which revalues all that is held for it.
     fn set_price(&mut self, route: RouteId, price: MissPrice);
 
@@ -87,18 +112,38 @@ pub trait Policy: Send {
     fn used(&self) -> u64;
 }
 
+mod sealed {
+    pub trait Sealed {}
+
+    impl Sealed for super::Learned {}
+    impl<G> Sealed for super::Gated<G> {}
+}
+
 /// Something that is held or evicted as one: a small object, or a slice of a large one.
 #[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
 pub struct Item {
+    /// Which item it is.
     pub id: ItemId,
     /// The bytes that holding it takes.
     pub size: u64,
     /// The bytes that fetching it again moves.
     pub transfer: u64,
+    /// Whose price it is fetched at.
     pub route: RouteId,
 }
 
 impl Item {
+    /// An item that takes as many bytes to fetch as to hold.
+    pub fn new(id: ItemId, size: u64, route: RouteId) -> Self {
+        Self {
+            id,
+            size,
+            transfer: size,
+            route,
+        }
+    }
+
     /// The same item with a longer or shorter body, which changes both of its sizes.
     fn resized(self, size: u64) -> Self {
         Self {
@@ -119,20 +164,36 @@ pub struct RouteId(pub u32);
 
 /// What fetching an item again is expected to cost. Negative on a link that pays us.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[non_exhaustive]
 pub struct MissPrice {
+    /// For each byte of [`Item::transfer`].
     pub per_byte: f64,
+    /// For the fetch, whatever its size.
     pub per_request: f64,
+}
+
+impl MissPrice {
+    /// A price for 10⁹ bytes, with none for the request.
+    pub fn per_gb(price: f64) -> Self {
+        Self {
+            per_byte: price / 1e9,
+            per_request: 0.0,
+        }
+    }
 }
 
 /// The outcome of a miss.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum Admission {
+    /// The item is held.
     Admitted,
+    /// It is not.
     Refused(Refusal),
 }
 
 /// Why an item is not held.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
+#[non_exhaustive]
 pub enum Refusal {
     /// It is larger than the whole budget.
     TooLarge,

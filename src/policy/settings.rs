@@ -5,7 +5,9 @@ use std::str::FromStr;
 
 /// A policy and its tuning.
 #[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
 pub struct Settings {
+    /// Which policy.
     pub kind: Kind,
     /// The papers' ψ0, for `coa` and `uniform`.
     pub admit_rate: f64,
@@ -25,17 +27,23 @@ impl Default for Settings {
 
 /// The policies that the proxy can run.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+#[non_exhaustive]
 pub enum Kind {
+    /// Keeps what has the greatest measured popularity × price.
     #[default]
     CoaLearned,
+    /// The papers' cost-aware rule: admits by chance, in proportion to price.
     Coa,
+    /// Admits everything, and evicts the least recently used.
     Lru,
+    /// Admits by chance, whatever the price.
     Uniform,
+    /// Admits on the second request.
     TwoHit,
 }
 
 impl Kind {
-    pub const ALL: [Self; 5] = [
+    pub(crate) const ALL: [Self; 5] = [
         Self::CoaLearned,
         Self::Coa,
         Self::Lru,
@@ -43,6 +51,7 @@ impl Kind {
         Self::TwoHit,
     ];
 
+    /// As the config spells it.
     pub fn name(self) -> &'static str {
         match self {
             Self::CoaLearned => "coa-learned",
@@ -71,6 +80,7 @@ impl FromStr for Kind {
     }
 }
 
+/// A name that no [`Kind`] has.
 #[derive(Debug, thiserror::Error)]
 #[error("the proxy has no policy `{}`; choose one of {}", .0.escape_debug(), Kind::ALL.map(Kind::name).join(", "))]
 pub struct UnknownKind(String);

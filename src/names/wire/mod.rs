@@ -20,7 +20,7 @@ use jiff::SignedDuration;
 
 pub use self::digest::Digest;
 pub use self::grant::{AuthorityError, Grant, Signer};
-pub use self::key::{PublicKey, SigningKey};
+pub use self::key::{KeyError, PublicKey, SigningKey};
 pub use self::location::Location;
 pub use self::name::{Label, Name, NameError, Principal, Subject};
 pub use self::pieces::{Hasher, Hashes, PieceList, Pieces};

@@ -1,0 +1,76 @@
+//! The JSON Schema of the config file, for editors.
+//!
+//! Invariant: no key is listed by hand. The keys and their shapes are those that the parser asks
+//! for as it reads the manual's examples, and the descriptions are the manual's.
+
+mod manual;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use serde_json::{Map, Value, json};
+
+use super::file;
+use super::table::{Reading, Shape};
+
+/// It checks keys and shapes. What a value means is left to `farthing check`.
+pub fn schema() -> Value {
+    let mut schema = table("", &keys());
+    schema["$schema"] = json!("http://json-schema.org/draft-07/schema#");
+    schema["title"] = json!("farthing config");
+    schema
+}
+
+/// By dotted name.
+type Keys = BTreeMap<String, Shape>;
+
+fn keys() -> Keys {
+    let reading = Reading::new(Path::new(""));
+    for example in manual::PAGES.into_iter().flat_map(manual::examples) {
+        // A test checks that each loads. One that did not would still have named some keys.
+        let _ = file::read(example, &reading);
+    }
+    reading.known.take()
+}
+
+/// The schema of the table whose keys start with `prefix`.
+fn table(prefix: &str, keys: &Keys) -> Value {
+    let mut properties = Map::new();
+    let mut required = Vec::new();
+    for (name, shape) in keys {
+        let Some(key) = name.strip_prefix(prefix).filter(|key| !key.contains('.')) else {
+            continue;
+        };
+        let mut property = property(name, shape, keys);
+        if let Some(description) = manual::describe(name) {
+            property["description"] = json!(description);
+        }
+        properties.insert(key.to_owned(), property);
+        if *shape == Shape::Required {
+            required.push(key);
+        }
+    }
+    json!({
+        "type": "object",
+        "properties": properties,
+        "required": required,
+        "additionalProperties": false,
+    })
+}
+
+fn property(name: &str, shape: &Shape, keys: &Keys) -> Value {
+    let value = json!({ "type": ["string", "number"] });
+    let table = || table(&format!("{name}."), keys);
+    let one_or_many = |one: Value| json!({ "anyOf": [{ "type": "array", "items": one }, one] });
+    match shape {
+        Shape::Value | Shape::Required => value,
+        Shape::Flag => json!({ "type": "boolean" }),
+        Shape::Choice(words) => json!({ "enum": words }),
+        Shape::List => one_or_many(value),
+        Shape::Table => table(),
+        Shape::Tables => one_or_many(table()),
+        Shape::Map => json!({ "type": "object", "additionalProperties": value }),
+    }
+}

@@ -1,0 +1,81 @@
+//! Starts a node from a config.
+
+use std::net::SocketAddr;
+use std::path::Path;
+
+use crate::config::{self, ConfigError};
+use crate::node;
+
+/// A config that has been checked. Its TOML is the interface: see `docs/config.md`.
+///
+/// The default is what `farthing serve` runs with no file.
+///
+/// ```
+/// let error = farthing::Config::parse("[cache]\nmemroy = '1GiB'", ".").unwrap_err();
+/// assert_eq!((error.line, error.key.as_str()), (Some(2), "cache.memroy"));
+/// ```
+#[derive(Clone, Debug, Default)]
+pub struct Config(config::Config);
+
+impl Config {
+    /// Reads a file. Relative paths in it start at its folder.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        config::Config::load(path.as_ref()).map(Self)
+    }
+
+    /// Reads TOML. Relative paths in it start at `folder`.
+    pub fn parse(toml: &str, folder: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        config::Config::parse(toml, folder.as_ref()).map(Self)
+    }
+
+    /// A sentence on each setting that is valid but unlikely to do what was meant.
+    pub fn warnings(&self) -> Vec<String> {
+        self.0.warnings()
+    }
+}
+
+/// A running proxy, with its admin port.
+///
+/// It logs through `tracing`, and handles no signals. Dropping it closes its ports, but only
+/// [`shutdown`](Self::shutdown) waits for open requests and writes the last of the ledger.
+pub struct Node(node::Node);
+
+impl Node {
+    /// Binds the ports and serves on them, in the current tokio runtime, which needs its I/O and
+    /// time drivers.
+    pub async fn start(config: Config) -> Result<Self, NodeError> {
+        Ok(Self(node::Node::start(config.0).await.map_err(NodeError)?))
+    }
+
+    /// Where `listen.proxy` was bound.
+    pub fn proxy_address(&self) -> SocketAddr {
+        self.0.proxy_address()
+    }
+
+    /// Where `listen.tls` was bound, if it is set.
+    pub fn tls_address(&self) -> Option<SocketAddr> {
+        self.0.tls_address()
+    }
+
+    /// Where `listen.admin` was bound.
+    pub fn admin_address(&self) -> SocketAddr {
+        self.0.admin_address()
+    }
+
+    /// Serves new requests under `config`, and keeps the cache and the ledger. On an error, the
+    /// old config stays. It blocks while it reads certificates.
+    pub fn reload(&self, config: Config) -> Result<(), NodeError> {
+        self.0.reload(config.0).map_err(NodeError)
+    }
+
+    /// Takes no new connections, waits up to `timeouts.drain` for the open ones, and writes the
+    /// ledger, the disk tier and the access log.
+    pub async fn shutdown(self) -> Result<(), NodeError> {
+        self.0.shutdown().await.map_err(NodeError)
+    }
+}
+
+/// Why a node could not start, reload or stop. Its message is for the operator.
+#[derive(Debug, thiserror::Error)]
+#[error(transparent)]
+pub struct NodeError(node::NodeError);
