@@ -7,6 +7,7 @@ mod access;
 mod alerting;
 mod browsers;
 mod caching;
+mod clients;
 mod configuring;
 mod curl;
 mod dashboard;
@@ -25,5 +26,6 @@ mod papers;
 #[cfg(feature = "lab")]
 mod planning;
 mod prefetching;
+mod presets;
 mod purging;
 mod relaying;

@@ -82,6 +82,12 @@ impl Farthing {
         self.metric("farthing_link_cost_total").await
     }
 
+    /// The bytes that all links together have brought.
+    pub async fn downloaded(&self) -> f64 {
+        let selector = r#"farthing_link_bytes_total{direction="down"}"#;
+        self.metric(selector).await
+    }
+
     /// Runs a command that talks to this proxy, adding `--admin`.
     pub async fn command(&self, arguments: &[&str]) -> Run {
         let admin = self.admin_address().to_string();

@@ -6,6 +6,7 @@
 mod answer;
 mod body;
 mod client;
+mod desk;
 mod farthing;
 mod listener;
 mod message;
@@ -23,6 +24,7 @@ use std::time::Duration;
 pub use self::answer::Answer;
 pub use self::body::{Body, Feed, content, kilobytes, mebibytes, megabytes};
 pub use self::client::Call;
+pub use self::desk::Desk;
 pub use self::farthing::Farthing;
 pub use self::listener::closed_port;
 pub use self::message::Fields;

@@ -1,6 +1,9 @@
 //! What in a request says who is asking, and what a signature forbids a proxy to change.
 
-use http::header::{ACCEPT_ENCODING, AUTHORIZATION, CONTENT_LENGTH, HOST, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, RANGE};
+use http::header::{
+    ACCEPT_ENCODING, AUTHORIZATION, CONTENT_LENGTH, HOST, IF_MODIFIED_SINCE, IF_NONE_MATCH,
+    IF_RANGE, RANGE,
+};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use ring::digest::{Context, SHA256};
 
@@ -22,7 +25,10 @@ pub fn fingerprint(key: &Key, version: &HeaderValue, request: &HeaderMap) -> Opt
     lines.peek()?;
     let mut hasher = Context::new(&SHA256);
     let subject = [key.as_str().as_bytes(), version.as_bytes()];
-    for line in subject.into_iter().chain(lines.flat_map(|(name, value)| [name.as_ref(), value.as_bytes()])) {
+    for line in subject
+        .into_iter()
+        .chain(lines.flat_map(|(name, value)| [name.as_ref(), value.as_bytes()]))
+    {
         hasher.update(line);
         hasher.update(b"\n");
     }
@@ -75,7 +81,10 @@ impl Signature {
         }
         // A target has lost any capitals and default port, and the signature has not.
         let spells_target = |host: &&HeaderValue| {
-            let url = host.to_str().ok().and_then(|host| target.join(&format!("//{host}/")));
+            let url = host
+                .to_str()
+                .ok()
+                .and_then(|host| target.join(&format!("//{host}/")));
             url.is_some_and(|url| url.origin() == target.origin() && url.path_and_query() == "/")
         };
         if let Some(host) = signed.get(HOST).filter(spells_target) {

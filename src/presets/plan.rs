@@ -80,7 +80,9 @@ impl Plan {
     }
 
     pub fn signature(&self, target: &Target, request: &HeaderMap) -> Option<Signature> {
-        self.preset.is_signed.then(|| Signature::of(target, request))?
+        self.preset
+            .is_signed
+            .then(|| Signature::of(target, request))?
     }
 
     /// Whether the proxy follows this redirect itself. Only a digest makes up for leaving https.
@@ -96,7 +98,8 @@ impl Plan {
 
     /// The start that `target` shares with the other URLs that the same credentials may read.
     pub fn repository(&self, target: &Target) -> Option<String> {
-        let path = (target.path().rsplitn(3, '/').nth(2)).filter(|_| self.preset.has_repositories)?;
+        let path =
+            (target.path().rsplitn(3, '/').nth(2)).filter(|_| self.preset.has_repositories)?;
         Some(format!("{}{path}", target.origin()))
     }
 

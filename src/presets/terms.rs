@@ -7,8 +7,8 @@
 //! and leaves it for the client to read.
 
 use http::header::{
-    CACHE_CONTROL, CDN_CACHE_CONTROL, CONTENT_LENGTH, CONTENT_LOCATION, CONTENT_TYPE, ETAG, EXPIRES, IF_MATCH, IF_RANGE,
-    LAST_MODIFIED, VARY,
+    CACHE_CONTROL, CDN_CACHE_CONTROL, CONTENT_LENGTH, CONTENT_LOCATION, CONTENT_TYPE, ETAG,
+    EXPIRES, IF_MATCH, IF_RANGE, LAST_MODIFIED, VARY,
 };
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, response};
 use xxhash_rust::xxh3::xxh3_64;
@@ -133,7 +133,10 @@ impl Plan {
 
     /// Whether a response states the digest that the URL has.
     pub fn is_named(&self, response: &HeaderMap) -> bool {
-        let both = self.digest.as_ref().zip(response.get(DOCKER_CONTENT_DIGEST));
+        let both = self
+            .digest
+            .as_ref()
+            .zip(response.get(DOCKER_CONTENT_DIGEST));
         both.is_some_and(|(ours, theirs)| *theirs == ours.to_string())
     }
 
@@ -187,7 +190,12 @@ impl Plan {
 fn drop_checksums_of_part(response: &mut response::Parts) {
     if response.status == StatusCode::PARTIAL_CONTENT {
         let is_checksum = |name: &&HeaderName| name.as_str().starts_with("x-amz-checksum-");
-        let checksums: Vec<_> = response.headers.keys().filter(is_checksum).cloned().collect();
+        let checksums: Vec<_> = response
+            .headers
+            .keys()
+            .filter(is_checksum)
+            .cloned()
+            .collect();
         for name in checksums {
             response.headers.remove(name);
         }

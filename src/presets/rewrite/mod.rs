@@ -106,7 +106,9 @@ impl Rewriter {
         match &mut self.syntax {
             // A page may quote a package's author, whose links to other pages must not be sealed.
             Syntax::Html(html) => html.scan(input, &mut output, |link| {
-                self.preset.is_file(link).then(|| relink(link, Edit::Link))?
+                self.preset
+                    .is_file(link)
+                    .then(|| relink(link, Edit::Link))?
             }),
             Syntax::Json(json) => json.scan(input, &mut output, relink),
             Syntax::Other => output.extend(input),

@@ -5,9 +5,7 @@
 
 use std::sync::Arc;
 
-use http::header::{
-    CONTENT_LENGTH, CONTENT_RANGE, LOCATION, RANGE, SET_COOKIE, WWW_AUTHENTICATE,
-};
+use http::header::{CONTENT_LENGTH, CONTENT_RANGE, LOCATION, RANGE, SET_COOKIE, WWW_AUTHENTICATE};
 use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, request};
 use http_body_util::{BodyExt, Limited};
 

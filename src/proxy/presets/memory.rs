@@ -89,7 +89,8 @@ impl Memory {
 
     /// One from the repository that the visit asks about.
     pub(super) fn blob_near(&self, visit: &Visit) -> Option<Arc<Blob>> {
-        self.blobs.get(&visit.plan.as_ref()?.repository(&visit.target)?)
+        self.blobs
+            .get(&visit.plan.as_ref()?.repository(&visit.target)?)
     }
 }
 

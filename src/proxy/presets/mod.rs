@@ -49,8 +49,7 @@ pub async fn respond(
     if rewrites && let Some(rewriter) = Rewriter::new(plan, site, &mut head) {
         content = filters::rewritten(content, rewriter);
     }
-    if let (Some(digest), &Method::GET) = (&plan.digest, &visit.request.method)
-    {
+    if let (Some(digest), &Method::GET) = (&plan.digest, &visit.request.method) {
         content = filters::verified(visit, &head, content, digest).await?;
     }
     reply.response = Response::from_parts(head, content);
