@@ -21,7 +21,7 @@ async fn ranges_that_one_player_bought_from_one_mirror_serve_the_next_from_anoth
     let proxy = lan_cache(&cdn).await;
     let play = async |mirror: &str| {
         for range in [1_500_000..1_766_240, 0..266_240, 200_000..1_600_000] {
-            let url = format!("http://{mirror}.cdn.example/tpr/data/{FILE}?token={mirror}");
+            let url = format!("http://{mirror}.cdn.example/tpr/data/{FILE}?from={mirror}");
             let asked = format!("bytes={}-{}", range.start, range.end - 1);
             let reply = proxy.get(url).reverse().header("range", asked).await;
             reply.assert_status(206).assert_body(payload().slice(range));

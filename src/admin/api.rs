@@ -18,6 +18,10 @@ use crate::store::{Selection, Severity};
 pub struct Purged {
     /// The number of stored responses; each variant is one.
     pub purged: usize,
+    /// In a cluster, whether the other nodes are being told now. If not, they will be once the
+    /// cluster's store is back.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub announced: Option<bool>,
 }
 
 pub fn bill(proxy: &Proxy, query: &Query) -> Result<Statement, Refusal> {
@@ -31,6 +35,9 @@ pub fn bill(proxy: &Proxy, query: &Query) -> Result<Statement, Refusal> {
                 BooksError::NoSuchPeriod(_) => Refusal::NotFound(error.to_string()),
                 _ => Refusal::failed(error),
             })?;
+    if let Some(cluster) = &proxy.peers.cluster {
+        Handle::current().block_on(cluster.complete(&mut statement));
+    }
     if let Some(top) = top {
         statement.origins = Row::dearest(&statement.origins, top);
         statement.clients = Row::dearest(&statement.clients, top);
@@ -49,7 +56,7 @@ pub fn purge(proxy: &Proxy, query: &Query) -> Result<Purged, Refusal> {
     } else {
         Severity::Hard
     };
-    let purge = |selection: Selection| proxy.store.purge(selection, severity);
+    let purge = |selection: Selection| proxy.peers.purge(selection, severity);
     let purged = match (query.get("url"), query.get("prefix"), query.get("group")) {
         (Some(url), None, None) => {
             purge(Selection::Key(&proxy::key_of(&proxy.config, &target(url)?)))
@@ -63,7 +70,8 @@ pub fn purge(proxy: &Proxy, query: &Query) -> Result<Purged, Refusal> {
             "it is purged until a restart, but not from the disk: {error}"
         ))
     })?;
-    Ok(Purged { purged })
+    let announced = (proxy.peers.cluster.as_ref()).map(|cluster| cluster.database.is_up());
+    Ok(Purged { purged, announced })
 }
 
 /// Blocks until the download has ended.

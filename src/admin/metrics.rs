@@ -4,8 +4,9 @@
 //! takes its value from the network.
 
 use std::collections::BTreeMap;
-use std::fmt::{Display, Write};
 
+use super::exposition::Page;
+use super::peers::Peer;
 use crate::books::Snapshot;
 use crate::egress::{Candidate, Health};
 use crate::money::Statement;
@@ -19,9 +20,7 @@ pub fn render(proxy: &Proxy, connections: usize) -> String {
     let mut page = Page::default();
     links(&mut page, &proxy.books.snapshot());
     health(&mut page, &proxy.egress.links());
-    if let Ok(statement) = proxy.books.statement(None) {
-        period(&mut page, &statement);
-    }
+    period(&mut page, &proxy.books.running());
     let tally = proxy.tally();
     reasons(&mut page, &tally);
     responses(&mut page, &tally);
@@ -29,6 +28,7 @@ pub fn render(proxy: &Proxy, connections: usize) -> String {
     store(&mut page, &usage);
     usage.disk.inspect(|usage| disk(&mut page, usage));
     names(&mut page, &proxy.edge.counters);
+    peers(&mut page, proxy);
     page.gauge("connections", "Open client connections.")
         .value(connections);
     page.gauge("build_info", "Always 1.")
@@ -268,58 +268,36 @@ fn names(page: &mut Page, counters: &Counters) {
     .value(counters.verified_bytes());
 }
 
-/// Samples belong to the family that was last begun.
-#[derive(Default)]
-struct Page {
-    text: String,
-    family: &'static str,
-}
-
-impl Page {
-    fn counter(&mut self, name: &'static str, help: &str) -> &mut Self {
-        self.family(name, "counter", help)
+fn peers(page: &mut Page, proxy: &Proxy) {
+    if let Some(cluster) = &proxy.peers.cluster {
+        page.gauge("cluster_nodes", "Live nodes, this one among them.")
+            .value(cluster.roster().members().len());
+        page.gauge("cluster_store_up", "1 if the cluster's store answers.")
+            .value(u8::from(cluster.database.is_up()));
     }
-
-    fn gauge(&mut self, name: &'static str, help: &str) -> &mut Self {
-        self.family(name, "gauge", help)
+    let mut peers = Peer::all(proxy);
+    // Only those that the config names.
+    peers.retain(|peer| !matches!(peer.role, "self" | "node"));
+    page.gauge("peer_up", "1 unless a parent, sibling or peer has failed.");
+    for peer in &peers {
+        let labels = [("peer", &*peer.name), ("role", peer.role)];
+        page.sample(&labels, u8::from(peer.up));
     }
-
-    fn family(&mut self, name: &'static str, kind: &str, help: &str) -> &mut Self {
-        self.family = name;
-        let _ = writeln!(
-            self.text,
-            "# HELP farthing_{name} {help}\n# TYPE farthing_{name} {kind}"
-        );
-        self
+    let Some(sharing) = &proxy.peers.sharing else {
+        return;
+    };
+    let trades =
+        || (peers.iter()).filter_map(|it| Some((("peer", &*it.name), it.sharing.as_ref()?)));
+    page.counter("peer_bytes_total", "Bytes of bodies shared with a peer.");
+    for (name, trade) in trades() {
+        page.sample(&[name, ("direction", "given")], trade.bytes_given);
+        page.sample(&[name, ("direction", "taken")], trade.bytes_taken);
     }
-
-    fn value(&mut self, value: impl Display) {
-        self.sample(&[], value);
+    page.gauge("peer_objects", "Objects that are advertised.");
+    for (name, trade) in trades() {
+        page.sample(&[name, ("by", "self")], trade.objects_offered);
+        page.sample(&[name, ("by", "peer")], trade.objects_advertised);
     }
-
-    fn sample(&mut self, labels: &[(&str, &str)], value: impl Display) {
-        self.line("", labels, value);
-    }
-
-    fn line(&mut self, suffix: &str, labels: &[(&str, &str)], value: impl Display) {
-        let label = |(name, text): &(&str, &str)| {
-            let text = text
-                .replace('\\', r"\\")
-                .replace('"', "\\\"")
-                .replace('\n', r"\n");
-            format!("{name}=\"{text}\"")
-        };
-        let labels = match labels {
-            [] => String::new(),
-            _ => format!(
-                "{{{}}}",
-                labels.iter().map(label).collect::<Vec<_>>().join(",")
-            ),
-        };
-        let _ = writeln!(
-            self.text,
-            "farthing_{}{suffix}{labels} {value}",
-            self.family
-        );
-    }
+    page.gauge("pinned_bytes", "The room that is promised to peers.")
+        .value(sharing.pinned_bytes());
 }

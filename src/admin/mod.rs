@@ -2,8 +2,10 @@
 
 mod api;
 mod dashboard;
+mod exposition;
 mod gate;
 mod metrics;
+mod peers;
 mod refusal;
 mod status;
 

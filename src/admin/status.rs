@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 
 use serde::Serialize;
 
+use super::peers::Peer;
 use crate::egress::Candidate;
 use crate::proxy::{LinkState, Proxy};
 
@@ -17,6 +18,9 @@ pub struct Status {
     disk: Option<Space>,
     /// In the config's order.
     links: Vec<Link>,
+    peers: Vec<Peer>,
+    /// `None` outside a cluster.
+    cluster_store_up: Option<bool>,
 }
 
 #[derive(Serialize)]
@@ -58,6 +62,8 @@ impl Status {
                 used_bytes: disk.used,
             }),
             links: proxy.egress.links().iter().map(link).collect(),
+            peers: Peer::all(proxy),
+            cluster_store_up: (proxy.peers.cluster.as_ref()).map(|it| it.database.is_up()),
         }
     }
 }

@@ -27,7 +27,7 @@ pub use self::state::Snapshot;
 use self::state::State;
 pub use self::tab::Tab;
 use crate::config::Config;
-use crate::money::{self, Ledger, LinkId, Money, Quote, Statement, Stopped};
+use crate::money::{self, Contribution, Ledger, LinkId, Money, Quote, Statement, Stopped};
 use crate::policy::{MissPrice, ShadowCosts};
 
 /// The ledger, as seen through one config's [`LinkId`]s. Clones and reloads share the ledger.
@@ -138,6 +138,18 @@ impl Books {
         shadows.twice += Money::from_f64(costs.twice);
     }
 
+    /// What this ledger has to tell the others of its cluster.
+    pub fn contribution(&self) -> Contribution {
+        let mut state = self.state.lock();
+        state.settle_all(Timestamp::now());
+        state.ledger.contribution()
+    }
+
+    /// Takes in another ledger's. `is_recent` if its last was taken in only seconds ago.
+    pub fn absorb(&self, news: &Contribution, is_recent: bool) {
+        self.state.lock().absorb(news, is_recent, Timestamp::now());
+    }
+
     /// Totals since the process started, up to the last byte.
     pub fn snapshot(&self) -> Snapshot {
         let mut state = self.state.lock();
@@ -145,9 +157,13 @@ impl Books {
         state.snapshot()
     }
 
+    pub fn running(&self) -> Statement {
+        self.state.lock().statement(Timestamp::now())
+    }
+
     /// The running period, or the one that starts in a month such as `2026-11`. Blocks.
     pub fn statement(&self, month: Option<&str>) -> Result<Statement, BooksError> {
-        let running = self.state.lock().statement(Timestamp::now());
+        let running = self.running();
         let starts_in = |day: jiff::civil::Date, month| day.strftime("%Y-%m").to_string() == month;
         let Some(month) = month.filter(|month| !starts_in(running.period.first_day, *month)) else {
             return Ok(running);

@@ -10,7 +10,8 @@ use jiff::Timestamp;
 use super::board::Board;
 use super::savings::{Counters, Savings};
 use crate::money::{
-    Account, Billing, Contract, Ledger, Moment, Money, Purchase, Purpose, Statement, Traffic,
+    Account, Billing, Contract, Contribution, Ledger, Moment, Money, Purchase, Purpose, Statement,
+    Traffic,
 };
 
 pub struct State {
@@ -127,6 +128,19 @@ impl State {
         let ended = std::mem::replace(&mut self.ledger, next);
         self.settle_all(now);
         ended
+    }
+
+    /// The totals for metrics stay this node's own, so that a cluster's can be summed.
+    pub fn absorb(&mut self, news: &Contribution, is_recent: bool, now: Timestamp) {
+        let (at, ledger) = (self.moment(now), &mut self.ledger);
+        let costs = self.links.keys().map(|name| ledger.meters.cost(name));
+        let (costs, saved): (Vec<_>, _) = (costs.collect(), ledger.saved());
+        ledger.absorb(news, is_recent.then_some(&at));
+        self.saved_offset += saved - ledger.saved();
+        for ((name, link), before) in self.links.iter_mut().zip(costs) {
+            link.followed += ledger.meters.cost(name) - before;
+        }
+        self.post_prices(&at);
     }
 
     pub fn savings(&mut self, route: Vec<Arc<str>>) -> Savings {

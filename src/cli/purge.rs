@@ -49,10 +49,16 @@ impl Purge {
         ];
         let query: Vec<_> = query.into_iter().flatten().collect();
         let answer: Purged = self.admin.call(Method::POST, "/api/purge", &query)?;
-        match answer.purged {
-            _ if self.json => output::print_json(&answer),
-            1 => output::print("purged 1 response"),
-            count => output::print(format_args!("purged {count} responses")),
+        if self.json {
+            return output::print_json(&answer);
         }
+        let plural = if answer.purged == 1 { "" } else { "s" };
+        let others = match answer.announced {
+            None => "",
+            Some(true) => " here, and told the other nodes",
+            Some(false) => " here; the other nodes follow once the cluster's store is back",
+        };
+        let count = answer.purged;
+        output::print(format_args!("purged {count} response{plural}{others}"))
     }
 }

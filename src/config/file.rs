@@ -9,20 +9,15 @@ use super::routes::Routes;
 use super::table::{Reading, Table};
 use super::units::{parse_count, parse_duration, parse_number, parse_size};
 use super::{AccessLog, Cache, Config, HostPattern, Limits, LogFormat, Pac, Timeouts};
-use super::{access, link, names, origin, tariff, text};
+use super::{access, link, names, origin, peers, tariff, text};
 use crate::policy::{Kind, Settings};
 
 pub(super) fn read(text: &str, reading: &Reading) -> Result<Config, Fault> {
     let document = text::document(text)?;
-    let unbuilt = UNBUILT.map(|(key, _)| key);
-    reading.read(&document, &[&TOP_LEVEL[..], &unbuilt].concat(), config)
+    reading.read(&document, &TOP_LEVEL, config)
 }
 
 fn config(root: &mut Table) -> Result<Config, Fault> {
-    if let Some((key, feature)) = UNBUILT.iter().find(|(key, _)| root.has(key)) {
-        let problem = format!("this version of farthing has no {feature}; remove the table");
-        return Err(root.fault(key, problem));
-    }
     let listen = root.table("listen", access::listen)?;
     let cache = root.table("cache", cache)?;
     let billing = root.table("billing", tariff::billing)?;
@@ -36,6 +31,9 @@ fn config(root: &mut Table) -> Result<Config, Fault> {
         access: root.table("access", |table| access::access(table, &listen))?,
         tls: root.table("tls", access::tls)?,
         intercept: root.table("intercept", super::intercept::intercept)?,
+        cluster: peers::cluster(root, &listen)?,
+        hierarchy: peers::hierarchy(root, &links)?,
+        sharing: peers::sharing(root, &links)?,
         pac: root.table("pac", pac)?,
         access_log: root.has("access_log").then_some(access_log),
         timeouts: root.table("timeouts", timeouts)?,
@@ -186,7 +184,7 @@ fn number_where(text: &str, wanted: &str, holds: impl Fn(f64) -> bool) -> Result
     }
 }
 
-const TOP_LEVEL: [&str; 14] = [
+const TOP_LEVEL: [&str; 18] = [
     "state_dir",
     "listen",
     "access",
@@ -197,15 +195,12 @@ const TOP_LEVEL: [&str; 14] = [
     "link",
     "origin",
     "names",
+    "cluster",
+    "hierarchy",
+    "sharing",
+    "peer",
     "pac",
     "access_log",
     "timeouts",
     "limits",
-];
-
-/// Tables whose names are reserved, and the feature that each will configure.
-const UNBUILT: [(&str, &str); 3] = [
-    ("cluster", "clustering"),
-    ("sharing", "sharing between caches"),
-    ("peer", "sharing between caches"),
 ];

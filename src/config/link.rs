@@ -5,14 +5,19 @@ use std::sync::Arc;
 use percent_encoding::percent_decode_str;
 
 use super::address::{Url, parse_ip};
-use super::error::Fault;
+use super::error::{Fault, suggest};
 use super::table::Table;
 use super::{Credentials, Link, Parent, ParentProtocol, Secret, secret, tariff};
+use crate::money::LinkId;
 
 pub(super) fn links(root: &mut Table) -> Result<Vec<Link>, Fault> {
     let mut names: Vec<Arc<str>> = Vec::new();
     let mut links = root.tables("link", |table| {
-        let name = table.required("name", |name| parse_name(name, &names))?;
+        let name: Arc<str> = table.required("name", parse_name)?.into();
+        if names.contains(&name) {
+            let problem = format!("there is already a link `{name}`; rename one");
+            return Err(table.fault("name", problem));
+        }
         names.push(name.clone());
         Ok(Link {
             name,
@@ -34,18 +39,22 @@ pub(super) fn links(root: &mut Table) -> Result<Vec<Link>, Fault> {
     Ok(links)
 }
 
-fn parse_name(name: &str, taken: &[Arc<str>]) -> Result<Arc<str>, String> {
-    // A name goes into metrics, logs, headers and the ledger, so it needs no quoting in any.
+pub(super) fn find_link(name: &str, links: &[Link]) -> Result<LinkId, String> {
+    let names: Vec<&str> = links.iter().map(|link| &*link.name).collect();
+    let index = names.iter().position(|&known| known == name.trim());
+    (index.map(LinkId))
+        .ok_or_else(|| format!("no [[link]] is named `{name}`; {}", suggest(name, &names)))
+}
+
+/// A name goes into metrics, logs, headers and the ledger, so it needs no quoting in any.
+pub(super) fn parse_name(name: &str) -> Result<String, String> {
     let is_plain = |c: char| c.is_alphanumeric() || "-_.:/+() ".contains(c);
     let name = name.trim();
-    if !(1..=64).contains(&name.len()) || !name.chars().all(is_plain) {
-        Err(format!(
-            "`{name}` cannot name a link; use up to 64 letters, digits, spaces and -_.:/+()"
-        ))
-    } else if taken.iter().any(|other| **other == *name) {
-        Err(format!("there is already a link `{name}`; rename one"))
-    } else {
-        Ok(name.into())
+    match (1..=64).contains(&name.len()) && name.chars().all(is_plain) {
+        true => Ok(name.to_owned()),
+        false => Err(format!(
+            "`{name}` cannot be a name; use up to 64 letters, digits, spaces and -_.:/+()"
+        )),
     }
 }
 

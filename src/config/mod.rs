@@ -12,6 +12,7 @@ mod intercept;
 mod link;
 mod names;
 mod origin;
+mod peers;
 mod routes;
 mod schema;
 mod secret;
@@ -29,7 +30,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::uri::{Authority, Scheme};
-use http::{HeaderName, HeaderValue};
+use http::{HeaderMap, HeaderName, HeaderValue};
 use ipnet::IpNet;
 
 pub use self::address::parse_listener;
@@ -37,6 +38,7 @@ pub use self::error::ConfigError;
 pub use self::host::{HostPattern, Hosts};
 pub use self::intercept::Intercept;
 pub use self::names::{Names, parse_suffix};
+pub use self::peers::{Cluster, ClusterStore, Hierarchy, Peer, Remote, Sharing};
 use self::routes::Routes;
 pub use self::schema::schema;
 pub use self::secret::Secret;
@@ -60,6 +62,9 @@ pub struct Config {
     /// Most specific first. The last matches every host.
     pub origins: Vec<Arc<Origin>>,
     pub names: Names,
+    pub cluster: Option<Cluster>,
+    pub hierarchy: Option<Hierarchy>,
+    pub sharing: Option<Sharing>,
     pub pac: Pac,
     pub access_log: Option<AccessLog>,
     pub timeouts: Timeouts,
@@ -84,6 +89,27 @@ impl Config {
     pub fn parse(text: &str, folder: &Path) -> Result<Self, ConfigError> {
         let text = text::normalise(text);
         file::read(&text, &Reading::new(folder)).map_err(|fault| fault.locate(&text))
+    }
+
+    /// A key that differs from `running`, and that a running node cannot take up.
+    pub fn needs_restart(&self, running: &Self) -> Option<&'static str> {
+        let (new, old) = (self, running);
+        let changes = [
+            ("listen", new.listen != old.listen),
+            ("state_dir", new.state_dir != old.state_dir),
+            ("cache.disk", (new.cache.disk > 0) != (old.cache.disk > 0)),
+            // What is stored under a new suffix was never verified.
+            ("names.suffix", new.names.suffix != old.names.suffix),
+            (
+                "names.ad_hoc",
+                new.names.interface() != old.names.interface(),
+            ),
+            ("cluster", new.cluster != old.cluster),
+            ("sharing", new.sharing != old.sharing),
+            // What is pinned is a part of the capacity.
+            ("cache", new.sharing.is_some() && new.cache != old.cache),
+        ];
+        (changes.into_iter()).find_map(|(key, has_changed)| has_changed.then_some(key))
     }
 
     /// The most specific origin that matches, and its place in `origins`. `host` has no port,
@@ -223,6 +249,17 @@ impl std::fmt::Display for Upstream {
 pub enum Rewrite {
     Set(HeaderName, HeaderValue),
     Remove(HeaderName),
+}
+
+impl Rewrite {
+    pub fn apply(rewrites: &[Self], headers: &mut HeaderMap) {
+        for rewrite in rewrites {
+            match rewrite {
+                Self::Set(name, value) => headers.insert(name, value.clone()),
+                Self::Remove(name) => headers.remove(name),
+            };
+        }
+    }
 }
 
 /// What the proxy auto-config file tells browsers.

@@ -8,7 +8,8 @@ use http::uri::Scheme;
 use http::{HeaderName, HeaderValue};
 
 use super::address::Url;
-use super::error::{Fault, suggest};
+use super::error::Fault;
+use super::link::find_link;
 use super::table::Table;
 use super::units::parse_duration;
 use super::{HostPattern, Link, Origin, Rewrite, Upstream};
@@ -69,19 +70,15 @@ fn preset(table: &mut Table) -> Result<Option<&'static Preset>, Fault> {
 }
 
 fn allowed_links(table: &mut Table, links: &[Link]) -> Result<Arc<[LinkId]>, Fault> {
-    let names: Vec<&str> = links.iter().map(|link| &*link.name).collect();
-    let listed = table.list("links", |name| {
-        let index = names.iter().position(|&known| known == name.trim());
-        index.ok_or_else(|| format!("no [[link]] is named `{name}`; {}", suggest(name, &names)))
-    })?;
-    let mut indices = listed.unwrap_or_else(|| (0..links.len()).collect());
-    if indices.is_empty() {
+    let listed = table.list("links", |name| find_link(name, links))?;
+    let mut ids = listed.unwrap_or_else(|| (0..links.len()).map(LinkId).collect());
+    if ids.is_empty() {
         let problem = "the list is empty; name a link, or leave `links` out to allow all";
         return Err(table.fault("links", problem));
     }
     let mut seen = HashSet::new();
-    indices.retain(|&index| seen.insert(index));
-    Ok(indices.into_iter().map(LinkId).collect())
+    ids.retain(|id| seen.insert(id.0));
+    Ok(ids.into())
 }
 
 fn upstream(table: &mut Table, preset: Option<&Preset>) -> Result<Option<Upstream>, Fault> {

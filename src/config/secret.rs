@@ -32,6 +32,17 @@ impl fmt::Debug for Secret {
     }
 }
 
+pub(super) fn required<T, E: Display>(
+    table: &mut Table,
+    key: &str,
+    parse: impl Fn(&str) -> Result<T, E>,
+) -> Result<T, Fault> {
+    match read(table, key, &parse)? {
+        Some(secret) => Ok(secret),
+        None => table.required(key, parse),
+    }
+}
+
 /// Reads whichever of `key`, `key_file` and `key_env` is given. The errors of `parse` must not
 /// repeat its text.
 pub(super) fn read<T, E: Display>(

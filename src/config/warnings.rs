@@ -1,7 +1,7 @@
 //! Finds settings that are valid but unlikely to do what was meant.
 
-use super::Config;
 use super::units::Size;
+use super::{Config, Remote};
 use crate::money::LinkId;
 use crate::policy::Kind;
 
@@ -11,6 +11,7 @@ impl Config {
         let mut warnings = Vec::new();
         self.warn_of_cache(&mut warnings);
         self.warn_of_access(&mut warnings);
+        self.warn_of_peers(&mut warnings);
         self.warn_of_unused(&mut warnings);
         warnings
     }
@@ -45,11 +46,32 @@ impl Config {
         }
     }
 
+    fn warn_of_peers(&self, warnings: &mut Vec<String>) {
+        for peer in self.sharing.iter().flat_map(|sharing| &sharing.peers) {
+            let link = peer.remote.link.map(|link| &self.links[link.0]);
+            if let Some(link) = link.filter(|link| !link.tariff.is_free()) {
+                warnings.push(format!(
+                    "`{}` has a price, so sharing with `{}` is not free; use a peering link",
+                    link.name, peer.name
+                ));
+            }
+        }
+    }
+
+    fn remotes(&self) -> impl Iterator<Item = &Remote> {
+        let peers = self.sharing.iter().flat_map(|sharing| &sharing.peers);
+        let parents = self.hierarchy.iter().flat_map(|it| &it.parents);
+        peers.map(|peer| &peer.remote).chain(parents)
+    }
+
     fn warn_of_unused(&self, warnings: &mut Vec<String>) {
         // Ad hoc mode's link comes last, and is not for origins.
         let declared = self.links.iter().take(self.names.links.len());
         for (index, link) in declared.enumerate() {
-            if !(self.origins.iter()).any(|origin| origin.links.contains(&LinkId(index))) {
+            let id = LinkId(index);
+            if !(self.origins.iter()).any(|origin| origin.links.contains(&id))
+                && !self.remotes().any(|remote| remote.link == Some(id))
+            {
                 warnings.push(format!(
                     "no origin uses the link `{}`; add it to an origin's `links`",
                     link.name

@@ -66,7 +66,8 @@ impl Dialer {
             }
         };
         if matches!(target.purpose, Purpose::Download | Purpose::Hop) {
-            socket::expect_acknowledgement(&socket, self.timeout, self.can_fail_over);
+            let has_alternative = self.can_fail_over || target.purpose == Purpose::Hop;
+            socket::expect_acknowledgement(&socket, self.timeout, has_alternative);
         }
         let socket = Metered::new(socket, meter);
 

@@ -5,6 +5,7 @@
 
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -26,6 +27,7 @@ pub struct Download {
     /// Made at the first wait, which a small body never has.
     timer: Option<Pin<Box<Sleep>>>,
     waiting: bool,
+    counter: Option<Arc<AtomicU64>>,
 }
 
 /// The connection that a download is using.
@@ -46,11 +48,24 @@ impl Download {
             lease: lease.map(Box::new),
             timer: None,
             waiting: false,
+            counter: None,
         };
         if download.body.is_end_stream() {
             download.finish();
         }
         download
+    }
+
+    /// Adds the bytes that are read from now on to `counter`.
+    pub fn count_in(&mut self, counter: Arc<AtomicU64>) {
+        self.counter = Some(counter);
+    }
+
+    /// Gives up after a shorter silence than `timeouts.stall`.
+    pub fn wait_at_most(&mut self, stall: Duration) {
+        if let Some(lease) = &mut self.lease {
+            lease.stall = lease.stall.min(stall);
+        }
     }
 
     fn finish(&mut self) {
@@ -105,6 +120,9 @@ impl Body for Download {
         let frame = frame
             .transpose()
             .map_err(|error| self.fail(Fault::DownloadCut(root_cause(&error))))?;
+        if let (Some(counter), Some(frame)) = (&self.counter, &frame) {
+            counter.fetch_add(frame.data_ref().map_or(0, Bytes::len) as u64, Relaxed);
+        }
         // A reader that knows the length, or has the trailers, need not poll again.
         if self.body.is_end_stream() || frame.as_ref().is_none_or(Frame::is_trailers) {
             self.finish();

@@ -63,6 +63,11 @@ pub struct Audience(Clearance);
 impl Audience {
     pub const EVERYONE: Self = Self(Clearance::Public);
 
+    /// For what was fetched for `client` from no one knows where.
+    pub fn like(client: IpAddr) -> Self {
+        Self(Clearance::of(client))
+    }
+
     /// For what comes from `ip`, which was dialled with `clearance`.
     pub(super) fn of(ip: IpAddr, clearance: Clearance) -> Self {
         match restriction(ip.to_canonical()) {

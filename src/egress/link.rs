@@ -36,7 +36,8 @@ pub struct Link {
 /// A response whose head has arrived.
 pub struct Fetched<B = Download> {
     pub response: Response<B>,
-    pub link: LinkId,
+    /// `None` for a hop that no invoice counts.
+    pub link: Option<LinkId>,
     /// What the exchange is charged to, from its first byte to its last.
     pub tab: Tab,
     pub audience: Audience,
@@ -193,7 +194,7 @@ impl Link {
         };
         Ok(Fetched {
             response: response.map(|body| Download::new(body, lease)),
-            link: self.id,
+            link: Some(self.id).filter(|&id| id != INTERNAL),
             tab: tab.clone(),
             audience,
         })

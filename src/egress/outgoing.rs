@@ -80,7 +80,7 @@ impl Outgoing {
         })
     }
 
-    pub fn to_peer(request: Request<Upload>, target: Target) -> Result<Self, EgressError> {
+    pub fn hop(request: Request<Upload>, target: Target) -> Result<Self, EgressError> {
         let (mut head, upload) = request.into_parts();
         let (Some(host), Some(path)) = (head.uri.authority(), head.uri.path_and_query()) else {
             return Err(EgressError::Url("it names no host"));

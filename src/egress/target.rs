@@ -8,7 +8,7 @@ use http::uri::{Authority, Scheme};
 
 use super::error::EgressError;
 use super::guard::Clearance;
-use crate::config::Origin;
+use crate::config::{Origin, Remote};
 
 /// Two exchanges may use one connection only if their targets are equal.
 #[derive(Clone, Debug, PartialEq)]
@@ -74,8 +74,8 @@ impl Target {
         })
     }
 
-    pub fn peer(address: &Authority, secure: bool) -> Result<Self, EgressError> {
-        let (transport, default_port) = match secure {
+    pub fn hop(remote: &Remote) -> Result<Self, EgressError> {
+        let (transport, default_port) = match remote.secure {
             true => (Transport::Tls, 443),
             false => (Transport::Plain, 80),
         };
@@ -83,7 +83,7 @@ impl Target {
             transport,
             purpose: Purpose::Hop,
             clearance: Clearance::Operator,
-            endpoint: Endpoint::new(address, default_port)?,
+            endpoint: Endpoint::new(&remote.address, default_port)?,
         })
     }
 

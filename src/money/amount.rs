@@ -162,6 +162,19 @@ impl AddAssign for Traffic {
     }
 }
 
+/// No figure falls below zero.
+impl Sub for Traffic {
+    type Output = Self;
+
+    fn sub(self, other: Self) -> Self {
+        Self {
+            down: self.down.saturating_sub(other.down),
+            up: self.up.saturating_sub(other.up),
+            requests: self.requests.saturating_sub(other.requests),
+        }
+    }
+}
+
 pub const GB: u64 = 1_000_000_000;
 pub const MILLION: u64 = 1_000_000;
 const PLACES: usize = 18;

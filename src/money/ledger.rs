@@ -10,6 +10,7 @@ use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use super::amount::{Money, Traffic};
+use super::contribution::Totals;
 use super::history::{History, Reading};
 use super::meters::Meters;
 use super::period::{Billing, Moment, Period};
@@ -31,6 +32,9 @@ pub struct Ledger {
     pub shadows: Shadowed,
     #[serde(default)]
     pub(super) history: History,
+    /// What other ledgers of a cluster have contributed to the above, by when each began.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub(super) others: BTreeMap<Timestamp, Totals>,
 }
 
 /// Where one link's traffic went.
@@ -83,6 +87,7 @@ impl Ledger {
             served: Traffic::default(),
             shadows: Shadowed::default(),
             history: History::default(),
+            others: BTreeMap::new(),
         }
     }
 

@@ -6,6 +6,7 @@ use std::sync::{Arc, LazyLock};
 use serde::{Deserialize, Serialize};
 
 use super::amount::{GB, Money, Traffic};
+use super::contribution::Usage;
 use super::meter::Meter;
 use super::percentile::Demand;
 use super::period::Moment;
@@ -26,6 +27,20 @@ impl Meters {
         self.demand.record(traffic, at.slot());
         let meter = self.links.entry(link.name.clone()).or_default();
         meter.record(&link.tariff, traffic, at)
+    }
+
+    /// Adds what another ledger has metered and priced. With a moment, it is sampled too.
+    pub(super) fn absorb(&mut self, link: &Arc<str>, usage: Usage, at: Option<&Moment>) {
+        let meter = self.links.entry(link.clone()).or_default();
+        meter.traffic += usage.traffic;
+        meter.counted = meter.counted.saturating_add(usage.counted);
+        meter.metered += usage.metered;
+        if let Some(at) = at {
+            self.demand.record(usage.traffic, at.slot());
+            if meter.samples.is_in_use() {
+                meter.samples.record(usage.traffic, at.slot());
+            }
+        }
     }
 
     /// Brings samples and monthly charges up to date.

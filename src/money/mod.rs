@@ -4,6 +4,7 @@
 //! of bytes are integers, so they do not drift, and they saturate, so they do not panic.
 
 mod amount;
+mod contribution;
 mod forecast;
 mod history;
 mod ledger;
@@ -22,12 +23,13 @@ mod tests;
 mod transit;
 
 pub use self::amount::{GB, MILLION, Money, Traffic};
+pub use self::contribution::Contribution;
 pub use self::ledger::{Ledger, Purchase, Purpose};
 #[cfg(feature = "lab")]
 pub use self::meters::Meters;
 pub use self::period::{Billing, Moment};
 pub use self::quote::{Quote, Stopped, cheapest_first};
 pub use self::schedule::cheapest_moment;
-pub use self::statement::{LinkRow, Row, Statement};
+pub use self::statement::{Breakdown, LinkRow, Row, Statement};
 pub use self::tally::Account;
 pub use self::tariff::{Contract, Hours, LinkId, Percentile, Tariff, Tier};

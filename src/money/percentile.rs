@@ -32,6 +32,23 @@ impl Samples {
         self.current += traffic;
     }
 
+    /// Only a link that is billed by percentile is sampled.
+    pub fn is_in_use(&self) -> bool {
+        self.slot != 0
+    }
+
+    /// Takes the higher figure wherever another record of the same link has seen more.
+    pub fn raise_to(&mut self, other: &Self) {
+        // Otherwise one has ended a slot that the other is yet to, and it would count twice.
+        if other.slot == self.slot {
+            let kept = other.highest.len().min(KEPT_SAMPLES);
+            self.highest.resize(self.highest.len().max(kept), 0);
+            (self.highest.iter_mut().zip(&other.highest))
+                .for_each(|(ours, &theirs)| *ours = theirs.max(*ours));
+            self.current += other.current - self.current;
+        }
+    }
+
     pub fn current(&self) -> u64 {
         self.current.down.max(self.current.up)
     }

@@ -42,6 +42,17 @@ pub struct Statement {
     pub alternatives: Option<Alternatives>,
     /// Oldest first.
     pub history: Vec<Point>,
+    /// How many ledgers of a cluster are in the totals, but not in the rows by origin, client
+    /// and miss.
+    pub ledgers_missing: usize,
+}
+
+/// The dearest rows of one ledger's statement, for those of the rest of its cluster.
+#[derive(Deserialize, Serialize)]
+pub struct Breakdown {
+    origins: Vec<Row>,
+    clients: Vec<Row>,
+    misses: Vec<Row>,
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize)]
@@ -114,6 +125,7 @@ impl Statement {
             alternatives: Alternatives::new(ledger, &misses),
             misses: misses.into_iter().map(MissRow::new).collect(),
             history: ledger.history.points(ledger.since, end),
+            ledgers_missing: ledger.others.len(),
         }
     }
 
@@ -139,6 +151,53 @@ impl Statement {
         statement.forecast = Some(total.to_f64());
         statement
     }
+
+    pub fn breakdown(&self, top: usize) -> Breakdown {
+        Breakdown {
+            origins: Row::dearest(&self.origins, top),
+            clients: Row::dearest(&self.clients, top),
+            misses: self.misses.iter().map(|miss| miss.row.clone()).collect(),
+        }
+    }
+
+    /// Adds another ledger's rows.
+    pub fn include(&mut self, other: Breakdown) {
+        let own: Vec<_> = self.misses.drain(..).map(|miss| miss.row).collect();
+        let misses = merged(own.clone(), other.misses);
+        // Each node's shadows sample the same traffic, so this one's ratios stand for all.
+        let (cost, growth) = (self.cost, at_stake(&misses) / at_stake(&own));
+        if let Some(it) = self.alternatives.as_mut().filter(|_| growth.is_finite()) {
+            for estimate in [&mut it.lru, &mut it.half_the_space, &mut it.twice_the_space] {
+                *estimate = cost + (*estimate - cost) * growth;
+            }
+        }
+        self.misses = misses.into_iter().map(MissRow::new).collect();
+        self.origins = merged(std::mem::take(&mut self.origins), other.origins);
+        self.clients = merged(std::mem::take(&mut self.clients), other.clients);
+        self.ledgers_missing = self.ledgers_missing.saturating_sub(1);
+    }
+}
+
+fn merged(mut rows: Vec<Row>, more: Vec<Row>) -> Vec<Row> {
+    rows.extend(more);
+    rows.sort_by(|a, b| a.name.cmp(&b.name));
+    rows.dedup_by(|row, sum| {
+        let is_same = row.name == sum.name;
+        if is_same {
+            sum.traffic += row.traffic;
+            sum.cost += row.cost;
+        }
+        is_same
+    });
+    let is_other = |row: &Row| row.name == Statement::OTHER;
+    rows.sort_by(|a, b| (is_other(a).cmp(&is_other(b))).then(b.cost.total_cmp(&a.cost)));
+    rows
+}
+
+/// What was paid for responses that the cache might have held.
+fn at_stake(misses: &[Row]) -> f64 {
+    let storable = misses.iter().filter(|miss| was_storable(&miss.name));
+    storable.map(|miss| miss.cost.max(0.0)).sum()
 }
 
 /// Sums one kind of tally over the links.
@@ -213,8 +272,7 @@ impl Alternatives {
     /// These scale what the real cache paid for the responses that it might have held.
     fn new(ledger: &Ledger, misses: &[Row]) -> Option<Self> {
         let (cost, shadows) = (ledger.cost().to_f64(), ledger.shadows);
-        let storable = misses.iter().filter(|miss| was_storable(&miss.name));
-        let at_stake: f64 = storable.map(|miss| miss.cost.max(0.0)).sum();
+        let at_stake = at_stake(misses);
         let with =
             |shadow: Money| cost + at_stake * (shadow.to_f64() / shadows.same.to_f64() - 1.0);
         (shadows.same > Money::ZERO).then(|| Self {

@@ -4,9 +4,10 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
 use http::header::{ACCEPT_ENCODING, VIA};
 use http::uri::Scheme;
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Uri};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Uri, request};
 use http_body_util::Full;
 
 use super::Holding;
@@ -26,7 +27,12 @@ pub struct Client {
     pub host: Option<Arc<str>>,
     /// The proxies passed so far, so that a location cannot lead round in a circle.
     pub via: Vec<HeaderValue>,
+    /// The way to the server with [`Trust::Peer`], if there is one.
+    pub peer: Option<Conduit>,
 }
+
+pub type Conduit =
+    Arc<dyn Fn(request::Parts) -> BoxFuture<'static, Result<Fetched, EgressError>> + Send + Sync>;
 
 /// A location, and how it came to be known.
 #[derive(Clone, Debug)]
@@ -43,6 +49,8 @@ pub enum Trust {
     Stranger,
     /// It was announced on the ad hoc interface.
     Neighbour(Holding),
+    /// It is another operator's cache, which has advertised the file.
+    Peer,
 }
 
 impl Trust {
@@ -94,6 +102,7 @@ impl Client {
             address: Ipv4Addr::LOCALHOST.into(),
             host: None,
             via: Vec::new(),
+            peer: None,
         })
     }
 
@@ -105,13 +114,16 @@ impl Client {
         for hop in &self.via {
             request.headers_mut().append(VIA, hop.clone());
         }
+        if let (Trust::Peer, Some(peer)) = (server.trust, &self.peer) {
+            return peer(request.into_parts().0).await;
+        }
         let errand = Errand {
             clearance: match server.trust {
                 Trust::Operator => None,
                 Trust::Neighbour(_) if server.location.is_link_local() => {
                     Some(Clearance::LinkLocal)
                 }
-                Trust::Neighbour(_) | Trust::Stranger => Some(Clearance::of(self.address)),
+                _ => Some(Clearance::of(self.address)),
             },
             ..Errand::new(Arc::new(self.origin(server)), self.address)
         };
@@ -120,6 +132,9 @@ impl Client {
 
     /// For sorting: what a byte from `server` costs now, after whether all its links are stopped.
     pub fn price(&self, server: &Server) -> (bool, Option<Money>) {
+        if server.trust == Trust::Peer {
+            return (false, Some(Money::ZERO));
+        }
         let uri = self.uri(server, "/").unwrap_or_default();
         let candidates = self.egress.candidates(&self.origin(server), &uri);
         let price = candidates

@@ -11,7 +11,7 @@ mod part;
 pub mod publisher;
 pub mod resolver;
 mod server;
-mod sharing;
+mod stall;
 pub mod wire;
 
 use std::hash::Hash;
@@ -19,10 +19,10 @@ use std::hash::Hash;
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 
-pub use self::client::{Client, Trust};
+pub use self::client::{Client, Conduit, Trust};
 pub use self::neighbours::{AdHocError, Holding, Neighbours};
 pub use self::server::Body;
-pub use self::sharing::{Sharing, Shelf};
+pub use self::stall::{Shelf, Stall};
 
 /// A table that strangers can add to, held to about `capacity` bytes. It is plain LRU, because
 /// moka's default may refuse a new entry, and what was just learnt is about to be needed.

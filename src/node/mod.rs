@@ -25,9 +25,11 @@ use self::connection::Shared;
 use self::listener::{BindError, Listener, Service};
 use crate::books::{Books, BooksError};
 use crate::config::Config;
+use crate::egress::Egress;
 use crate::names::edge::Edge;
 use crate::names::wire::Name;
-use crate::names::{self, AdHocError, Sharing, Shelf};
+use crate::names::{self, AdHocError, Shelf, Stall};
+use crate::peers::sharing;
 use crate::proxy::{self, Proxy, ProxyPorts, SetupError};
 
 pub struct Node {
@@ -69,12 +71,12 @@ impl Node {
         };
         let certificates = Certificates::load(&config)?;
         let books = Books::open(&config)?;
-        let ad_hoc = config.names.interface().map(Sharing::open);
-        let (sharing, neighbours_port) = ad_hoc.transpose()?.unzip();
+        let ad_hoc = config.names.interface().map(Stall::open);
+        let (stall, neighbours_port) = ad_hoc.transpose()?.unzip();
         let node = Self {
             shared: Arc::new(Shared {
                 certificates: ArcSwap::from_pointee(certificates),
-                proxy: ArcSwap::from_pointee(Proxy::new(config, books, ports, sharing.clone())?),
+                proxy: ArcSwap::from_pointee(Proxy::new(config, books, ports, stall.clone())?),
                 clients: TaskTracker::new(),
                 closing: CancellationToken::new(),
             }),
@@ -85,14 +87,23 @@ impl Node {
         for listener in [Some(plain), Some(admin), secure].into_iter().flatten() {
             tokio::spawn(listener.run(node.shared.clone()));
         }
-        if let Some((sharing, listener)) = sharing.zip(neighbours_port) {
-            let serving = sharing.serve(listener, node.shared.clone());
+        if let Some((stall, listener)) = stall.zip(neighbours_port) {
+            let serving = stall.serve(listener, node.shared.clone());
             tokio::spawn(
                 node.shared
                     .closing
                     .clone()
                     .run_until_cancelled_owned(serving),
             );
+        }
+        let (proxy, closing) = (node.shared.proxy.load(), &node.shared.closing);
+        if let Some(cluster) = proxy.peers.cluster.clone() {
+            let running = cluster.run(proxy.books.clone());
+            tokio::spawn(closing.clone().run_until_cancelled_owned(running));
+        }
+        if let Some(sharing) = proxy.peers.sharing.clone() {
+            let running = sharing.run(node.shared.clone());
+            tokio::spawn(closing.clone().run_until_cancelled_owned(running));
         }
         let stop = node.housekeeping.clone();
         tokio::spawn(stop.run_until_cancelled_owned(keep_house(node.shared.clone())));
@@ -114,21 +125,8 @@ impl Node {
     /// Serves new requests under `config`. On an error, the old one stays. Blocks.
     pub fn reload(&self, config: Config) -> Result<(), NodeError> {
         let current = self.shared.proxy.load_full();
-        if config.listen != current.config.listen {
-            return Err(NodeError::NeedsRestart("listen"));
-        }
-        if config.state_dir != current.config.state_dir {
-            return Err(NodeError::NeedsRestart("state_dir"));
-        }
-        if (config.cache.disk > 0) != (current.config.cache.disk > 0) {
-            return Err(NodeError::NeedsRestart("cache.disk"));
-        }
-        // What is stored under a new suffix was never verified.
-        if config.names.suffix != current.config.names.suffix {
-            return Err(NodeError::NeedsRestart("names.suffix"));
-        }
-        if config.names.interface() != current.config.names.interface() {
-            return Err(NodeError::NeedsRestart("names.ad_hoc"));
+        if let Some(key) = config.needs_restart(&current.config) {
+            return Err(NodeError::NeedsRestart(key));
         }
         let certificates = Certificates::load(&config)?;
         self.shared.proxy.store(current.reload(config)?.into());
@@ -146,12 +144,13 @@ impl Node {
         } = &*self.shared;
         closing.cancel();
         clients.close();
-        let patience = proxy.load().config.timeouts.drain;
-        if tokio::time::timeout(patience, clients.wait())
-            .await
-            .is_err()
-        {
+        let proxy = proxy.load_full();
+        let finished = tokio::time::timeout(proxy.config.timeouts.drain, clients.wait());
+        if finished.await.is_err() {
             tracing::warn!("{} connections did not finish in time", clients.len());
+        }
+        if let Some(cluster) = &proxy.peers.cluster {
+            cluster.leave(&proxy.books).await;
         }
     }
 
@@ -188,6 +187,16 @@ impl Shelf for Arc<Shared> {
         asker: SocketAddr,
     ) -> Option<Response<names::Body>> {
         proxy::names::stored(self.proxy.load_full(), name, request, asker)
+    }
+}
+
+impl sharing::Setting for Arc<Shared> {
+    fn config(&self) -> Arc<Config> {
+        self.proxy.load().config.clone()
+    }
+
+    fn egress(&self) -> Arc<Egress> {
+        self.proxy.load().egress.clone()
     }
 }
 

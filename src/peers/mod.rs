@@ -1,5 +1,70 @@
 //! Other farthings: a cluster, a hierarchy, and sharing between networks.
 //!
-//! Invariant: what another farthing says is believed only if [`hop`] has authenticated it.
+//! Invariants: what another farthing says is believed only if [`hop`] has authenticated it. When
+//! one fails, the node does without it, and the client sees no error.
 
+pub mod cluster;
 pub mod hop;
+mod purge;
+pub mod sharing;
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use self::cluster::{Cluster, DatabaseError};
+use self::hop::{Absentees, Seen};
+use self::purge::{Purge, RecentPurges};
+use self::sharing::Sharing;
+use crate::config::Config;
+use crate::store::{Selection, Severity, Store};
+
+/// What a node knows of the others. It outlives a reload.
+pub struct Peers {
+    pub cluster: Option<Arc<Cluster>>,
+    pub sharing: Option<Arc<Sharing>>,
+    pub seen: Seen,
+    pub absent: Absentees,
+    pub purges: Arc<RecentPurges>,
+    store: Arc<Store>,
+}
+
+impl Peers {
+    /// `bound` is the address of the proxy port. Blocks.
+    pub fn new(
+        config: &Config,
+        store: Arc<Store>,
+        bound: SocketAddr,
+    ) -> Result<Self, DatabaseError> {
+        let purges = Arc::new(RecentPurges::new());
+        let cluster = config.cluster.as_ref().map(|settings| {
+            let state_dir = config.state_dir.as_deref();
+            Cluster::new(settings, bound, state_dir, store.clone(), purges.clone())
+        });
+        let sharing = (config.sharing.as_ref())
+            .map(|settings| Sharing::new(settings, &config.cache, store.clone()));
+        Ok(Self {
+            cluster: cluster.transpose()?.map(Arc::new),
+            sharing: sharing.map(Arc::new),
+            seen: Seen::since(SystemTime::now()),
+            absent: Absentees::default(),
+            purges,
+            store,
+        })
+    }
+
+    /// Purges this node, as [`Store::purge`] does, and has the rest of its cluster follow.
+    pub fn purge(&self, selection: Selection, severity: Severity) -> io::Result<usize> {
+        self.announce(selection, severity);
+        self.store.purge(selection, severity)
+    }
+
+    /// Purges the other nodes of the cluster, and sees that no older copy is taken from anyone.
+    pub fn announce(&self, selection: Selection, severity: Severity) {
+        self.purges.note(selection);
+        if let Some(cluster) = &self.cluster {
+            cluster.announce(Purge::new(selection, severity));
+        }
+    }
+}

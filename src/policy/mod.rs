@@ -33,6 +33,7 @@
 mod budget;
 pub(crate) mod gated;
 mod learned;
+mod pinned;
 mod price_factor;
 mod prices;
 mod recency;
@@ -44,6 +45,7 @@ mod tests;
 pub(crate) use budget::Budget;
 use gated::{Gated, TwoHit, Uniform};
 use learned::Learned;
+pub(crate) use pinned::Pinned;
 pub(crate) use prices::Prices;
 pub use settings::{Kind, Settings, UnknownKind};
 pub(crate) use shadows::{ShadowCosts, Shadows};
@@ -51,17 +53,6 @@ pub(crate) use shadows::{ShadowCosts, Shadows};
 /// Makes an empty policy for `capacity` bytes. Every route is free until it is given a price.
 pub fn new(settings: Settings, capacity: u64, seed: u64) -> Box<dyn Policy> {
     within(settings, Budget::new(capacity), seed)
-}
-
-/// Makes a policy for `capacity` bytes of disk, whose history has `history_limit` bytes of
-/// memory, or a MiB if that is more.
-pub(crate) fn for_disk(
-    settings: Settings,
-    capacity: u64,
-    history_limit: u64,
-    seed: u64,
-) -> Box<dyn Policy> {
-    within(settings, Budget::on_disk(capacity, history_limit), seed)
 }
 
 fn within(settings: Settings, budget: Budget, seed: u64) -> Box<dyn Policy> {
@@ -116,6 +107,7 @@ mod sealed {
     pub trait Sealed {}
 
     impl Sealed for super::Learned {}
+    impl Sealed for super::Pinned {}
     impl<G> Sealed for super::Gated<G> {}
 }
 

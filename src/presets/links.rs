@@ -122,7 +122,9 @@ impl Seal {
     fn on(&self, text: &str, is_prefix: bool) -> String {
         let length = is_prefix.then(|| format!("-{}", text.len()));
         let length = length.unwrap_or_default();
-        let mac = hmac::sign(&self.0, format!("{length} {text}").as_bytes());
+        // A client may escape more of a link than the index did.
+        let text: Vec<u8> = percent_decode_str(text).collect();
+        let mac = hmac::sign(&self.0, &[length.as_bytes(), b" ", &text].concat());
         HEXLOWER.encode(&mac.as_ref()[..16]) + &length
     }
 }
@@ -130,8 +132,12 @@ impl Seal {
 impl Link {
     pub(super) fn parse(target: &Target) -> Option<Self> {
         let (seal, rest) = (target.path_and_query().strip_prefix(LINKS)?).split_once('/')?;
+        let (scheme, rest) = rest.split_once('/')?;
+        let (host, path) = rest.split_at(rest.find('/')?);
+        // pip escapes a path anew, and with it the colon before a port.
+        let host = percent_decode_str(host).decode_utf8().ok()?;
         Some(Self {
-            url: rest.replacen('/', "://", 1).parse().ok()?,
+            url: format!("{scheme}://{host}{path}").parse().ok()?,
             seal: seal.to_owned(),
         })
     }

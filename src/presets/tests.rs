@@ -89,6 +89,9 @@ fn a_seal_opens_only_the_link_that_it_was_put_on() {
     let start = site.lead_through(&page, start, true).unwrap();
 
     assert!(opens(&file) && opens(&format!("{start}/a/1.0/download")));
+    let odd = site.lead_through(&page, "https://files.example:8443/a+b.crate", false);
+    let odd = odd.unwrap().replace(":8443", "%3A8443");
+    assert!(opens(&odd.replace('+', "%2B")));
     assert!(!opens(&file.replace("a.crate", "b.crate")));
     assert!(!opens(&file.replace("files.", "other.")));
     assert!(!opens(&format!("{start}/%2e%2e/private")));

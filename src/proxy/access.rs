@@ -46,7 +46,7 @@ pub fn authorise(visit: &Visit) -> Result<(), ProxyError> {
         if is_tunnel || host.origin() != visit.target.origin() {
             return Err(ProxyError::Misdirected);
         }
-    } else if (is_tunnel || visit.origin().upstream.is_none())
+    } else if (is_tunnel || visit.upstream().is_none())
         && !access.admits(visit.peer())
         && !has_credentials(headers, &access.users)
     {
@@ -55,10 +55,14 @@ pub fn authorise(visit: &Visit) -> Result<(), ProxyError> {
             false => ProxyError::NoCredentials,
         });
     }
-    if has_been_here(headers, &visit.proxy.via.pseudonym) {
-        return Err(ProxyError::Loop);
+    check_loop(visit)
+}
+
+pub fn check_loop(visit: &Visit) -> Result<(), ProxyError> {
+    match has_been_here(&visit.request.headers, &visit.proxy.via.pseudonym) {
+        true => Err(ProxyError::Loop),
+        false => Ok(()),
     }
-    Ok(())
 }
 
 /// Basic authentication (RFC 7617).

@@ -22,11 +22,11 @@ use super::visit::Visit;
 use crate::rules::{self, Reason};
 use crate::store::{Flight, Role, Tag};
 
-pub async fn respond(visit: Arc<Visit>) -> Result<Reply, ProxyError> {
-    match lookup::find(&visit) {
-        Ok(hit) => Ok(serve(&visit, hit)),
+pub async fn respond(visit: &Arc<Visit>) -> Result<Reply, ProxyError> {
+    match lookup::find(visit) {
+        Ok(hit) => Ok(serve(visit, hit)),
         // Boxed, so that a connection's future is only as large as a hit needs.
-        Err(miss) => Box::pin(fetch_or_follow(visit, miss)).await,
+        Err(miss) => Box::pin(fetch_or_follow(visit.clone(), miss)).await,
     }
 }
 
@@ -61,7 +61,7 @@ async fn fetch_or_follow(visit: Arc<Visit>, mut miss: Miss) -> Result<Reply, Pro
             Err(still) => miss = still,
         }
     }
-    if rules::only_if_cached(&visit.request.headers) {
+    if rules::only_if_cached(&visit.request.headers) || !visit.may_fetch() {
         return Err(ProxyError::NotCached);
     }
     let flights = &visit.proxy.store.flights;

@@ -12,9 +12,9 @@ use http::header::{CONTENT_ENCODING, ETAG, LAST_MODIFIED};
 use xxhash_rust::xxh3::Xxh3Default;
 
 use super::gap;
+use super::inbound::Inbound;
 use super::lookup::Found;
 use super::status::Forward;
-use super::upstream::Inbound;
 use super::visit::Visit;
 use crate::rules::{self, ContentRange};
 use crate::store::{Failure, Source};
@@ -57,7 +57,9 @@ impl CatchUp {
     ) -> Result<Option<Self>, Failure> {
         let is_whole = proof.start == 0 && found.object.length().is_none_or(|length| end >= length);
         let wanted = proof.start..if is_whole { u64::MAX } else { end };
-        let inbound = gap::request(visit, &found.head, &wanted).send(visit).await;
+        let mut outbound = gap::request(visit, &found.head, &wanted);
+        outbound.may_ask_caches = false;
+        let inbound = outbound.send(visit).await;
         let inbound = inbound.map_err(|error| Arc::new(error) as Failure)?;
         inbound.tab.blame(Forward::Partial.as_str());
         let Some(position) = start_of(visit, found, &inbound).filter(|&at| at <= proof.start)

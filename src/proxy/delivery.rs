@@ -14,6 +14,7 @@ use tokio::time::timeout;
 use super::body::{Content, Frames};
 use super::catch_up::{CatchUp, Proof};
 use super::gap::{self, Cut};
+use super::hops::Provenance;
 use super::lookup::Found;
 use super::status::Forward;
 use super::visit::Visit;
@@ -31,7 +32,7 @@ pub fn respond(
     visit: &Arc<Visit>,
     found: &Found,
     answer: Answer,
-    head: Response<()>,
+    mut head: Response<()>,
     bought: Bought,
 ) -> Response<Content> {
     let store = &visit.proxy.store;
@@ -57,8 +58,15 @@ pub fn respond(
             Content::Streamed(delivery.frames())
         }
     };
-    if let Some(bytes) = saved.filter(|_| visit.is_attended()) {
+    if let Some(bytes) = saved.filter(|_| visit.saves_money()) {
         visit.route().savings.served(bytes);
+    }
+    if visit.hop.is_some() {
+        head.extensions_mut().insert(Provenance {
+            route: found.object.route,
+            audience: found.object.audience,
+            received: found.head.received(),
+        });
     }
     head.map(|()| content)
 }
@@ -154,9 +162,11 @@ impl Delivery {
         gap: Range<u64>,
         failure: Option<Failure>,
     ) -> Result<Option<Landing>, Failure> {
+        let cut = failure.as_ref().and_then(|it| it.downcast_ref::<Cut>());
+        let (avoid, was_hop) = cut.map_or((None, false), |cut| (cut.link, cut.was_hop));
         if let Some(proof) = self.proof.take() {
-            // Only a reader that fell behind starts again. A failure would be bought twice.
-            failure.map_or(Ok(()), Err)?;
+            // What the origin broke off is not started again, since it would be bought twice.
+            failure.filter(|_| !was_hop).map_or(Ok(()), Err)?;
             let catch_up = CatchUp::start(&self.visit, &self.found, *proof, self.reader.left().end);
             self.catching_up = Some(catch_up.await?.ok_or_else(discontinued)?);
             self.bought = u64::MAX;
@@ -184,16 +194,13 @@ impl Delivery {
             Role::Follow(_) => store.flights.alone(&visit.key),
         };
         let mut outbound = gap::request(&visit, &self.found.head, &gap);
-        let cut = failure
-            .as_ref()
-            .and_then(|failure| failure.downcast_ref::<Cut>());
-        outbound.errand.avoid = cut.map(|cut| cut.link);
+        (outbound.errand.avoid, outbound.may_ask_caches) = (avoid, !was_hop);
         let inbound = outbound
             .send(&visit)
             .await
             .map_err(|error| Arc::new(error) as Failure)?;
         let range = gap::brought(&visit, &self.found, &gap, &inbound).ok_or_else(discontinued)?;
-        let filling = store.extend(&self.found.object, range.clone());
+        let filling = store.extend(&self.found.object, range.clone(), inbound.custody);
         self.read_from(
             &range,
             gap::fill(filling, flight, inbound, Forward::Partial),
@@ -204,7 +211,10 @@ impl Delivery {
 
 impl Drop for Delivery {
     fn drop(&mut self) {
-        if self.visit.is_attended() && self.sent > self.bought {
+        if let Some(sharing) = &self.visit.proxy.peers.sharing {
+            sharing.notice(&self.found.object);
+        }
+        if self.visit.saves_money() && self.sent > self.bought {
             self.visit
                 .route()
                 .savings

@@ -6,6 +6,7 @@ use http::header::{ALLOW, CACHE_CONTROL, CONNECTION, PROXY_AUTHENTICATE, X_CONTE
 use http::{HeaderName, HeaderValue, StatusCode};
 use tokio::task::JoinError;
 
+use super::hops::HopError;
 use super::reply::Reply;
 use super::status::Outcome;
 use crate::egress::EgressError;
@@ -46,6 +47,8 @@ pub enum ProxyError {
     NotCached,
     #[error("the stored response may not be used unless the origin confirms it, and {0}")]
     CannotValidate(UpstreamError),
+    #[error(transparent)]
+    Hop(#[from] HopError),
     #[error("the fetch stopped unexpectedly: {0}")]
     Internal(JoinError),
     #[error(transparent)]
@@ -63,6 +66,8 @@ pub enum UpstreamError {
     ReadOnly,
     #[error("the origin's redirects go on for too long, or in a circle")]
     Redirects,
+    #[error("nothing is fetched for a sibling or a peer")]
+    CacheOnly,
     #[error(transparent)]
     Edge(#[from] EdgeError),
 }
@@ -78,7 +83,7 @@ impl ProxyError {
             Self::NotAClient(_) | Self::NoTunnels | Self::NameInTunnel => {
                 (StatusCode::FORBIDDEN, DENIED)
             }
-            Self::UnknownLink => (StatusCode::FORBIDDEN, DENIED),
+            Self::UnknownLink | Self::Hop(_) => (StatusCode::FORBIDDEN, DENIED),
             Self::BadBody(_) => (StatusCode::BAD_GATEWAY, "http_response_incomplete"),
             Self::NoCredentials => (StatusCode::PROXY_AUTHENTICATION_REQUIRED, DENIED),
             Self::Misdirected => (StatusCode::MISDIRECTED_REQUEST, DENIED),
@@ -95,6 +100,7 @@ impl ProxyError {
             Self::Upstream(error) | Self::CannotValidate(error) => match error {
                 UpstreamError::Egress(error) => (error.status(), error.proxy_status()),
                 UpstreamError::Name(_) => (StatusCode::BAD_REQUEST, BAD_REQUEST),
+                UpstreamError::CacheOnly => (StatusCode::GATEWAY_TIMEOUT, DENIED),
                 UpstreamError::Redirects => (StatusCode::BAD_GATEWAY, "http_protocol_error"),
                 UpstreamError::ReadOnly => (StatusCode::METHOD_NOT_ALLOWED, BAD_REQUEST),
                 UpstreamError::Edge(EdgeError::NoMirror(_)) => {

@@ -24,6 +24,8 @@ pub struct Explanation {
     pub price_per_gb: Option<f64>,
     /// In the order that they would be tried.
     pub links: Vec<LinkState>,
+    /// The other node of the cluster that keeps it, and can say more.
+    pub owner: Option<String>,
     /// Whether any of it is held.
     pub cached: bool,
     /// One word, and then the same for a person.
@@ -64,10 +66,15 @@ pub fn explain(proxy: &Proxy, target: &Target) -> Explanation {
     let _on_disk = proxy.store.recall_blocking(&key, proxy.routes[route].id);
     let objects = proxy.store.variants(&key).unwrap_or_default();
     let variants: Vec<_> = objects.iter().map(|object| Variant::of(object)).collect();
+    let owner = proxy.peers.cluster.as_ref().and_then(|cluster| {
+        let owner = cluster.roster().owners(&key, 0).next()?.address.clone();
+        (owner != cluster.address).then(|| owner.to_string())
+    });
     let reason = match (variants.last(), proxy.recent.last(target)) {
         _ if origin.overrides.bypass || plan.is_some_and(|plan| !plan.is_kept()) => "bypass",
         (Some(variant), _) if variant.length != Some(variant.held_bytes) => "partial-copy",
         (Some(variant), _) => &variant.state,
+        (None, _) if owner.is_some() => "owner",
         (None, Some(miss)) if miss.stored => "evicted",
         (None, Some(miss)) => miss.reason(),
         (None, None) => "not-seen",
@@ -80,6 +87,7 @@ pub fn explain(proxy: &Proxy, target: &Target) -> Explanation {
         link: chosen.map(|link| link.name.to_string()),
         price_per_gb: chosen.and_then(|link| Some(link.quote?.per_gb())),
         links: candidates.iter().map(LinkState::of).collect(),
+        owner,
         cached: !variants.is_empty(),
         why: in_words(reason).to_owned(),
         reason: reason.to_owned(),
@@ -140,6 +148,9 @@ fn in_words(reason: &str) -> &str {
         "status" => "its status is not one that may be stored",
         "partial" => "the origin sent ranges that cannot be stored",
         "too-large" => "it is larger than the cache",
+        "owner" => "another node of the cluster keeps it",
+        "peer" => "a peer holds it, and supplies it for nothing",
+        "parent" | "sibling" => "it came from another proxy, and was not kept here",
         "disk-busy" => "the disk could not keep up",
         "free" => "fetching it costs nothing",
         "not-worth-it" => "what it would displace saves more money",

@@ -68,7 +68,7 @@ async fn complete(
         Update::Mismatch => {}
     }
     let now = inbound.response_time;
-    let answer = rules::answer(&found.head, &visit.request, now);
+    let answer = visit.answer(&found.head, now);
     let mut head = answer.head(&found.head, Some(found.head.age(now)));
     found
         .head
@@ -77,7 +77,10 @@ async fn complete(
     status.ttl = Some(found.head.ttl(now));
     let link = inbound.link;
 
-    let filling = visit.proxy.store.extend(&found.object, range.clone());
+    let filling = visit
+        .proxy
+        .store
+        .extend(&found.object, range.clone(), inbound.custody);
     status.note(filling.kept);
     let cursor = gap::fill(filling, flight, inbound, Forward::Partial);
     let response = delivery::respond(visit, &found, answer, head, Bought::Range(range, cursor));

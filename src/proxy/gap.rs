@@ -3,32 +3,39 @@
 //! Invariant: bytes join an object only if a strong validator shows them to be of its version.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use http::header::{ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_LENGTH, IF_RANGE, RANGE};
 use http::{HeaderValue, Method, StatusCode};
 use http_body_util::BodyExt;
 
 use super::error::UpstreamError;
+use super::hops::stripes;
+use super::inbound::Inbound;
 use super::lookup::Found;
 use super::status::Forward;
-use super::upstream::{Inbound, Outbound};
+use super::upstream::Outbound;
 use super::visit::Visit;
 use crate::money::LinkId;
 use crate::rules::{self, RangeSpec, Stored};
-use crate::store::{Cursor, Filling, Flight, Source};
+use crate::store::{Cursor, Filling, Flight, Selection, Severity, Source};
 
 /// A download that broke off, and the link that it was on.
 #[derive(Debug, thiserror::Error)]
 #[error("{cause}")]
 pub struct Cut {
-    pub link: LinkId,
+    pub link: Option<LinkId>,
+    /// Whether it was coming from another farthing.
+    pub was_hop: bool,
     cause: UpstreamError,
 }
 
 /// Asks for `gap` of the version that `head` describes.
-pub fn request(visit: &Visit, head: &Stored, gap: &Range<u64>) -> Outbound {
+pub fn request(visit: &Visit, head: &Arc<Stored>, gap: &Range<u64>) -> Outbound {
+    let gap = stripes::clip(visit, head, gap.clone());
     let mut outbound = Outbound::new(visit);
     outbound.method = Method::GET;
+    outbound.continues = Some(head.clone());
     outbound.errand.interim = None;
     let headers = &mut outbound.headers;
     rules::make_unconditional(headers);
@@ -70,12 +77,17 @@ pub fn brought(
     };
     if range.is_none() {
         visit.proxy.store.retire(&found.object);
+        // Other nodes hold stripes of it, and one would go on offering the start.
+        if stripes::apply_to(visit) {
+            (visit.proxy.peers).announce(Selection::Key(&visit.key), Severity::Hard);
+        }
     }
     range.filter(|range| range.contains(&gap.start))
 }
 
 /// Runs a fill from the origin's body, and tells the flight's followers of it.
 pub fn fill(filling: Filling, flight: Flight, inbound: Inbound, why: Forward) -> Cursor {
+    let was_hop = inbound.supplier.is_some();
     let Inbound {
         body, link, tab, ..
     } = inbound;
@@ -85,7 +97,11 @@ pub fn fill(filling: Filling, flight: Flight, inbound: Inbound, why: Forward) ->
             .map_or_else(|why| why.as_str(), |()| why.as_str()),
     );
     flight.land(&filling.object, Some(&filling.cursor));
-    let source = Source::new(body.map_err(move |cause| Cut { link, cause }));
+    let source = Source::new(body.map_err(move |cause| Cut {
+        link,
+        was_hop,
+        cause,
+    }));
     let fill = filling.fill.run(source);
     tokio::spawn(async move {
         let unread = fill.await;

@@ -17,6 +17,12 @@ pub enum Inflow {
     Name(Mutex<Verified>),
 }
 
+impl From<Download> for Inflow {
+    fn from(body: Download) -> Self {
+        Self::Origin(body)
+    }
+}
+
 impl Body for Inflow {
     type Data = Bytes;
     type Error = UpstreamError;

@@ -8,10 +8,10 @@ use http::{HeaderMap, Response, StatusCode};
 
 use super::delivery::{self, Bought};
 use super::gap;
+use super::inbound::Inbound;
 use super::lookup::Found;
 use super::reply::Reply;
 use super::status::{Forward, Outcome};
-use super::upstream::Inbound;
 use super::visit::{Purpose, Visit};
 use crate::rules::{self, Answer, ContentRange, Reuse, Stored, Unstorable};
 use crate::store::{Arrival, Flight, Object};
@@ -78,22 +78,23 @@ pub fn keep(
     let range = part.clone().unwrap_or(0..head.length().unwrap_or(u64::MAX));
     // The client gets the origin's own words, unless the origin ignored its range or conditions.
     let as_sent = || Response::from_parts(inbound.head.clone(), ());
-    let (response, answer) = match (part, rules::answer(&head, &visit.request, now)) {
-        (Some(part), _) => (as_sent(), Answer::Part(part)),
+    let (response, answer) = match (part, visit.answer(&head, now)) {
+        (Some(part), _) if !inbound.is_stripe => (as_sent(), Answer::Part(part)),
         (None, Answer::Whole | Answer::Parts(_)) => (as_sent(), Answer::Whole),
-        (None, answer) => (head_for_fetcher(&head, &answer, &inbound), answer),
+        (_, answer) => (head_for_fetcher(&head, &answer, &inbound), answer),
     };
     note_whether_shared(visit, &head, now);
     let arrival = Arrival {
         object: Object::new(
             visit.key.clone(),
             head.clone(),
-            visit.route().id,
+            inbound.route,
             inbound.audience,
         ),
         range: range.clone(),
         request: &visit.request.headers,
         most_variants: visit.proxy.config.limits.variants,
+        custody: inbound.custody,
     };
     if visit.purpose == Purpose::Prefetch {
         arrival.object.vouch_for();

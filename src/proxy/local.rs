@@ -51,7 +51,10 @@ fn auto_config(visit: &Visit) -> Option<Reply> {
         _ => visit.proxy.ports.proxy.port(),
     };
     let address = Authority::try_from(format!("{}:{port}", visit.target.host())).ok()?;
-    let script = pac::script(&visit.proxy.config, &address);
+    let roster = visit.proxy.peers.cluster.as_ref().map(|it| it.roster());
+    let members = roster.iter().flat_map(|roster| roster.members());
+    let nodes: Vec<_> = members.map(|member| member.address.clone()).collect();
+    let script = pac::script(&visit.proxy.config, &address, &nodes);
     let mut reply = Reply::own(StatusCode::OK, "pac", pac::CONTENT_TYPE, script);
     let lifetime = HeaderValue::from_static("private, max-age=300");
     reply.response.headers_mut().insert(CACHE_CONTROL, lifetime);

@@ -44,14 +44,17 @@ pub fn find(visit: &Visit) -> Result<Hit, Miss> {
 }
 
 pub fn find_among(visit: &Visit, objects: &[Arc<Object>]) -> Result<Hit, Miss> {
-    let found = select(visit, objects)?;
-    let now = SystemTime::now();
+    let mut found = select(visit, objects)?;
+    let (now, cluster) = (SystemTime::now(), visit.proxy.peers.cluster.as_ref());
+    if cluster.is_some_and(|cluster| cluster.doubts(found.head.received(), now)) {
+        found.head = found.head.invalidated().into();
+    }
     let (age, needs_refresh) = match rules::reuse(&found.head, &visit.request.headers, now) {
         Reuse::Serve { age } => (age, false),
         Reuse::ServeWhileRevalidating { age } => (age, true),
         Reuse::Validate(reason) => return Err(Miss::Unconfirmed(found, reason)),
     };
-    let (answer, is_arriving) = found.answer(&visit.request, now)?;
+    let (answer, is_arriving) = found.answer(visit, now)?;
     Ok(Hit {
         found,
         answer,
@@ -85,13 +88,9 @@ fn select(visit: &Visit, objects: &[Arc<Object>]) -> Result<Found, Miss> {
 
 impl Found {
     /// What the request should be sent, and whether some of those bytes are still arriving.
-    pub fn answer(
-        &self,
-        request: &request::Parts,
-        now: SystemTime,
-    ) -> Result<(Answer, bool), Miss> {
-        let answer = rules::answer(&self.head, request, now);
-        let coverage = match (&answer, self.range_of(&answer, request)) {
+    pub fn answer(&self, visit: &Visit, now: SystemTime) -> Result<(Answer, bool), Miss> {
+        let answer = visit.answer(&self.head, now);
+        let coverage = match (&answer, self.range_of(&answer, &visit.request)) {
             (Answer::Parts(multipart), _) => {
                 let mut coverages = multipart
                     .parts

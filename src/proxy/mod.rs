@@ -12,6 +12,8 @@ mod error;
 mod explain;
 mod fetch;
 mod gap;
+mod hops;
+mod inbound;
 mod inflow;
 mod intake;
 mod interim;
@@ -85,6 +87,10 @@ async fn respond(
     let target = Target::parse(&request, client.connection.secure)?;
     record.target = Some(target.clone());
     access::remove_connection_options(&mut request.headers);
+    if let Some(admitted) = hops::admit(&proxy, &request, &target)? {
+        let visit = Visit::for_hop(proxy, client, request, target, admitted.hop);
+        return Ok(Box::pin(hops::answer(visit, admitted, body)).await);
+    }
     let upgrade = request.extensions.remove();
     let visit = Visit::new(proxy, client, request, target);
 
@@ -95,15 +101,23 @@ async fn respond(
     if visit.request.method == Method::CONNECT {
         return Box::pin(tunnel::open(visit, upgrade)).await;
     }
+    serve(&visit, body, upgrade).await
+}
+
+async fn serve(
+    visit: &Arc<Visit>,
+    body: Incoming,
+    upgrade: Option<OnUpgrade>,
+) -> Result<Reply, ProxyError> {
     match &visit.plan {
-        Some(plan) => Box::pin(presets::respond(&visit, plan, body, upgrade)).await,
+        Some(plan) => Box::pin(presets::respond(visit, plan, body, upgrade)).await,
         None => answer(visit, None, body, upgrade).await,
     }
 }
 
 /// From the store or the origin. A caller may have its own reason to `bypass` the store.
 async fn answer(
-    visit: Arc<Visit>,
+    visit: &Arc<Visit>,
     bypass: Option<Bypass>,
     body: Incoming,
     upgrade: Option<OnUpgrade>,

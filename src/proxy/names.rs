@@ -15,7 +15,7 @@ use super::client::{Client, Connection};
 use super::error::UpstreamError;
 use super::state::Proxy;
 use super::visit::Visit;
-use super::{cache, lookup};
+use super::{cache, hops, lookup};
 use crate::egress::Fetched;
 use crate::names::edge::{Network, Verified};
 use crate::names::wire::Name;
@@ -30,13 +30,10 @@ pub async fn fetch(
         return Err(UpstreamError::ReadOnly);
     }
     let proxy = &visit.proxy;
-    // The upstream of `*` is some site of the operator's, and no mirror of every name.
-    let upstream = visit
-        .origin()
-        .upstream
-        .as_ref()
-        .filter(|_| !visit.is_catch_all());
     let resolvers = proxy.config.names.resolvers.iter();
+    let (peer, at_peer) = hops::conduit(visit).unzip();
+    let at_upstream = visit.upstream().map(ToString::to_string);
+    let known = [(Trust::Peer, at_peer), (Trust::Operator, at_upstream)];
     let network = Network {
         client: names::Client {
             config: proxy.config.clone(),
@@ -44,25 +41,25 @@ pub async fn fetch(
             address: visit.peer(),
             host: Some(visit.target.host().into()),
             via: request.headers.get_all(VIA).iter().cloned().collect(),
+            peer,
         },
         resolvers: resolvers.filter_map(|url| url.parse().ok()).collect(),
-        neighbours: proxy
-            .sharing
-            .as_ref()
-            .map(|sharing| sharing.neighbours.clone()),
-        upstream: upstream.and_then(|url| Some(Trust::Operator.of(url.to_string().parse().ok()?))),
+        neighbours: proxy.stall.as_ref().map(|stall| stall.neighbours.clone()),
+        known: (known.into_iter())
+            .filter_map(|(trust, url)| Some(trust.of(url?.parse().ok()?)))
+            .collect(),
     };
     let fetched = proxy
         .edge
         .clone()
         .fetch(network, name.clone(), &request)
         .await?;
-    if let Some(sharing) = proxy
-        .sharing
+    if let Some(stall) = proxy
+        .stall
         .as_ref()
         .filter(|_| fetched.response.status().is_success())
     {
-        sharing.offer(&name);
+        stall.offer(&name);
     }
     Ok(fetched)
 }

@@ -11,14 +11,18 @@ use crate::config::{Config, HostPattern, Hosts};
 
 pub const CONTENT_TYPE: &str = "application/x-ns-proxy-autoconfig";
 
-/// The script for a browser that reached the proxy's port at `fetched_from`.
-pub fn script(config: &Config, fetched_from: &Authority) -> String {
+/// The script for a browser that reached the proxy's port at `fetched_from`. `nodes` are those
+/// of its cluster, if it has one.
+pub fn script(config: &Config, fetched_from: &Authority, nodes: &[Authority]) -> String {
     let pac = &config.pac;
-    let address = proxy_address(config, pac.address.as_ref().unwrap_or(fetched_from));
-    let fall_back = if pac.fall_back { "; DIRECT" } else { "" };
+    let addresses = match (&pac.address, nodes) {
+        (None, [_, _, ..]) => nodes,
+        (address, _) => std::slice::from_ref(address.as_ref().unwrap_or(fetched_from)),
+    };
+    let proxy = |address| format!("PROXY {}", proxy_address(config, address));
+    let proxies: Value = addresses.iter().map(proxy).collect();
+    let fall_back = json!(if pac.fall_back { "; DIRECT" } else { "" });
     let names = json!(format!("*.{}", config.names.suffix));
-    let proxy_only = json!(format!("PROXY {address}"));
-    let proxy = json!(format!("PROXY {address}{fall_back}"));
 
     // The browser's loopback is not the proxy's.
     let hosts = ["localhost", "*.localhost"].map(str::to_owned).into_iter();
@@ -35,8 +39,8 @@ pub fn script(config: &Config, fetched_from: &Authority) -> String {
         })
         .collect();
     format!(
-        "var proxy = {proxy};\n\
-         var proxyOnly = {proxy_only};\n\
+        "var proxies = {proxies};\n\
+         var fallBack = {fall_back};\n\
          var names = {names};\n\
          var directHosts = {hosts};\n\
          var directNetworks = {networks};\n\
@@ -70,13 +74,21 @@ const RULES: &str = r#"
 function FindProxyForURL(url, host) {
   host = host.toLowerCase().replace(/^\[|\]$|\.$/g, "");
   // Only the proxy verifies a name.
-  if (matches(host, names)) return proxyOnly;
+  if (matches(host, names)) return proxiesFor(host);
   var address = partsOf(host);
   var direct = address
     ? some(directNetworks, address, inNetwork)
     : some(directHosts, host, matches) ||
       (host.indexOf(".") < 0 && !some(plainOrigins, host, matches));
-  return direct ? "DIRECT" : proxy;
+  return direct ? "DIRECT" : proxiesFor(host) + fallBack;
+}
+
+// Each host starts at another place in the list, so that browsers spread over a cluster.
+function proxiesFor(host) {
+  var hash = 0;
+  for (var i = 0; i < host.length; i++) hash = (hash * 31 + host.charCodeAt(i)) % 65521;
+  var first = hash % proxies.length;
+  return proxies.slice(first).concat(proxies.slice(0, first)).join("; ");
 }
 
 function some(list, item, test) {
@@ -129,7 +141,7 @@ mod tests {
     fn verdict(toml: &str, fetched_from: &str, host: &str) -> String {
         let config = Config::parse(toml, Path::new("")).unwrap();
         let file = tempfile::NamedTempFile::new().unwrap();
-        std::fs::write(&file, script(&config, &fetched_from.parse().unwrap())).unwrap();
+        std::fs::write(&file, script(&config, &fetched_from.parse().unwrap(), &[])).unwrap();
         let output = Command::new("pactester")
             .args(["-u", "https://hidden.example/", "-h", host, "-p"])
             .arg(file.path())

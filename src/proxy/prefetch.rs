@@ -15,7 +15,7 @@ use super::client::{Client, Connection};
 use super::error::ProxyError;
 use super::reply::Reply;
 use super::state::Proxy;
-use super::status::Outcome;
+use super::status::Supplier;
 use super::visit::{Purpose, Visit};
 use crate::egress::Health;
 use crate::money::{self, Money, Quote};
@@ -90,7 +90,7 @@ async fn carry_out(
     if !is_affordable(0) {
         return Ok(Done::OverLimit);
     }
-    let head = cache::respond(visit(proxy, order, Method::HEAD)).await;
+    let head = cache::respond(&visit(proxy, order, Method::HEAD)).await;
     report.cost = quote.per_request.to_f64();
     if head
         .as_ref()
@@ -100,7 +100,7 @@ async fn carry_out(
     {
         return Ok(Done::OverLimit);
     }
-    let reply = cache::respond(get)
+    let reply = cache::respond(&get)
         .await
         .map_err(|error: ProxyError| error.to_string())?;
     report.cost = requests.to_f64();
@@ -108,14 +108,15 @@ async fn carry_out(
     if !code.is_success() {
         return Err(format!("the origin answered {code}"));
     }
-    if status.outcome == Outcome::Miss && !status.stored {
+    let is_bought = !status.is_hit_anywhere();
+    if is_bought && !status.stored && !matches!(status.supplier, Some((Supplier::Owner, _))) {
         report.reason = Some(status.reason().to_owned());
         return Ok(Done::NotStored);
     }
     let mut body = Body::new(reply.response.into_body(), None);
     while let Some(frame) = body.frame().await {
         let frame = frame.map_err(|failure| failure.to_string())?;
-        if status.outcome == Outcome::Miss {
+        if is_bought {
             report.bytes += frame.data_ref().map_or(0, |data| data.len() as u64);
             report.cost = (requests + quote.per_byte * report.bytes).to_f64();
         }
@@ -123,7 +124,7 @@ async fn carry_out(
             return Ok(Done::OverLimit);
         }
     }
-    Ok(if status.outcome == Outcome::Miss {
+    Ok(if is_bought {
         Done::Stored
     } else {
         Done::AlreadyStored
@@ -137,13 +138,9 @@ fn visit(proxy: &Arc<Proxy>, order: &Order, method: Method) -> Arc<Visit> {
     );
     let (mut request, ()) = Request::new(()).into_parts();
     request.method = method;
-    Visit::with_purpose(
-        proxy.clone(),
-        client.into(),
-        request,
-        order.target.clone(),
-        Purpose::Prefetch,
-    )
+    let mut visit = Visit::routed(proxy.clone(), client.into(), request, order.target.clone());
+    visit.purpose = Purpose::Prefetch;
+    visit.into()
 }
 
 /// The price on the link that would be taken now, and when a byte will be cheapest.

@@ -16,26 +16,30 @@ use tokio::sync::Notify;
 
 use super::body::Content;
 use super::error::ProxyError;
+use super::inbound::Inbound;
 use super::reply::Reply;
 use super::status::{Forward, Outcome};
-use super::upstream::{Inbound, Outbound};
+use super::upstream::Outbound;
 use super::visit::{Visit, key_of};
-use super::{intake, tunnel};
+use super::{hops, intake, tunnel};
 use crate::egress::Upload;
-use crate::rules::{self, Bypass};
+use crate::rules::{self, Bypass, Key};
 use crate::store::{Selection, Severity};
 
 pub async fn pass(
-    visit: Arc<Visit>,
+    visit: &Arc<Visit>,
     bypass: Bypass,
     body: Incoming,
     upgrade: Option<OnUpgrade>,
 ) -> Result<Reply, ProxyError> {
-    let outbound = outbound(&visit, body, upgrade.is_some());
-    let sent = visit.client.interims.open_during(outbound.send(&visit));
+    let outbound = outbound(visit, body, upgrade.is_some());
+    let sent = visit
+        .client
+        .interims
+        .open_during(outbound.send_to_origin(visit));
     let mut inbound = sent.await?;
     inbound.tab.blame(bypass.as_str());
-    invalidate(&visit, &inbound).await;
+    invalidate(visit, &inbound).await;
 
     let forward = match bypass {
         Bypass::Method => Forward::Method,
@@ -51,16 +55,17 @@ pub async fn pass(
         return Ok(Reply {
             response: Response::from_parts(inbound.head, Content::EMPTY),
             status,
-            link: Some(link),
+            link,
+            is_hop: false,
             tunnel: Some(tunnel::join(client, TokioIo::new(origin), idle)),
         });
     }
     // RFC 9110 §9.3.3: the response to a POST may say that it is the URL's new content.
     if bypass == Bypass::Method
-        && let Ok(head) = rules::storable(&inbound.exchange(&visit))
+        && let Ok(head) = rules::storable(&inbound.exchange(visit))
     {
         let flight = visit.proxy.store.flights.alone(&visit.key);
-        return Ok(intake::keep(&visit, inbound, flight, forward, head));
+        return Ok(intake::keep(visit, inbound, flight, forward, head));
     }
     Ok(Reply::new(inbound.relay(), status).by(link))
 }
@@ -120,6 +125,13 @@ async fn invalidate(visit: &Arc<Visit>, inbound: &Inbound) {
             .iter()
             .map(|name| Selection::Group { name, origin });
         for selection in keys.iter().map(Selection::Key).chain(groups) {
+            // A URL with a credential in it is not written to the cluster's store.
+            let is_secret = |key: &Key| rules::redacted(key.as_str()).is_some();
+            if hops::is_possible(&visit.proxy)
+                && !matches!(selection, Selection::Key(key) if is_secret(key))
+            {
+                visit.proxy.peers.announce(selection, Severity::Hard);
+            }
             if let Err(error) = visit.proxy.store.purge(selection, Severity::Hard) {
                 tracing::warn!("cannot remove an outdated response from the disk: {error}");
             }

@@ -17,6 +17,8 @@ pub struct Reply {
     pub link: Option<LinkId>,
     /// What the connection carries after the response. It gives the bytes sent to the client.
     pub tunnel: Option<BoxFuture<'static, u64>>,
+    /// Whether it is for another farthing, which reads a receipt in place of `Cache-Status`.
+    pub is_hop: bool,
 }
 
 impl Reply {
@@ -26,12 +28,12 @@ impl Reply {
             status,
             link: None,
             tunnel: None,
+            is_hop: false,
         }
     }
 
     /// The same, noted as fetched by `link`.
-    pub fn by(self, link: LinkId) -> Self {
-        let link = Some(link);
+    pub fn by(self, link: Option<LinkId>) -> Self {
         Self { link, ..self }
     }
 
@@ -40,10 +42,11 @@ impl Reply {
         status: StatusCode,
         detail: &'static str,
         content_type: &'static str,
-        text: String,
+        text: impl Into<Bytes>,
     ) -> Self {
+        let text = text.into();
         let length = text.len();
-        let mut response = Response::new(Content::Whole(Bytes::from(text)));
+        let mut response = Response::new(Content::Whole(text));
         *response.status_mut() = status;
         let headers = response.headers_mut();
         headers.insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
@@ -60,8 +63,10 @@ impl Reply {
         if record.method == Method::HEAD {
             *self.response.body_mut() = Content::EMPTY;
         }
-        let headers = self.response.headers_mut();
-        headers.append(CACHE_STATUS, self.status.to_header());
+        if !self.is_hop {
+            let headers = self.response.headers_mut();
+            headers.append(CACHE_STATUS, self.status.to_header());
+        }
         let Some(tunnel) = self.tunnel else {
             return self
                 .response

@@ -12,8 +12,10 @@ use super::stats::{Stats, Tally};
 use crate::books::{Books, Savings};
 use crate::config::Config;
 use crate::egress::{self, Egress};
-use crate::names::Sharing;
+use crate::names::Stall;
 use crate::names::edge::Edge;
+use crate::peers::Peers;
+use crate::peers::cluster::DatabaseError;
 use crate::store::{self, PriceList, Store};
 
 pub struct Proxy {
@@ -22,8 +24,9 @@ pub struct Proxy {
     pub books: Books,
     pub egress: Arc<Egress>,
     pub edge: Arc<Edge>,
+    pub peers: Arc<Peers>,
     /// Set in ad hoc mode.
-    pub(super) sharing: Option<Sharing>,
+    pub(super) stall: Option<Stall>,
     pub ports: ProxyPorts,
     pub(super) via: Via,
     /// One for each of the config's origins.
@@ -52,6 +55,8 @@ pub enum SetupError {
     Egress(#[from] egress::SetupError),
     #[error(transparent)]
     Log(#[from] LogError),
+    #[error(transparent)]
+    Cluster(#[from] DatabaseError),
     #[error("cannot start the disk tier: {0}")]
     Store(std::io::Error),
 }
@@ -61,19 +66,21 @@ impl Proxy {
         config: Config,
         books: Books,
         ports: ProxyPorts,
-        sharing: Option<Sharing>,
+        stall: Option<Stall>,
     ) -> Result<Self, SetupError> {
         let egress = Egress::new(&config, books.clone(), ports.admin)?;
         let routes = routes(&config, &books);
         let prices = price_list(&config, &egress, &routes);
         let store = Store::open(&config.cache, config.state_dir.as_deref(), prices);
+        let store = store.map_err(SetupError::Store)?;
         let presets = Arc::new(presets::Memory::new());
         presets.prepare(&config);
         Ok(Self {
-            store: store.map_err(SetupError::Store)?,
+            peers: Peers::new(&config, store.clone(), ports.proxy)?.into(),
+            store,
             presets,
             edge: Arc::new(Edge::new()),
-            sharing,
+            stall,
             log: config
                 .access_log
                 .as_ref()
@@ -111,7 +118,8 @@ impl Proxy {
             ports: self.ports,
             egress: egress.into(),
             edge: self.edge.clone(),
-            sharing: self.sharing.clone(),
+            peers: self.peers.clone(),
+            stall: self.stall.clone(),
             log,
             books,
             config: config.into(),
@@ -126,6 +134,7 @@ impl Proxy {
         self.books.record_shadows(self.store.take_shadow_costs());
         self.books.tick();
         self.reprice();
+        self.peers.cluster.iter().for_each(|cluster| cluster.tick());
         self.store.sweep();
     }
 

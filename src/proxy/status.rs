@@ -17,6 +17,17 @@ pub struct CacheStatus {
     pub stored: bool,
     /// Why the response was not stored, or else what is unusual about it.
     pub detail: Option<&'static str>,
+    /// The other farthing that answered, and whether it was a hit there.
+    pub supplier: Option<(Supplier, bool)>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Supplier {
+    /// The node of this one's cluster that keeps the object.
+    Owner,
+    Sibling,
+    Peer,
+    Parent,
 }
 
 #[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
@@ -56,6 +67,7 @@ impl CacheStatus {
             ttl: None,
             stored: false,
             detail: None,
+            supplier: None,
         }
     }
 
@@ -71,14 +83,24 @@ impl CacheStatus {
         self.detail = kept.err().map(NotKept::as_str);
     }
 
+    /// Whether it was a hit here, or at the farthing that supplied it.
+    pub fn is_hit_anywhere(&self) -> bool {
+        self.outcome.is_hit() || self.supplier.is_some_and(|(_, is_hit)| is_hit)
+    }
+
     /// The one word that best says why it went as it did.
     pub fn reason(&self) -> &'static str {
         let forward = self.forward.map(Forward::as_str);
-        self.detail.or(forward).unwrap_or("fresh")
+        let supplier = self.supplier.map(|(supplier, _)| supplier.as_str());
+        supplier.or(self.detail).or(forward).unwrap_or("fresh")
     }
 
     pub fn to_header(self) -> HeaderValue {
         let mut text = String::with_capacity(64);
+        if let Some((supplier, is_hit)) = self.supplier {
+            let outcome = if is_hit { "; hit, " } else { "; fwd=miss, " };
+            text.extend(["farthing-", supplier.as_str(), outcome]);
+        }
         text.push_str("farthing");
         match self.forward {
             Some(why) => text.extend(["; fwd=", why.as_str()]),
@@ -123,6 +145,17 @@ impl Outcome {
             Self::Tunnel => "tunnel",
             Self::Local => "local",
             Self::Error => "error",
+        }
+    }
+}
+
+impl Supplier {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Owner => "owner",
+            Self::Sibling => "sibling",
+            Self::Peer => "peer",
+            Self::Parent => "parent",
         }
     }
 }

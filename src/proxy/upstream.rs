@@ -1,25 +1,22 @@
-//! The one way to the origin: rewrites a request for the next hop, and its response for this one.
+//! The one way upstream: rewrites a request for the next hop, and sends it.
 
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use http::header::{CONNECTION, FORWARDED, HOST, MAX_FORWARDS, TE, UPGRADE, VIA};
-use http::{
-    HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, Version, response,
-};
+use http::header::{FORWARDED, HOST, MAX_FORWARDS, TE, VIA};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, StatusCode, Version};
 
-use super::body::Content;
 use super::error::UpstreamError;
+use super::inbound::Inbound;
 use super::inflow::Inflow;
-use super::presets;
-use super::status::{CacheStatus, Forward, Outcome};
+use super::status::Supplier;
 use super::visit::Visit;
-use super::{local, names};
-use crate::books::Tab;
+use super::{hops, local, names, presets};
 use crate::config::Rewrite;
-use crate::egress::{Audience, EgressError, Errand, Interim, Upload};
-use crate::money::LinkId;
-use crate::rules::{self, Exchange, Role, Stored};
+use crate::egress::{EgressError, Errand, Interim, Upload};
+use crate::names::edge::FromPeer;
+use crate::rules::{self, Stored};
+use crate::store::Custody;
 
 /// A request for the origin. It starts as the client's, less what concerns this hop.
 pub struct Outbound {
@@ -29,17 +26,10 @@ pub struct Outbound {
     pub errand: Errand,
     /// The stored response whose validators it carries.
     pub confirms: Option<Arc<Stored>>,
-}
-
-/// The origin's response, less what concerned that hop.
-pub struct Inbound {
-    pub head: response::Parts,
-    pub body: Inflow,
-    pub link: LinkId,
-    pub tab: Tab,
-    pub audience: Audience,
-    request_time: SystemTime,
-    pub response_time: SystemTime,
+    /// The one that it asks for more of.
+    pub continues: Option<Arc<Stored>>,
+    /// Whether siblings and peers may be asked. They are not, to mend what one of them broke.
+    pub may_ask_caches: bool,
 }
 
 impl Outbound {
@@ -63,7 +53,7 @@ impl Outbound {
             describe_client(visit, &mut headers);
         }
         headers.append(VIA, visit.proxy.via.entry(visit.request.version));
-        rewrite(&mut headers, &visit.origin().request_headers);
+        Rewrite::apply(&visit.origin().request_headers, &mut headers);
         let mut errand = Errand::new(visit.origin().clone(), visit.peer());
         errand.interim = interims_for(visit);
         Self {
@@ -72,10 +62,51 @@ impl Outbound {
             body: Upload::empty(),
             errand,
             confirms: None,
+            continues: None,
+            may_ask_caches: true,
         }
     }
 
+    /// The same request, which has no body.
+    pub fn again(&self) -> Self {
+        Self {
+            method: self.method.clone(),
+            headers: self.headers.clone(),
+            body: Upload::empty(),
+            errand: self.errand.clone(),
+            confirms: self.confirms.clone(),
+            continues: self.continues.clone(),
+            may_ask_caches: self.may_ask_caches,
+        }
+    }
+
+    /// The fields for another farthing, which makes the operator's changes itself.
+    pub fn for_hop(&self, visit: &Visit) -> HeaderMap {
+        let (asked, mut headers) = (&visit.request.headers, self.headers.clone());
+        for Rewrite::Set(name, _) | Rewrite::Remove(name) in &visit.origin().request_headers {
+            headers.remove(name);
+            for value in asked.get_all(name) {
+                headers.append(name, value.clone());
+            }
+        }
+        if let Some(signature) = visit.signature() {
+            signature.restore(&visit.target, asked, &mut headers);
+        }
+        headers
+    }
+
+    /// For a request that the store has a part in, so that another farthing's may answer it.
     pub async fn send(self, visit: &Visit) -> Result<Inbound, UpstreamError> {
+        match hops::is_possible(&visit.proxy) && visit.may_fetch() {
+            true => Box::pin(hops::fetch(self, visit)).await,
+            false => self.send_to_origin(visit).await,
+        }
+    }
+
+    pub async fn send_to_origin(self, visit: &Visit) -> Result<Inbound, UpstreamError> {
+        if !visit.may_fetch() {
+            return Err(UpstreamError::CacheOnly);
+        }
         let mut request = Request::new(self.body);
         *request.method_mut() = self.method;
         *request.headers_mut() = self.headers;
@@ -95,40 +126,12 @@ impl Outbound {
                 verifying.await?.map(|body| Inflow::Name(body.into()))
             }
         };
-        if !visit.is_attended() {
-            fetched.tab.overhead();
+        let is_from_peer = fetched.response.extensions().get::<FromPeer>().is_some();
+        let mut inbound = Inbound::new(visit, fetched, request_time, None);
+        if is_from_peer {
+            (inbound.supplier, inbound.custody) = (Some((Supplier::Peer, true)), Custody::Neither);
         }
-        let (mut head, body) = fetched.response.into_parts();
-        leave_hop(&mut head);
-        head.headers
-            .append(VIA, visit.proxy.via.entry(head.version));
-        head.version = Version::HTTP_11;
-        rewrite(&mut head.headers, &visit.origin().response_headers);
-        Ok(Inbound {
-            head,
-            body,
-            link: fetched.link,
-            tab: fetched.tab,
-            audience: fetched.audience,
-            request_time,
-            response_time: SystemTime::now(),
-        })
-    }
-}
-
-/// A 101 and a 426 must name protocols in `Upgrade` (RFC 9110 §7.8), and this proxy relays any.
-fn leave_hop(head: &mut response::Parts) {
-    let headers = &mut head.headers;
-    let protocols: Vec<_> = match head.status {
-        StatusCode::SWITCHING_PROTOCOLS | StatusCode::UPGRADE_REQUIRED => {
-            headers.get_all(UPGRADE).iter().cloned().collect()
-        }
-        _ => Vec::new(),
-    };
-    rules::remove_hop_by_hop(headers);
-    for protocol in protocols {
-        headers.insert(CONNECTION, HeaderValue::from_static("upgrade"));
-        headers.append(UPGRADE, protocol);
+        Ok(inbound)
     }
 }
 
@@ -151,37 +154,6 @@ fn interims_for(visit: &Visit) -> Option<Interim> {
     })
 }
 
-impl Inbound {
-    pub fn exchange<'a>(&'a self, visit: &'a Visit) -> Exchange<'a> {
-        let origin = visit.origin();
-        Exchange {
-            target: &visit.target,
-            request: &visit.request,
-            response: &self.head,
-            request_time: self.request_time,
-            response_time: self.response_time,
-            overrides: &origin.overrides,
-            // A preset states its terms as an origin does to its own cache.
-            role: match origin.upstream.is_some() || visit.plan.is_some() {
-                true => Role::Reverse,
-                false => Role::Forward,
-            },
-        }
-    }
-
-    pub fn status(&self, outcome: Outcome, why: Forward) -> CacheStatus {
-        CacheStatus {
-            forward_status: Some(self.head.status),
-            ..CacheStatus::forwarded(outcome, why)
-        }
-    }
-
-    /// The response as it is, for the one client that asked.
-    pub fn relay(self) -> Response<Content> {
-        Response::from_parts(self.head, Content::Relayed(Box::new(self.body)))
-    }
-}
-
 fn names_trailers(value: &HeaderValue) -> bool {
     let mut members = value.as_bytes().split(|&byte| byte == b',');
     members.any(|member| member.trim_ascii().eq_ignore_ascii_case(b"trailers"))
@@ -194,15 +166,6 @@ fn describe_client(visit: &Visit, headers: &mut HeaderMap) {
     let is_https = visit.target.as_str().starts_with("https:");
     let scheme = HeaderValue::from_static(if is_https { "https" } else { "http" });
     headers.insert(X_FORWARDED_PROTO, scheme);
-}
-
-fn rewrite(headers: &mut HeaderMap, rewrites: &[Rewrite]) {
-    for rewrite in rewrites {
-        match rewrite {
-            Rewrite::Set(name, value) => headers.insert(name, value.clone()),
-            Rewrite::Remove(name) => headers.remove(name),
-        };
-    }
 }
 
 const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");

@@ -8,12 +8,13 @@ use http::{Method, StatusCode};
 
 use super::delivery::{self, Bought};
 use super::error::ProxyError;
+use super::inbound::Inbound;
 use super::intake;
 use super::lookup::{Found, Miss};
 use super::presets;
 use super::reply::Reply;
 use super::status::{CacheStatus, Forward, Outcome};
-use super::upstream::{Inbound, Outbound};
+use super::upstream::Outbound;
 use super::visit::Visit;
 use crate::rules::{self, Failure, Update};
 use crate::store::Flight;
@@ -65,7 +66,7 @@ pub async fn validate(
 
 /// Whether the bytes that the client wants are held, or can be fetched by themselves.
 fn can_answer(visit: &Visit, found: &Found) -> bool {
-    let answer = found.answer(&visit.request, SystemTime::now());
+    let answer = found.answer(visit, SystemTime::now());
     !matches!(answer, Err(Miss::Partial(_, None)))
 }
 
@@ -115,7 +116,7 @@ fn confirm(
         return None;
     }
     status.ttl = Some(found.head.ttl(now));
-    let answer = rules::answer(&found.head, &visit.request, now);
+    let answer = visit.answer(&found.head, now);
     let head = intake::head_for_fetcher(&found.head, &answer, inbound);
     let response = delivery::respond(visit, &found, answer, head, Bought::Nothing);
     // Not before: its bytes would go before this client had a hold on them.
@@ -139,7 +140,7 @@ fn stand_in(
     {
         return None;
     }
-    let (answer, _) = found.answer(&visit.request, now).ok()?;
+    let (answer, _) = found.answer(visit, now).ok()?;
     let mut status = CacheStatus::forwarded(Outcome::Stale, forward);
     status.ttl = Some(found.head.ttl(now));
     status.detail = Some("stale-if-error");

@@ -2,15 +2,17 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use http::{Method, request};
 
 use super::client::Client;
+use super::hops::{Hop, Role, stripes};
 use super::state::{Proxy, Route};
-use crate::config::{Config, HostPattern, Origin};
+use crate::config::{Config, HostPattern, Origin, Upstream};
 use crate::names::wire::{Name, NameError};
-use crate::presets::{Plan, Setting};
-use crate::rules::{self, Key, Target};
+use crate::presets::{Plan, Setting, Signature};
+use crate::rules::{self, Answer, Key, Stored, Target};
 
 pub struct Visit {
     pub proxy: Arc<Proxy>,
@@ -22,6 +24,8 @@ pub struct Visit {
     /// Set if its origin has a preset.
     pub plan: Option<Box<Plan>>,
     pub purpose: Purpose,
+    /// Set if it is from another farthing.
+    pub hop: Option<Hop>,
     /// Its place among the config's origins.
     route: usize,
 }
@@ -43,31 +47,45 @@ impl Visit {
         request: request::Parts,
         target: Target,
     ) -> Arc<Self> {
-        Self::with_purpose(proxy, client, request, target, Purpose::Client)
+        Arc::new(Self::routed(proxy, client, request, target))
     }
 
-    pub fn with_purpose(
+    pub fn for_hop(
+        proxy: Arc<Proxy>,
+        client: Arc<Client>,
+        request: request::Parts,
+        target: Target,
+        hop: Hop,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            purpose: hop.purpose,
+            hop: Some(hop),
+            ..Self::routed(proxy, client, request, target)
+        })
+    }
+
+    pub fn routed(
         proxy: Arc<Proxy>,
         client: Arc<Client>,
         mut request: request::Parts,
         target: Target,
-        purpose: Purpose,
-    ) -> Arc<Self> {
+    ) -> Self {
         let (route, origin) = proxy.config.route(target.host(), target.port());
         let (key, plan) = place(&proxy.config, origin, &target);
         if let Some(plan) = plan.as_ref().filter(|it| it.applies_to(&target, &request)) {
             plan.prepare(&mut request);
         }
-        Arc::new(Self {
+        Self {
             key,
             plan,
             proxy,
             client,
             request,
             target,
-            purpose,
+            purpose: Purpose::Client,
+            hop: None,
             route,
-        })
+        }
     }
 
     /// A request for the whole of the same response, which nobody waits for.
@@ -83,6 +101,7 @@ impl Visit {
             key: self.key.clone(),
             plan: self.plan.clone(),
             purpose: Purpose::Refresh,
+            hop: self.hop,
             route: self.route,
         })
     }
@@ -91,12 +110,23 @@ impl Visit {
         self.purpose == Purpose::Client
     }
 
+    /// Whether a hit for it spares this operator a fetch.
+    pub fn saves_money(&self) -> bool {
+        self.is_attended() && !(self.hop).is_some_and(|hop| matches!(hop.role, Role::Peer(_)))
+    }
+
     pub fn origin(&self) -> &Arc<Origin> {
         &self.proxy.config.origins[self.route]
     }
 
     pub fn route(&self) -> &Route {
         &self.proxy.routes[self.route]
+    }
+
+    /// The upstream of `*` is some site of the operator's, and no mirror of every name.
+    pub fn upstream(&self) -> Option<&Upstream> {
+        let upstream = self.origin().upstream.as_ref();
+        upstream.filter(|_| !self.is_catch_all() || self.name().is_none())
     }
 
     /// Whether no origin but the one for `*` matches.
@@ -110,7 +140,26 @@ impl Visit {
     }
 
     pub fn peer(&self) -> IpAddr {
-        self.client.connection.peer
+        (self.hop.and_then(|hop| hop.client)).unwrap_or(self.client.connection.peer)
+    }
+
+    /// Whether anything may be bought for it.
+    pub fn may_fetch(&self) -> bool {
+        self.hop.is_none_or(Hop::may_fetch)
+    }
+
+    /// Set if its preset finds some of its fields signed.
+    pub fn signature(&self) -> Option<Signature> {
+        (self.plan.as_ref()?).signature(&self.target, &self.request.headers)
+    }
+
+    /// What it is to be sent of a response that it may use.
+    pub fn answer(&self, head: &Stored, now: SystemTime) -> Answer {
+        let answer = rules::answer(head, &self.request, now);
+        match self.hop {
+            Some(hop) if hop.takes_stripes => stripes::clip_answer(self, head, answer),
+            _ => answer,
+        }
     }
 }
 

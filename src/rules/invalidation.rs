@@ -36,8 +36,13 @@ pub fn invalidation(method: &Method, target: &Target, response: &response::Parts
     }
 }
 
+/// The cache groups that a response says it is in.
+pub fn cache_groups(response: &HeaderMap) -> Vec<Box<str>> {
+    groups(response, "cache-groups")
+}
+
 /// The strings in a list of groups. Members of other types are skipped.
-pub(super) fn groups(headers: &HeaderMap, name: &str) -> Vec<Box<str>> {
+fn groups(headers: &HeaderMap, name: &str) -> Vec<Box<str>> {
     let group = |entry: &ListEntry| match entry {
         ListEntry::Item(item) => Some(item.bare_item.as_string()?.as_str().into()),
         ListEntry::InnerList(_) => None,

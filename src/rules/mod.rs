@@ -37,7 +37,7 @@ pub use self::directives::{forbids_storing, only_if_cached};
 pub use self::exchange::{Exchange, Role};
 pub use self::fields::remove_hop_by_hop;
 pub use self::freshness::Deadline;
-pub use self::invalidation::invalidation;
+pub use self::invalidation::{cache_groups, invalidation};
 pub use self::key::{Bypass, Key, cacheable};
 pub use self::multipart::Multipart;
 pub use self::range::{ContentRange, RangeSpec, unsatisfied};

@@ -47,7 +47,7 @@ impl Stored {
         let freshness = Freshness::new(status, &headers, directives, exchange);
         let validators = Validators::parse(&headers, exchange.response_time);
         let length = fields::content_length(&headers);
-        let groups = invalidation::groups(&headers, "cache-groups");
+        let groups = invalidation::cache_groups(&headers);
         let takes_ranges = exchange.response.status == StatusCode::PARTIAL_CONTENT
             || syntax::list(&headers, ACCEPT_RANGES)
                 .any(|unit| unit.eq_ignore_ascii_case(b"bytes"));
@@ -156,6 +156,11 @@ impl Stored {
     /// The request fields that choose among variants.
     pub fn varies_by(&self) -> impl Iterator<Item = &HeaderName> {
         self.selector.names()
+    }
+
+    /// When it arrived, or was last confirmed.
+    pub fn received(&self) -> SystemTime {
+        self.freshness.response_time
     }
 
     /// Of several variants that match, the one for which this is greatest is used (RFC 9111 §4.1).

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::inventory::Inventory;
-use super::keeper::{Keeper, NotKept};
+use super::keeper::{Custody, Keeper, NotKept};
 use super::object::Object;
 use super::parts::slice_end;
 use super::source::Source;
@@ -47,6 +47,7 @@ impl Fill {
         inventory: &mut Inventory,
         object: Arc<Object>,
         range: Range<u64>,
+        custody: Custody,
     ) -> Filling {
         let (window, cursor) = Window::open(range.clone(), store.allowance.clone());
         {
@@ -56,9 +57,14 @@ impl Fill {
             content.windows.push(Arc::downgrade(&window));
         }
         let mut keeper = Keeper::new(object.clone(), range.start);
-        let mut spill =
-            (store.disk.clone()).map(|disk| Spill::new(disk, object.clone(), range.start));
-        let in_memory = keeper.decide(inventory, range.clone());
+        let disk = store.disk.clone().filter(|_| custody == Custody::Both);
+        let mut spill = disk.map(|disk| Spill::new(disk, object.clone(), range.start));
+        let in_memory = if custody == Custody::Neither {
+            keeper.decided_to = u64::MAX;
+            Err(NotKept::HeldElsewhere)
+        } else {
+            keeper.decide(inventory, range.clone())
+        };
         let on_disk = spill
             .as_mut()
             .map(|spill| spill.decide(range.clone(), true));

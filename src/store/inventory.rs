@@ -16,7 +16,7 @@ use super::items::{self, HEADS_ON_THE_WIRE};
 use super::object::Object;
 use super::pricing::{PriceList, Pricing};
 use crate::config;
-use crate::policy::{self, Item, ItemId, Policy, Refusal, Shadows};
+use crate::policy::{Budget, Item, ItemId, Pinned, Policy, Refusal, Shadows};
 use crate::rules::Stored;
 
 pub struct Inventory {
@@ -26,7 +26,7 @@ pub struct Inventory {
     /// The bytes of body that items are charged for.
     pub bodies: u64,
     pub shadows: Shadows,
-    policy: Box<dyn Policy>,
+    policy: Pinned,
     pricing: Pricing,
     disk: Option<Arc<Disk>>,
     holdings: HashMap<ItemId, Holding>,
@@ -82,7 +82,7 @@ impl Inventory {
     pub fn reconfigure(&mut self, settings: &config::Cache) {
         self.settings = settings.clone();
         (self.policy, self.shadows) = policies(settings);
-        self.pricing.tell(&mut *self.policy);
+        self.pricing.tell(&mut self.policy);
         let mut evicted = Vec::new();
         for &Holding { item, .. } in self.holdings.values() {
             self.policy.restore(item, 1, &mut evicted);
@@ -91,7 +91,7 @@ impl Inventory {
     }
 
     pub fn set_prices(&mut self, list: &Arc<PriceList>) {
-        self.pricing.update(list, &mut *self.policy);
+        self.pricing.update(list, &mut self.policy);
     }
 
     pub fn hit(&mut self, id: ItemId) {
@@ -122,7 +122,7 @@ impl Inventory {
             id,
             size: size.saturating_add(overhead(object, &object.head())),
             transfer: size.saturating_add(HEADS_ON_THE_WIRE),
-            route: self.pricing.id(object.route, &mut *self.policy),
+            route: self.pricing.id(object.route, &mut self.policy),
         }
     }
 
@@ -141,7 +141,7 @@ impl Inventory {
         let mut evicted = Vec::new();
         // With a disk tier, that is the place for what nobody has asked for yet.
         let is_vouched_for = self.disk.is_none() && object.content.lock().is_vouched_for;
-        let admission = items::admit(&mut *self.policy, item, is_vouched_for, &mut evicted);
+        let admission = items::admit(&mut self.policy, item, is_vouched_for, &mut evicted);
         self.evict(evicted);
         if let Err(refusal) = admission {
             self.counts.refused += 1;
@@ -279,6 +279,17 @@ impl Inventory {
         }
     }
 
+    /// The room that an item takes, and whether the policy would hold it without a pin.
+    pub fn footprint(&self, id: ItemId) -> Option<(u64, bool)> {
+        Some((self.holdings.get(&id)?.item.size, self.policy.wants(id)))
+    }
+
+    pub fn pin(&mut self, pins: HashMap<ItemId, u64>) {
+        let mut evicted = Vec::new();
+        self.policy.pin(pins, &mut evicted);
+        self.evict(evicted);
+    }
+
     pub fn used(&self) -> u64 {
         self.policy.used()
     }
@@ -302,10 +313,10 @@ impl Inventory {
     }
 }
 
-fn policies(settings: &config::Cache) -> (Box<dyn Policy>, Shadows) {
+fn policies(settings: &config::Cache) -> (Pinned, Shadows) {
     let seed = settings.seed.unwrap_or_else(rand::random);
     (
-        policy::new(settings.policy, settings.memory, seed),
+        Pinned::new(settings.policy, Budget::new(settings.memory), seed),
         Shadows::new(settings.policy, settings.memory.max(settings.disk), seed),
     )
 }

@@ -28,12 +28,22 @@ struct Keeping {
     charged: u64,
 }
 
+/// Which tiers are offered a fill.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Custody {
+    Both,
+    /// For a spare copy of what another farthing keeps.
+    Memory,
+    Neither,
+}
+
 /// Why a storable response is not kept.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum NotKept {
     Refused(Refusal),
     Purged,
     DiskBusy,
+    HeldElsewhere,
 }
 
 impl NotKept {
@@ -44,6 +54,7 @@ impl NotKept {
             Self::Refused(Refusal::NotWorthIt) => "not-worth-it",
             Self::Purged => "purged",
             Self::DiskBusy => "disk-busy",
+            Self::HeldElsewhere => "held-elsewhere",
         }
     }
 }

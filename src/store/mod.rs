@@ -20,6 +20,7 @@ mod keeper;
 mod lease;
 mod object;
 mod parts;
+mod pins;
 mod pricing;
 mod purge;
 mod reader;
@@ -40,8 +41,10 @@ pub use self::disk::DiskUsage;
 use self::fill::Fill;
 pub use self::fill::Filling;
 pub use self::flights::{Flight, Landing, Role, Tag};
-pub use self::keeper::NotKept;
+pub use self::keeper::{Custody, NotKept};
+pub use self::lease::Lease;
 pub use self::object::{Coverage, Object};
+pub use self::pins::Footprint;
 pub use self::pricing::{PriceList, Route};
 pub use self::reader::{Read, Reader};
 pub use self::selection::{Selection, Severity};
@@ -59,6 +62,7 @@ pub struct Arrival<'a> {
     pub request: &'a HeaderMap,
     /// How many variants its URL may have.
     pub most_variants: usize,
+    pub custody: Custody,
 }
 
 impl Store {
@@ -90,10 +94,10 @@ impl Store {
     /// Lists a new response in place of those that it outdates, and begins its fill. If it is one
     /// more range of a version that is already listed, the fill is for that object instead.
     pub fn insert(self: &Arc<Self>, flight: &Flight, arrival: Arrival) -> Filling {
-        let Arrival { object, range, .. } = arrival;
+        let (object, range, custody) = (arrival.object, arrival.range, arrival.custody);
         let mut inventory = self.inventory();
         if flight.is_purged() {
-            return Fill::begin(self, &mut inventory, object, range);
+            return Fill::begin(self, &mut inventory, object, range, custody);
         }
         let head = object.head();
         let is_part = head.length().is_some_and(|length| range != (0..length));
@@ -103,7 +107,7 @@ impl Store {
         if let Some(&same) = outdated.iter().find(|old| {
             is_part && old.audience == object.audience && head.same_representation(&old.head())
         }) {
-            let filling = Fill::begin(self, &mut inventory, same.clone(), range);
+            let filling = Fill::begin(self, &mut inventory, same.clone(), range, custody);
             inventory.rewrite_head(same, head);
             return filling;
         }
@@ -122,14 +126,19 @@ impl Store {
                 .for_each(|old| disk.discard(old));
         }
         inventory.index.list(&object);
-        Fill::begin(self, &mut inventory, object, range)
+        Fill::begin(self, &mut inventory, object, range, custody)
     }
 
     /// Begins a fill of one more range of `object`.
-    pub fn extend(self: &Arc<Self>, object: &Arc<Object>, range: Range<u64>) -> Filling {
+    pub fn extend(
+        self: &Arc<Self>,
+        object: &Arc<Object>,
+        range: Range<u64>,
+        custody: Custody,
+    ) -> Filling {
         let mut inventory = self.inventory();
         inventory.relist(object);
-        Fill::begin(self, &mut inventory, object.clone(), range)
+        Fill::begin(self, &mut inventory, object.clone(), range, custody)
     }
 
     /// Takes in what the origin has said about `object`, unless a purge has overtaken it.

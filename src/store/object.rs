@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 
 use super::disk::{Description, Disk, Version};
 use super::items::KeyHash;
-use super::parts::Parts;
+use super::parts::{Parts, SLICE};
 use super::pricing::Route;
 use super::window::{Cursor, Window};
 use crate::egress::Audience;
@@ -197,9 +197,11 @@ impl Object {
 }
 
 impl Content {
-    /// Whether the index leads here for nothing. What is only on disk is listed while it is in use.
+    /// Whether the index leads here for nothing. What is only on disk is listed while it is read,
+    /// and so is what is large, since a later slice of it may be kept.
     pub fn is_hollow(&self) -> bool {
-        let is_in_use = self.fills > 0 || (self.readers > 0 && self.disk.is_some());
+        let has_prospects = self.disk.is_some() || self.length > Some(SLICE);
+        let is_in_use = self.fills > 0 || (self.readers > 0 && has_prospects);
         self.listed && !is_in_use && self.parts.is_empty()
     }
 

@@ -6,15 +6,46 @@ use foldhash::HashMap;
 
 use crate::policy::{MissPrice, Policy, RouteId};
 
-/// An `[[origin]]`, by a hash of its `host`: the same after a reload or a restart.
+/// What an object's price is known by. It is the same after a reload or a restart.
 #[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
 pub struct Route(pub(super) u32);
 
 impl Route {
+    /// An `[[origin]]`, by a hash of its `host`.
     pub fn named(pattern: &str) -> Self {
-        Self(xxhash_rust::xxh3::xxh3_64(pattern.as_bytes()) as u32)
+        Self((xxhash_rust::xxh3::xxh3_64(pattern.as_bytes()) as u32).min(TAGGED - 1))
+    }
+
+    /// A price that another farthing has stated, to within 5%.
+    pub fn tagged(price: MissPrice) -> Self {
+        Self(TAGGED | pack(price.per_byte) << 10 | pack(price.per_request))
+    }
+
+    pub fn tag(self) -> Option<MissPrice> {
+        (self.0 >= TAGGED).then(|| MissPrice {
+            per_byte: unpack(self.0 >> 10),
+            per_request: unpack(self.0),
+        })
     }
 }
+
+/// Ten bits: a sign, and eighths of an octave from [`LEAST_OCTAVE`] up. 0 is free.
+fn pack(price: f64) -> u32 {
+    let step = ((price.abs().log2() - LEAST_OCTAVE) * 8.0).round();
+    u32::from(price < 0.0) << 9 | (step as u32).min(511)
+}
+
+fn unpack(bits: u32) -> f64 {
+    let sign = if bits & 512 == 0 { 1.0 } else { -1.0 };
+    match bits & 511 {
+        0 => 0.0,
+        step => sign * (f64::from(step) / 8.0 + LEAST_OCTAVE).exp2(),
+    }
+}
+
+/// From here up, a route is two packed prices.
+const TAGGED: u32 = u32::MAX << 20;
+const LEAST_OCTAVE: f64 = -54.0;
 
 #[derive(Default, PartialEq)]
 pub struct PriceList {
@@ -25,7 +56,8 @@ pub struct PriceList {
 
 impl PriceList {
     fn price(&self, route: Route) -> MissPrice {
-        self.routes.get(&route).copied().unwrap_or(self.otherwise)
+        let listed = || self.routes.get(&route).copied().unwrap_or(self.otherwise);
+        route.tag().unwrap_or_else(listed)
     }
 }
 
@@ -70,5 +102,25 @@ impl Pricing {
         for (&route, &id) in &self.ids {
             policy.set_price(id, self.list.price(route));
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_tag_keeps_a_price_to_within_five_percent() {
+        for per_gb in [0.0, 0.000_01, 0.09, -0.02, 15_000.0, 1e9] {
+            let price = MissPrice {
+                per_request: 0.000_000_4,
+                ..MissPrice::per_gb(per_gb)
+            };
+            let tag = Route::tagged(price).tag().unwrap();
+            assert!((tag.per_byte - price.per_byte).abs() <= 0.05 * price.per_byte.abs());
+            assert!((tag.per_request / price.per_request - 1.0).abs() <= 0.05);
+            assert_eq!(Route::tagged(tag), Route::tagged(price));
+        }
+        assert_eq!(Route::named("*").tag(), None);
     }
 }

@@ -4,13 +4,14 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use anyhow::Context;
+use anyhow::{Context, anyhow};
 use tokio::net::UdpSocket;
 
 use super::{listen, until_signal};
-use crate::config::{parse_listener, parse_suffix};
+use crate::config::{ClusterStore, parse_listener, parse_suffix};
 use crate::names::resolver::{self, Registry, Zone};
 use crate::names::wire::SUFFIX;
+use crate::peers::cluster::{Database, records};
 
 /// Run a resolver, which tells edges where each name is
 #[derive(clap::Args)]
@@ -32,6 +33,19 @@ pub struct Resolver {
     /// The zone that --dns answers for
     #[arg(long, default_value = SUFFIX, value_parser = parse_suffix)]
     suffix: String,
+
+    /// Share the records with other resolvers, in this Valkey or Redis
+    #[arg(
+        long,
+        value_name = "URL",
+        env = "FARTHING_STORE",
+        hide_env_values = true
+    )]
+    store: Option<String>,
+
+    /// A PEM file of the roots to trust for --store, in place of the system's
+    #[arg(long, value_name = "FILE", requires = "store")]
+    store_ca: Option<PathBuf>,
 }
 
 impl Resolver {
@@ -39,6 +53,12 @@ impl Resolver {
         let registry = Registry::open(&self.state)
             .with_context(|| format!("cannot keep records in {}", self.state.display()))?;
         let registry = Arc::new(registry);
+        if let Some(url) = &self.store {
+            let url = ClusterStore::parse_url(url).map_err(|it| anyhow!("bad --store: {it}"))?;
+            let (ca, name) = (self.store_ca, ClusterStore::USUAL_NAME.to_owned());
+            let database = Database::new(&ClusterStore { url, ca, name })?;
+            tokio::spawn(records::share(registry.clone(), database));
+        }
         if let Some(address) = self.dns {
             let tcp = listen(address).await?;
             let address = tcp.local_addr()?;

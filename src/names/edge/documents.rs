@@ -16,7 +16,7 @@ use crate::names::wire::{PieceList, Resource, Sealed, metalink};
 /// The documents that were used last, by their own URL.
 pub struct Documents(Cache<Resource, Document>);
 
-/// It is kept as it came, for a neighbour in ad hoc mode.
+/// It is kept as it came, for another edge.
 #[derive(Clone)]
 pub struct Document {
     /// The signed fields. There may be none: what counts is that the file's signature binds `list`.

@@ -22,6 +22,7 @@ use http_body_util::combinators::UnsyncBoxBody;
 
 use self::attempt::attempt;
 pub use self::counters::Counters;
+pub use self::documents::Document;
 use self::documents::Documents;
 pub use self::fault::{EdgeError, Faults};
 use self::lookup::Lookups;
@@ -30,7 +31,7 @@ use self::search::Search;
 pub(super) use self::source::read_up_to;
 use self::versions::Versions;
 use super::Neighbours;
-use super::client::{Client, Server};
+use super::client::{Client, Server, Trust};
 use super::wire::{Location, Name, Resource};
 use crate::egress::Fetched;
 
@@ -40,19 +41,23 @@ pub struct Edge {
     lookups: Lookups,
     versions: Versions,
     marks: Marks,
-    pub(super) documents: Documents,
+    documents: Documents,
 }
 
 /// A body that yields only what has been checked, and changes mirrors as it must.
 pub type Verified = UnsyncBoxBody<Bytes, EdgeError>;
+
+/// Among a response's extensions, if a peer's cache supplied it.
+#[derive(Clone, Copy)]
+pub struct FromPeer;
 
 /// Whom one request may ask, and by what means.
 pub struct Network {
     pub client: Client,
     pub resolvers: Vec<Location>,
     pub neighbours: Option<Arc<Neighbours>>,
-    /// A mirror that needs no look-up.
-    pub upstream: Option<Server>,
+    /// Mirrors that need no look-up.
+    pub known: Vec<Server>,
 }
 
 impl Edge {
@@ -64,6 +69,11 @@ impl Edge {
             marks: Marks::new(),
             documents: Documents::new(),
         }
+    }
+
+    /// A Metalink document that was fetched lately, for another edge.
+    pub fn document(&self, url: &Resource) -> Option<Document> {
+        self.documents.held(url)
     }
 
     /// Answers a `GET` or a `HEAD`, with its conditions and its range.
@@ -79,7 +89,10 @@ impl Edge {
         let started = loop {
             let mirror = search.next().await?;
             match attempt(&search, &mirror, request).await {
-                Ok(started) => {
+                Ok(mut started) => {
+                    if mirror.trust == Trust::Peer {
+                        started.response.extensions_mut().insert(FromPeer);
+                    }
                     search
                         .edge
                         .marks

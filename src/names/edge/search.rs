@@ -131,7 +131,7 @@ impl Search {
     fn in_order(&self, registered: Vec<Location>) -> VecDeque<Server> {
         let (network, name) = (&self.network, &self.resource.name);
         let nearby = network.neighbours.iter().flat_map(|it| it.holding(name));
-        let mut mirrors: Vec<_> = (network.upstream.iter().cloned())
+        let mut mirrors: Vec<_> = (network.known.iter().cloned())
             .chain(registered.into_iter().map(|url| Trust::Stranger.of(url)))
             .chain(nearby)
             .filter(|mirror| !self.faults.mentions(&mirror.location))

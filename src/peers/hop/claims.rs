@@ -14,6 +14,12 @@ impl Claims {
         self
     }
 
+    pub fn with_some(self, name: &str, value: Option<impl fmt::Display>) -> Self {
+        value
+            .into_iter()
+            .fold(self, |it, value| it.with(name, value))
+    }
+
     /// `None` if it is missing, or is no `T`.
     pub fn get<T: FromStr>(&self, name: &str) -> Option<T> {
         let mut pairs = form_urlencoded::parse(self.0.as_bytes());

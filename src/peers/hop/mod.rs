@@ -7,6 +7,7 @@
 //! hop-by-hop, so it reaches no client, origin or stored response.
 
 mod claims;
+mod line;
 mod seen;
 #[cfg(test)]
 mod tests;
@@ -18,6 +19,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use ring::hmac;
 
 pub use self::claims::Claims;
+pub use self::line::{Absentees, Call, Line, LineError};
 pub use self::seen::Seen;
 use crate::config::Secret;
 use crate::rules::Target;
@@ -164,7 +166,8 @@ fn field(text: String) -> HeaderValue {
     HeaderValue::try_from(text.trim_end()).expect("every part of it is printable ASCII")
 }
 
-fn milliseconds(time: SystemTime) -> u64 {
+/// Since 1970.
+pub(super) fn milliseconds(time: SystemTime) -> u64 {
     let since = time.duration_since(UNIX_EPOCH).unwrap_or_default();
     u64::try_from(since.as_millis()).unwrap_or(u64::MAX)
 }

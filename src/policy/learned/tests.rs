@@ -64,7 +64,7 @@ fn a_refusal_evicts_nothing() {
 
 #[test]
 fn a_restored_item_is_worth_its_old_requests() {
-    let mut cache = policy::for_disk(of(Kind::CoaLearned), 20, 0, 1);
+    let mut cache = policy::within(of(Kind::CoaLearned), Budget::on_disk(20, 0), 1);
     let mut evicted = Vec::new();
     for (number, requests) in [(1, 50), (2, 1), (3, 9), (4, 2)] {
         cache.restore(item(number, 10, 0), requests, &mut evicted);

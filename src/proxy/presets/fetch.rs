@@ -22,7 +22,7 @@ pub async fn fetch(
 ) -> Result<Fetched, UpstreamError> {
     let (mut request, upload) = request.into_parts();
     plan.withhold_own_tag(&mut request.headers);
-    let signature = plan.signature(&visit.target, &visit.request.headers);
+    let signature = visit.signature();
     if let Some(signature) = &signature {
         signature.restore(&visit.target, &visit.request.headers, &mut request.headers);
     }

@@ -12,6 +12,7 @@ use std::time::Duration;
 use data_encoding::HEXLOWER;
 use http::HeaderValue;
 use moka::sync::Cache;
+use ring::hmac;
 
 use crate::config::{Config, Origin};
 use crate::presets::{Plan, Seal, fingerprint};
@@ -51,6 +52,12 @@ impl Memory {
             return;
         }
         self.secret.get_or_init(|| {
+            // A link that one node has made may be followed at another.
+            if let Some(cluster) = &config.cluster {
+                let key = hmac::Key::new(hmac::HMAC_SHA256, cluster.secret.expose().as_bytes());
+                let secret = hmac::sign(&key, b"links");
+                return secret.as_ref().try_into().expect("SHA-256 has 32 bytes");
+            }
             let path = config.state_dir.as_ref().map(|it| it.join(SECRET_FILE));
             let kept = path.as_deref().and_then(|path| {
                 let complain = |error: &io::Error| {
@@ -122,3 +129,15 @@ const SECRET_FILE: &str = "links.key";
 const MOST_ACCEPTED: u64 = 50_000;
 const ACCEPTED_FOR: Duration = Duration::from_hours(1);
 const MOST_BLOB_URL_BYTES: u64 = 1 << 20;
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_secret_of_format_1_is_read() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&file, format!("1 {}\n", "2a".repeat(32))).unwrap();
+        assert_eq!(read_or_make(file.path()).unwrap(), [42; 32]);
+    }
+}

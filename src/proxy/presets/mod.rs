@@ -35,12 +35,8 @@ pub async fn respond(
     if (plan.link.as_ref()).is_some_and(|link| !is_read || !site.seal.is_on(link)) {
         return Err(ProxyError::UnknownLink);
     }
-    if plan.refetches && is_read {
-        forget(visit).await;
-    }
     let applies = plan.applies_to(&visit.target, &visit.request);
-    let bypass = (!applies).then_some(Bypass::Configured);
-    let mut reply = super::answer(visit.clone(), bypass, body, upgrade).await?;
+    let mut reply = respond_as_stored(visit, plan, body, upgrade).await?;
 
     let (mut head, mut content) = reply.response.into_parts();
     Plan::finish(&mut head);
@@ -54,6 +50,22 @@ pub async fn respond(
     }
     reply.response = Response::from_parts(head, content);
     Ok(reply)
+}
+
+/// Without what is done on the way to a client.
+pub async fn respond_as_stored(
+    visit: &Arc<Visit>,
+    plan: &Plan,
+    body: Incoming,
+    upgrade: Option<OnUpgrade>,
+) -> Result<Reply, ProxyError> {
+    let is_read = matches!(visit.request.method, Method::GET | Method::HEAD);
+    if plan.refetches && is_read && visit.may_fetch() {
+        forget(visit).await;
+    }
+    let applies = plan.applies_to(&visit.target, &visit.request);
+    let bypass = (!applies).then_some(Bypass::Configured);
+    super::answer(visit, bypass, body, upgrade).await
 }
 
 /// Whether `stored` may be served though the origin has failed, or is limiting its rate. What is
@@ -106,6 +118,9 @@ fn relocate(headers: &mut HeaderMap, site: &Site, plan: &Plan, is_index: bool) {
 /// Drops what is stored under the request's key.
 async fn forget(visit: &Visit) {
     let (store, key) = (visit.proxy.store.clone(), visit.key.clone());
+    if visit.hop.is_none() {
+        (visit.proxy.peers).announce(Selection::Key(&key), Severity::Hard);
+    }
     let purge = move || store.purge(Selection::Key(&key), Severity::Hard);
     if let Ok(Err(error)) = tokio::task::spawn_blocking(purge).await {
         tracing::warn!("cannot remove a bad copy from the disk: {error}");

@@ -14,7 +14,7 @@ use super::file;
 use super::name::{BLOCK, Groups, Label, Name, Place, Version};
 use super::slots::{Slot, Slots};
 use crate::config;
-use crate::policy::{self, Item, ItemId, Policy, Refusal};
+use crate::policy::{Budget, Item, ItemId, Pinned, Policy, Refusal};
 use crate::store::items::{self, HEADS_ON_THE_WIRE};
 use crate::store::pricing::{PriceList, Pricing};
 
@@ -30,7 +30,7 @@ pub struct Catalog {
     pub capacity: u64,
     /// Of every item that the policy holds, including those whose bytes are still arriving.
     places: HashMap<ItemId, Place>,
-    policy: Box<dyn Policy>,
+    policy: Pinned,
     pricing: Pricing,
     queue: Sender<Place>,
 }
@@ -73,7 +73,7 @@ impl Catalog {
     pub fn reconfigure(&mut self, settings: &config::Cache) {
         self.capacity = settings.disk;
         self.policy = new_policy(settings);
-        self.pricing.tell(&mut *self.policy);
+        self.pricing.tell(&mut self.policy);
         let mut evicted = Vec::new();
         for (id, place) in std::mem::take(&mut self.places) {
             if let Some(slot) = self.slots.0.get(&place).filter(|slot| slot.item == id) {
@@ -87,7 +87,7 @@ impl Catalog {
     }
 
     pub fn set_prices(&mut self, list: &Arc<PriceList>) {
-        self.pricing.update(list, &mut *self.policy);
+        self.pricing.update(list, &mut self.policy);
     }
 
     /// Takes in a file that was found on disk.
@@ -114,7 +114,7 @@ impl Catalog {
                 .ok_or(Refusal::NotWorthIt);
         }
         let (item, mut evicted) = (self.item(id, &name.label), Vec::new());
-        let admission = items::admit(&mut *self.policy, item, is_vouched_for, &mut evicted);
+        let admission = items::admit(&mut self.policy, item, is_vouched_for, &mut evicted);
         self.evict(evicted);
         admission?;
         self.places.insert(id, name.place);
@@ -253,6 +253,21 @@ impl Catalog {
         places
     }
 
+    /// Each slice of a version, with its room and whether the policy would hold it without a pin.
+    pub fn footprint(&self, version: Version) -> Vec<(ItemId, u64, bool)> {
+        let slice = |name: Name| {
+            let item = self.slots.0[&name.place].item;
+            (item, charge(&name.label), self.policy.wants(item))
+        };
+        self.slots.of_version(version).map(slice).collect()
+    }
+
+    pub fn pin(&mut self, pins: HashMap<ItemId, u64>) {
+        let mut evicted = Vec::new();
+        self.policy.pin(pins, &mut evicted);
+        self.evict(evicted);
+    }
+
     pub fn used(&self) -> u64 {
         self.policy.used()
     }
@@ -310,15 +325,16 @@ impl Catalog {
             id,
             size: charge(label),
             transfer: u64::from(label.length) + HEADS_ON_THE_WIRE,
-            route: self.pricing.id(label.route, &mut *self.policy),
+            route: self.pricing.id(label.route, &mut self.policy),
         }
     }
 }
 
-fn new_policy(settings: &config::Cache) -> Box<dyn Policy> {
+fn new_policy(settings: &config::Cache) -> Pinned {
     let capacity = settings.disk - FOLDERS_SIZE.min(settings.disk / 4);
     let seed = settings.seed.unwrap_or_else(rand::random);
-    policy::for_disk(settings.policy, capacity, settings.memory / 20, seed)
+    let budget = Budget::on_disk(capacity, settings.memory / 20);
+    Pinned::new(settings.policy, budget, seed)
 }
 
 fn charge(label: &Label) -> u64 {

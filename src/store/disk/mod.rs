@@ -237,6 +237,18 @@ impl Disk {
         self.catalog.lock().discard_version(version);
     }
 
+    /// As the catalog gives it, if the slices make up all `length` bytes.
+    pub fn footprint(&self, version: Version, length: u64) -> Option<Vec<(ItemId, u64, bool)>> {
+        let catalog = self.catalog.lock();
+        let slices = catalog.slots.of_version(version);
+        let held: u64 = slices.map(|name| u64::from(name.label.length)).sum();
+        (held == length).then(|| catalog.footprint(version))
+    }
+
+    pub fn pin(&self, pins: foldhash::HashMap<ItemId, u64>) {
+        self.catalog.lock().pin(pins);
+    }
+
     pub fn set_prices(&self, list: &Arc<PriceList>) {
         self.catalog.lock().set_prices(list);
     }

@@ -86,10 +86,10 @@ impl Fetcher {
             client: self.client.clone(),
             resolvers: self.resolvers.clone(),
             neighbours: self.neighbours.clone(),
-            upstream: self.client.config.links[0].parent.as_ref().map(|_| own_url),
+            known: Vec::from_iter(self.client.config.links[0].parent.as_ref().map(|_| own_url)),
         };
         let request = request.body(())?.into_parts().0;
-        let by_proxy = network.upstream.is_some();
+        let by_proxy = !network.known.is_empty();
         let edge = self.edge.clone();
         match edge.fetch(network, name.clone(), &request).await {
             Ok(fetched) => Ok(fetched.response),

@@ -3,7 +3,7 @@
 //! Invariant: a record is on disk before it is acknowledged or served. A subject is remembered
 //! until every record accepted for it has expired, so none of them can be replayed.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
@@ -20,6 +20,8 @@ pub struct Registry {
     /// When expired entries were last removed. Held throughout a write, so that readers of
     /// `entries` never wait for the disk.
     swept: Mutex<Timestamp>,
+    /// Registered here since [`Self::take_news`] was last called.
+    news: Mutex<BTreeSet<Subject>>,
     /// Keeps a second resolver out of the folder.
     _lock: File,
 }
@@ -55,6 +57,7 @@ impl Registry {
             folder,
             entries: RwLock::new(entries),
             swept: Mutex::new(Timestamp::UNIX_EPOCH),
+            news: Mutex::default(),
             _lock: lock,
         })
     }
@@ -69,8 +72,31 @@ impl Registry {
             .cloned()
     }
 
+    /// All that are in force.
+    pub fn records(&self, now: Timestamp) -> Vec<Record> {
+        let entries = self.entries.read();
+        let records = entries.values().map(|entry| &entry.record);
+        records.filter(|it| now < it.expires()).cloned().collect()
+    }
+
+    /// The records that were registered here since the last call.
+    pub fn take_news(&self) -> Vec<Record> {
+        let subjects = std::mem::take(&mut *self.news.lock());
+        let entries = self.entries.read();
+        let held = subjects.iter().filter_map(|subject| entries.get(subject));
+        held.map(|entry| entry.record.clone()).collect()
+    }
+
     /// Blocks until the record is on disk.
     pub fn insert(&self, record: Record, now: Timestamp) -> Result<(), Refusal> {
+        let subject = record.subject().clone();
+        self.copy(record, now)?;
+        self.news.lock().insert(subject);
+        Ok(())
+    }
+
+    /// The same for a record that another resolver has passed on, and so is no news.
+    pub fn copy(&self, record: Record, now: Timestamp) -> Result<(), Refusal> {
         if record.expires().duration_since(now) > LONGEST_LIFE {
             return Err(Refusal::TooLong);
         }
@@ -85,6 +111,9 @@ impl Registry {
             keep_until: self.admit(&record)?,
             record,
         };
+        if (self.entries.read().get(&subject)).is_some_and(|held| held.record == entry.record) {
+            return Ok(());
+        }
         self.save(&entry)?;
         self.entries.write().insert(subject, entry);
         Ok(())
@@ -122,6 +151,7 @@ impl Registry {
             .extract_if(.., |_, entry| entry.keep_until <= now)
             .collect();
         for (subject, _) in spent {
+            self.news.lock().remove(&subject);
             match fs::remove_file(self.path(&subject)) {
                 Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
                 _ => {}

@@ -18,7 +18,7 @@ use super::server::{self, Body, full, text};
 use super::wire::{Name, Resource};
 
 #[derive(Clone)]
-pub struct Sharing {
+pub struct Stall {
     pub neighbours: Arc<Neighbours>,
     address: SocketAddr,
 }
@@ -36,7 +36,7 @@ pub trait Shelf: Clone + Send + 'static {
     ) -> Option<Response<Body>>;
 }
 
-impl Sharing {
+impl Stall {
     pub fn open(interface: &str) -> Result<(Self, TcpListener), AdHocError> {
         let neighbours = Neighbours::join(interface)?;
         let listener = bind(interface, (Ipv6Addr::UNSPECIFIED, 0).into())
@@ -81,7 +81,7 @@ fn respond(
     let name: Name = name.parse().ok()?;
     request.uri = target.parse().ok()?;
     let url = Resource::new(name.clone(), &request.uri);
-    if let Some(document) = shelf.edge().documents.held(&url) {
+    if let Some(document) = shelf.edge().document(&url) {
         let mut response = Response::new(full(document.bytes));
         *response.headers_mut() = document.headers;
         return Some(response);

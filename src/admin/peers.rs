@@ -1,0 +1,86 @@
+//! The other farthings, for `/api/status` and the metrics. The field names are a promise to users.
+
+use serde::Serialize;
+
+use crate::config::Remote;
+use crate::peers::sharing::Sharing;
+use crate::peers::sharing::protocol::PeerId;
+use crate::proxy::Proxy;
+
+#[derive(Serialize)]
+pub struct Peer {
+    /// Its address, unless the config names it.
+    pub name: String,
+    /// `self`, `node`, `parent`, `sibling` or `peer`.
+    pub role: &'static str,
+    pub up: bool,
+    /// Of a node of the cluster.
+    capacity_bytes: Option<u64>,
+    pub sharing: Option<Trade>,
+}
+
+#[derive(Serialize)]
+pub struct Trade {
+    pub objects_offered: usize,
+    pub objects_advertised: usize,
+    pub bytes_given: u64,
+    pub bytes_taken: u64,
+    requests_given: u64,
+    requests_taken: u64,
+    /// The part of what could be offered that the balance allows.
+    share: f64,
+}
+
+impl Peer {
+    pub fn all(proxy: &Proxy) -> Vec<Self> {
+        let plain = |address, role| Self {
+            up: !proxy.peers.absent.include(address),
+            name: address.to_string(),
+            role,
+            capacity_bytes: None,
+            sharing: None,
+        };
+        let cluster = proxy.peers.cluster.as_ref();
+        let roster = cluster.map(|cluster| cluster.roster());
+        let members = roster.iter().flat_map(|it| it.members()).map(|member| {
+            let is_self = cluster.is_some_and(|cluster| cluster.address == member.address);
+            Self {
+                capacity_bytes: Some(member.capacity),
+                ..plain(&member.address, if is_self { "self" } else { "node" })
+            }
+        });
+        let mut all: Vec<_> = members.collect();
+        if let Some(hierarchy) = &proxy.config.hierarchy {
+            for (role, remotes) in [
+                ("parent", &hierarchy.parents),
+                ("sibling", &hierarchy.siblings),
+            ] {
+                all.extend((remotes.iter()).map(|Remote { address, .. }| plain(address, role)));
+            }
+        }
+        if let Some(sharing) = &proxy.peers.sharing {
+            all.extend(sharing.peers().map(|peer| Self::sharing(sharing, peer)));
+        }
+        all
+    }
+
+    fn sharing(sharing: &Sharing, peer: PeerId) -> Self {
+        let standing = sharing.standing(peer);
+        let (given, taken) = (standing.flows.given, standing.flows.taken);
+        Self {
+            name: sharing.settings.peers[peer.0].name.clone(),
+            role: "peer",
+            up: standing.is_up,
+            capacity_bytes: None,
+            sharing: Some(Trade {
+                objects_offered: standing.offered,
+                objects_advertised: standing.adverts,
+                bytes_given: given.bytes,
+                bytes_taken: taken.bytes,
+                requests_given: given.requests,
+                requests_taken: taken.requests,
+                share: standing.share,
+            }),
+        }
+    }
+}

@@ -1,0 +1,224 @@
+//! Reads the tables about other farthings: `[cluster]`, `[hierarchy]`, `[sharing]` and `[[peer]]`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use http::uri::Authority;
+
+use super::address::{Url, parse_authority};
+use super::error::Fault;
+use super::link::{find_link, parse_name};
+use super::table::Table;
+use super::units::{parse_count, parse_duration, parse_number, parse_size};
+use super::{Link, Listen, Secret, secret};
+use crate::money::LinkId;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Cluster {
+    pub store: ClusterStore,
+    pub secret: Secret,
+    /// Where the other nodes reach this one, if not at `listen.proxy`.
+    pub advertise: Option<Authority>,
+}
+
+/// A Valkey or Redis server, and one cluster's place in it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct ClusterStore {
+    pub url: Secret,
+    /// The roots to trust for it, in place of the system's.
+    pub ca: Option<PathBuf>,
+    /// What the cluster's keys start with.
+    pub name: String,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Hierarchy {
+    pub secret: Secret,
+    /// In the order that they are tried.
+    pub parents: Vec<Remote>,
+    pub siblings: Vec<Remote>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Sharing {
+    pub name: String,
+    pub interval: Duration,
+    /// How long a silent peer's claims on this cache last.
+    pub lease: Duration,
+    /// For the head of a peer's answer.
+    pub timeout: Duration,
+    /// The part of the cache that may be promised to peers.
+    pub pinned: f64,
+    /// What a peer may take before it has given anything.
+    pub allowance: u64,
+    pub allowance_requests: u64,
+    pub verified_only: bool,
+    pub is_border: bool,
+    pub peers: Vec<Peer>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Peer {
+    pub name: String,
+    pub remote: Remote,
+    pub secret: Secret,
+    /// Whether it is in this node's own network.
+    pub is_inside: bool,
+}
+
+/// Another farthing's proxy port, and the way there.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Remote {
+    pub address: Authority,
+    /// Whether it is reached by TLS.
+    pub secure: bool,
+    /// `None` within one operator's network, where no invoice counts the bytes.
+    pub link: Option<LinkId>,
+}
+
+impl ClusterStore {
+    pub const USUAL_NAME: &str = "farthing";
+
+    /// The URL may hold a password, so an error repeats none of it.
+    pub fn parse_url(text: &str) -> Result<Secret, &'static str> {
+        match Url::parse(text).map(|url| url.scheme).as_deref() {
+            Ok("redis" | "rediss" | "valkey" | "valkeys") => Ok(Secret::new(text.trim())),
+            _ => Err("write it like redis://:PASSWORD@192.0.2.7:6379, or rediss:// for TLS"),
+        }
+    }
+}
+
+pub(super) fn cluster(root: &mut Table, listen: &Listen) -> Result<Option<Cluster>, Fault> {
+    optional(root, "cluster", |table| {
+        let store = ClusterStore {
+            url: secret::required(table, "store", ClusterStore::parse_url)?,
+            ca: table.value("store_ca", table.path())?,
+            name: (table.value("name", parse_name)?).unwrap_or(ClusterStore::USUAL_NAME.into()),
+        };
+        let advertise = table.value("advertise", |text| {
+            let address = parse_authority(text)?;
+            let problem = "the other nodes need the port too; write it like 192.0.2.7:3128";
+            (address.port().map(|_| address.clone())).ok_or(problem.to_owned())
+        })?;
+        if advertise.is_none() && listen.proxy.ip().is_unspecified() {
+            let problem = format!("other nodes cannot dial {}; give this one's", listen.proxy);
+            return Err(table.fault("advertise", problem + " address, like 192.0.2.7:3128"));
+        }
+        Ok(Cluster {
+            secret: secret::required(table, "secret", parse_long_secret)?,
+            store,
+            advertise,
+        })
+    })
+}
+
+pub(super) fn hierarchy(root: &mut Table, links: &[Link]) -> Result<Option<Hierarchy>, Fault> {
+    optional(root, "hierarchy", |table| {
+        let link = table.value("link", |name| find_link(name, links))?;
+        let parents = table.list("parents", |url| parse_remote(url, link))?;
+        let siblings = table.list("siblings", |url| parse_remote(url, None))?;
+        Ok(Hierarchy {
+            secret: secret::required(table, "secret", parse_long_secret)?,
+            parents: parents.unwrap_or_default(),
+            siblings: siblings.unwrap_or_default(),
+        })
+    })
+}
+
+pub(super) fn sharing(root: &mut Table, links: &[Link]) -> Result<Option<Sharing>, Fault> {
+    let peers = peers(root, links)?;
+    if !peers.is_empty() && !root.has("sharing") {
+        let problem = "peers need this node's name; add a [sharing] table with a `name`";
+        return Err(root.fault("peer", problem));
+    }
+    optional(root, "sharing", |table| {
+        let name = table.required("name", parse_name)?;
+        if peers.iter().any(|peer| peer.name == name) {
+            return Err(table.fault("name", "a [[peer]] has this name too; rename one"));
+        }
+        let interval = table.value("interval", parse_wait)?.unwrap_or(INTERVAL);
+        let lease = table.value("lease", parse_wait)?;
+        if lease.is_some_and(|lease| lease < 3 * interval) {
+            let problem = "one late message would end it; use three intervals or more";
+            return Err(table.fault("lease", problem));
+        }
+        let is_border = peers.iter().any(|peer| !peer.is_inside);
+        Ok(Sharing {
+            name,
+            interval,
+            lease: lease.unwrap_or(SHORTEST_USUAL_LEASE.max(6 * interval)),
+            timeout: table.value("timeout", parse_wait)?.unwrap_or(TIMEOUT),
+            pinned: table.value("pinned", parse_share)?.unwrap_or(0.5),
+            allowance: table.value("allowance", parse_size)?.unwrap_or(64 << 20),
+            allowance_requests: (table.value("allowance_requests", parse_count)?).unwrap_or(1_000),
+            verified_only: table.flag("verified_only")?.unwrap_or(false),
+            is_border: table.flag("border")?.unwrap_or(is_border),
+            peers: peers.clone(),
+        })
+    })
+}
+
+fn peers(root: &mut Table, links: &[Link]) -> Result<Vec<Peer>, Fault> {
+    let mut names = Vec::new();
+    root.tables("peer", |table| {
+        let name = table.required("name", parse_name)?;
+        if names.contains(&name) {
+            let problem = format!("there is already a peer `{name}`; rename one");
+            return Err(table.fault("name", problem));
+        }
+        names.push(name.clone());
+        let link = table.value("link", |name| find_link(name, links))?;
+        Ok(Peer {
+            name,
+            remote: table.required("url", |url| parse_remote(url, link))?,
+            secret: secret::required(table, "secret", parse_long_secret)?,
+            is_inside: table.flag("inside")?.unwrap_or(false),
+        })
+    })
+}
+
+/// For a table that has required keys, but may itself be left out.
+fn optional<T>(
+    root: &mut Table,
+    key: &str,
+    read: impl Fn(&mut Table) -> Result<T, Fault>,
+) -> Result<Option<T>, Fault> {
+    let is_given = root.has(key);
+    root.table(key, |table| is_given.then(|| read(table)).transpose())
+}
+
+fn parse_remote(text: &str, link: Option<LinkId>) -> Result<Remote, &'static str> {
+    let url = Url::parse(text)?;
+    let is_http = matches!(url.scheme.as_str(), "http" | "https");
+    if !is_http || url.user_info.is_some() || !url.path.is_empty() {
+        return Err("give only the other proxy's host and port, like http://192.0.2.7:3128");
+    }
+    Ok(Remote {
+        secure: url.scheme == "https",
+        address: url.authority,
+        link,
+    })
+}
+
+fn parse_long_secret(text: &str) -> Result<Secret, &'static str> {
+    match text.chars().count() {
+        16.. => Ok(Secret::new(text)),
+        _ => Err("it is easy to guess; use 16 characters or more"),
+    }
+}
+
+fn parse_wait(text: &str) -> Result<Duration, String> {
+    let wait = parse_duration(text).map_err(|error| error.to_string())?;
+    let is_sensible = (Duration::from_millis(10)..=Duration::from_hours(4)).contains(&wait);
+    (is_sensible.then_some(wait)).ok_or("use a duration from 10ms to 4h".to_owned())
+}
+
+fn parse_share(text: &str) -> Result<f64, String> {
+    let share = parse_number(text).map_err(|error| error.to_string())?;
+    ((0.0..=0.9).contains(&share).then_some(share))
+        .ok_or("use a part of the cache from 0 to 0.9, such as 0.5".to_owned())
+}
+
+const INTERVAL: Duration = Duration::from_secs(10);
+const SHORTEST_USUAL_LEASE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(1);

@@ -1,0 +1,89 @@
+//! The way to Valkey or Redis, and whether it is open.
+
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use redis::{AsyncConnectionConfig, Client, RedisError, RedisResult, TlsCertificates};
+
+use crate::config::ClusterStore;
+
+pub struct Database {
+    client: Client,
+    prefix: String,
+    is_up: AtomicBool,
+    has_complained: AtomicBool,
+}
+
+pub type Connection = redis::aio::MultiplexedConnection;
+
+#[derive(Debug, thiserror::Error)]
+pub enum DatabaseError {
+    #[error("cannot read the store's roots from {}: {}", .0.display(), .1)]
+    Roots(PathBuf, std::io::Error),
+    #[error("cannot use the cluster's store: {0}")]
+    Settings(#[from] RedisError),
+}
+
+impl Database {
+    /// It does not connect yet.
+    pub fn new(settings: &ClusterStore) -> Result<Self, DatabaseError> {
+        let url = settings.url.expose();
+        let client = match &settings.ca {
+            None => Client::open(url)?,
+            Some(path) => {
+                let roots = std::fs::read(path);
+                let root_cert = Some(roots.map_err(|it| DatabaseError::Roots(path.clone(), it))?);
+                let client_tls = None;
+                let certificates = TlsCertificates {
+                    client_tls,
+                    root_cert,
+                };
+                Client::build_with_tls(url, certificates)?
+            }
+        };
+        Ok(Self {
+            client,
+            prefix: format!("{}:v1:", settings.name),
+            is_up: AtomicBool::new(false),
+            has_complained: AtomicBool::new(false),
+        })
+    }
+
+    pub fn key(&self, name: &str) -> String {
+        format!("{}{name}", self.prefix)
+    }
+
+    pub async fn connect(&self) -> RedisResult<Connection> {
+        let config = AsyncConnectionConfig::new()
+            .set_connection_timeout(Some(PATIENCE))
+            .set_response_timeout(Some(PATIENCE));
+        (self.client)
+            .get_multiplexed_async_connection_with_config(&config)
+            .await
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.is_up.load(Relaxed)
+    }
+
+    pub fn worked(&self) {
+        if !self.is_up.swap(true, Relaxed) {
+            self.has_complained.store(false, Relaxed);
+            tracing::info!("connected to the cluster's store");
+        }
+    }
+
+    /// Notes the failure, and waits until it is time to try again.
+    pub async fn failed(&self, error: RedisError) {
+        self.is_up.store(false, Relaxed);
+        if !self.has_complained.swap(true, Relaxed) {
+            tracing::warn!("going on without the cluster's store: {error}");
+        }
+        tokio::time::sleep(RETRY).await;
+    }
+}
+
+/// Longer than any command is told to block.
+const PATIENCE: Duration = Duration::from_secs(3);
+const RETRY: Duration = Duration::from_millis(250);

@@ -1,0 +1,116 @@
+//! Carries the protocol's messages: one in a `POST`, and one in its response.
+//!
+//! Invariant: a message is read only up to a fixed size, and only if the pass or the receipt that
+//! came with it has its digest. A pass is good once, so no message can be replayed.
+
+use std::net::Ipv4Addr;
+
+use bytes::Bytes;
+use data_encoding::BASE64URL_NOPAD;
+use http::{Method, Request};
+use http_body::Body;
+use http_body_util::{BodyExt, Full, Limited};
+use tokio::time::timeout;
+
+use super::protocol::{MOST_CHANGES, Message, PeerId};
+use super::{Setting, Sharing};
+use crate::egress::{Egress, Upload};
+use crate::peers::hop::{Call, Claims, LineError};
+
+/// The URL that messages are sent to. No real host has this name.
+pub const MESSAGES: &str = "http://farthing.invalid/sharing/v1";
+
+#[derive(Debug, thiserror::Error)]
+pub enum MessageError {
+    #[error(transparent)]
+    Line(#[from] LineError),
+    #[error("the message is longer than {LONGEST} bytes, or did not arrive whole")]
+    Incomplete,
+    #[error("the message is not the one that was signed")]
+    Altered,
+    #[error("the message cannot be read: {0}")]
+    Unreadable(#[from] serde_json::Error),
+    #[error("the message has more than {MOST_CHANGES} changes")]
+    TooManyChanges,
+}
+
+impl Sharing {
+    pub(super) async fn keep_talking(&self, peer: PeerId, setting: &impl Setting) {
+        let (name, mut was_heard) = (&self.settings.peers[peer.0].name, None);
+        loop {
+            self.partners[peer.0].news.notified().await;
+            let outcome = self.talk(&setting.egress(), peer).await;
+            if was_heard.replace(outcome.is_ok()) != Some(outcome.is_ok()) {
+                match outcome {
+                    Ok(()) => tracing::info!("sharing with `{name}`"),
+                    Err(error) => tracing::warn!("cannot share with `{name}`: {error}"),
+                }
+            }
+        }
+    }
+
+    async fn talk(&self, egress: &Egress, peer: PeerId) -> Result<(), MessageError> {
+        let target = MESSAGES.parse().expect("it is a URL");
+        for _ in 0..MOST_ROUNDS {
+            let (bytes, claims) = self.speak(peer);
+            let mut request = Request::new(Upload::new(Full::new(bytes)));
+            *request.method_mut() = Method::POST;
+            let call = Call {
+                target: &target,
+                request,
+                claims,
+                client: Ipv4Addr::LOCALHOST.into(),
+            };
+            let (fetched, claims) = self.call(egress, peer, call).await?;
+            fetched.tab.blame("sharing");
+            fetched.tab.overhead();
+            (self.hear(peer, fetched.response.into_body(), &claims)).await?;
+            if !self.machine.lock().has_news(peer) {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// The next message for a peer, and the claims to sign with it.
+    pub fn speak(&self, peer: PeerId) -> (Bytes, Claims) {
+        let message = self.machine.lock().message_for(peer, self.now());
+        let bytes = serde_json::to_vec(&message).expect("it has only text for keys");
+        let claims = Claims::default().with("digest", digest(&bytes));
+        (bytes.into(), claims)
+    }
+
+    /// Takes in a message, given the `claims` that `peer` is known to have signed.
+    pub async fn hear<B>(&self, peer: PeerId, body: B, claims: &Claims) -> Result<(), MessageError>
+    where
+        B: Body<Error: std::error::Error + Send + Sync + 'static>,
+    {
+        let reading = timeout(self.settings.lease, Limited::new(body, LONGEST).collect());
+        let bytes = reading.await.ok().and_then(Result::ok);
+        let bytes = bytes.ok_or(MessageError::Incomplete)?.to_bytes();
+        if claims.get("digest") != Some(digest(&bytes)) {
+            return Err(MessageError::Altered);
+        }
+        let message: Message = serde_json::from_slice(&bytes)?;
+        if message.changes.len() > MOST_CHANGES {
+            return Err(MessageError::TooManyChanges);
+        }
+        let (mut machine, has_changes) = (self.machine.lock(), !message.changes.is_empty());
+        machine.receive(peer, message, self.now());
+        // A border passes changes on at once.
+        for other in self.peers().filter(|&other| has_changes && other != peer) {
+            if machine.has_news(other) {
+                self.partners[other.0].news.notify_one();
+            }
+        }
+        Ok(())
+    }
+}
+
+fn digest(bytes: &[u8]) -> String {
+    BASE64URL_NOPAD.encode(ring::digest::digest(&ring::digest::SHA256, bytes).as_ref())
+}
+
+const LONGEST: usize = 256 * 1024;
+/// In one go, so that a peer cannot keep this node talking.
+const MOST_ROUNDS: usize = 200;

@@ -1,0 +1,169 @@
+//! Keeps the traffic between two networks even, by how much each offers the other.
+//!
+//! New peers offer everything. Once one has given more than the opening allowance beyond what it
+//! has had, it withdraws content in step with the measured difference. The two then negotiate
+//! equal steps back up, until either has no more to offer.
+//!
+//! Invariant: whatever the peer says, it is served only while what it has been given is less
+//! than the allowance and 110% of what it gave.
+
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::message::{Bargain, ObjectId};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Traffic {
+    pub bytes: u64,
+    pub requests: u64,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Flows {
+    pub given: Traffic,
+    pub taken: Traffic,
+}
+
+#[derive(Clone)]
+pub struct Balance {
+    pub total: Flows,
+    /// Since the flows were last compared.
+    recent: Flows,
+    /// The part of the shareable objects that is offered.
+    share: f64,
+    /// The step that awaits the peer's answer.
+    proposed: Option<u16>,
+    pub to_propose: Option<Bargain>,
+    pub to_answer: Option<Bargain>,
+}
+
+impl Balance {
+    pub fn new() -> Self {
+        Self {
+            total: Flows::default(),
+            recent: Flows::default(),
+            share: 1.0,
+            proposed: None,
+            to_propose: None,
+            to_answer: None,
+        }
+    }
+
+    pub fn give(&mut self, traffic: Traffic) {
+        self.total.given.add(traffic);
+        self.recent.given.add(traffic);
+    }
+
+    pub fn take(&mut self, traffic: Traffic) {
+        self.total.taken.add(traffic);
+        self.recent.taken.add(traffic);
+    }
+
+    pub fn has_credit(&self, allowance: Traffic) -> bool {
+        self.total.is_within(allowance, 1.0 + SLACK)
+    }
+
+    /// The part of the shareable objects that is to be offered now.
+    pub fn share(&self, allowance: Traffic) -> f64 {
+        match self.has_credit(allowance) {
+            true => self.share,
+            false => 0.0,
+        }
+    }
+
+    /// To be called once an interval.
+    pub fn review(&mut self, allowance: Traffic) {
+        let Flows { given, taken } = self.recent;
+        if given.requests + taken.requests >= SAMPLE {
+            let ratio = |taken: u64, given: u64| taken as f64 / given.max(1) as f64;
+            let returned =
+                ratio(taken.bytes, given.bytes).min(ratio(taken.requests, given.requests));
+            // Without credit nothing is offered, so the flows say nothing about the share.
+            let is_ahead = !self.total.is_within(allowance, 1.0) && self.has_credit(allowance);
+            if is_ahead && returned < 1.0 - THRESHOLD {
+                self.share = (self.share * returned.max(0.5)).max(LEAST_SHARE);
+            }
+            self.recent = Flows::default();
+        }
+        if self.proposed.is_none() {
+            self.propose(FIRST_STEP);
+        }
+    }
+
+    pub fn hear(&mut self, bargain: Bargain) {
+        match bargain {
+            Bargain::Propose(step) if step <= FIRST_STEP && self.can_add(step) => {
+                self.add(step);
+                self.to_answer = Some(Bargain::Accept);
+            }
+            Bargain::Propose(_) => self.to_answer = Some(Bargain::Decline),
+            Bargain::Accept => self
+                .proposed
+                .take()
+                .into_iter()
+                .for_each(|step| self.add(step)),
+            Bargain::Decline => {
+                let declined = self.proposed.take().unwrap_or(0);
+                self.propose(declined.saturating_sub(DECREMENT));
+            }
+        }
+    }
+
+    /// The accounts stay, so that a peer gains no new allowance by restarting.
+    pub fn end_negotiation(&mut self) {
+        (self.proposed, self.to_propose, self.to_answer) = (None, None, None);
+    }
+
+    fn propose(&mut self, at_most: u16) {
+        let mut steps = (1..=at_most / DECREMENT)
+            .rev()
+            .map(|count| count * DECREMENT);
+        self.proposed = steps.find(|&step| self.can_add(step));
+        self.to_propose = self.proposed.map(Bargain::Propose);
+    }
+
+    fn can_add(&self, step: u16) -> bool {
+        self.grown(step) <= 1.0 + TOLERANCE
+    }
+
+    fn add(&mut self, step: u16) {
+        self.share = self.grown(step).min(1.0);
+    }
+
+    fn grown(&self, step: u16) -> f64 {
+        self.share * (1.0 + f64::from(step) / 1000.0)
+    }
+}
+
+/// A share is a sample by hash: it draws about that part of the peer's requests, and changing it
+/// moves only the objects at its edge.
+pub fn is_in_share(object: ObjectId, share: f64) -> bool {
+    ((xxh3_64(&object.0.to_le_bytes()) >> 32) as f64) < share * (1_u64 << 32) as f64
+}
+
+impl Flows {
+    fn is_within(self, allowance: Traffic, factor: f64) -> bool {
+        let is_within = |of: fn(Traffic) -> u64| {
+            (of(self.given) as f64) < of(allowance) as f64 + factor * of(self.taken) as f64
+        };
+        is_within(|traffic| traffic.bytes) && is_within(|traffic| traffic.requests)
+    }
+}
+
+impl Traffic {
+    fn add(&mut self, more: Self) {
+        self.bytes = self.bytes.saturating_add(more.bytes);
+        self.requests += more.requests;
+    }
+}
+
+/// The paper's P_sum and Δ_P, in thousandths.
+const FIRST_STEP: u16 = 20;
+const DECREMENT: u16 = 5;
+/// The paper's α and P_th.
+const TOLERANCE: f64 = 0.001;
+const THRESHOLD: f64 = 0.05;
+/// Requests, both ways together. With fewer, chance alone would often pass the threshold.
+const SAMPLE: u64 = 2_000;
+/// Room beyond the allowance for the negotiation to work in.
+const SLACK: f64 = 0.1;
+const LEAST_SHARE: f64 = 0.001;

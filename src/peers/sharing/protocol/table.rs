@@ -1,0 +1,53 @@
+//! Who holds what, as far as a node has been told.
+
+use std::collections::BTreeMap;
+
+use super::message::{Advert, ObjectId};
+use super::neighbour::PeerId;
+
+#[derive(Default)]
+pub struct Table(BTreeMap<(ObjectId, PeerId), Row>);
+
+#[derive(Clone, Copy)]
+pub struct Row {
+    pub advert: Advert,
+    /// Whether the peer has failed to supply it. This node then acts as if it had no such row.
+    pub is_passed_over: bool,
+}
+
+impl Table {
+    /// Says whether the row is a new one.
+    pub fn insert(&mut self, object: ObjectId, peer: PeerId, advert: Advert) -> bool {
+        let row = Row {
+            advert,
+            is_passed_over: false,
+        };
+        self.0.insert((object, peer), row).is_none()
+    }
+
+    pub fn remove(&mut self, object: ObjectId, peer: PeerId) -> bool {
+        self.0.remove(&(object, peer)).is_some()
+    }
+
+    /// Returns the objects that it had advertised.
+    pub fn remove_peer(&mut self, peer: PeerId) -> Vec<ObjectId> {
+        let rows = self.0.extract_if(.., |&(_, from), _| from == peer);
+        rows.map(|((object, _), _)| object).collect()
+    }
+
+    pub fn pass_over(&mut self, object: ObjectId, peer: PeerId) {
+        if let Some(row) = self.0.get_mut(&(object, peer)) {
+            row.is_passed_over = true;
+        }
+    }
+
+    pub fn rows(&self, object: ObjectId) -> impl Iterator<Item = (PeerId, Row)> {
+        let rows = self.0.range((object, PeerId(0))..);
+        rows.take_while(move |((of, _), _)| *of == object)
+            .map(|(&(_, peer), &row)| (peer, row))
+    }
+
+    pub fn objects(&self) -> impl Iterator<Item = ObjectId> {
+        self.0.keys().map(|&(object, _)| object)
+    }
+}

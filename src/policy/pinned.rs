@@ -1,0 +1,170 @@
+//! Holds on to items that a policy evicts while they are promised to somebody.
+//!
+//! Invariant: such an item still counts against the capacity, so others go in its place.
+
+use foldhash::{HashMap, HashSet};
+
+use super::{Admission, Budget, Item, ItemId, MissPrice, Policy, Refusal, RouteId, Settings};
+
+pub struct Pinned {
+    policy: Box<dyn Policy>,
+    /// What the items may take however large the history grows.
+    room: u64,
+    /// With their sizes, which should add up to less than `room`.
+    pins: HashMap<ItemId, u64>,
+    /// The pinned items that the policy has evicted, and the sum of their sizes.
+    overstaying: HashSet<ItemId>,
+    debt: u64,
+}
+
+impl Pinned {
+    pub fn new(settings: Settings, budget: Budget, seed: u64) -> Self {
+        Self::around(super::within(settings, budget, seed), budget)
+    }
+
+    pub fn around(policy: Box<dyn Policy>, budget: Budget) -> Self {
+        Self {
+            policy,
+            room: budget.room(budget.history_limit()),
+            pins: HashMap::default(),
+            overstaying: HashSet::default(),
+            debt: 0,
+        }
+    }
+
+    /// Replaces the pins. What only a pin was holding is evicted.
+    pub fn pin(&mut self, pins: HashMap<ItemId, u64>, evicted: &mut Vec<ItemId>) {
+        evicted.extend(self.overstaying.extract_if(|id| !pins.contains_key(id)));
+        self.debt = self.overstaying.iter().map(|id| pins[id]).sum();
+        self.pins = pins;
+    }
+
+    /// Whether the policy would hold an item without its pin.
+    pub fn wants(&self, id: ItemId) -> bool {
+        self.policy.holds(id)
+    }
+
+    /// Runs a call that may evict, and finds other victims in place of the pinned.
+    fn sparing<T>(
+        &mut self,
+        evicted: &mut Vec<ItemId>,
+        call: impl FnOnce(&mut dyn Policy, &mut Vec<ItemId>) -> T,
+    ) -> T {
+        if self.pins.is_empty() {
+            return call(&mut *self.policy, evicted);
+        }
+        let mut victims = Vec::new();
+        let outcome = call(&mut *self.policy, &mut victims);
+        while let Some(victim) = victims.pop().or_else(|| self.evict_for_debt()) {
+            match self.pins.get(&victim) {
+                Some(size) if self.overstaying.insert(victim) => self.debt += size,
+                _ => evicted.push(victim),
+            }
+        }
+        outcome
+    }
+
+    fn evict_for_debt(&mut self) -> Option<ItemId> {
+        let is_overfull = self.debt > 0 && self.used() > self.room;
+        is_overfull.then(|| self.policy.evict_one())?
+    }
+
+    fn unpin(&mut self, id: ItemId) {
+        if let Some(size) = self.pins.remove(&id)
+            && self.overstaying.remove(&id)
+        {
+            self.debt -= size;
+        }
+    }
+}
+
+impl Policy for Pinned {
+    fn set_price(&mut self, route: RouteId, price: MissPrice) {
+        self.policy.set_price(route, price);
+    }
+
+    fn hit(&mut self, id: ItemId) -> bool {
+        self.policy.hit(id) || self.overstaying.contains(&id)
+    }
+
+    fn miss(&mut self, item: Item, evicted: &mut Vec<ItemId>) -> Admission {
+        self.unpin(item.id);
+        let admission = self.sparing(evicted, |policy, evicted| policy.miss(item, evicted));
+        if admission == Admission::Admitted && self.debt > 0 && !self.policy.holds(item.id) {
+            evicted.retain(|&id| id != item.id);
+            return Admission::Refused(Refusal::NotWorthIt);
+        }
+        admission
+    }
+
+    fn resize(&mut self, id: ItemId, size: u64, evicted: &mut Vec<ItemId>) {
+        self.sparing(evicted, |policy, evicted| policy.resize(id, size, evicted));
+    }
+
+    fn restore(&mut self, item: Item, requests: u32, evicted: &mut Vec<ItemId>) {
+        self.unpin(item.id);
+        self.sparing(evicted, |policy, evicted| {
+            policy.restore(item, requests, evicted)
+        });
+    }
+
+    /// No pin holds against this, which is for when the room has gone.
+    fn evict_one(&mut self) -> Option<ItemId> {
+        let overstayer = self.overstaying.iter().next().copied();
+        let victim = overstayer.or_else(|| self.policy.evict_one())?;
+        self.unpin(victim);
+        Some(victim)
+    }
+
+    fn remove(&mut self, id: ItemId) {
+        self.unpin(id);
+        self.policy.remove(id);
+    }
+
+    fn holds(&self, id: ItemId) -> bool {
+        self.policy.holds(id) || self.overstaying.contains(&id)
+    }
+
+    fn used(&self) -> u64 {
+        self.policy.used() + self.debt
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::Kind;
+
+    #[test]
+    fn a_pinned_item_outlasts_a_flood_within_the_capacity_and_goes_with_its_pin() {
+        for kind in Kind::ALL {
+            let settings = Settings {
+                kind,
+                admit_rate: 1.0,
+                ..Settings::default()
+            };
+            let mut policy = Pinned::new(settings, Budget::new(1_000), 1);
+            policy.set_price(RouteId(0), MissPrice::per_gb(1.0));
+            let item = |id: u64| Item::new(ItemId(id.wrapping_mul(MIX)), 100, RouteId(0));
+            let (pinned, mut evicted) = (item(1).id, Vec::new());
+            policy.restore(item(1), 1, &mut evicted);
+            policy.pin([(pinned, 100)].into_iter().collect(), &mut evicted);
+
+            for request in 0..20_000 {
+                let item = item(2 + request / 200 * 5 + request % 20);
+                if !policy.hit(item.id) {
+                    let is_admitted = policy.miss(item, &mut evicted) == Admission::Admitted;
+                    assert_eq!(policy.holds(item.id), is_admitted);
+                }
+                assert!(policy.used() <= 1_000);
+            }
+            assert!(policy.holds(pinned) && !evicted.contains(&pinned));
+            assert!(!policy.wants(pinned), "{kind:?}");
+
+            policy.pin(HashMap::default(), &mut evicted);
+            assert!(!policy.holds(pinned) && evicted.contains(&pinned));
+        }
+    }
+
+    const MIX: u64 = 0x9e37_79b9_7f4a_7c15;
+}
