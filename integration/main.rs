@@ -23,6 +23,7 @@ mod names;
 mod origins;
 #[cfg(feature = "lab")]
 mod papers;
+mod peers;
 #[cfg(feature = "lab")]
 mod planning;
 mod prefetching;

@@ -43,7 +43,16 @@ impl Browser {
     /// Waits until the first element that `selector` finds shows `part`.
     pub async fn sees(&self, selector: &str, part: &str) {
         let what = format!("`{part}` in {selector}");
-        eventually(&what, async || self.text(selector).await.contains(part)).await;
+        let mut shown = String::new();
+        eventually(&what, async || {
+            let text = self.text(selector).await;
+            // A failing test's output then tells what the page said instead.
+            if std::mem::replace(&mut shown, text) != shown {
+                println!("{selector}: {shown}");
+            }
+            shown.contains(part)
+        })
+        .await;
     }
 
     /// Empty if the element is missing or hidden.

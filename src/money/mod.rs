@@ -30,6 +30,6 @@ pub use self::meters::Meters;
 pub use self::period::{Billing, Moment};
 pub use self::quote::{Quote, Stopped, cheapest_first};
 pub use self::schedule::cheapest_moment;
-pub use self::statement::{Breakdown, LinkRow, Row, Statement};
+pub use self::statement::{LinkRow, Row, Statement};
 pub use self::tally::Account;
 pub use self::tariff::{Contract, Hours, LinkId, Percentile, Tariff, Tier};

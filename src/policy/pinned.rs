@@ -19,12 +19,8 @@ pub struct Pinned {
 
 impl Pinned {
     pub fn new(settings: Settings, budget: Budget, seed: u64) -> Self {
-        Self::around(super::within(settings, budget, seed), budget)
-    }
-
-    pub fn around(policy: Box<dyn Policy>, budget: Budget) -> Self {
         Self {
-            policy,
+            policy: super::within(settings, budget, seed),
             room: budget.room(budget.history_limit()),
             pins: HashMap::default(),
             overstaying: HashSet::default(),

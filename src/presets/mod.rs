@@ -17,7 +17,7 @@ mod terms;
 #[cfg(test)]
 mod tests;
 
-pub use self::credentials::{PRESIGNING, fingerprint, for_another_host};
+pub use self::credentials::{PRESIGNING, Signature, fingerprint, for_another_host};
 pub use self::digest::Digest;
 pub use self::links::{Seal, Site};
 pub use self::plan::{Plan, Setting};

@@ -7,7 +7,9 @@ use super::status::CacheStatus;
 use crate::rules::Target;
 
 /// Each URL has one slot, by its hash, and a later one takes it over.
-pub struct RecentMisses(Box<[Mutex<Option<(u64, CacheStatus)>>]>);
+pub struct RecentMisses(Box<[Slot]>);
+
+type Slot = Mutex<Option<(u64, CacheStatus)>>;
 
 impl RecentMisses {
     pub fn note(&self, target: &Target, status: CacheStatus) {

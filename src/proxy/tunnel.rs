@@ -66,6 +66,7 @@ pub async fn open(visit: Arc<Visit>, upgrade: Option<OnUpgrade>) -> Result<Reply
     let mut status = CacheStatus::forwarded(Outcome::Tunnel, Forward::Method);
     status.detail = Some("tunnel");
     Ok(Reply {
+        is_hop: false,
         response: Response::new(Content::EMPTY),
         status,
         link: Some(link),

@@ -83,6 +83,27 @@ impl Graph {
         }
     }
 
+    /// A map like an ISP's: a tree in which well-linked nodes attract more, and then extra links
+    /// by the same rule. `links` is at least `nodes`, and far below their square.
+    pub fn scale_free(nodes: usize, links: usize, rng: &mut impl Rng) -> Self {
+        let (mut edges, mut ends) = (BTreeSet::from([(0, 1)]), vec![0, 1]);
+        while edges.len() < links {
+            let newest = Some(edges.len() + 1).filter(|&node| node < nodes);
+            let from = newest.unwrap_or_else(|| rng.random_range(0..nodes));
+            let to = ends[rng.random_range(0..ends.len())];
+            if from != to && edges.insert(edge(from, to)) {
+                ends.extend([from, to]);
+            }
+        }
+        Self::connect(nodes, &edges).ok().expect("it holds a tree")
+    }
+
+    /// The node with the most links.
+    pub fn hub(&self) -> usize {
+        let degree = |node: &usize| self.ways[*node].iter().filter(|way| way.hops == 1).count();
+        (0..self.nodes()).max_by_key(degree).unwrap_or_default()
+    }
+
     pub fn nodes(&self) -> usize {
         self.ways.len()
     }

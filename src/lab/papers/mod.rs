@@ -1,4 +1,4 @@
-//! Repeats the experiments of the four papers behind farthing, with the proxy's own policies.
+//! Repeats the experiments of the papers behind farthing, with the proxy's own policies.
 //!
 //! Invariant: a paper's figure is only ever printed. Nothing is computed from it, and what a
 //! paper leaves unstated is chosen in the open, in each experiment's `unstated`.
@@ -10,6 +10,7 @@ mod experiments;
 pub mod figure;
 pub mod findings;
 mod graph;
+mod isps;
 mod network;
 mod statistics;
 mod topologies;

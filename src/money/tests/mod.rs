@@ -1,6 +1,7 @@
 //! Tariffs are written as in a config file, and driven by a clock that the test sets.
 
 mod bills;
+mod cluster;
 mod ledger;
 mod month;
 mod prices;

@@ -170,10 +170,10 @@ fn only_an_unsafe_method_invalidates_groups() {
         r#"cache-group-invalidation: "a", token | cache-group-invalidation: "B";x=1"#,
     );
     let groups = |method| invalidation(&method, &URL.parse().unwrap(), &response).groups;
-    assert_eq!(groups(http::Method::PUT), ["a".into(), "B".into()]);
+    assert_eq!(groups(http::Method::PUT), ["a", "B"].map(Box::<str>::from));
     assert!(groups(http::Method::GET).is_empty());
     assert_eq!(
         stored(r#"etag: "1" | cache-groups: "a, b", "c""#).groups(),
-        ["a, b".into(), "c".into()]
+        ["a, b", "c"].map(Box::<str>::from)
     );
 }

@@ -8,6 +8,7 @@ mod networks;
 mod policies;
 mod price_tags;
 mod provisioning;
+mod sharing;
 mod sweeps;
 #[cfg(test)]
 mod tests;
@@ -25,7 +26,7 @@ pub struct Experiment {
     pub run: fn(&Campaign) -> Findings,
 }
 
-pub const EXPERIMENTS: [&Experiment; 9] = [
+pub const EXPERIMENTS: [&Experiment; 10] = [
     &policies::EXPERIMENT,
     &sweeps::EXPERIMENT,
     &kappa::EXPERIMENT,
@@ -35,4 +36,5 @@ pub const EXPERIMENTS: [&Experiment; 9] = [
     &provisioning::EXPERIMENT,
     &edge::EXPERIMENT,
     &edge_sweeps::EXPERIMENT,
+    &sharing::EXPERIMENT,
 ];

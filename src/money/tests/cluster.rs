@@ -1,0 +1,57 @@
+//! Ledgers that meter the same links.
+
+use jiff::SignedDuration;
+
+use crate::money::*;
+
+#[test]
+fn two_ledgers_that_exchange_contributions_bill_as_one_would() {
+    let transit = Contract {
+        name: "transit".into(),
+        stand_ins: Default::default(),
+        tariff: Tariff {
+            allowance: 50 * GB,
+            percentile: Some(Percentile {
+                per_mbps: Money::ONE,
+                commit: 0,
+            }),
+            ..Tariff::per_gb(Money::ONE)
+        },
+    };
+    let (billing, links) = (Billing::default(), [transit]);
+    let start: jiff::Timestamp = "2026-11-01T00:00:00Z".parse().unwrap();
+    let ledger = |n| Ledger::new(&billing, start + SignedDuration::from_nanos(n));
+    let (mut one, mut nodes) = (ledger(0), [ledger(1), ledger(2)]);
+    let mut first = None;
+    for slot in 0..600 {
+        let at = one.moment(&billing, start + SignedDuration::from_mins(5 * slot + 1));
+        nodes.iter_mut().for_each(|it| it.advance(&links, &at));
+        for node in 0..2 {
+            let purchase = Purchase {
+                link: &links[0],
+                origin: "a.example",
+                client: None,
+                traffic: Traffic {
+                    down: (1 + (slot as u64 * (7 + node as u64)) % 13) * 10 * MILLION,
+                    up: 0,
+                    requests: 1,
+                },
+            };
+            one.buy(&purchase, &links, &at);
+            nodes[node].buy(&purchase, &links, &at);
+            let news = nodes[node].contribution().without_samples();
+            for news in [&news, &news, first.get_or_insert(news.clone())] {
+                nodes[1 - node].absorb(news, Some(&at));
+            }
+        }
+    }
+    assert!(one.meters.links["transit"].burst > Money::ZERO);
+    assert!(nodes.iter().all(|node| node.cost() == one.cost()));
+
+    let mut latecomer = ledger(3);
+    let at = one.moment(&billing, start + SignedDuration::from_mins(5 * 599 + 1));
+    latecomer.advance(&links, &at);
+    (nodes.iter()).for_each(|node| latecomer.absorb(&node.contribution(), None));
+    latecomer.advance(&links, &at);
+    assert_eq!(latecomer.cost(), one.cost());
+}
