@@ -1,5 +1,7 @@
 //! Races farthing against other caches on loopback. docs/benchmarks.md gives the method.
 
+mod chaos;
+mod cluster;
 mod cores;
 mod disk;
 mod names;
@@ -33,6 +35,9 @@ async fn main() -> anyhow::Result<()> {
     } = Arguments::parse_from(rest);
     match command {
         None => speed.run(&options).await,
+        Some(Command::Cluster(cluster)) => cluster.run(&options).await,
+        Some(Command::Memory(memory)) => memory.run(&options).await,
+        Some(Command::Soak(soak)) => soak.run(&options).await,
         Some(Command::Cores(cores)) => cores.run(&options).await,
         Some(Command::Disk(disk)) => disk.run(&options).await,
         Some(Command::Names(names)) => names.run(&options).await,
@@ -60,7 +65,10 @@ struct Arguments {
 #[derive(Subcommand)]
 enum Command {
     Replay(replay::Replay),
+    Cluster(cluster::Cluster),
     Cores(cores::Cores),
+    Memory(chaos::Memory),
+    Soak(chaos::Soak),
     Disk(disk::Disk),
     Names(names::Names),
     Sim(sim::Sim),

@@ -31,8 +31,21 @@ impl Family {
 
     /// The sum of each member's most resident bytes so far.
     pub fn peak_resident(&self) -> u64 {
+        self.sum_of("VmHWM:")
+    }
+
+    pub fn resident(&self) -> u64 {
+        self.sum_of("VmRSS:")
+    }
+
+    pub fn descriptors(&self) -> usize {
+        let folders = (self.0.iter()).flat_map(|it| fs::read_dir(format!("/proc/{}/fd", it.id)));
+        folders.map(Iterator::count).sum()
+    }
+
+    fn sum_of(&self, size: &str) -> u64 {
         let kibibytes = |member: &Stat| {
-            let field = status_field(member.id, "VmHWM:")?;
+            let field = status_field(member.id, size)?;
             field.trim_end_matches(" kB").parse::<u64>().ok()
         };
         self.0.iter().filter_map(kibibytes).sum::<u64>() * 1024

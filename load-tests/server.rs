@@ -40,6 +40,11 @@ pub struct Terms<'a> {
 
 impl Server {
     pub async fn start(peer: &Peer, terms: &Terms<'_>) -> anyhow::Result<Self> {
+        Self::start_with(peer, terms, "").await
+    }
+
+    /// `tables` go at the end of a farthing's config.
+    pub async fn start_with(peer: &Peer, terms: &Terms<'_>, tables: &str) -> anyhow::Result<Self> {
         let origins = Origins::start(terms.prices).await?;
         let folder = memory_backed_folder()?;
         let [address, admin] = free_ports()?;
@@ -51,6 +56,7 @@ impl Server {
             origins: &origins,
             room: terms.room,
             wire: terms.wire,
+            tables,
         })?;
         if let Some(core) = terms.core {
             words.splice(..0, ["taskset".into(), "-c".into(), core.to_string()]);
@@ -92,6 +98,14 @@ impl Server {
         Ok(start)
     }
 
+    pub fn id(&self) -> Pid {
+        Pid::from_child(&self.child)
+    }
+
+    pub fn log(&self) -> std::io::Result<String> {
+        fs::read_to_string(self.folder.path().join(LOG))
+    }
+
     pub fn processes(&self) -> anyhow::Result<Family> {
         Family::of(self.child.id())
     }
@@ -110,7 +124,7 @@ impl Server {
         let deadline = Instant::now() + Duration::from_secs(60);
         while TcpStream::connect(self.address).await.is_err() {
             if self.child.try_wait()?.is_some() || Instant::now() > deadline {
-                let log = fs::read_to_string(self.folder.path().join(LOG))?;
+                let log = self.log()?;
                 bail!("{} did not start; {INSTALL}\n{log}", self.name);
             }
             tokio::time::sleep(Duration::from_millis(10)).await;
@@ -121,7 +135,7 @@ impl Server {
     fn stop(&mut self) {
         // SIGKILL would leave its workers running.
         if let Ok(None) = self.child.try_wait() {
-            let _ = kill_process(Pid::from_child(&self.child), Signal::TERM);
+            let _ = kill_process(self.id(), Signal::TERM);
             let _ = self.child.wait();
         }
     }

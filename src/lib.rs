@@ -38,6 +38,9 @@ mod config;
 pub mod demo;
 mod egress;
 mod embed;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzz;
 #[cfg(feature = "lab")]
 mod lab;
 mod money;

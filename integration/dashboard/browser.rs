@@ -59,7 +59,11 @@ impl Browser {
     pub async fn text(&self, selector: &str) -> String {
         let found = format!("document.querySelector({})", json!(selector));
         let text = format!("{found}?.checkVisibility() ? {found}.innerText : ''");
-        self.evaluate(&text).await.as_str().unwrap().to_owned()
+        self.evaluate(&text)
+            .await
+            .as_str()
+            .unwrap()
+            .replace('\u{a0}', " ")
     }
 
     pub async fn evaluate(&self, expression: &str) -> Value {

@@ -9,9 +9,9 @@ use crate::harness::*;
 fn node(own: SocketAddr, keys: &str) -> Setup {
     at(own)
         .toml(format!(
-            "[sharing]\nname = '{own}'\ninterval = '100ms'\nlease = '1m'"
+            "[sharing]\nname = '{own}'\ninterval = '100ms'\nlease = '1m'\ntimeout = '10s'"
         ))
-        .toml(format!("[sharing]\ntimeout = '10s'\n{keys}"))
+        .toml(format!("[sharing]\n{keys}"))
         .link("transit", per_gb(1.0))
         .link("peering", per_gb(0.0))
         .origin("*", "links = 'transit'")

@@ -76,7 +76,7 @@ async fn a_blob_behind_a_token_and_a_signed_redirect_goes_only_to_accepted_clien
     pull("hush-2").await.assert_body(payload());
     pull("stolen").await.assert_status(401);
     get(&proxy, &path).await.assert_status(401);
-    assert_eq!(bucket.requests_seen(), 1, "{:#?}", bucket.requests());
+    assert_eq!(bucket.requests_seen(), 1);
 
     let purged = proxy.command(&["purge", &url(&proxy, &path)]).await;
     purged.assert_success();

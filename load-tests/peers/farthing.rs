@@ -14,6 +14,7 @@ fn prepare(setting: &Setting) -> anyhow::Result<Vec<String>> {
         listen,
         admin,
         room,
+        tables,
         ..
     } = setting;
     let (memory, disk, routes) = (room.bytes, room.disk, setting.origins.routes());
@@ -30,7 +31,8 @@ fn prepare(setting: &Setting) -> anyhow::Result<Vec<String>> {
         "state_dir = 'state'
          {ports}
          cache = {{ memory = '{memory}B', disk = '{disk}B' }}
-         {routes}"
+         {routes}
+         {tables}"
     );
     let config = setting.write("farthing.toml", config)?;
     let program = setting.farthing.display().to_string();

@@ -53,6 +53,8 @@ pub struct Setting<'a> {
     pub origins: &'a Origins,
     pub room: Room,
     pub wire: Wire,
+    /// For farthing alone: more of its config.
+    pub tables: &'a str,
 }
 
 /// How much a cache may hold.

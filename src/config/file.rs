@@ -171,6 +171,13 @@ fn limits(table: &mut Table) -> Result<Limits, Fault> {
     };
     Ok(Limits {
         connections: count("connections", 10_000_000, default.connections)?,
+        connections_per_client: count(
+            "connections_per_client",
+            10_000_000,
+            default.connections_per_client,
+        )?,
+        streams: count("streams", 65_536, default.streams)?,
+        fetches: count("fetches", 10_000_000, default.fetches)?,
         variants: count("variants", 1024, default.variants)?,
         head_size,
     })

@@ -322,6 +322,12 @@ impl Default for Timeouts {
 pub struct Limits {
     /// Client connections open at once.
     pub connections: usize,
+    /// The same from one IPv4 address, or one IPv6 /64.
+    pub connections_per_client: usize,
+    /// Requests at once on an HTTP/2 connection.
+    pub streams: usize,
+    /// Misses that are waiting for the head of their response.
+    pub fetches: usize,
     /// Bytes in a request's or a response's head.
     pub head_size: usize,
     /// Variants held for one URL.
@@ -332,6 +338,9 @@ impl Default for Limits {
     fn default() -> Self {
         Self {
             connections: 50_000,
+            connections_per_client: 20_000,
+            streams: 256,
+            fetches: 20_000,
             head_size: 128 * 1024,
             variants: 32,
         }

@@ -18,9 +18,10 @@ use tokio::time::{Instant, sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
-use tokio_util::task::task_tracker::TaskTrackerToken as Lease;
+use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::certificates::Certificates;
+use super::crowd::{Crowd, Seat};
 use super::socket::{ClientSocket, Transport, Writes};
 use crate::admin;
 use crate::config::{Config, Timeouts};
@@ -32,8 +33,12 @@ pub struct Shared {
     pub certificates: ArcSwap<Certificates>,
     /// Counts the open connections, tunnels included.
     pub clients: TaskTracker,
+    pub crowd: Crowd,
     pub closing: CancellationToken,
 }
+
+/// A connection's part of the limits.
+type Lease = (TaskTrackerToken, Seat);
 
 pub async fn serve_plain(stream: TcpStream, peer: SocketAddr, lease: Lease, shared: Arc<Shared>) {
     if let Some(connection) = prepare(&stream, peer, false) {
@@ -182,6 +187,9 @@ fn builder(config: &Config) -> auto::Builder<TokioExecutor> {
         .http2()
         .timer(TokioTimer::new())
         .max_header_list_size(u32::try_from(head_size).unwrap_or(u32::MAX))
+        .max_concurrent_streams(u32::try_from(config.limits.streams).ok())
+        // A browser that leaves a page resets all its requests at once.
+        .max_pending_accept_reset_streams(config.limits.streams)
         .max_send_buf_size(128 * 1024);
     builder
 }

@@ -87,20 +87,18 @@ impl Listener {
     }
 
     fn admit(&self, stream: TcpStream, peer: SocketAddr, shared: &Arc<Shared>) {
-        let limit = shared.proxy.load().config.limits.connections;
+        let limits = shared.proxy.load().config.limits;
         // The operator can still look at a proxy that is full.
-        let reserve = if self.service == Service::Admin {
-            ADMIN_RESERVE
-        } else {
-            0
-        };
-        if shared.clients.len() >= limit.saturating_add(reserve) {
+        let reserve = usize::from(self.service == Service::Admin) * ADMIN_RESERVE;
+        let seat = (shared.crowd).seat(peer.ip(), limits.connections_per_client + reserve);
+        let Some(seat) = seat.filter(|_| shared.clients.len() < limits.connections + reserve)
+        else {
             if self.service != Service::TlsProxy {
                 let _ = socket2::SockRef::from(&stream).send(TOO_MANY);
             }
             return;
-        }
-        let (lease, shared) = (shared.clients.token(), shared.clone());
+        };
+        let (lease, shared) = ((shared.clients.token(), seat), shared.clone());
         match self.service {
             Service::Proxy => tokio::spawn(connection::serve_plain(stream, peer, lease, shared)),
             Service::TlsProxy => tokio::spawn(connection::serve_tls(stream, peer, lease, shared)),

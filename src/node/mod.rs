@@ -4,6 +4,7 @@
 
 mod certificates;
 mod connection;
+mod crowd;
 mod head_watch;
 mod listener;
 mod mint;
@@ -78,6 +79,7 @@ impl Node {
                 certificates: ArcSwap::from_pointee(certificates),
                 proxy: ArcSwap::from_pointee(Proxy::new(config, books, ports, stall.clone())?),
                 clients: TaskTracker::new(),
+                crowd: Default::default(),
                 closing: CancellationToken::new(),
             }),
             ports,

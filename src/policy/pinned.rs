@@ -147,7 +147,7 @@ mod tests {
             policy.pin([(pinned, 100)].into_iter().collect(), &mut evicted);
 
             for request in 0..20_000 {
-                let item = item(2 + request / 200 * 5 + request % 20);
+                let item = item(2 + request / 4);
                 if !policy.hit(item.id) {
                     let is_admitted = policy.miss(item, &mut evicted) == Admission::Admitted;
                     assert_eq!(policy.holds(item.id), is_admitted);

@@ -75,8 +75,9 @@ impl Plan {
                 quoted(digest.to_str().ok()?.trim_matches('"'))
             };
             let tag = self.own_tag().filter(|_| self.digest.is_some());
-            let tag = tag.or_else(stated).or_else(|| self.own_tag());
-            headers.extend(tag.map(|tag| (ETAG, tag)));
+            if let Some(tag) = tag.or_else(stated).or_else(|| self.own_tag()) {
+                headers.insert(ETAG, tag);
+            }
         }
     }
 

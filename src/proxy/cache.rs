@@ -98,6 +98,9 @@ async fn lead(visit: Arc<Visit>, flight: Flight) -> Result<Reply, ProxyError> {
         }
         Err(miss) => miss,
     };
+    if is_crowded(&visit) {
+        return Err(ProxyError::TooManyFetches);
+    }
     let is_shared = flight.may_be_followed();
     let fetch = fetch(visit.clone(), miss, flight);
     let interims = &visit.client.interims;
@@ -110,6 +113,11 @@ async fn lead(visit: Arc<Visit>, flight: Flight) -> Result<Reply, ProxyError> {
         .open_during(task)
         .await
         .map_err(ProxyError::Internal)?
+}
+
+/// A fetch outlasts a client that leaves, so the limits on connections do not bound them.
+fn is_crowded(visit: &Visit) -> bool {
+    visit.proxy.store.flights.count() > visit.proxy.config.limits.fetches
 }
 
 fn collapsed(mut reply: Reply, miss: &Miss) -> Reply {
@@ -126,6 +134,9 @@ fn refresh_in_background(visit: &Visit, found: Found) {
     let Role::Lead(flight) = flights.join(&visit.key, tag(&visit, &miss), true) else {
         return;
     };
+    if is_crowded(&visit) {
+        return;
+    }
     tokio::spawn(async move {
         let fetched = fetch(visit.clone(), miss, flight).await;
         // Nobody has asked for the new bytes. They are read only if they could not be had later.

@@ -47,6 +47,8 @@ pub enum ProxyError {
     NotCached,
     #[error("the stored response may not be used unless the origin confirms it, and {0}")]
     CannotValidate(UpstreamError),
+    #[error("too many misses are waiting for their origins; see `limits.fetches`")]
+    TooManyFetches,
     #[error(transparent)]
     Hop(#[from] HopError),
     #[error("the fetch stopped unexpectedly: {0}")]
@@ -86,6 +88,7 @@ impl ProxyError {
             Self::UnknownLink | Self::Hop(_) => (StatusCode::FORBIDDEN, DENIED),
             Self::BadBody(_) => (StatusCode::BAD_GATEWAY, "http_response_incomplete"),
             Self::NoCredentials => (StatusCode::PROXY_AUTHENTICATION_REQUIRED, DENIED),
+            Self::TooManyFetches => (StatusCode::SERVICE_UNAVAILABLE, "connection_limit_reached"),
             Self::Misdirected => (StatusCode::MISDIRECTED_REQUEST, DENIED),
             Self::Loop => (StatusCode::LOOP_DETECTED, "proxy_loop_detected"),
             Self::NotAnOrigin => (StatusCode::NOT_FOUND, "destination_not_found"),

@@ -98,6 +98,12 @@ impl Flights {
         }
     }
 
+    /// How many there are.
+    pub fn count(self: &Arc<Self>) -> usize {
+        // Each holds a reference, and so does the store.
+        Arc::strong_count(self) - 1
+    }
+
     /// Whether waiting for another's fetch of `key` is likely to be of use.
     pub fn is_worth_following(&self, key: &Key) -> bool {
         let (slot, hash) = self.slot(key);

@@ -38,6 +38,8 @@ use bytes::Bytes;
 use http::HeaderMap;
 
 pub use self::disk::DiskUsage;
+#[cfg(any(test, fuzzing))]
+pub use self::disk::fuzz::{read_slice_file, sample_slice_file};
 use self::fill::Fill;
 pub use self::fill::Filling;
 pub use self::flights::{Flight, Landing, Role, Tag};

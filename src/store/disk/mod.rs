@@ -7,6 +7,8 @@ mod catalog;
 mod description;
 mod file;
 mod folder;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod name;
 mod reading;
 mod slots;

@@ -1,0 +1,148 @@
+//! What floods of connections, stalled readers and URLs do to resident memory.
+
+use std::time::{Duration, Instant};
+
+use anyhow::ensure;
+use farthing::cli::output::{Table, print, print_json};
+use futures_util::future::try_join_all;
+use serde::Serialize;
+
+use super::client::{Client, Failure};
+use super::origin::{File, Origin};
+use super::{BOUND, mebibytes, start};
+use crate::Options;
+use crate::server::Server;
+
+/// Measures resident memory under floods, each at a tenth of its size too
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  cargo bench -- memory")]
+pub struct Memory {}
+
+#[derive(Clone, Copy, Serialize)]
+#[serde(rename_all = "kebab-case")]
+enum Flood {
+    IdleConnections,
+    StalledReaders,
+    TinyUrls,
+}
+
+#[derive(Serialize)]
+struct Row {
+    flood: Flood,
+    count: u64,
+    seconds: f64,
+    peak_resident_bytes: u64,
+    /// Beyond what the process took before.
+    bytes_each: u64,
+}
+
+impl Memory {
+    pub async fn run(&self, options: &Options) -> anyhow::Result<()> {
+        let (origin, mut rows) = (Origin::start(0.0)?, Vec::new());
+        for (flood, full) in [
+            (Flood::IdleConnections, 10_000),
+            (Flood::StalledReaders, 1_000),
+            (Flood::TinyUrls, 1_000_000),
+        ] {
+            for count in [full / 10, full] {
+                let server = start(options, &origin, 0, "").await?;
+                let (before, began) = (server.processes()?.resident(), Instant::now());
+                flood.run(&server, count).await?;
+                let peak = server.processes()?.peak_resident();
+                rows.push(Row {
+                    flood,
+                    count,
+                    seconds: began.elapsed().as_secs_f64(),
+                    peak_resident_bytes: peak,
+                    bytes_each: (peak - before) / count,
+                });
+            }
+        }
+        match options.json {
+            true => print_json(&rows)?,
+            false => print(table(&rows))?,
+        }
+        for row in rows {
+            let allowed = BOUND + row.count * row.flood.bytes_for_connections();
+            ensure!(
+                row.peak_resident_bytes < allowed,
+                "{} took too much",
+                row.flood.name()
+            );
+        }
+        Ok(())
+    }
+}
+
+impl Flood {
+    async fn run(self, server: &Server, count: u64) -> Result<(), Failure> {
+        let connect = || Client::connect(server.address);
+        match self {
+            Self::IdleConnections => {
+                let mut clients = Vec::new();
+                for _ in 0..count {
+                    let mut client = connect().await?;
+                    client.fetch(HOST, File { id: 2, size: 1_000 }).await?;
+                    clients.push(client);
+                }
+            }
+            Self::StalledReaders => {
+                let (file, mut clients) = (|id| File { id, size: 1 << 30 }, Vec::new());
+                for id in 0..count {
+                    let mut client = connect().await?;
+                    client.ask(HOST, file(id), 0..1 << 30).await?;
+                    clients.push((client, file(id)));
+                }
+                tokio::time::sleep(Duration::from_secs(10)).await;
+                for (client, file) in &mut clients {
+                    client.check(*file, 0..200_000).await?;
+                }
+            }
+            Self::TinyUrls => {
+                let share = async |first| {
+                    let mut client = connect().await?;
+                    for n in (first..count).step_by(32) {
+                        let (host, id) = (format!("host-{n}.example"), 10 * n + 2);
+                        client.fetch(&host, File { id, size: 10 }).await?;
+                    }
+                    Ok::<_, Failure>(())
+                };
+                try_join_all((0..32).map(share)).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// A stalled download has two connections, each with full buffers.
+    fn bytes_for_connections(self) -> u64 {
+        match self {
+            Self::IdleConnections => 25 << 10,
+            Self::StalledReaders => 512 << 10,
+            Self::TinyUrls => 0,
+        }
+    }
+
+    fn name(self) -> &'static str {
+        match self {
+            Self::IdleConnections => "idle connections",
+            Self::StalledReaders => "stalled readers",
+            Self::TinyUrls => "tiny URLs and hosts",
+        }
+    }
+}
+
+fn table(rows: &[Row]) -> Table {
+    let mut table = Table::new(["flood", "count", "time", "peak resident", "each"]);
+    for row in rows {
+        table.row([
+            row.flood.name().into(),
+            row.count.to_string(),
+            format!("{:.1} s", row.seconds),
+            mebibytes(row.peak_resident_bytes),
+            format!("{:.1} KiB", row.bytes_each as f64 / 1024.0),
+        ]);
+    }
+    table
+}
+
+const HOST: &str = "a.example";

@@ -1,0 +1,168 @@
+//! Steady traffic for a long time, with faults at the origin, the clients and the process.
+
+use std::cell::Cell;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use anyhow::ensure;
+use farthing::cli::output::{Table, note, print, print_json};
+use futures_util::future::try_join_all;
+use rand::RngExt;
+use rand_distr::Zipf;
+use rustix::process::{Resource, Signal, getrlimit, kill_process, prlimit};
+use serde::Serialize;
+use tokio::time::{sleep, timeout};
+
+use super::client::{Client, Failure};
+use super::origin::{File, Origin};
+use super::{BOUND, mebibytes, start};
+use crate::Options;
+use crate::server::Server;
+
+/// Checks every byte, the memory, the descriptors and the ledger over a long run with faults
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  cargo bench -- soak --minutes 30")]
+pub struct Soak {
+    #[arg(long, default_value_t = 30, value_parser = clap::value_parser!(u64).range(1..))]
+    minutes: u64,
+}
+
+#[derive(Default, Serialize)]
+struct Figures {
+    requests: Cell<u64>,
+    /// Visibly, because of a fault.
+    failed: Cell<u64>,
+    origin_faults: u64,
+    /// At the end of each sixth of the run.
+    resident_bytes: Vec<u64>,
+    descriptors: Vec<usize>,
+    ledger_bytes: f64,
+    origin_bytes: f64,
+}
+
+impl Soak {
+    pub async fn run(&self, options: &Options) -> anyhow::Result<()> {
+        let origin = Origin::start(0.01)?;
+        let tables = "[timeouts]\nstall = '2s'\nresponse = '2s'";
+        let server = start(options, &origin, 256 << 20, tables).await?;
+        let (length, mut figures) = (Duration::from_mins(self.minutes), Figures::default());
+        let end = Instant::now() + length;
+        let clients = try_join_all((0..32).map(|_| browse(&server, end, &figures)));
+        let (_, samples, ()) =
+            tokio::try_join!(clients, sample(&server, length), harass(&server, end))?;
+        (figures.resident_bytes, figures.descriptors) = samples.into_iter().unzip();
+
+        sleep(Duration::from_secs(3)).await;
+        let metric = r#"farthing_link_bytes_total{link="chaos",direction="down"}"#;
+        figures.ledger_bytes = server.metric(metric).await?;
+        figures.origin_bytes = origin.counts.bytes_sent.load(Relaxed) as f64;
+        figures.origin_faults = origin.counts.faults.load(Relaxed);
+        match options.json {
+            true => print_json(&figures)?,
+            false => print(figures.table())?,
+        }
+        ensure!(!server.log()?.contains("panicked"), "{}", server.log()?);
+        figures.judge()
+    }
+}
+
+/// One client. It reads files and ranges of them, and sometimes leaves in the middle.
+async fn browse(server: &Server, end: Instant, figures: &Figures) -> anyhow::Result<()> {
+    let (popularity, mut connection) = (Zipf::new(50_000.0, 0.9)?, None);
+    while Instant::now() < end {
+        let id = rand::rng().sample(popularity) as u64;
+        let size = [300, 5_000, 5_000, 70_000].get(id as usize % 41 / 10);
+        let size = size.unwrap_or(&3_000_000) + id;
+        let (file, mut range) = (File { id, size }, 0..size);
+        if rand::random_bool(0.2) {
+            range.start = rand::random_range(range.clone());
+            range.end = rand::random_range(range.start + 1..=size);
+        }
+        let visit = async {
+            let mut client = match connection.take() {
+                Some(client) => client,
+                None => Client::connect(server.address).await?,
+            };
+            client.ask("a.example", file, range.clone()).await?;
+            let leaves = rand::random_bool(0.02);
+            let last = if leaves { range.start } else { range.end };
+            client.check(file, range.start..last).await?;
+            Ok((!leaves).then_some(client))
+        };
+        figures.requests.update(|count| count + 1);
+        match timeout(Duration::from_secs(60), visit).await? {
+            Ok(client) => connection = client,
+            Err(wrong @ Failure::Wrong(_)) => return Err(wrong.into()),
+            Err(_) => figures.failed.update(|count| count + 1),
+        }
+        sleep(Duration::from_millis(50)).await;
+    }
+    Ok(())
+}
+
+/// Has the proxy reload every five seconds, and leaves it no descriptors for a second in sixty.
+async fn harass(server: &Server, end: Instant) -> anyhow::Result<()> {
+    while Instant::now() + Duration::from_secs(58) < end {
+        for _ in 0..11 {
+            sleep(Duration::from_secs(5)).await;
+            kill_process(server.id(), Signal::HUP)?;
+        }
+        let mut limit = getrlimit(Resource::Nofile);
+        limit.current = Some(0);
+        let usual = prlimit(Some(server.id()), Resource::Nofile, limit)?;
+        sleep(Duration::from_secs(1)).await;
+        prlimit(Some(server.id()), Resource::Nofile, usual)?;
+    }
+    Ok(())
+}
+
+async fn sample(server: &Server, length: Duration) -> anyhow::Result<Vec<(u64, usize)>> {
+    let mut samples = Vec::new();
+    for _ in 0..6 {
+        sleep(length / 6).await;
+        let process = server.processes()?;
+        let (resident, descriptors) = (process.resident(), process.descriptors());
+        note(format!(
+            "{}, {descriptors} descriptors",
+            mebibytes(resident)
+        ));
+        samples.push((resident, descriptors));
+    }
+    Ok(samples)
+}
+
+impl Figures {
+    fn judge(&self) -> anyhow::Result<()> {
+        let is_bounded = self
+            .resident_bytes
+            .iter()
+            .all(|&bytes| bytes < BOUND + INDEX);
+        ensure!(is_bounded, "it took more than {}", mebibytes(BOUND + INDEX));
+        let is_flat = self.descriptors.iter().all(|&open| open < 500);
+        ensure!(is_flat, "descriptors have leaked");
+        let error = self.ledger_bytes / self.origin_bytes - 1.0;
+        ensure!(error.abs() < 0.01, "the ledger is out by more than 1%");
+        Ok(())
+    }
+
+    fn table(&self) -> Table {
+        let resident: Vec<_> = self.resident_bytes.iter().map(|it| it >> 20).collect();
+        let ratio = self.ledger_bytes / self.origin_bytes;
+        let mut table = Table::new(["measure", "value"]);
+        for (measure, value) in [
+            ("requests", self.requests.get().to_string()),
+            ("faults at the origin", self.origin_faults.to_string()),
+            ("failed visibly", self.failed.get().to_string()),
+            ("resident MiB", format!("{resident:?}")),
+            ("descriptors", format!("{:?}", self.descriptors)),
+            ("the origin sent", mebibytes(self.origin_bytes as u64)),
+            ("ledger over that", format!("{ratio:.4}")),
+        ] {
+            table.row([measure.into(), value]);
+        }
+        table
+    }
+}
+
+/// Of the disk tier, at 300 bytes for each of 50,000 files.
+const INDEX: u64 = 15_000_000;

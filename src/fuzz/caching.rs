@@ -1,0 +1,105 @@
+//! The caching rules: directives, dates, validators, ranges, `Vary`, and the stored head.
+
+use http::{HeaderMap, HeaderName, HeaderValue, Request, Response, StatusCode, request};
+
+use super::now;
+use crate::peers::hop::Pass;
+use crate::rules::{self, Answer, Exchange, Failure, Overrides, Role, Stored, Target};
+
+/// A URL, a status, the request's fields and the response's, with blank lines between them.
+pub fn exchange(input: &[u8]) -> bool {
+    stored(input).is_some_and(|(head, request)| {
+        assert!(Stored::from_bytes(&head.to_bytes()).is_some());
+        serve(&head, &request);
+        true
+    })
+}
+
+fn stored(input: &[u8]) -> Option<(Stored, request::Parts)> {
+    let text = String::from_utf8_lossy(input);
+    let mut parts = text.split("\n\n");
+    let target: Target = parts.next()?.parse().ok()?;
+    assert_eq!(target.as_str().parse().as_ref(), Ok(&target));
+    let (mut request, mut response) = (Request::new(()).into_parts().0, Response::new(()));
+    *response.status_mut() = parts.next()?.parse().ok()?;
+    (request.headers, *response.headers_mut()) = (fields(parts.next()?), fields(parts.next()?));
+    let response = response.into_parts().0;
+    Pass::of(&request.headers);
+    rules::invalidation(&http::Method::PUT, &target, &response);
+    let exchange = Exchange {
+        target: &target,
+        request: &request,
+        response: &response,
+        request_time: now(),
+        response_time: now(),
+        overrides: &Overrides::default(),
+        role: Role::Reverse,
+    };
+    let head = rules::storable(&exchange).ok()?;
+    rules::updated(&head, &exchange);
+    head.part_in(&response);
+    Some((head, request))
+}
+
+pub fn stored_head(input: &[u8]) -> bool {
+    let request = stored(EXCHANGE.as_bytes()).map(|(_, request)| request);
+    let both = Stored::from_bytes(input).zip(request);
+    both.inspect(|(head, request)| serve(head, request))
+        .is_some()
+}
+
+pub fn sample_head() -> Stored {
+    stored(EXCHANGE.as_bytes()).expect("it is storable").0
+}
+
+fn serve(head: &Stored, request: &request::Parts) {
+    let failure = Failure::Status(StatusCode::BAD_GATEWAY);
+    head.matches(&request.headers);
+    head.ttl(now());
+    rules::reuse(head, &request.headers, now());
+    rules::may_serve_stale(head, &request.headers, failure, now());
+    let answer = rules::answer(head, request, now());
+    answer.head(head, Some(head.age(now())));
+    if let Answer::Part(range) = answer {
+        assert!(!range.is_empty() && Some(range.end) <= head.length());
+    }
+}
+
+pub fn fields(text: &str) -> HeaderMap {
+    let field = |line: &str| {
+        let (name, value) = line.split_once(": ")?;
+        Some((
+            HeaderName::try_from(name).ok()?,
+            HeaderValue::try_from(value).ok()?,
+        ))
+    };
+    text.lines().take(200).filter_map(field).collect()
+}
+
+pub const EXCHANGE: &str = r#"http://a.example:81/x?y
+
+206
+
+range: bytes=0-9, 500-, -3
+if-range: "1"
+if-none-match: W/"2", "3"
+if-modified-since: Sunday, 06-Nov-94 08:49:37 GMT
+cache-control: max-stale=5, min-fresh=1, stale-if-error=9
+accept-encoding: gzip;q=0.5, *
+accept-language: en, fr;q=0.1
+farthing-hop: v1 AAAA 1 2 as=peer
+
+cache-control: max-age=60, s-maxage="70", stale-while-revalidate=5, no-cache="a"
+cdn-cache-control: max-age=600
+content-range: bytes 0-9/1000
+content-length: 10
+content-type: text/plain
+content-encoding: gzip
+date: Fri, 15 Jan 2027 08:00:00 GMT
+last-modified: Sun Nov  6 08:49:37 1994
+age: 3
+etag: "1"
+vary: accept-encoding, accept-language
+cache-groups: "a"
+location: ../b
+"#;

@@ -1,0 +1,124 @@
+//! Gives any bytes to each parser written here, and to what uses its result.
+//!
+//! `integration/fuzz` drives this with libFuzzer. The tests drive it with damaged samples.
+
+mod caching;
+mod names;
+
+use std::time::{Duration, SystemTime};
+
+use crate::peers::sharing::protocol::{Machine, NodeId, PeerId, Settings, Side, Traffic};
+use crate::store;
+
+/// The first byte chooses the parser.
+pub fn run(input: &[u8]) {
+    if let Some((&choice, input)) = input.split_first() {
+        (PARSERS[usize::from(choice) % PARSERS.len()].0)(input);
+    }
+}
+
+/// One input that each parser accepts.
+pub fn samples() -> impl Iterator<Item = Vec<u8>> {
+    let numbered = (0..).zip(PARSERS);
+    numbered.map(|(choice, (_, sample))| [vec![choice], sample()].concat())
+}
+
+/// It says whether it accepted the input. With it comes the making of a sample.
+type Parser = (fn(&[u8]) -> bool, fn() -> Vec<u8>);
+
+const PARSERS: &[Parser] = &[
+    (caching::exchange, || caching::EXCHANGE.into()),
+    (caching::stored_head, || caching::sample_head().to_bytes()),
+    (names::signature, names::sample_signature),
+    (names::record, names::sample_record),
+    (names::metalink, names::sample_metalink),
+    (advertisements, || ADVERTISEMENTS.into()),
+    (store::read_slice_file, || {
+        store::sample_slice_file(caching::sample_head()).expect("a temporary file")
+    }),
+    (config, || {
+        include_bytes!("../../config/remote-site.toml").into()
+    }),
+    #[cfg(feature = "lab")]
+    (log, || LOG.into()),
+];
+
+fn now() -> SystemTime {
+    SystemTime::UNIX_EPOCH + Duration::from_secs(1_800_000_000)
+}
+
+/// A peer's messages, one to a line, to a border that has another peer to pass them on to.
+fn advertisements(input: &[u8]) -> bool {
+    let settings = Settings {
+        id: NodeId::named("border"),
+        is_border: true,
+        lease: 5,
+        most_pinned: 10,
+        allowance: Traffic::default(),
+    };
+    let mut machine = Machine::new(settings, [Side::Outside, Side::Inside], 1);
+    let messages = input
+        .split(|&byte| byte == b'\n')
+        .map(serde_json::from_slice);
+    for (now, message) in (1..).zip(messages.map_while(Result::ok)) {
+        for peer in [PeerId(0), PeerId(1)] {
+            machine.receive(peer, Clone::clone(&message), now);
+            machine.review(&[], now);
+            machine.message_for(peer, now);
+        }
+    }
+    machine.standing(PeerId(0), 1).adverts > 0
+}
+
+/// A key that ends in `_file` would have it read any file.
+fn config(input: &[u8]) -> bool {
+    let text = String::from_utf8_lossy(input).replace("_file", "");
+    let config = crate::config::Config::parse(&text, "".as_ref());
+    config.inspect(|config| drop(config.warnings())).is_ok()
+}
+
+#[cfg(feature = "lab")]
+fn log(input: &[u8]) -> bool {
+    use crate::lab::logs::{LogError, read};
+    read(input, |_| Ok::<_, LogError>(())).is_ok_and(|reading| reading.unreadable == 0)
+}
+
+const ADVERTISEMENTS: &str = concat!(
+    r#"{"epoch":1,"sent":1,"lease":9,"heard":{"epoch":1,"sent":1,"batch":0},"batch":1,"#,
+    r#""changes":[{"offer":[7,{"holder":3,"relayed":false}]},{"bargain":{"propose":20}}]}"#,
+    "\n",
+    r#"{"epoch":1,"sent":2,"lease":9,"heard":{"epoch":1,"sent":1,"batch":1},"batch":2,"#,
+    r#""changes":[{"withdraw":8},{"release":7},{"bargain":"accept"}]}"#,
+);
+
+#[cfg(feature = "lab")]
+const LOG: &str = r#"1790000000.123 5 192.0.2.1 TCP_MISS/200 1234 GET http://a.example/x - HIER_DIRECT/a text/html
+192.0.2.1 - - [01/Nov/2026:10:00:00 +0100] "GET /x?a=1 HTTP/1.1" 200 1234 "-" "curl/8"
+{"time":"2026-11-01T10:00:00.000Z","client":"192.0.2.1","method":"GET","url":"http://a.example/x","status":200,"bytes":5,"cache":"miss"}
+"#;
+
+#[cfg(test)]
+mod tests {
+    use rand::rngs::SmallRng;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+
+    #[test]
+    fn each_parser_takes_its_sample_and_survives_any_damage_to_it() {
+        let mut rng = SmallRng::seed_from_u64(1);
+        for (sample, (parse, _)) in samples().zip(PARSERS) {
+            assert!(parse(&sample[1..]), "{}", String::from_utf8_lossy(&sample));
+            for _ in 0..300 {
+                let (mut damaged, at) = (sample.clone(), rng.random_range(1..sample.len()));
+                match rng.random_range(0..4) {
+                    0 => damaged.truncate(at),
+                    1 => damaged[at] = rng.random(),
+                    2 => drop(damaged.splice(at..at, u64::MAX.to_string().bytes())),
+                    _ => drop(damaged.remove(at)),
+                }
+                run(&damaged);
+            }
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! What mirrors and resolvers send: signatures, records and Metalink documents.
+
+use http::{HeaderMap, StatusCode, Uri};
+use jiff::{SignedDuration, Timestamp};
+
+use super::caching::fields;
+use crate::names::wire::{
+    Claim, Hashes, Pointer, Record, Resource, Sealed, Signer, SigningKey, metalink,
+};
+
+/// A name, and on the following lines a response's fields.
+pub fn signature(input: &[u8]) -> bool {
+    let text = String::from_utf8_lossy(input);
+    let open = |(name, head): (&str, &str)| {
+        Sealed::open(&resource(name)?, StatusCode::OK, &fields(head), now()).ok()
+    };
+    text.split_once('\n').and_then(open).is_some()
+}
+
+pub fn sample_signature() -> Vec<u8> {
+    let (signer, name) = signer();
+    let claim = Claim {
+        resource: &resource(&name).expect("it is a name"),
+        status: StatusCode::OK,
+        headers: HeaderMap::new(),
+        hashes: &Hashes::of(BODY),
+        version: now(),
+        expires: now() + HOUR,
+    };
+    let mut text = name.into_bytes();
+    for (name, value) in &claim.seal(&signer) {
+        text.extend([b"\n", name.as_ref(), &b": "[..], value.as_bytes()].concat());
+    }
+    text
+}
+
+pub fn record(input: &[u8]) -> bool {
+    Record::read(input, now()).is_ok()
+}
+
+pub fn sample_record() -> Vec<u8> {
+    let pointer = Pointer::Locations(Vec::from_iter("http://a.example/x".parse()));
+    let record = Record::new(&signer().0, &pointer, now(), now() + HOUR);
+    record.expect("it is valid").to_json().into()
+}
+
+pub fn metalink(input: &[u8]) -> bool {
+    metalink::read(input, *Hashes::of(BODY).list.pieces()).is_some()
+}
+
+pub fn sample_metalink() -> Vec<u8> {
+    let file = resource(&signer().1).expect("it is a name");
+    metalink::write(&file, &Hashes::of(BODY), &[]).into()
+}
+
+/// With a name that it may sign for.
+fn signer() -> (Signer, String) {
+    let signer = Signer::new(SigningKey::generate().0, None, None).expect("it is its own root");
+    let name = format!("www.{}", signer.subject().principal);
+    (signer, name)
+}
+
+fn resource(name: &str) -> Option<Resource> {
+    Some(Resource::new(name.parse().ok()?, &Uri::from_static("/a")))
+}
+
+fn now() -> Timestamp {
+    Timestamp::try_from(super::now()).expect("it is in range")
+}
+
+const BODY: &[u8] = b"body";
+const HOUR: SignedDuration = SignedDuration::from_hours(1);
