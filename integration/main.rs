@@ -23,6 +23,7 @@ mod links;
 mod monitoring;
 mod names;
 mod origins;
+mod packaging;
 #[cfg(feature = "lab")]
 mod papers;
 mod peers;

@@ -150,6 +150,25 @@ async fn the_bill_keeps_its_history_over_a_restart_and_can_be_cut_short() {
         .assert_status(400);
 }
 
+#[tokio::test]
+async fn the_other_farthings_are_shown_with_their_health() {
+    let (origin, away) = (Origin::serving("/a", 10).await, closed_port());
+    let toml = format!(
+        "hierarchy = {{ secret = '{TOKEN}', parents = 'http://{away}' }}
+         sharing.name = 'here'
+         peer = [{{ name = 'isp-b', url = 'http://{away}', secret = '{TOKEN}' }}]"
+    );
+    let proxy = Farthing::setup().toml(toml).start().await;
+    proxy.get(origin.url("/a")).await.assert_stored();
+
+    let browser = Browser::open(&format!("http://{}/", proxy.admin_address())).await;
+    for part in ["Parent", "down", "isp-b", "Taken from it"] {
+        browser.sees("#peers", part).await;
+    }
+    assert_no_broken_figures(&browser).await;
+    browser.assert_quiet_console().await;
+}
+
 async fn assert_no_broken_figures(browser: &Browser) {
     let page = browser.text("body").await;
     for broken in ["NaN", "undefined", "null", "Infinity", "∞"] {

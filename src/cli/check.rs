@@ -90,11 +90,31 @@ fn summary(config: &Config) -> Table {
             &format!("*.{suffix}, from {}", resolvers.join(", ")),
         ]);
     }
+    for (role, who) in others(config) {
+        table.row([role, &who]);
+    }
     table.row([
         "state",
         &list(config.state_dir.as_deref().map(text), "not kept"),
     ]);
     table
+}
+
+/// The other farthings, by their role. The cluster's store is left out, for its password.
+fn others(config: &Config) -> Vec<(&'static str, String)> {
+    let mut all = Vec::from_iter(config.cluster.as_ref().map(|cluster| {
+        let address = cluster.advertise.as_ref().map(ToString::to_string);
+        let address = address.unwrap_or_else(|| config.listen.proxy.to_string());
+        ("cluster", format!("{}, as {address}", cluster.store.name))
+    }));
+    if let Some(it) = &config.hierarchy {
+        for (role, remotes) in [("parent", &it.parents), ("sibling", &it.siblings)] {
+            all.extend(remotes.iter().map(|it| (role, it.address.to_string())));
+        }
+    }
+    let peers = config.sharing.iter().flat_map(|sharing| &sharing.peers);
+    all.extend(peers.map(|it| ("peer", format!("{} at {}", it.name, it.remote.address))));
+    all
 }
 
 fn intercepted(config: &Config) -> Vec<String> {

@@ -95,7 +95,7 @@ pub(super) fn cluster(root: &mut Table, listen: &Listen) -> Result<Option<Cluste
             ca: table.value("store_ca", table.path())?,
             name: (table.value("name", parse_name)?).unwrap_or(ClusterStore::USUAL_NAME.into()),
         };
-        let advertise = table.value("advertise", |text| {
+        let advertise = secret::read(table, "advertise", |text| {
             let address = parse_authority(text)?;
             let problem = "the other nodes need the port too; write it like 192.0.2.7:3128";
             (address.port().map(|_| address.clone())).ok_or(problem.to_owned())

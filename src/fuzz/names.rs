@@ -29,7 +29,7 @@ pub fn sample_signature() -> Vec<u8> {
     };
     let mut text = name.into_bytes();
     for (name, value) in &claim.seal(&signer) {
-        text.extend([b"\n", name.as_ref(), &b": "[..], value.as_bytes()].concat());
+        text.extend([&b"\n"[..], name.as_ref(), b": ", value.as_bytes()].concat());
     }
     text
 }

@@ -35,7 +35,22 @@
  * @property {string} policy
  * @property {Space} memory
  * @property {Space | null} disk
+ * @property {Peer[]} peers
+ * @property {boolean | null} cluster_store_up
  * @property {(LinkState & {allowance_bytes: number | null, cap_bytes: number | null})[]} links
+ *
+ * @typedef {object} Peer
+ * @property {string} name
+ * @property {string} role
+ * @property {boolean} up
+ * @property {number | null} capacity_bytes
+ * @property {Trade | null} sharing
+ *
+ * @typedef {object} Trade
+ * @property {number} bytes_given
+ * @property {number} bytes_taken
+ * @property {number} objects_offered
+ * @property {number} objects_advertised
  *
  * @typedef {{capacity_bytes: number, used_bytes: number}} Space
  *
@@ -74,7 +89,7 @@ export const getStatus = () => call("GET", "status", {});
 /** @type {(url: string) => Promise<Explanation>} */
 export const explain = (url) => call("GET", "explain", { url });
 
-/** @type {(selection: Record<string, string>) => Promise<{purged: number}>} */
+/** @type {(selection: Record<string, string>) => Promise<{purged: number, announced?: boolean}>} */
 export const purge = (selection) => call("POST", "purge", selection);
 
 /**

@@ -24,9 +24,11 @@ async function purged(url, isPrefix, isSoft) {
   if (isPrefix && !confirm(`Purge all that starts with ${url}? It may have to be bought again.`)) {
     return null;
   }
-  const { purged } = await purge({ [isPrefix ? "prefix" : "url"]: url, soft: String(isSoft) });
+  const selection = { [isPrefix ? "prefix" : "url"]: url, soft: String(isSoft) };
+  const { purged, announced } = await purge(selection);
   const title = purged ? `Purged ${count(purged, "response")}` : "Nothing was held";
-  return [html("h3", title), html("p.name", url, isPrefix && "…")];
+  const others = announced ? " here; the others are told" : " here; the others follow later";
+  return [html("h3", title, announced !== undefined && others), html("p.name", url, isPrefix && "…")];
 }
 
 /** @type {(explanation: Explanation, money: Money) => Child} */

@@ -9,6 +9,7 @@ import { Money, moment } from "./format.mjs";
 import { joinLinks, linkCard } from "./links.mjs";
 import { lookUp } from "./lookup.mjs";
 import * as panels from "./panels.mjs";
+import { peers } from "./peers.mjs";
 
 const INTERVAL_MS = 2000;
 const chart = new Chart();
@@ -60,5 +61,7 @@ function render(bill, status, money) {
   show("space", panels.space(bill, status, money));
   show("origins", panels.ranking("Host", bill.origins, money));
   show("clients", panels.ranking("Address", bill.clients, money));
+  show("peers", peers(status));
+  byId("other-farthings").hidden = status.peers.length === 0;
   show("about", `farthing ${status.version} on ${status.proxy}, policy ${status.policy}`);
 }

@@ -18,6 +18,7 @@ pub fn file(path: &str) -> Option<(&'static str, &'static str)> {
         "/dashboard/lookup.mjs" => (SCRIPT, include_str!("lookup.mjs")),
         "/dashboard/main.mjs" => (SCRIPT, include_str!("main.mjs")),
         "/dashboard/panels.mjs" => (SCRIPT, include_str!("panels.mjs")),
+        "/dashboard/peers.mjs" => (SCRIPT, include_str!("peers.mjs")),
         _ => return None,
     })
 }

@@ -1,0 +1,37 @@
+// The other farthings: the cluster's nodes, parents, siblings, and peers who share.
+
+/** @import {Peer, Status} from "./api.mjs" */
+/** @import {Child} from "./dom.mjs" */
+import { html } from "./dom.mjs";
+import { number, size } from "./format.mjs";
+import { facts, health } from "./links.mjs";
+
+/** @type {(status: Status) => Child} */
+export function peers({ peers, cluster_store_up: isStoreUp }) {
+  const store = isStoreUp !== null && card("The cluster’s store", isStoreUp, []);
+  return [store, peers.map(peerCard)];
+}
+
+/** @type {(peer: Peer) => Child} */
+function peerCard({ name, role, up, capacity_bytes: capacity, sharing: it }) {
+  return card(name, up, [
+    ["Role", ROLES[role] ?? role],
+    ["Capacity", capacity !== null && size(capacity)],
+    ["Taken from it", it && `${size(it.bytes_taken)}, of ${number(it.objects_advertised)} objects`],
+    ["Given to it", it && `${size(it.bytes_given)}, of ${number(it.objects_offered)} objects`],
+  ]);
+}
+
+/** @type {(name: string, isUp: boolean, rows: [string, Child][]) => Child} */
+function card(name, isUp, rows) {
+  return html("li", html("div.pair", html("h3", name), health(isUp ? "up" : "down")), facts(rows));
+}
+
+/** @type {Record<string, string>} */
+const ROLES = {
+  self: "This node",
+  node: "In the cluster",
+  parent: "Parent",
+  sibling: "Sibling",
+  peer: "Shares its cache",
+};
