@@ -26,6 +26,25 @@ pub struct Meter {
     pub samples: Samples,
 }
 
+/// The part of a meter that adds up over ledgers.
+#[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq, Serialize)]
+#[serde(default)]
+pub(super) struct Usage {
+    pub traffic: Traffic,
+    pub counted: u64,
+    pub metered: Money,
+}
+
+impl Usage {
+    pub fn less(self, other: Self) -> Self {
+        Self {
+            traffic: self.traffic - other.traffic,
+            counted: self.counted.saturating_sub(other.counted),
+            metered: self.metered - other.metered,
+        }
+    }
+}
+
 impl Meter {
     /// Returns what the bytes and requests cost. Empty traffic brings the meter up to date.
     pub fn record(&mut self, tariff: &Tariff, traffic: Traffic, at: &Moment) -> Money {

@@ -6,8 +6,7 @@ use std::sync::{Arc, LazyLock};
 use serde::{Deserialize, Serialize};
 
 use super::amount::{GB, Money, Traffic};
-use super::contribution::Usage;
-use super::meter::Meter;
+use super::meter::{Meter, Usage};
 use super::percentile::Demand;
 use super::period::Moment;
 use super::quote::{Quote, Stopped};
@@ -27,6 +26,15 @@ impl Meters {
         self.demand.record(traffic, at.slot());
         let meter = self.links.entry(link.name.clone()).or_default();
         meter.record(&link.tariff, traffic, at)
+    }
+
+    pub(super) fn usage(&self, link: &str) -> Usage {
+        let usage = |meter: &Meter| Usage {
+            traffic: meter.traffic,
+            counted: meter.counted,
+            metered: meter.metered,
+        };
+        self.links.get(link).map(usage).unwrap_or_default()
     }
 
     /// Adds what another ledger has metered and priced. With a moment, it is sampled too.

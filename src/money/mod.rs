@@ -12,6 +12,7 @@ mod meter;
 mod meters;
 mod percentile;
 mod period;
+mod pooling;
 mod quote;
 mod reasons;
 mod schedule;

@@ -188,7 +188,7 @@ impl Shelf for Arc<Shared> {
         request: request::Parts,
         asker: SocketAddr,
     ) -> Option<Response<names::Body>> {
-        proxy::names::stored(self.proxy.load_full(), name, request, asker)
+        proxy::stall::stored(self.proxy.load_full(), name, request, asker)
     }
 }
 

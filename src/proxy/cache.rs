@@ -7,7 +7,10 @@ use std::sync::Arc;
 
 use http::Method;
 use http::header::{IF_MODIFIED_SINCE, IF_NONE_MATCH, RANGE};
+use http_body::Body as _;
 use http_body_util::BodyExt;
+use hyper::body::Incoming;
+use hyper::upgrade::OnUpgrade;
 use tokio::time::{Instant, timeout_at};
 use xxhash_rust::xxh3::Xxh3Default;
 
@@ -16,11 +19,27 @@ use super::delivery::{self, Bought};
 use super::error::ProxyError;
 use super::fetch::fetch;
 use super::lookup::{self, Found, Hit, Miss};
+use super::relay;
 use super::reply::Reply;
 use super::status::{CacheStatus, Forward, Outcome};
 use super::visit::Visit;
-use crate::rules::{self, Reason};
+use crate::rules::{self, Bypass, Reason};
 use crate::store::{Flight, Role, Tag};
+
+/// From the store or the origin. A caller may have its own reason to `bypass` the store.
+pub async fn answer(
+    visit: &Arc<Visit>,
+    bypass: Option<Bypass>,
+    body: Incoming,
+    upgrade: Option<OnUpgrade>,
+) -> Result<Reply, ProxyError> {
+    let overrides = &visit.origin().overrides;
+    let cacheable = rules::cacheable(&visit.request, !body.is_end_stream(), overrides);
+    if let Some(bypass) = cacheable.err().or(bypass) {
+        return Box::pin(relay::pass(visit, bypass, body, upgrade)).await;
+    }
+    respond(visit).await
+}
 
 pub async fn respond(visit: &Arc<Visit>) -> Result<Reply, ProxyError> {
     match lookup::find(visit) {

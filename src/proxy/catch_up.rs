@@ -15,6 +15,7 @@ use super::gap;
 use super::inbound::Inbound;
 use super::lookup::Found;
 use super::status::Forward;
+use super::upstream;
 use super::visit::Visit;
 use crate::rules::{self, ContentRange};
 use crate::store::{Failure, Source};
@@ -59,7 +60,7 @@ impl CatchUp {
         let wanted = proof.start..if is_whole { u64::MAX } else { end };
         let mut outbound = gap::request(visit, &found.head, &wanted);
         outbound.may_ask_caches = false;
-        let inbound = outbound.send(visit).await;
+        let inbound = upstream::send(outbound, visit).await;
         let inbound = inbound.map_err(|error| Arc::new(error) as Failure)?;
         inbound.tab.blame(Forward::Partial.as_str());
         let Some(position) = start_of(visit, found, &inbound).filter(|&at| at <= proof.start)

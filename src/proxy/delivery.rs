@@ -14,9 +14,10 @@ use tokio::time::timeout;
 use super::body::{Content, Frames};
 use super::catch_up::{CatchUp, Proof};
 use super::gap::{self, Cut};
-use super::hops::Provenance;
 use super::lookup::Found;
+use super::reply::Provenance;
 use super::status::Forward;
+use super::upstream;
 use super::visit::Visit;
 use crate::rules::{Answer, Multipart};
 use crate::store::{Cursor, Failure, Landing, Read, Reader, Role, Tag};
@@ -195,8 +196,7 @@ impl Delivery {
         };
         let mut outbound = gap::request(&visit, &self.found.head, &gap);
         (outbound.errand.avoid, outbound.may_ask_caches) = (avoid, !was_hop);
-        let inbound = outbound
-            .send(&visit)
+        let inbound = upstream::send(outbound, &visit)
             .await
             .map_err(|error| Arc::new(error) as Failure)?;
         let range = gap::brought(&visit, &self.found, &gap, &inbound).ok_or_else(discontinued)?;

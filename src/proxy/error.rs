@@ -1,17 +1,15 @@
-//! What can go wrong with a request, and how the client is told (RFC 9209).
+//! What can go wrong with a request.
 
 use std::net::IpAddr;
 
-use http::header::{ALLOW, CACHE_CONTROL, CONNECTION, PROXY_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
-use http::{HeaderName, HeaderValue, StatusCode};
+use http::StatusCode;
 use tokio::task::JoinError;
 
-use super::hops::HopError;
-use super::reply::Reply;
-use super::status::Outcome;
 use crate::egress::EgressError;
 use crate::names::edge::EdgeError;
 use crate::names::wire::NameError;
+use crate::peers::hop::Refusal;
+use crate::peers::sharing::MessageError;
 use crate::rules::TargetError;
 use crate::store::Failure;
 
@@ -74,9 +72,21 @@ pub enum UpstreamError {
     Edge(#[from] EdgeError),
 }
 
+#[derive(Debug, thiserror::Error)]
+pub enum HopError {
+    #[error("this proxy's config has no cluster, hierarchy or peer that the hop could be from")]
+    Stranger,
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+    #[error("a hop can only read, with GET or HEAD")]
+    ReadOnly,
+    #[error(transparent)]
+    Message(#[from] MessageError),
+}
+
 impl ProxyError {
     /// The status, and the error type of `Proxy-Status`.
-    fn classify(&self) -> (StatusCode, &'static str) {
+    pub fn classify(&self) -> (StatusCode, &'static str) {
         const BAD_REQUEST: &str = "http_request_error";
         const DENIED: &str = "http_request_denied";
         match self {
@@ -114,46 +124,3 @@ impl ProxyError {
         }
     }
 }
-
-impl From<ProxyError> for Reply {
-    fn from(error: ProxyError) -> Self {
-        let (status, kind) = error.classify();
-        let page = format!("{status}\n\nfarthing: {error}\n");
-        let mut reply = Self::own(status, kind, "text/plain; charset=utf-8", page);
-        reply.status.outcome = Outcome::Error;
-        let headers = reply.response.headers_mut();
-        headers.insert(PROXY_STATUS, proxy_status(kind, &error.to_string()));
-        headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
-        headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
-        match error {
-            ProxyError::NoCredentials => {
-                let challenge = r#"Basic realm="farthing", charset="UTF-8""#;
-                headers.insert(PROXY_AUTHENTICATE, HeaderValue::from_static(challenge));
-            }
-            ProxyError::AmbiguousFraming | ProxyError::TransferCoding => {
-                headers.insert(CONNECTION, HeaderValue::from_static("close"));
-            }
-            ProxyError::Upstream(UpstreamError::ReadOnly) => {
-                headers.insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
-            }
-            _ => {}
-        }
-        reply
-    }
-}
-
-fn proxy_status(kind: &str, message: &str) -> HeaderValue {
-    let plain = |character| match character {
-        '"' => '\'',
-        '\\' => '/',
-        '\n' => ' ',
-        ' '..='~' => character,
-        _ => '?',
-    };
-    let details: String = message.chars().take(LONGEST_DETAILS).map(plain).collect();
-    HeaderValue::try_from(format!("farthing; error={kind}; details=\"{details}\""))
-        .expect("only visible ASCII is left")
-}
-
-const PROXY_STATUS: HeaderName = HeaderName::from_static("proxy-status");
-const LONGEST_DETAILS: usize = 400;

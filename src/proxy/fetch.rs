@@ -8,11 +8,11 @@ use http::StatusCode;
 use super::delivery::{self, Bought};
 use super::error::ProxyError;
 use super::lookup::{Found, Miss};
+use super::outbound::Outbound;
 use super::reply::Reply;
 use super::status::{Forward, Outcome};
-use super::upstream::Outbound;
 use super::visit::Visit;
-use super::{gap, intake, validate};
+use super::{gap, intake, upstream, validate};
 use crate::rules::{self, Update};
 use crate::store::Flight;
 
@@ -33,7 +33,7 @@ pub async fn fetch(visit: Arc<Visit>, miss: Miss, flight: Flight) -> Result<Repl
 
 /// Sends the client's request as it is.
 async fn afresh(visit: &Arc<Visit>, flight: Flight, forward: Forward) -> Result<Reply, ProxyError> {
-    let inbound = Outbound::new(visit).send(visit).await?;
+    let inbound = upstream::send(Outbound::new(visit), visit).await?;
     Ok(intake::take_in(visit, inbound, flight, forward, None))
 }
 
@@ -46,7 +46,7 @@ async fn complete(
     gap: Range<u64>,
     flight: Flight,
 ) -> Result<Option<Reply>, ProxyError> {
-    let inbound = gap::request(visit, &found.head, &gap).send(visit).await?;
+    let inbound = upstream::send(gap::request(visit, &found.head, &gap), visit).await?;
     let Some(range) = gap::brought(visit, &found, &gap, &inbound) else {
         let is_new_version = inbound.head.status == StatusCode::OK;
         let take_in = || intake::take_in(visit, inbound, flight, Forward::Partial, Some(&found));

@@ -10,11 +10,11 @@ use http::{HeaderValue, Method, StatusCode};
 use http_body_util::BodyExt;
 
 use super::error::UpstreamError;
-use super::hops::stripes;
 use super::inbound::Inbound;
 use super::lookup::Found;
+use super::outbound::Outbound;
 use super::status::Forward;
-use super::upstream::Outbound;
+use super::stripe::{in_one_stripe, is_striped};
 use super::visit::Visit;
 use crate::money::LinkId;
 use crate::rules::{self, RangeSpec, Stored};
@@ -32,7 +32,10 @@ pub struct Cut {
 
 /// Asks for `gap` of the version that `head` describes.
 pub fn request(visit: &Visit, head: &Arc<Stored>, gap: &Range<u64>) -> Outbound {
-    let gap = stripes::clip(visit, head, gap.clone());
+    let gap = match is_striped(head) && visit.takes_stripes() {
+        true => in_one_stripe(gap.clone()),
+        false => gap.clone(),
+    };
     let mut outbound = Outbound::new(visit);
     outbound.method = Method::GET;
     outbound.continues = Some(head.clone());
@@ -78,7 +81,7 @@ pub fn brought(
     if range.is_none() {
         visit.proxy.store.retire(&found.object);
         // Other nodes hold stripes of it, and one would go on offering the start.
-        if stripes::apply_to(visit) {
+        if visit.takes_stripes() {
             (visit.proxy.peers).announce(Selection::Key(&visit.key), Severity::Hard);
         }
     }

@@ -6,13 +6,14 @@ use std::time::SystemTime;
 use http::header::{AGE, AUTHORIZATION};
 use http::{HeaderMap, Response, StatusCode};
 
+use super::asker::Purpose;
 use super::delivery::{self, Bought};
 use super::gap;
 use super::inbound::Inbound;
 use super::lookup::Found;
 use super::reply::Reply;
 use super::status::{Forward, Outcome};
-use super::visit::{Purpose, Visit};
+use super::visit::Visit;
 use crate::rules::{self, Answer, ContentRange, Reuse, Stored, Unstorable};
 use crate::store::{Arrival, Flight, Object};
 

@@ -3,12 +3,14 @@
 //! Invariant: every request gets a response with `Cache-Status`, and leaves one record.
 
 mod access;
+mod asker;
 mod body;
 mod cache;
 mod catch_up;
 mod client;
 mod delivery;
 mod error;
+mod error_page;
 mod explain;
 mod fetch;
 mod gap;
@@ -20,17 +22,22 @@ mod interim;
 mod local;
 mod log;
 mod lookup;
-pub mod names;
+mod names;
+mod origin;
+mod outbound;
 pub mod pac;
 mod prefetch;
+mod preset_memory;
 mod presets;
 mod recent;
 mod record;
 mod relay;
 mod reply;
+pub mod stall;
 mod state;
 mod stats;
 mod status;
+mod stripe;
 mod tunnel;
 mod upstream;
 mod validate;
@@ -39,9 +46,7 @@ mod visit;
 use std::sync::Arc;
 
 use http::{Method, Request, Response, Version};
-use http_body::Body as _;
 use hyper::body::Incoming;
-use hyper::upgrade::OnUpgrade;
 
 pub use self::body::Body;
 pub use self::client::{Client, Connection};
@@ -56,7 +61,7 @@ pub use self::status::Outcome;
 pub use self::tunnel::Interception;
 use self::visit::Visit;
 pub use self::visit::key_of;
-use crate::rules::{self, Bypass, Target};
+use crate::rules::Target;
 
 /// Answers one request from `client`.
 pub async fn handle(
@@ -87,9 +92,9 @@ async fn respond(
     let target = Target::parse(&request, client.connection.secure)?;
     record.target = Some(target.clone());
     access::remove_connection_options(&mut request.headers);
-    if let Some(admitted) = hops::admit(&proxy, &request, &target)? {
+    if let Some(admitted) = hops::pass::admit(&proxy, &request, &target)? {
         let visit = Visit::for_hop(proxy, client, request, target, admitted.hop);
-        return Ok(Box::pin(hops::answer(visit, admitted, body)).await);
+        return Ok(Box::pin(hops::answer::answer(visit, admitted, body)).await);
     }
     let upgrade = request.extensions.remove();
     let visit = Visit::new(proxy, client, request, target);
@@ -101,31 +106,8 @@ async fn respond(
     if visit.request.method == Method::CONNECT {
         return Box::pin(tunnel::open(visit, upgrade)).await;
     }
-    serve(&visit, body, upgrade).await
-}
-
-async fn serve(
-    visit: &Arc<Visit>,
-    body: Incoming,
-    upgrade: Option<OnUpgrade>,
-) -> Result<Reply, ProxyError> {
     match &visit.plan {
-        Some(plan) => Box::pin(presets::respond(visit, plan, body, upgrade)).await,
-        None => answer(visit, None, body, upgrade).await,
+        Some(plan) => Box::pin(presets::respond::respond(&visit, plan, body, upgrade)).await,
+        None => cache::answer(&visit, None, body, upgrade).await,
     }
-}
-
-/// From the store or the origin. A caller may have its own reason to `bypass` the store.
-async fn answer(
-    visit: &Arc<Visit>,
-    bypass: Option<Bypass>,
-    body: Incoming,
-    upgrade: Option<OnUpgrade>,
-) -> Result<Reply, ProxyError> {
-    let overrides = &visit.origin().overrides;
-    let cacheable = rules::cacheable(&visit.request, !body.is_end_stream(), overrides);
-    if let Some(bypass) = cacheable.err().or(bypass) {
-        return Box::pin(relay::pass(visit, bypass, body, upgrade)).await;
-    }
-    cache::respond(visit).await
 }

@@ -2,20 +2,12 @@
 //!
 //! Invariant: nothing else is ever fetched for such a host, so a hit needs no check.
 
-use std::io;
-use std::net::SocketAddr;
-use std::sync::Arc;
-
 use http::header::VIA;
-use http::{Method, Response, request};
-use http_body_util::BodyExt;
+use http::{Method, request};
 
-use super::body::Body;
-use super::client::{Client, Connection};
 use super::error::UpstreamError;
-use super::state::Proxy;
+use super::hops::peer::conduit;
 use super::visit::Visit;
-use super::{cache, hops, lookup};
 use crate::egress::Fetched;
 use crate::names::edge::{Network, Verified};
 use crate::names::wire::Name;
@@ -31,7 +23,7 @@ pub async fn fetch(
     }
     let proxy = &visit.proxy;
     let resolvers = proxy.config.names.resolvers.iter();
-    let (peer, at_peer) = hops::conduit(visit).unzip();
+    let (peer, at_peer) = conduit(visit).unzip();
     let at_upstream = visit.upstream().map(ToString::to_string);
     let known = [(Trust::Peer, at_peer), (Trust::Operator, at_upstream)];
     let network = Network {
@@ -62,24 +54,4 @@ pub async fn fetch(
         stall.offer(&name);
     }
     Ok(fetched)
-}
-
-/// What the store can give a neighbour in ad hoc mode. `request` has only a path.
-pub fn stored(
-    proxy: Arc<Proxy>,
-    name: &Name,
-    request: request::Parts,
-    asker: SocketAddr,
-) -> Option<Response<names::Body>> {
-    let url = format!("http://{name}.{}{}", proxy.config.names.suffix, request.uri);
-    let connection = Connection::new(asker.ip(), proxy.ports.proxy, false);
-    let client = Arc::new(Client::new(connection, ()));
-    let visit = Visit::new(proxy, client, request, url.parse().ok()?);
-    let reply = cache::serve(&visit, lookup::find(&visit).ok()?);
-    let body = |content| {
-        Body::new(content, None)
-            .map_err(io::Error::other)
-            .boxed_unsync()
-    };
-    Some(reply.response.map(body))
 }

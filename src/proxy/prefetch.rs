@@ -3,12 +3,12 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use http::header::CONTENT_LENGTH;
 use http::{Method, Request, StatusCode};
 use http_body_util::BodyExt;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use super::asker::Purpose;
 use super::body::Body;
 use super::cache;
 use super::client::{Client, Connection};
@@ -16,10 +16,10 @@ use super::error::ProxyError;
 use super::reply::Reply;
 use super::state::Proxy;
 use super::status::Supplier;
-use super::visit::{Purpose, Visit};
+use super::visit::Visit;
 use crate::egress::Health;
 use crate::money::{self, Money, Quote};
-use crate::rules::Target;
+use crate::rules::{self, Target};
 
 pub struct Order {
     pub target: Target,
@@ -165,11 +165,6 @@ fn prices(visit: &Visit) -> Option<(Quote, Timestamp)> {
 }
 
 fn length(reply: &Reply) -> Option<u64> {
-    let length = reply.response.headers().get(CONTENT_LENGTH)?;
-    length
-        .to_str()
-        .ok()?
-        .parse()
-        .ok()
-        .filter(|_| reply.response.status() == StatusCode::OK)
+    let length = rules::content_length(reply.response.headers());
+    length.filter(|_| reply.response.status() == StatusCode::OK)
 }

@@ -17,11 +17,11 @@ use tokio::sync::Notify;
 use super::body::Content;
 use super::error::ProxyError;
 use super::inbound::Inbound;
+use super::outbound::Outbound;
 use super::reply::Reply;
 use super::status::{Forward, Outcome};
-use super::upstream::Outbound;
 use super::visit::{Visit, key_of};
-use super::{hops, intake, tunnel};
+use super::{intake, origin, tunnel};
 use crate::egress::Upload;
 use crate::rules::{self, Bypass, Key};
 use crate::store::{Selection, Severity};
@@ -36,7 +36,7 @@ pub async fn pass(
     let sent = visit
         .client
         .interims
-        .open_during(outbound.send_to_origin(visit));
+        .open_during(origin::fetch(outbound, visit));
     let mut inbound = sent.await?;
     inbound.tab.blame(bypass.as_str());
     invalidate(visit, &inbound).await;
@@ -127,7 +127,7 @@ async fn invalidate(visit: &Arc<Visit>, inbound: &Inbound) {
         for selection in keys.iter().map(Selection::Key).chain(groups) {
             // A URL with a credential in it is not written to the cluster's store.
             let is_secret = |key: &Key| rules::redacted(key.as_str()).is_some();
-            if hops::is_possible(&visit.proxy)
+            if visit.proxy.has_peers()
                 && !matches!(selection, Selection::Key(key) if is_secret(key))
             {
                 visit.proxy.peers.announce(selection, Severity::Hard);

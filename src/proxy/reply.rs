@@ -1,5 +1,7 @@
 //! A response that is ready to go, with what is to be said about it.
 
+use std::time::SystemTime;
+
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http::header::{CACHE_STATUS, CONTENT_LENGTH, CONTENT_TYPE};
@@ -8,7 +10,9 @@ use http::{HeaderValue, Method, Response, StatusCode};
 use super::body::{Body, Content};
 use super::record::Record;
 use super::status::{CacheStatus, Outcome};
+use crate::egress::Audience;
 use crate::money::LinkId;
+use crate::store::Route;
 
 pub struct Reply {
     pub response: Response<Content>,
@@ -19,6 +23,14 @@ pub struct Reply {
     pub tunnel: Option<BoxFuture<'static, u64>>,
     /// Whether it is for another farthing, which reads a receipt in place of `Cache-Status`.
     pub is_hop: bool,
+}
+
+/// Of a stored response. It is among the extensions of a reply to a hop.
+#[derive(Clone, Copy)]
+pub struct Provenance {
+    pub route: Route,
+    pub audience: Audience,
+    pub received: SystemTime,
 }
 
 impl Reply {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use http::{HeaderValue, Version};
 
 use super::log::{AccessLog, LogError};
-use super::presets;
+use super::preset_memory::PresetMemory;
 use super::recent::RecentMisses;
 use super::stats::{Stats, Tally};
 use crate::books::{Books, Savings};
@@ -33,7 +33,7 @@ pub struct Proxy {
     pub(super) routes: Vec<Route>,
     pub(super) stats: Arc<Stats>,
     pub(super) recent: Arc<RecentMisses>,
-    pub(super) presets: Arc<presets::Memory>,
+    pub(super) presets: Arc<PresetMemory>,
     pub(super) log: Option<AccessLog>,
 }
 
@@ -73,7 +73,7 @@ impl Proxy {
         let prices = price_list(&config, &egress, &routes);
         let store = Store::open(&config.cache, config.state_dir.as_deref(), prices);
         let store = store.map_err(SetupError::Store)?;
-        let presets = Arc::new(presets::Memory::new());
+        let presets = Arc::new(PresetMemory::new());
         presets.prepare(&config);
         Ok(Self {
             peers: Peers::new(&config, store.clone(), ports.proxy)?.into(),
@@ -136,6 +136,12 @@ impl Proxy {
         self.reprice();
         self.peers.cluster.iter().for_each(|cluster| cluster.tick());
         self.store.sweep();
+    }
+
+    /// Whether there is any other farthing to ask.
+    pub fn has_peers(&self) -> bool {
+        let config = &self.config;
+        config.cluster.is_some() || config.hierarchy.is_some() || config.sharing.is_some()
     }
 
     pub fn tally(&self) -> Tally {

@@ -9,13 +9,13 @@ use http::{Method, StatusCode};
 use super::delivery::{self, Bought};
 use super::error::ProxyError;
 use super::inbound::Inbound;
-use super::intake;
 use super::lookup::{Found, Miss};
-use super::presets;
+use super::outbound::Outbound;
+use super::presets::fetch::may_stand_in;
 use super::reply::Reply;
 use super::status::{CacheStatus, Forward, Outcome};
-use super::upstream::Outbound;
 use super::visit::Visit;
+use super::{intake, upstream};
 use crate::rules::{self, Failure, Update};
 use crate::store::Flight;
 
@@ -31,7 +31,7 @@ pub async fn validate(
         true => conditional(visit, &found),
         false => Outbound::new(visit),
     };
-    let inbound = match outbound.send(visit).await {
+    let inbound = match upstream::send(outbound, visit).await {
         Ok(inbound) => inbound,
         Err(error) => {
             let reply = stand_in(visit, &found, Failure::Unreachable, forward);
@@ -136,7 +136,7 @@ fn stand_in(
 ) -> Option<Reply> {
     let now = SystemTime::now();
     if !rules::may_serve_stale(&found.head, &visit.request.headers, failure, now)
-        && !presets::may_stand_in(visit, &found.head, failure)
+        && !may_stand_in(visit, &found.head, failure)
     {
         return None;
     }

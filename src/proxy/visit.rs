@@ -6,9 +6,10 @@ use std::time::SystemTime;
 
 use http::{Method, request};
 
+use super::asker::{Hop, Purpose, Role};
 use super::client::Client;
-use super::hops::{Hop, Role, stripes};
 use super::state::{Proxy, Route};
+use super::stripe;
 use crate::config::{Config, HostPattern, Origin, Upstream};
 use crate::names::wire::{Name, NameError};
 use crate::presets::{Plan, Setting, Signature};
@@ -28,16 +29,6 @@ pub struct Visit {
     pub hop: Option<Hop>,
     /// Its place among the config's origins.
     route: usize,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Purpose {
-    /// A client is waiting for the response.
-    Client,
-    /// A client has been served something stale, and the origin is asked behind its back.
-    Refresh,
-    /// The operator wants the response stored.
-    Prefetch,
 }
 
 impl Visit {
@@ -153,11 +144,24 @@ impl Visit {
         (self.plan.as_ref()?).signature(&self.target, &self.request.headers)
     }
 
+    /// Whether a large object is fetched for it stripe by stripe. A signed range cannot be.
+    pub fn takes_stripes(&self) -> bool {
+        match (&self.proxy.peers.cluster, self.hop) {
+            (_, Some(hop)) if hop.role == Role::Member => hop.takes_stripes,
+            (Some(cluster), _) => {
+                cluster.roster().members().len() > 1 && self.signature().is_none()
+            }
+            (None, _) => false,
+        }
+    }
+
     /// What it is to be sent of a response that it may use.
     pub fn answer(&self, head: &Stored, now: SystemTime) -> Answer {
         let answer = rules::answer(head, &self.request, now);
         match self.hop {
-            Some(hop) if hop.takes_stripes => stripes::clip_answer(self, head, answer),
+            Some(hop) if hop.takes_stripes && self.request.method == Method::GET => {
+                stripe::clip(head, answer)
+            }
             _ => answer,
         }
     }

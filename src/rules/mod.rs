@@ -35,7 +35,7 @@ use std::time::Duration;
 pub use self::answer::{Answer, answer};
 pub use self::directives::{forbids_storing, only_if_cached};
 pub use self::exchange::{Exchange, Role};
-pub use self::fields::remove_hop_by_hop;
+pub use self::fields::{content_length, remove_hop_by_hop};
 pub use self::freshness::Deadline;
 pub use self::invalidation::{cache_groups, invalidation};
 pub use self::key::{Bypass, Key, cacheable};

@@ -28,7 +28,10 @@ async function purged(url, isPrefix, isSoft) {
   const { purged, announced } = await purge(selection);
   const title = purged ? `Purged ${count(purged, "response")}` : "Nothing was held";
   const others = announced ? " here; the others are told" : " here; the others follow later";
-  return [html("h3", title, announced !== undefined && others), html("p.name", url, isPrefix && "…")];
+  return [
+    html("h3", title, announced !== undefined && others),
+    html("p.name", url, isPrefix && "…"),
+  ];
 }
 
 /** @type {(explanation: Explanation, money: Money) => Child} */

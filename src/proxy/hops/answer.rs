@@ -5,15 +5,17 @@ use std::sync::Arc;
 use http::{Method, StatusCode};
 use hyper::body::Incoming;
 
-use super::pass::{Admitted, HopError, Role};
+use super::pass::Admitted;
 use super::receipt::Receipt;
-use super::sharing;
+use super::supply::{supply, take_message};
 use crate::peers::hop::Claims;
 use crate::peers::sharing::MESSAGES;
-use crate::proxy::error::ProxyError;
+use crate::proxy::asker::Role;
+use crate::proxy::error::{HopError, ProxyError};
+use crate::proxy::presets::respond as preset;
 use crate::proxy::reply::Reply;
 use crate::proxy::visit::Visit;
-use crate::proxy::{access, presets};
+use crate::proxy::{access, cache};
 
 pub async fn answer(visit: Arc<Visit>, admitted: Box<Admitted>, body: Incoming) -> Reply {
     let answered = respond(&visit, &admitted, body).await;
@@ -36,18 +38,16 @@ async fn respond(
 ) -> Result<(Reply, Option<Claims>), ProxyError> {
     let Admitted { hop, claims, .. } = admitted;
     access::check_loop(visit)?;
-    let reply = match (hop.role, &visit.request.method, &visit.plan) {
-        (Role::Peer(peer), &Method::POST, _) if visit.target.as_str() == MESSAGES => {
-            return sharing::take_message(visit, peer, body, claims).await;
+    let is_read = matches!(visit.request.method, Method::GET | Method::HEAD);
+    let reply = match (hop.role, &visit.plan) {
+        (Role::Peer(peer), _) if visit.target.as_str() == MESSAGES => {
+            return take_message(visit, peer, body, claims).await;
         }
-        (Role::Peer(peer), &Method::GET | &Method::HEAD, _) => {
-            return sharing::supply(visit, peer, claims).await;
-        }
-        (_, &Method::GET | &Method::HEAD, Some(plan)) if hop.has_preset => {
-            presets::respond_as_stored(visit, plan, body, None).await
-        }
-        (_, &Method::GET | &Method::HEAD, _) => crate::proxy::serve(visit, body, None).await,
-        _ => Err(HopError::ReadOnly.into()),
+        _ if !is_read => Err(HopError::ReadOnly.into()),
+        (Role::Peer(peer), _) => return supply(visit, peer, claims).await,
+        (_, Some(plan)) if hop.has_preset => preset::as_stored(visit, plan, body, None).await,
+        (_, Some(plan)) => preset::respond(visit, plan, body, None).await,
+        (_, None) => cache::answer(visit, None, body, None).await,
     };
     Ok((reply?, None))
 }

@@ -7,33 +7,27 @@ use std::time::{Duration, SystemTime};
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use http::header::{CACHE_CONTROL, CONTENT_LENGTH, IF_RANGE};
-use http::{HeaderMap, HeaderValue, Request};
+use http::header::{CACHE_CONTROL, IF_RANGE};
+use http::{HeaderMap, HeaderValue, Request, StatusCode};
 use tokio::time::timeout;
 
-use super::pass::{Hop, Role};
-use super::receipt::Receipt;
-use super::{sharing, stripes};
+use super::receipt::{Receipt, arrive, is_current};
+use super::{pass, peer, stripes};
 use crate::config::{Hierarchy, Remote};
-use crate::egress::{Audience, Fetched, Upload};
+use crate::egress::Upload;
 use crate::peers::hop::{Call, Claims, HopKey, Line, LineError};
+use crate::proxy::asker::Role;
 use crate::proxy::error::UpstreamError;
 use crate::proxy::inbound::Inbound;
-use crate::proxy::state::Proxy;
+use crate::proxy::outbound::Outbound;
 use crate::proxy::status::Supplier;
-use crate::proxy::upstream::Outbound;
 use crate::proxy::visit::Visit;
+use crate::proxy::{origin, stripe};
 use crate::rules;
-use crate::store::{Custody, Route};
-
-/// Whether there is any other farthing to ask.
-pub fn is_possible(proxy: &Proxy) -> bool {
-    let config = &proxy.config;
-    config.cluster.is_some() || config.hierarchy.is_some() || config.sharing.is_some()
-}
+use crate::store::Custody;
 
 pub async fn fetch(outbound: Outbound, visit: &Visit) -> Result<Inbound, UpstreamError> {
-    if stripes::apply_to(visit) {
+    if visit.takes_stripes() {
         let mut inbound = match from_owner(&outbound, visit, true).await {
             Some(inbound) => inbound,
             None => first_stripe(&outbound, visit).await?,
@@ -66,7 +60,7 @@ async fn from_owner(outbound: &Outbound, visit: &Visit, takes_stripes: bool) -> 
     let is_hop = visit.hop.is_some_and(|hop| hop.role == Role::Member);
     let peers = &visit.proxy.peers;
     let cluster = peers.cluster.as_ref().filter(|_| !is_hop)?;
-    let stripe = takes_stripes.then(|| stripes::first_asked_for(&outbound.headers));
+    let stripe = takes_stripes.then(|| stripe::first_asked_for(&outbound.headers));
     let roster = cluster.roster();
     let owners = roster.owners(&visit.key, stripe.unwrap_or(0));
     for owner in owners.take_while(|owner| owner.address != cluster.address) {
@@ -78,13 +72,12 @@ async fn from_owner(outbound: &Outbound, visit: &Visit, takes_stripes: bool) -> 
             },
             key: cluster.key.clone(),
         };
-        let claims = Hop::claims(visit, "member", takes_stripes);
+        let claims = pass::claims(visit, "member", takes_stripes);
         let asking = ask_until_current(outbound, visit, &line, claims, Supplier::Owner);
         if let Some(Some(mut inbound)) = owner.gone.run_until_cancelled(asking).await {
-            let length = inbound.head.headers.get(CONTENT_LENGTH);
-            let length = length.and_then(|it| it.to_str().ok()?.parse().ok());
+            let length = rules::content_length(&inbound.head.headers);
             let memory = visit.proxy.config.cache.memory;
-            let is_whole = inbound.head.status == http::StatusCode::OK;
+            let is_whole = inbound.head.status == StatusCode::OK;
             if is_whole && length.is_some_and(|it| cluster.is_hot(&visit.key, it, memory)) {
                 inbound.custody = Custody::Memory;
             }
@@ -102,18 +95,18 @@ async fn from_outside(outbound: &Outbound, visit: &Visit) -> Result<Inbound, Ups
         {
             return Ok(inbound);
         }
-        if let Some(inbound) = sharing::from_peer(outbound, visit).await {
+        if let Some(inbound) = peer::fetch(outbound, visit).await {
             return Ok(inbound);
         }
     }
     for line in hierarchy.iter().flat_map(|it| lines(it, &it.parents)) {
-        let claims = Hop::claims(visit, "child", false);
+        let claims = pass::claims(visit, "child", false);
         let asking = ask_until_current(outbound, visit, &line, claims, Supplier::Parent);
         if let Some(inbound) = asking.await {
             return Ok(inbound);
         }
     }
-    outbound.again().send_to_origin(visit).await
+    origin::fetch(outbound.again(), visit).await
 }
 
 /// Asks all at once, and takes the first that has it.
@@ -121,7 +114,7 @@ async fn from_sibling(outbound: &Outbound, visit: &Visit, it: &Hierarchy) -> Opt
     let ask_one = async |line: Line| {
         let mut headers = outbound.for_hop(visit);
         headers.append(CACHE_CONTROL, HeaderValue::from_static("only-if-cached"));
-        let claims = Hop::claims(visit, "sibling", false);
+        let claims = pass::claims(visit, "sibling", false);
         let asking = ask(outbound, visit, &line, claims, headers, Supplier::Sibling);
         let answer = timeout(SIBLING_PATIENCE, asking).await.inspect_err(|_| {
             (visit.proxy.peers.absent).note(&line.remote.address, LineError::Silent);
@@ -206,39 +199,6 @@ async fn ask(
     let (fetched, claims) = called.ok()?;
     let receipt = Receipt::from_claims(&claims);
     Some((arrive(visit, fetched, asked, &receipt, supplier), receipt))
-}
-
-/// Takes in another farthing's response on the terms of its receipt.
-pub fn arrive(
-    visit: &Visit,
-    mut fetched: Fetched,
-    asked: SystemTime,
-    receipt: &Receipt,
-    supplier: Supplier,
-) -> Inbound {
-    fetched.audience = (receipt.audience).unwrap_or_else(|| Audience::like(visit.peer()));
-    let tag = receipt.price.filter(|_| supplier != Supplier::Peer);
-    let tag = tag.map(|mut price| {
-        let hop = visit
-            .proxy
-            .books
-            .miss_price(fetched.link.map(|it| (it, None)));
-        price.per_byte += hop.per_byte;
-        price.per_request += hop.per_request;
-        Route::tagged(price)
-    });
-    let supplier = Some((supplier, receipt.is_hit));
-    let mut inbound = Inbound::new(visit, fetched.map(Into::into), asked, supplier);
-    inbound.route = tag.unwrap_or(inbound.route);
-    inbound
-}
-
-/// Whether another cache's copy is of the version being read, and has missed no purge.
-pub fn is_current(outbound: &Outbound, visit: &Visit, it: &Inbound, receipt: &Receipt) -> bool {
-    let groups = rules::cache_groups(&it.head.headers);
-    let is_other_version = (outbound.continues.as_ref())
-        .is_some_and(|head| head.if_range().is_some() && head.part_in(&it.head).is_none());
-    !is_other_version && !(visit.proxy.peers.purges).outdate(&visit.key, &groups, receipt.held)
 }
 
 /// A sibling is near, and answers from its cache.

@@ -1,37 +1,15 @@
 //! What one farthing says of a request that it makes to another, and how that is checked.
 
-use std::net::IpAddr;
 use std::time::SystemTime;
 
 use http::request;
 
-use crate::peers::hop::{Claims, HopKey, Pass, Refusal, Stub};
-use crate::peers::sharing::MessageError;
-use crate::peers::sharing::protocol::PeerId;
+use crate::peers::hop::{Claims, HopKey, Pass, Stub};
+use crate::proxy::asker::{Hop, Purpose, Role};
+use crate::proxy::error::HopError;
 use crate::proxy::state::Proxy;
-use crate::proxy::visit::{Purpose, Visit};
+use crate::proxy::visit::Visit;
 use crate::rules::Target;
-
-#[derive(Clone, Copy)]
-pub struct Hop {
-    /// What the asker is to this node.
-    pub role: Role,
-    /// Whom it asks for, if it is trusted to say.
-    pub client: Option<IpAddr>,
-    pub purpose: Purpose,
-    /// Whether it carries out the origin's preset itself, and wants the response as it is stored.
-    pub has_preset: bool,
-    /// Whether it will take one stripe of a large object in place of all that it asked for.
-    pub takes_stripes: bool,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Role {
-    Member,
-    Child,
-    Sibling,
-    Peer(PeerId),
-}
 
 pub struct Admitted {
     pub hop: Hop,
@@ -39,36 +17,18 @@ pub struct Admitted {
     pub stub: Stub,
 }
 
-#[derive(Debug, thiserror::Error)]
-pub enum HopError {
-    #[error("this proxy's config has no cluster, hierarchy or peer that the hop could be from")]
-    Stranger,
-    #[error(transparent)]
-    Refused(#[from] Refusal),
-    #[error("a hop can only read, with GET or HEAD")]
-    ReadOnly,
-    #[error(transparent)]
-    Message(#[from] MessageError),
-}
-
-impl Hop {
-    /// The claims for a pass from `visit`, which has this `role` where it is going.
-    pub fn claims(visit: &Visit, role: &str, takes_stripes: bool) -> Claims {
-        let claims = Claims::default().with("as", role);
-        let purpose = match visit.purpose {
-            Purpose::Prefetch if role == "member" => Some("prefetch"),
-            Purpose::Refresh => Some("refresh"),
-            _ => None,
-        };
-        (claims.with("client", visit.peer()))
-            .with_some("for", purpose)
-            .with_some("preset", visit.plan.as_ref().map(|_| true))
-            .with_some("stripes", takes_stripes.then_some(true))
-    }
-
-    pub fn may_fetch(self) -> bool {
-        matches!(self.role, Role::Member | Role::Child)
-    }
+/// The claims for a pass from `visit`, which has this `role` where it is going.
+pub fn claims(visit: &Visit, role: &str, takes_stripes: bool) -> Claims {
+    let claims = Claims::default().with("as", role);
+    let purpose = match visit.purpose {
+        Purpose::Prefetch if role == "member" => Some("prefetch"),
+        Purpose::Refresh => Some("refresh"),
+        _ => None,
+    };
+    (claims.with("client", visit.peer()))
+        .with_some("for", purpose)
+        .with_some("preset", visit.plan.as_ref().map(|_| true))
+        .with_some("stripes", takes_stripes.then_some(true))
 }
 
 /// `None` if the request has no pass, and so is a client's.

@@ -2,21 +2,17 @@
 
 use std::time::{Duration, SystemTime};
 
-use super::pass::Role;
-use crate::egress::Audience;
+use crate::egress::{Audience, Fetched};
 use crate::peers::hop::Claims;
 use crate::policy::MissPrice;
-use crate::proxy::reply::Reply;
+use crate::proxy::asker::Role;
+use crate::proxy::inbound::Inbound;
+use crate::proxy::outbound::Outbound;
+use crate::proxy::reply::{Provenance, Reply};
+use crate::proxy::status::Supplier;
 use crate::proxy::visit::Visit;
+use crate::rules;
 use crate::store::Route;
-
-/// Of a stored response. It is among the extensions of a reply to a hop.
-#[derive(Clone, Copy)]
-pub struct Provenance {
-    pub route: Route,
-    pub audience: Audience,
-    pub received: SystemTime,
-}
 
 pub struct Receipt {
     /// Whether no body was bought for it.
@@ -65,4 +61,37 @@ impl Receipt {
             }),
         }
     }
+}
+
+/// Takes in another farthing's response on the terms of its receipt.
+pub fn arrive(
+    visit: &Visit,
+    mut fetched: Fetched,
+    asked: SystemTime,
+    receipt: &Receipt,
+    supplier: Supplier,
+) -> Inbound {
+    fetched.audience = (receipt.audience).unwrap_or_else(|| Audience::like(visit.peer()));
+    let tag = receipt.price.filter(|_| supplier != Supplier::Peer);
+    let tag = tag.map(|mut price| {
+        let hop = visit
+            .proxy
+            .books
+            .miss_price(fetched.link.map(|it| (it, None)));
+        price.per_byte += hop.per_byte;
+        price.per_request += hop.per_request;
+        Route::tagged(price)
+    });
+    let supplier = Some((supplier, receipt.is_hit));
+    let mut inbound = Inbound::new(visit, fetched.map(Into::into), asked, supplier);
+    inbound.route = tag.unwrap_or(inbound.route);
+    inbound
+}
+
+/// Whether another cache's copy is of the version being read, and has missed no purge.
+pub fn is_current(outbound: &Outbound, visit: &Visit, it: &Inbound, receipt: &Receipt) -> bool {
+    let groups = rules::cache_groups(&it.head.headers);
+    let is_other_version = (outbound.continues.as_ref())
+        .is_some_and(|head| head.if_range().is_some() && head.part_in(&it.head).is_none());
+    !is_other_version && !(visit.proxy.peers.purges).outdate(&visit.key, &groups, receipt.held)
 }

@@ -1,54 +1,12 @@
-//! Spreads a large object over a cluster: each run of [`STRIPE`] bytes has its own owner.
-//!
-//! A node buys, and gives another, no more than one stripe at a time. The client's node fetches
-//! the rest as it would any gap.
-
-use std::ops::Range;
+//! Cuts a fetch down to one [stripe](crate::proxy::stripe), and checks that the rest can follow.
 
 use http::header::{ACCEPT_RANGES, IF_RANGE, RANGE};
-use http::{HeaderMap, Method, StatusCode};
 
-use super::pass::Role;
 use crate::proxy::inbound::Inbound;
-use crate::proxy::upstream::Outbound;
+use crate::proxy::outbound::Outbound;
+use crate::proxy::stripe::{STRIPE, in_one_stripe, is_striped};
 use crate::proxy::visit::Visit;
-use crate::rules::{self, Answer, ContentRange, RangeSpec, Stored};
-
-/// A range that is signed cannot be changed, so such an object has one owner.
-pub fn apply_to(visit: &Visit) -> bool {
-    let Some(cluster) = &visit.proxy.peers.cluster else {
-        return false;
-    };
-    match visit.hop {
-        Some(hop) if hop.role == Role::Member => hop.takes_stripes,
-        _ => cluster.roster().members().len() > 1 && visit.signature().is_none(),
-    }
-}
-
-pub fn first_asked_for(request: &HeaderMap) -> u64 {
-    match RangeSpec::requested(request)[..] {
-        [RangeSpec::Span { first, .. }] => first / STRIPE,
-        _ => 0,
-    }
-}
-
-/// As much of the start of `range` as has one owner.
-pub fn clip(visit: &Visit, head: &Stored, range: Range<u64>) -> Range<u64> {
-    match is_striped(head) && apply_to(visit) {
-        true => in_one_stripe(range),
-        false => range,
-    }
-}
-
-/// What another node of the cluster is given of `answer`.
-pub fn clip_answer(visit: &Visit, head: &Stored, answer: Answer) -> Answer {
-    match (answer, head.length()) {
-        (answer, _) if visit.request.method != Method::GET || !is_striped(head) => answer,
-        (Answer::Whole, Some(length)) => Answer::Part(in_one_stripe(0..length)),
-        (Answer::Part(range), _) => Answer::Part(in_one_stripe(range)),
-        (answer, _) => answer,
-    }
-}
+use crate::rules::{self, ContentRange, RangeSpec};
 
 /// A request for the first stripe alone, if the response runs past that.
 pub fn narrow(outbound: &Outbound, visit: &Visit, inbound: &mut Inbound) -> Option<Outbound> {
@@ -82,18 +40,3 @@ pub fn accept(outbound: &Outbound, visit: &Visit, inbound: &mut Inbound) -> bool
         [only] if only.resolve(part.length).as_ref() == Some(&part.range));
     inbound.is_stripe || (is_as_asked && !outbound.headers.contains_key(IF_RANGE))
 }
-
-fn is_striped(head: &Stored) -> bool {
-    head.length() > Some(STRIPE)
-        && head.status() == StatusCode::OK
-        && head.takes_ranges()
-        && head.if_range().is_some()
-}
-
-fn in_one_stripe(range: Range<u64>) -> Range<u64> {
-    let end = (range.start | (STRIPE - 1)).saturating_add(1);
-    range.start..range.end.min(end)
-}
-
-/// Eight slices, so that a request's round trip and its price are small beside the bytes.
-const STRIPE: u64 = 8 << 20;

@@ -32,7 +32,7 @@ impl<'a> Courier<'a> {
     /// `plan` is that of `target`, which is on the visit's origin.
     pub fn new(visit: &'a Visit, errand: &'a Errand, plan: &'a Plan, target: &Target) -> Self {
         Self {
-            site: super::site(visit, target),
+            site: site(visit, target),
             visit,
             errand,
             plan,
@@ -170,6 +170,15 @@ impl Arrival {
     pub fn write_off(self) {
         self.fetched.tab.blame("revalidation");
         self.fetched.tab.overhead();
+    }
+}
+
+pub fn site(visit: &Visit, target: &Target) -> Site {
+    let origin = visit.origin();
+    Site {
+        target: target.clone(),
+        upstream: (origin.upstream.as_ref()).and_then(|url| url.to_string().parse().ok()),
+        seal: visit.proxy.presets.seal(origin),
     }
 }
 

@@ -7,10 +7,10 @@ use http::{Method, Request, Response, StatusCode, request};
 
 use super::courier::{Arrival, Courier};
 use crate::egress::{Errand, Fetched, Upload};
-use crate::presets::{Confirmation, Plan};
+use crate::presets::{self, Confirmation, Plan};
 use crate::proxy::error::UpstreamError;
 use crate::proxy::visit::Visit;
-use crate::rules::Stored;
+use crate::rules::{Failure, Stored};
 
 /// `stored` is the copy that the request asks the origin to confirm, if any.
 pub async fn fetch(
@@ -49,10 +49,27 @@ pub async fn fetch(
     };
     // A signature is good for minutes, and is the origin's alone to judge.
     if let Some(version) = accepted_for.filter(|_| signature.is_none()) {
-        visit.proxy.presets.note_accepted(visit, plan, version);
+        visit.proxy.presets.note_accepted(asked, plan, version);
     }
     arrival.fetched.response = Response::from_parts(head, body);
     Ok(arrival.fetched)
+}
+
+/// Whether `stored` may be served though the origin has failed, or is limiting its rate. What is
+/// private goes only to credentials that the origin has lately accepted for this very version.
+pub fn may_stand_in(visit: &Visit, stored: &Stored, failure: Failure) -> bool {
+    let is_outage = match failure {
+        Failure::Unreachable => true,
+        Failure::Status(status) => {
+            status == StatusCode::TOO_MANY_REQUESTS || status.is_server_error()
+        }
+    };
+    let memory = &visit.proxy.presets;
+    let was_accepted = || {
+        (stored.header(&ETAG))
+            .is_some_and(|tag| memory.was_accepted(&visit.key, &visit.request.headers, tag))
+    };
+    visit.plan.is_some() && is_outage && (!presets::is_private(stored) || was_accepted())
 }
 
 /// A 304 if the origin would give this client the stored bytes, or else its whole answer.
@@ -89,7 +106,8 @@ async fn confirm(
 /// A registry limits pulls of manifests, and gives each pull a new token. Whether that token may
 /// read the repository is shown as well by one of its blobs.
 async fn may_read_nearby(visit: &Visit, errand: &Errand, request: &request::Parts) -> bool {
-    let Some(blob) = visit.proxy.presets.blob_near(visit) else {
+    let repository = (visit.plan.as_ref()).and_then(|plan| plan.repository(&visit.target));
+    let Some(blob) = repository.and_then(|it| visit.proxy.presets.blob_in(&it)) else {
         return false;
     };
     let courier = Courier::new(visit, errand, &blob.plan, &blob.target);

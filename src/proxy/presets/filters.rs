@@ -14,7 +14,7 @@ use crate::proxy::body::{Body, Content};
 use crate::proxy::error::ProxyError;
 use crate::proxy::visit::Visit;
 use crate::rules::ContentRange;
-use crate::store::Failure;
+use crate::store::{Failure, Selection, Severity};
 
 pub fn rewritten(content: Content, rewriter: Rewriter) -> Content {
     let start = (pieces(content), Bytes::new(), Some(rewriter));
@@ -99,10 +99,22 @@ impl Check {
             self.hasher = Some(hasher);
         } else if let Err(mismatch) = self.digest.check(hasher) {
             tracing::warn!("{}: {mismatch}", self.visit.target.origin());
-            super::forget(&self.visit).await;
+            forget(&self.visit).await;
             return Err(Arc::new(mismatch));
         }
         Ok(piece.map(|piece| (piece, self)))
+    }
+}
+
+/// Drops what is stored under the request's key.
+pub async fn forget(visit: &Visit) {
+    let (store, key) = (visit.proxy.store.clone(), visit.key.clone());
+    if visit.hop.is_none() {
+        (visit.proxy.peers).announce(Selection::Key(&key), Severity::Hard);
+    }
+    let purge = move || store.purge(Selection::Key(&key), Severity::Hard);
+    if let Ok(Err(error)) = tokio::task::spawn_blocking(purge).await {
+        tracing::warn!("cannot remove a bad copy from the disk: {error}");
     }
 }
 

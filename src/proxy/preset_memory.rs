@@ -10,30 +10,29 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use data_encoding::HEXLOWER;
-use http::HeaderValue;
+use http::{HeaderMap, HeaderValue};
 use moka::sync::Cache;
 use ring::hmac;
 
 use crate::config::{Config, Origin};
 use crate::presets::{Plan, Seal, fingerprint};
-use crate::proxy::visit::Visit;
-use crate::rules::Target;
+use crate::rules::{Key, Target};
 
-pub struct Memory {
+pub struct PresetMemory {
     secret: OnceLock<Secret>,
     accepted: Cache<[u8; 32], ()>,
     /// By repository, the blob that was last read from it with credentials.
     blobs: Cache<String, Arc<Blob>>,
 }
 
-pub(super) struct Blob {
+pub struct Blob {
     pub target: Target,
     pub plan: Plan,
 }
 
 type Secret = [u8; 32];
 
-impl Memory {
+impl PresetMemory {
     pub fn new() -> Self {
         let accepted = Cache::builder().max_capacity(MOST_ACCEPTED);
         Self {
@@ -70,34 +69,36 @@ impl Memory {
         });
     }
 
-    pub(super) fn seal(&self, origin: &Origin) -> Seal {
+    pub fn seal(&self, origin: &Origin) -> Seal {
         // Without a secret, no preset of this config makes or reads a link.
         let secret = self.secret.get().copied().unwrap_or_else(rand::random);
         Seal::new(&secret, &origin.host.to_string())
     }
 
-    pub(super) fn note_accepted(&self, visit: &Visit, plan: &Plan, version: &HeaderValue) {
-        let Some(print) = fingerprint(&visit.key, version, &visit.request.headers) else {
+    pub fn note_accepted(
+        &self,
+        (target, request): (&Target, &HeaderMap),
+        plan: &Plan,
+        version: &HeaderValue,
+    ) {
+        let Some(print) = fingerprint(&plan.key, version, request) else {
             return;
         };
         self.accepted.insert(print, ());
-        if let Some(repository) = plan.repository(&visit.target).filter(|_| plan.is_blob())
-            && let Some(target) = visit.target.join(visit.target.path())
+        if let Some(repository) = plan.repository(target).filter(|_| plan.is_blob())
+            && let Some(target) = target.join(target.path())
         {
             let plan = plan.clone();
             self.blobs.insert(repository, Blob { target, plan }.into());
         }
     }
 
-    pub(super) fn was_accepted(&self, visit: &Visit, version: &HeaderValue) -> bool {
-        let print = fingerprint(&visit.key, version, &visit.request.headers);
-        print.is_some_and(|print| self.accepted.contains_key(&print))
+    pub fn was_accepted(&self, key: &Key, request: &HeaderMap, version: &HeaderValue) -> bool {
+        fingerprint(key, version, request).is_some_and(|print| self.accepted.contains_key(&print))
     }
 
-    /// One from the repository that the visit asks about.
-    pub(super) fn blob_near(&self, visit: &Visit) -> Option<Arc<Blob>> {
-        self.blobs
-            .get(&visit.plan.as_ref()?.repository(&visit.target)?)
+    pub fn blob_in(&self, repository: &str) -> Option<Arc<Blob>> {
+        self.blobs.get(repository)
     }
 }
 

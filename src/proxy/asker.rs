@@ -1,0 +1,42 @@
+//! Why a request is made, and by which other farthing, if by any.
+
+use std::net::IpAddr;
+
+use crate::peers::sharing::protocol::PeerId;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    /// A client is waiting for the response.
+    Client,
+    /// A client has been served something stale, and the origin is asked behind its back.
+    Refresh,
+    /// The operator wants the response stored.
+    Prefetch,
+}
+
+#[derive(Clone, Copy)]
+pub struct Hop {
+    /// What the asker is to this node.
+    pub role: Role,
+    /// Whom it asks for, if it is trusted to say.
+    pub client: Option<IpAddr>,
+    pub purpose: Purpose,
+    /// Whether it carries out the origin's preset itself, and wants the response as it is stored.
+    pub has_preset: bool,
+    /// Whether it will take one stripe of a large object in place of all that it asked for.
+    pub takes_stripes: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Role {
+    Member,
+    Child,
+    Sibling,
+    Peer(PeerId),
+}
+
+impl Hop {
+    pub fn may_fetch(self) -> bool {
+        matches!(self.role, Role::Member | Role::Child)
+    }
+}

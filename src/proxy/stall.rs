@@ -1,0 +1,35 @@
+//! What the store can give a neighbour in ad hoc mode.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use http::{Response, request};
+use http_body_util::BodyExt;
+
+use super::body::Body;
+use super::client::{Client, Connection};
+use super::state::Proxy;
+use super::visit::Visit;
+use super::{cache, lookup};
+use crate::names::{self, wire::Name};
+
+/// `request` has only a path.
+pub fn stored(
+    proxy: Arc<Proxy>,
+    name: &Name,
+    request: request::Parts,
+    asker: SocketAddr,
+) -> Option<Response<names::Body>> {
+    let url = format!("http://{name}.{}{}", proxy.config.names.suffix, request.uri);
+    let connection = Connection::new(asker.ip(), proxy.ports.proxy, false);
+    let client = Arc::new(Client::new(connection, ()));
+    let visit = Visit::new(proxy, client, request, url.parse().ok()?);
+    let reply = cache::serve(&visit, lookup::find(&visit).ok()?);
+    let body = |content| {
+        Body::new(content, None)
+            .map_err(io::Error::other)
+            .boxed_unsync()
+    };
+    Some(reply.response.map(body))
+}
