@@ -47,7 +47,7 @@ impl Memory {
             for count in [full / 10, full] {
                 let server = start(options, &origin, 0, "").await?;
                 let (before, began) = (server.processes()?.resident(), Instant::now());
-                flood.run(&server, count).await?;
+                tokio::time::timeout(PATIENCE, flood.run(&server, count)).await??;
                 let peak = server.processes()?.peak_resident();
                 rows.push(Row {
                     flood,
@@ -145,4 +145,5 @@ fn table(rows: &[Row]) -> Table {
     table
 }
 
+const PATIENCE: Duration = Duration::from_secs(200);
 const HOST: &str = "a.example";

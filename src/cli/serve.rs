@@ -33,6 +33,8 @@ impl Serve {
         start_logging(self.log);
         let config = load(self.config.as_deref())?;
         raise_descriptor_limit();
+        // They would add a quarter to the resident memory of a small cache, for no more speed.
+        let _ = rustix::thread::disable_transparent_huge_pages(true);
         let runtime = runtime().context("cannot start the worker threads")?;
         let outcome = runtime.block_on(self.serve(config));
         // A name look-up that hangs must not keep the process from ending.

@@ -13,6 +13,7 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto;
+use socket2::SockRef;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_rustls::TlsAcceptor;
@@ -130,6 +131,8 @@ pub async fn serve_admin(stream: TcpStream, peer: SocketAddr, _lease: Lease, sha
 
 fn prepare(stream: &TcpStream, peer: SocketAddr, secure: bool) -> Option<Connection> {
     stream.set_nodelay(true).ok()?;
+    // Or the kernel would take megabytes for a client that has stopped reading, all of them bought.
+    SockRef::from(stream).set_tcp_notsent_lowat(MOST_UNSENT).ok()?;
     let local = stream.local_addr().ok()?;
     let local = SocketAddr::new(local.ip().to_canonical(), local.port());
     Some(Connection::new(peer.ip(), local, secure))
@@ -215,5 +218,6 @@ async fn gone_quiet(client: &Client, writes: &Writes, timeouts: Timeouts) {
     }
 }
 
+const MOST_UNSENT: u32 = 128 * 1024;
 /// How long a connection that has been told to close may go on with no request open.
 const LAST_WORDS: Duration = Duration::from_secs(1);

@@ -125,6 +125,14 @@ impl<T: Transport> AsyncWrite for ClientSocket<T> {
         context: &mut Context<'_>,
         data: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
+        // For a small response, a copy and `send` cost less than `writev`.
+        if let [head, body] = data
+            && let Some(whole) = [0; SMALL].get_mut(..head.len() + body.len())
+        {
+            whole[..head.len()].copy_from_slice(head);
+            whole[head.len()..].copy_from_slice(body);
+            return self.poll_write(context, whole);
+        }
         ready!(self.poll_interim(context))?;
         let write = Pin::new(&mut self.transport).poll_write_vectored(context, data);
         self.writes.note(write)
@@ -157,3 +165,5 @@ impl<T: Transport> Drop for ClientSocket<T> {
         }
     }
 }
+
+const SMALL: usize = 2048;

@@ -121,7 +121,8 @@ async fn lead(visit: Arc<Visit>, flight: Flight) -> Result<Reply, ProxyError> {
         return Err(ProxyError::TooManyFetches);
     }
     let is_shared = flight.may_be_followed();
-    let fetch = fetch(visit.clone(), miss, flight);
+    // It is large, and each future that wraps it would hold and move it again.
+    let fetch = Box::pin(fetch(visit.clone(), miss, flight));
     let interims = &visit.client.interims;
     if !is_shared {
         return interims.open_during(fetch).await;

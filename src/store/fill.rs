@@ -118,6 +118,7 @@ impl Fill {
                 .map_or(u64::MAX, |spill| spill.decided_to);
             let piece = source.take(for_memory.min(for_disk) - self.position);
             let reached = self.position + piece.len() as u64;
+            let gathered_from = self.gathering_from();
             self.keeper.make_room(&self.store.inventory, reached);
             if reached == end {
                 return self.at_end(source, piece).await;
@@ -128,6 +129,9 @@ impl Fill {
             let is_due = reached == for_disk || self.is_hoarding(reached);
             if let Some(spill) = self.spill.as_mut().filter(|_| is_due) {
                 spill.seal(&self.window, &piece);
+            }
+            if gathered_from != self.gathering_from() {
+                (self.window).shed(self.gathering_from().unwrap_or(self.position));
             }
             self.publish(piece);
         }
@@ -206,6 +210,7 @@ impl Fill {
 
     fn finish(&mut self, last: Bytes, ending: Ending) {
         self.is_over = true;
+        let was_gathering = self.gathering_from().is_some();
         let end = self.position + last.len() as u64;
         let is_complete = matches!(ending, Ending::Complete { .. });
         self.keeper.seal(&self.window, &last);
@@ -227,6 +232,9 @@ impl Fill {
         inventory.tidy(&self.object);
         drop(inventory);
 
+        if was_gathering && is_complete {
+            self.window.shed(self.position);
+        }
         if !last.is_empty() {
             self.publish(last);
         }

@@ -125,7 +125,11 @@ impl Reader {
         if self.counted.replace(item) != Some(item) {
             self.lease.store.hit(item);
         }
-        Some(data)
+        // A client that stalls would keep the whole slice alive, after its eviction too.
+        Some(match self.lease.store.allowance.is_overdrawn() {
+            true => Bytes::copy_from_slice(&data[..data.len().min(LEAST_READ as usize)]),
+            false => data,
+        })
     }
 
     async fn read_disk(&mut self) -> Result<Option<Bytes>, Unreadable> {

@@ -112,6 +112,19 @@ impl Window {
         }
     }
 
+    /// When memory is short, lets go of what was gathered for a tier and lies before `keep_from`.
+    /// A reader who has not got that far finds it in the tier.
+    pub fn shed(&self, keep_from: u64) {
+        let mut state = self.state.lock();
+        let is_gathered = |(at, chunk): &mut (u64, Bytes)| *at + chunk.len() as u64 <= keep_from;
+        while self.allowance.is_spent()
+            && let Some((at, chunk)) = state.chunks.pop_front_if(is_gathered)
+        {
+            self.allowance.give_back(chunk.len() as u64);
+            state.start = at + chunk.len() as u64;
+        }
+    }
+
     /// All from `start` on, followed by `rest`, in an allocation of just that size.
     pub fn copy_from(&self, start: u64, rest: &[u8]) -> Bytes {
         let state = self.state.lock();
@@ -133,10 +146,11 @@ impl Window {
     pub async fn wanted(&self) -> bool {
         loop {
             {
+                let ahead = if self.allowance.is_overdrawn() { 1 } else { READ_AHEAD };
                 let state = self.state.lock();
                 match state.cursors.iter().flatten().max() {
                     None => return false,
-                    Some(&fastest) if state.end < fastest.saturating_add(READ_AHEAD) => {
+                    Some(&fastest) if state.end < fastest.saturating_add(ahead) => {
                         return true;
                     }
                     Some(_) => {}
