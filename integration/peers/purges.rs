@@ -10,6 +10,13 @@ async fn versions() -> Origin {
     .await
 }
 
+async fn has_caught_up(node: &Farthing) {
+    eventually("catching up", async || {
+        node.process.log().contains("up to date with")
+    })
+    .await;
+}
+
 async fn becomes(node: &Farthing, url: &str, body: &str) {
     eventually("a purge", async || node.get(url).await.text() == body).await;
 }
@@ -44,11 +51,11 @@ async fn a_node_that_was_away_serves_nothing_purged_and_keeps_the_rest() {
     nodes[0].get(&url).await.assert_body("1");
 
     // Catching up repeats the purge, so only what is fetched after that is sure to stay.
-    meet(&nodes).await;
+    has_caught_up(&nodes[0]).await;
     let kept = nodes[0].get(&url).await.text();
     nodes[0].stop().await;
     nodes[0].restart().await;
-    meet(&nodes).await;
+    has_caught_up(&nodes[0]).await;
     nodes[0].get(&url).await.assert_hit().assert_body(&kept);
 
     nodes[0].stop().await;

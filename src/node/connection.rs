@@ -132,7 +132,9 @@ pub async fn serve_admin(stream: TcpStream, peer: SocketAddr, _lease: Lease, sha
 fn prepare(stream: &TcpStream, peer: SocketAddr, secure: bool) -> Option<Connection> {
     stream.set_nodelay(true).ok()?;
     // Or the kernel would take megabytes for a client that has stopped reading, all of them bought.
-    SockRef::from(stream).set_tcp_notsent_lowat(MOST_UNSENT).ok()?;
+    SockRef::from(stream)
+        .set_tcp_notsent_lowat(MOST_UNSENT)
+        .ok()?;
     let local = stream.local_addr().ok()?;
     let local = SocketAddr::new(local.ip().to_canonical(), local.port());
     Some(Connection::new(peer.ip(), local, secure))
@@ -184,7 +186,7 @@ fn builder(config: &Config) -> auto::Builder<TokioExecutor> {
     builder
         .http1()
         .half_close(true)
-        // It bounds a head, and also what is queued for a client that has stopped reading.
+        // It must hold a head, and it also bounds what is queued for a client that has stopped reading.
         .max_buf_size(head_size.max(8 * 1024));
     builder
         .http2()

@@ -7,7 +7,7 @@ use http::{HeaderMap, HeaderName, Method, request};
 use super::client::Client;
 use super::error::ProxyError;
 use super::visit::Visit;
-use crate::config::Credentials;
+use crate::config::{Credentials, Limits};
 
 /// RFC 9112 §6.1: a request whose end two servers might place differently is not passed on.
 pub fn check_framing(request: &request::Parts, client: &Client) -> Result<(), ProxyError> {
@@ -18,6 +18,17 @@ pub fn check_framing(request: &request::Parts, client: &Client) -> Result<(), Pr
         _ if declared_length => Err(ProxyError::AmbiguousFraming),
         (Some(only), None) if only.as_bytes().eq_ignore_ascii_case(b"chunked") => Ok(()),
         _ => Err(ProxyError::TransferCoding),
+    }
+}
+
+/// hyper stops reading a head only when its buffer is full, and that may be larger than the limit.
+pub fn check_size(headers: &HeaderMap, limits: &Limits) -> Result<(), ProxyError> {
+    let lines = headers
+        .iter()
+        .map(|(name, value)| name.as_str().len() + value.len());
+    match lines.sum::<usize>() > limits.head_size {
+        true => Err(ProxyError::HeadTooLarge),
+        false => Ok(()),
     }
 }
 

@@ -19,6 +19,8 @@ pub enum ProxyError {
     Target(#[from] TargetError),
     #[error("the request has both Transfer-Encoding and Content-Length; send one")]
     AmbiguousFraming,
+    #[error("the request's header fields are too large; see `limits.head_size`")]
+    HeadTooLarge,
     #[error("the only transfer coding that is supported is chunked")]
     TransferCoding,
     #[error("{0} may not use this as a forward proxy; see `access.clients`")]
@@ -91,6 +93,7 @@ impl ProxyError {
         const DENIED: &str = "http_request_denied";
         match self {
             Self::Target(_) | Self::AmbiguousFraming => (StatusCode::BAD_REQUEST, BAD_REQUEST),
+            Self::HeadTooLarge => (StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, BAD_REQUEST),
             Self::TransferCoding => (StatusCode::NOT_IMPLEMENTED, BAD_REQUEST),
             Self::NotAClient(_) | Self::NoTunnels | Self::NameInTunnel => {
                 (StatusCode::FORBIDDEN, DENIED)

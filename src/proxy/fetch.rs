@@ -19,7 +19,9 @@ use crate::store::Flight;
 pub async fn fetch(visit: Arc<Visit>, miss: Miss, flight: Flight) -> Result<Reply, ProxyError> {
     let forward = miss.forward();
     let reply = match miss {
-        Miss::Unconfirmed(found, _) => Box::pin(validate::validate(&visit, found, flight, forward)).await?,
+        Miss::Unconfirmed(found, _) => {
+            Box::pin(validate::validate(&visit, found, flight, forward)).await?
+        }
         Miss::Partial(found, Some(gap)) if !rules::forbids_storing(&visit.request.headers) => {
             Box::pin(complete(&visit, found, gap, flight)).await?
         }

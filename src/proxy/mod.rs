@@ -89,6 +89,7 @@ async fn respond(
 ) -> Result<Reply, ProxyError> {
     let (mut request, body) = request.into_parts();
     access::check_framing(&request, &client)?;
+    access::check_size(&request.headers, &proxy.config.limits)?;
     let target = Target::parse(&request, client.connection.secure)?;
     record.target = Some(target.clone());
     access::remove_connection_options(&mut request.headers);

@@ -146,7 +146,11 @@ impl Window {
     pub async fn wanted(&self) -> bool {
         loop {
             {
-                let ahead = if self.allowance.is_overdrawn() { 1 } else { READ_AHEAD };
+                let ahead = if self.allowance.is_overdrawn() {
+                    1
+                } else {
+                    READ_AHEAD
+                };
                 let state = self.state.lock();
                 match state.cursors.iter().flatten().max() {
                     None => return false,

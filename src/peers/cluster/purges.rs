@@ -113,6 +113,7 @@ impl Cluster {
             let asked = SystemTime::now();
             let end = self.end_of_stream(&mut connection).await?;
             let mut place = self.trust.resume(end, asked);
+            self.trust.reach(place).await;
             if place == end {
                 self.trust.caught_up(asked);
             }

@@ -101,7 +101,9 @@ impl Trust {
 
     /// Nothing was left to read at this time.
     pub fn caught_up(&self, asked: SystemTime) {
-        self.has_followed.store(true, SeqCst);
+        if !self.has_followed.swap(true, SeqCst) {
+            tracing::info!("up to date with the cluster's purges");
+        }
         let is_over = |since| (since <= milliseconds(asked)).then_some(0);
         let _ = self.behind_since.fetch_update(SeqCst, SeqCst, is_over);
     }
