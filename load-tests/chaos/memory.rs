@@ -117,7 +117,7 @@ impl Flood {
     fn bytes_for_connections(self) -> u64 {
         match self {
             Self::IdleConnections => 25 << 10,
-            Self::StalledReaders => 512 << 10,
+            Self::StalledReaders => 640 << 10,
             Self::TinyUrls => 0,
         }
     }

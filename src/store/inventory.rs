@@ -330,5 +330,6 @@ fn overhead(object: &Object, head: &Stored) -> u64 {
     BOOKKEEPING + (object.key.as_str().len() + head.size()) as u64
 }
 
-/// The object itself, and its entries in the index, in `holdings` and in the policy.
-const BOOKKEEPING: u64 = 640;
+/// The object itself, and its entries in the index, in `holdings` and in the policy: as much as a
+/// flood of tiny objects shows in resident memory.
+const BOOKKEEPING: u64 = 1024;
