@@ -16,6 +16,17 @@ async fn each_config_from_init_passes_check_and_is_never_overwritten() {
 }
 
 #[tokio::test]
+async fn check_warns_of_an_interface_that_is_not_there() {
+    let links = "link = [{ name = 'a', interface = 'lo' }, { name = 'b', interface = 'nowhere0' }]";
+    let setup = Farthing::setup().toml(links);
+    let checked = setup.run(&["check", "farthing.toml"]).await;
+    checked
+        .assert_success()
+        .assert_complains("`b` is on nowhere0");
+    assert!(!checked.stderr.contains("`a`"));
+}
+
+#[tokio::test]
 async fn the_debian_package_holds_a_working_binary_its_unit_and_its_manual() {
     let (desk, repository) = (Desk::empty(), env!("CARGO_MANIFEST_DIR"));
     let script = format!(

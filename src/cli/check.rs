@@ -25,7 +25,7 @@ impl Check {
     pub fn run(self) -> anyhow::Result<()> {
         let config = Config::load(&self.file)?;
         check_files(&config).with_context(|| self.file.display().to_string())?;
-        let warnings = config.warnings();
+        let warnings = [config.warnings(), missing_interfaces(&config)].concat();
         if self.json {
             print_json(&as_json(&config, &warnings))?;
         } else {
@@ -54,6 +54,22 @@ fn check_files(config: &Config) -> anyhow::Result<()> {
         bail!("state_dir: {} is a file; name a folder", file.display());
     }
     Ok(())
+}
+
+/// Only a warning: the file may be for another machine, and a modem may be plugged in later.
+fn missing_interfaces(config: &Config) -> Vec<String> {
+    let devices = std::fs::read_to_string("/proc/net/dev").unwrap_or_default();
+    let names = devices.lines().filter_map(|line| line.split_once(':'));
+    let names: Vec<_> = names.map(|(name, _)| name.trim()).collect();
+    let missing = config.links.iter().filter_map(|link| {
+        let interface = link.interface.as_deref().filter(|it| !names.contains(it))?;
+        Some(format!(
+            "link `{}` is on {interface}, which this machine lacks; it has {}",
+            link.name,
+            names.join(", ")
+        ))
+    });
+    missing.collect()
 }
 
 fn summary(config: &Config) -> Table {

@@ -9,7 +9,7 @@ use super::output::{self, Table};
 use crate::proxy::Explanation;
 use crate::rules::Target;
 
-/// Asks a running proxy about a URL: which link, at what price, cached or not, and why.
+/// Ask a running proxy about a URL: which link, at what price, cached or not, and why.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  farthing explain http://assets.example/logo.png")]
 pub struct Explain {

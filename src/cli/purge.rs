@@ -7,7 +7,7 @@ use super::output;
 use crate::admin::Purged;
 use crate::rules::Target;
 
-/// Removes responses from a running proxy's cache, and from fetches that are under way.
+/// Remove responses from a running proxy's cache, and from fetches that are under way.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   farthing purge http://assets.example/logo.png

@@ -11,7 +11,7 @@ use super::process::{raise_descriptor_limit, start_logging};
 use crate::config::Config;
 use crate::node::Node;
 
-/// Runs the proxy. SIGHUP reloads the config; SIGTERM lets open requests finish, and stops.
+/// Run the proxy. SIGHUP reloads the config; SIGTERM lets open requests finish, and stops
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  farthing serve --config farthing.toml")]
 pub struct Serve {

@@ -10,7 +10,7 @@ use super::admin::Admin;
 use super::output;
 use crate::money::Statement;
 
-/// Shows what a running proxy's links have cost, what it saved, and where the money went.
+/// Show what a running proxy's links have cost, what it saved, and where the money went.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   farthing bill
