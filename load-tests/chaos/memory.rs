@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use super::client::{Client, Failure};
 use super::origin::{File, Origin};
-use super::{BOUND, mebibytes, start};
+use super::{BUDGET, mebibytes, start};
 use crate::Options;
 use crate::server::Server;
 
@@ -146,4 +146,6 @@ fn table(rows: &[Row]) -> Table {
 }
 
 const PATIENCE: Duration = Duration::from_secs(200);
+/// What the process may take, apart from its connections.
+const BOUND: u64 = BUDGET + BUDGET / 4 + (30 << 20);
 const HOST: &str = "a.example";

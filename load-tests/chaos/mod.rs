@@ -50,5 +50,3 @@ fn mebibytes(bytes: u64) -> String {
 }
 
 const BUDGET: u64 = 64 << 20;
-/// What the process may take, apart from its connections and the disk tier's index.
-const BOUND: u64 = BUDGET + BUDGET / 4 + (30 << 20);

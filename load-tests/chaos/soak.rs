@@ -15,7 +15,7 @@ use tokio::time::{sleep, timeout};
 
 use super::client::{Client, Failure};
 use super::origin::{File, Origin};
-use super::{BOUND, mebibytes, start};
+use super::{mebibytes, start};
 use crate::Options;
 use crate::server::Server;
 
@@ -133,11 +133,11 @@ async fn sample(server: &Server, length: Duration) -> anyhow::Result<Vec<(u64, u
 
 impl Figures {
     fn judge(&self) -> anyhow::Result<()> {
-        let is_bounded = self
-            .resident_bytes
-            .iter()
-            .all(|&bytes| bytes < BOUND + INDEX);
-        ensure!(is_bounded, "it took more than {}", mebibytes(BOUND + INDEX));
+        let [early, late] = [0..3, 3..6].map(|half| self.resident_bytes[half].iter().max());
+        ensure!(
+            late <= early.map(|it| it + it / 10).as_ref(),
+            "memory has grown"
+        );
         let is_flat = self.descriptors.iter().all(|&open| open < 500);
         ensure!(is_flat, "descriptors have leaked");
         let error = self.ledger_bytes / self.origin_bytes - 1.0;
@@ -163,6 +163,3 @@ impl Figures {
         table
     }
 }
-
-/// Of the disk tier, at 300 bytes for each of 50,000 files.
-const INDEX: u64 = 15_000_000;

@@ -55,3 +55,20 @@ fn two_ledgers_that_exchange_contributions_bill_as_one_would() {
     latecomer.advance(&links, &at);
     assert_eq!(latecomer.cost(), one.cost());
 }
+
+#[test]
+fn a_contribution_of_the_first_format_is_taken_in_and_outlasts_a_restart() {
+    let json = r#"{"period": "2026-11-01T00:00:00Z", "ledger": "2026-11-02T03:04:05.000000006Z",
+        "totals": {"links": {"transit": {"real": {"traffic": {"bytes_down": 1000, "bytes_up": 20,
+        "requests": 3}, "counted": 1020, "metered": "1.5"}, "without_cache": {"metered": "4"}}}}}"#;
+    let news: Contribution = serde_json::from_str(json).unwrap();
+    let mut ledger = Ledger::new(&Billing::default(), "2026-11-09T00:00:00Z".parse().unwrap());
+    for _restart in 0..2 {
+        ledger.absorb(&news, None);
+        ledger = serde_json::from_str(&serde_json::to_string(&ledger).unwrap()).unwrap();
+    }
+    assert_eq!(
+        [ledger.cost(), ledger.saved()].map(Money::to_f64),
+        [1.5, 2.5]
+    );
+}

@@ -170,3 +170,23 @@ const BATCH: usize = 1_000;
 const BLOCK_MILLISECONDS: usize = 1_000;
 const MOST_WAITING: usize = 5_000;
 const LONGEST_NOTICE: usize = 8 * 1024;
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::{Selection, Severity};
+
+    #[test]
+    fn notices_keep_their_format_and_too_many_become_one_that_says_so() {
+        let (mut outbox, name) = (Outbox::new(), "news");
+        outbox.process = 7;
+        let group = Selection::Group { name, origin: None };
+        outbox.push(Purge::new(group, Severity::Soft));
+        assert_eq!(
+            outbox.waiting.lock()[0],
+            r#"{"from":7,"purge":{"scope":{"group":{"name":"news","origin":null}},"soft":true}}"#
+        );
+        (0..MOST_WAITING).for_each(|_| outbox.push(Purge::new(group, Severity::Hard)));
+        assert_eq!(*outbox.waiting.lock(), [r#"{"from":7,"purge":null}"#]);
+    }
+}
