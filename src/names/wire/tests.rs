@@ -103,6 +103,22 @@ fn a_seal_holds_only_for_its_time_and_from_the_right_key() {
     assert_eq!(open(&HeaderMap::new(), 0).err(), Some(SealError::Unsigned));
 }
 
+/// The key is a test fixture, whose seed is 32 ones. It guards nothing.
+#[test]
+fn a_key_file_and_a_grant_of_the_first_format_are_read() {
+    const PEM: &str = "-----BEGIN PRIVATE KEY-----
+MC4CAQAwBQYDK2VwBCIEIAEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEB
+-----END PRIVATE KEY-----";
+    const GRANT: &str = r#"format=1, root=:iojj3XQJ8ZX9UtstPLpdcspnCb8dlBIb83SIAbQPb1w=:, label="www", to="ku3z5bdofdt2ihc2v2funlgisijyyojb5vo5gfvrhu53qp2iimwa", expires=1909008000, signature=:qLWCUWebHqAFmGF7nfXZTk1VC8fBtX+RqVfoYJh+u5I0uR+V0irDYVwTNHmeO35ZbaXjwQF+CKctcA68o9lMAQ==:"#;
+    let root = SigningKey::from_pem(PEM.as_bytes()).unwrap().public();
+    let grant: Grant = GRANT.parse().unwrap();
+    assert_eq!(root.principal(), key(1).public().principal());
+    assert_eq!(
+        grant.name().to_string(),
+        format!("www.{}", root.principal())
+    );
+}
+
 #[test]
 fn a_grant_is_for_one_key_and_one_label_until_its_date() {
     let granted = sealed_by(&signer(2, Some(grant_to(2, "www", 50)), "www"));
