@@ -24,7 +24,7 @@ fn prepare(setting: &Setting) -> anyhow::Result<Vec<String>> {
         "daemon off; worker_processes 1; pid nginx.pid; error_log stderr crit;
          events {{ worker_connections 4096; }}
          http {{
-           access_log off; sendfile on; tcp_nopush on; keepalive_requests 1000000000;
+           access_log off; sendfile on; keepalive_requests 1000000000;
            open_file_cache max=512;
            ssl_certificate {certificate}; ssl_certificate_key {key}; ssl_protocols TLSv1.3;
            client_body_temp_path temp; proxy_temp_path temp; fastcgi_temp_path temp;
