@@ -56,6 +56,28 @@ async fn a_large_file_is_spread_over_the_nodes_and_bought_once() {
 }
 
 #[tokio::test]
+async fn a_download_that_is_resumed_at_a_node_that_holds_none_of_it_buys_nothing() {
+    const SIZE: usize = mebibytes(100);
+    let (redis, origin) = (Redis::start().await, files(SIZE).await);
+    let mut nodes = redis.cluster(2, "cache.memory = '120MiB'").await;
+    // Too small to own a stripe.
+    nodes.push(redis.node().toml("cache.memory = '1kB'").start().await);
+    meet(&nodes).await;
+    let (url, content) = (origin.url("/image"), content(SIZE));
+    let whole = nodes[0].get(&url).await;
+    let requests = origin.requests_seen();
+
+    let resume = |version| {
+        let rest = nodes[2].get(&url).header("range", "bytes=1000-");
+        rest.header("if-range", version)
+    };
+    (resume(whole.header("etag").unwrap()).await).assert_body(&content[1000..]);
+    resume("\"old\"").await.assert_body(&content);
+
+    assert_eq!(origin.requests_seen(), requests);
+}
+
+#[tokio::test]
 async fn a_very_hot_object_is_also_kept_where_it_is_asked_for() {
     let (redis, origin) = (Redis::start().await, files(100).await);
     let nodes = redis.cluster(2, "").await;

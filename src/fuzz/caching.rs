@@ -30,6 +30,7 @@ fn stored(input: &[u8]) -> Option<(Stored, request::Parts)> {
         target: &target,
         request: &request,
         response: &response,
+        may_be_abridged: request.headers.contains_key(http::header::IF_RANGE),
         request_time: now(),
         response_time: now(),
         overrides: &Overrides::default(),

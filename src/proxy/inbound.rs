@@ -29,6 +29,8 @@ pub struct Inbound {
     pub custody: Custody,
     /// Whether it is a range of the cluster's choosing, and not of the client's.
     pub is_stripe: bool,
+    /// Whether it answers `If-Range`, and not from another farthing's store.
+    pub may_be_abridged: bool,
     request_time: SystemTime,
     pub response_time: SystemTime,
 }
@@ -64,6 +66,7 @@ impl Inbound {
                 _ => Custody::Both,
             },
             is_stripe: false,
+            may_be_abridged: false,
             request_time,
             response_time: SystemTime::now(),
         }
@@ -75,6 +78,7 @@ impl Inbound {
             target: &visit.target,
             request: &visit.request,
             response: &self.head,
+            may_be_abridged: self.may_be_abridged,
             request_time: self.request_time,
             response_time: self.response_time,
             overrides: &origin.overrides,

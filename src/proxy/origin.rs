@@ -3,6 +3,7 @@
 use std::time::SystemTime;
 
 use http::Request;
+use http::header::IF_RANGE;
 
 use super::error::UpstreamError;
 use super::inbound::Inbound;
@@ -20,6 +21,7 @@ pub async fn fetch(outbound: Outbound, visit: &Visit) -> Result<Inbound, Upstrea
     if !visit.may_fetch() {
         return Err(UpstreamError::CacheOnly);
     }
+    let may_be_abridged = outbound.headers.contains_key(IF_RANGE);
     let mut request = Request::new(outbound.body);
     *request.method_mut() = outbound.method;
     *request.headers_mut() = outbound.headers;
@@ -41,6 +43,7 @@ pub async fn fetch(outbound: Outbound, visit: &Visit) -> Result<Inbound, Upstrea
     };
     let is_from_peer = fetched.response.extensions().get::<FromPeer>().is_some();
     let mut inbound = Inbound::new(visit, fetched, request_time, None);
+    inbound.may_be_abridged = may_be_abridged;
     if is_from_peer {
         (inbound.supplier, inbound.custody) = (Some((Supplier::Peer, true)), Custody::Neither);
     }

@@ -13,6 +13,8 @@ pub struct Exchange<'a> {
     /// As the client sent it: later requests are compared with this one.
     pub request: &'a request::Parts,
     pub response: &'a response::Parts,
+    /// RFC 9110 §15.3.7: after `If-Range`, an origin's 206 may leave out what the client has.
+    pub may_be_abridged: bool,
     /// When the request left for the origin.
     pub request_time: SystemTime,
     /// When the response's head arrived.

@@ -1,8 +1,6 @@
 //! Whether a response may be stored (RFC 9111 §3).
 
-use http::header::{
-    AUTHORIZATION, CONTENT_LENGTH, CONTENT_LOCATION, CONTENT_RANGE, CONTENT_TYPE, IF_RANGE,
-};
+use http::header::{AUTHORIZATION, CONTENT_LENGTH, CONTENT_LOCATION, CONTENT_RANGE, CONTENT_TYPE};
 use http::{HeaderMap, Method, StatusCode};
 
 use super::directives::{ResponseDirectives, forbids_storing};
@@ -86,9 +84,7 @@ pub fn storable(exchange: &Exchange) -> Result<Stored, Unstorable> {
     let mut headers = response.headers.clone();
     fields::remove_hop_by_hop(&mut headers);
     if status == StatusCode::PARTIAL_CONTENT {
-        // RFC 9110 §15.3.7: after `If-Range`, an origin may leave out what the client has.
-        let is_abridged =
-            request.headers.contains_key(IF_RANGE) && !headers.contains_key(CONTENT_TYPE);
+        let is_abridged = exchange.may_be_abridged && !headers.contains_key(CONTENT_TYPE);
         let part = ContentRange::of(response)
             .filter(|_| !is_abridged)
             .ok_or(Unstorable::Partial)?;

@@ -2,6 +2,8 @@
 
 use std::time::{Duration, SystemTime};
 
+use http::header::IF_RANGE;
+
 use crate::egress::{Audience, Fetched};
 use crate::peers::hop::Claims;
 use crate::policy::MissPrice;
@@ -85,6 +87,9 @@ pub fn arrive(
     let supplier = Some((supplier, receipt.is_hit));
     let mut inbound = Inbound::new(visit, fetched.map(Into::into), asked, supplier);
     inbound.route = tag.unwrap_or(inbound.route);
+    // Only a stored response has an audience.
+    inbound.may_be_abridged =
+        receipt.audience.is_none() && visit.request.headers.contains_key(IF_RANGE);
     inbound
 }
 

@@ -85,6 +85,7 @@ impl Fetch {
             target: &URL.parse().unwrap(),
             request: &self.request,
             response: &self.response,
+            may_be_abridged: self.request.headers.contains_key("if-range"),
             request_time: at(self.sent),
             response_time: at(self.arrived),
             overrides: &self.overrides,
