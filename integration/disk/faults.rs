@@ -4,6 +4,8 @@ use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::process::Command;
 
+use rustix::process::{Pid, Resource, Rlimit, prlimit};
+
 use super::*;
 
 type Damage = fn(&Path);
@@ -175,4 +177,22 @@ async fn on_a_read_only_disk_hits_are_served_and_misses_relayed() {
     assert_eq!(faults(&proxy, "write").await, 3.0);
     let purge = proxy.command(&["purge", &origin.url("/old")]).await;
     purge.assert_exit(1).assert_complains("Read-only");
+}
+
+#[tokio::test]
+async fn a_limit_on_the_size_of_files_is_one_more_full_disk() {
+    let file = content(kilobytes(500));
+    let origin = files_of(file.len()).await;
+    let proxy = disk_only(mebibytes(4)).start().await;
+    let limit = Rlimit {
+        current: Some(100_000),
+        maximum: None,
+    };
+    let id = Pid::from_raw(proxy.process.id() as i32);
+    prlimit(id, Resource::Fsize, limit).unwrap();
+
+    proxy.get(origin.url("/")).await.assert_body(&file);
+    written(&proxy).await;
+
+    assert_eq!(faults(&proxy, "write").await, 1.0);
 }

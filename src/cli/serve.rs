@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
+use rustix::process::Signal;
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
@@ -46,6 +47,8 @@ impl Serve {
         let mut hangup = signal(SignalKind::hangup())?;
         let mut terminate = signal(SignalKind::terminate())?;
         let mut interrupt = signal(SignalKind::interrupt())?;
+        // Once this has a handler, a file that outgrows `ulimit -f` is an error like a full disk.
+        let _ = signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?;
         let mut told_to_stop = async || {
             tokio::select! {
                 _ = terminate.recv() => {}
