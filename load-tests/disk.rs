@@ -16,7 +16,7 @@ use crate::server::{Server, Terms};
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  cargo bench -- disk --objects 100000")]
 pub struct Disk {
-    /// How many small objects to store before each restart. Each takes 4 KiB in /dev/shm
+    /// How many small objects to store before each restart. Each takes 4 KiB in TMPDIR
     #[arg(long, value_delimiter = ',', default_value = "100000,1000000")]
     objects: Vec<u64>,
 }

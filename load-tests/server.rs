@@ -46,7 +46,10 @@ impl Server {
     /// `tables` go at the end of a farthing's config.
     pub async fn start_with(peer: &Peer, terms: &Terms<'_>, tables: &str) -> anyhow::Result<Self> {
         let origins = Origins::start(terms.prices).await?;
-        let folder = memory_backed_folder()?;
+        let folder = match terms.room.disk {
+            0 => memory_backed_folder()?,
+            _ => open_to_all(TempDir::new()?)?,
+        };
         let [address, admin] = free_ports()?;
         let mut words = (peer.prepare)(&Setting {
             farthing: terms.farthing,
@@ -149,8 +152,11 @@ impl Drop for Server {
 
 /// nginx keeps its cache in files, and must not be made to wait for a disk.
 pub fn memory_backed_folder() -> std::io::Result<TempDir> {
-    let folder = TempDir::new_in("/dev/shm").or_else(|_| TempDir::new())?;
-    // A server that root starts does its work as another user.
+    open_to_all(TempDir::new_in("/dev/shm").or_else(|_| TempDir::new())?)
+}
+
+/// A server that root starts does its work as another user.
+fn open_to_all(folder: TempDir) -> std::io::Result<TempDir> {
     fs::set_permissions(&folder, Permissions::from_mode(0o755))?;
     Ok(folder)
 }
