@@ -84,11 +84,11 @@ enum Place {
 }
 
 impl HeadScan {
-    fn feed(&mut self, bytes: &[u8]) {
-        let mut pieces = bytes.split_inclusive(|&byte| byte == b'\n');
-        while self.place != Place::Body
-            && let Some(piece) = pieces.next()
-        {
+    fn feed(&mut self, mut bytes: &[u8]) {
+        while self.place != Place::Body && !bytes.is_empty() {
+            let length = memchr::memchr(b'\n', bytes).map_or(bytes.len(), |end| end + 1);
+            let piece;
+            (piece, bytes) = bytes.split_at(length);
             let kept = piece.len().min(self.line.len() - self.filled);
             self.line[self.filled..][..kept].copy_from_slice(&piece[..kept]);
             self.filled += kept;
@@ -110,7 +110,9 @@ impl HeadScan {
             Place::InterimFields if blank => self.place = Place::StatusLine,
             Place::Fields if blank => self.place = Place::Body,
             Place::Fields => {
-                let name = line.split(|byte| b": \t".contains(byte)).next();
+                let name = line
+                    .split(|byte| matches!(byte, b':' | b' ' | b'\t'))
+                    .next();
                 self.has_length |=
                     name.is_some_and(|name| name.eq_ignore_ascii_case(b"content-length"));
             }

@@ -23,7 +23,8 @@ use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::certificates::Certificates;
 use super::crowd::{Crowd, Seat};
-use super::socket::{ClientSocket, Transport, Writes};
+use super::socket::{ClientSocket, Writes};
+use super::transport::Transport;
 use crate::admin;
 use crate::config::{Config, Timeouts};
 use crate::proxy::{self, Client, Connection, Interception, Proxy};
@@ -142,7 +143,8 @@ fn prepare(stream: &TcpStream, peer: SocketAddr, secure: bool) -> Option<Connect
 
 async fn serve(transport: impl Transport, client: Client, shared: Arc<Shared>) {
     let (client, writes) = (Arc::new(client), Arc::new(Writes::default()));
-    let socket = ClientSocket::new(transport, client.clone(), writes.clone());
+    let spares = shared.proxy.load().store.spares.clone();
+    let socket = ClientSocket::new(transport, client.clone(), writes.clone(), spares);
     let service = service_fn(|request| {
         proxy::handle(shared.proxy.load_full(), client.clone(), request).map({
             let (client, shared) = (client.clone(), shared.clone());

@@ -39,7 +39,7 @@ impl HeadWatch {
                     Line::Field(seen + 1)
                 }
                 _ => {
-                    let end = bytes.iter().position(|&byte| byte == b'\n');
+                    let end = memchr::memchr(b'\n', bytes);
                     bytes = &bytes[end.unwrap_or(bytes.len())..];
                     Line::Other
                 }

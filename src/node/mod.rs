@@ -10,6 +10,7 @@ mod listener;
 mod mint;
 mod socket;
 mod tls;
+mod transport;
 
 use std::net::SocketAddr;
 use std::sync::Arc;

@@ -6,42 +6,24 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::task::{Context, Poll, ready};
-use std::time::Duration;
 
 use bytes::{Buf, Bytes};
-use hyper::upgrade::Upgraded;
-use hyper_util::rt::TokioIo;
-use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::TcpStream;
-use tokio_rustls::server::TlsStream;
 
 use super::head_watch::HeadWatch;
+use super::transport::Transport;
 use crate::proxy::Client;
+use crate::store::Spares;
 
 pub struct ClientSocket<T: Transport> {
     transport: T,
     client: Arc<Client>,
     writes: Arc<Writes>,
+    spares: Arc<Spares>,
     head: HeadWatch,
     /// The rest of an interim response that is being written.
     interim: Bytes,
 }
-
-pub trait Transport: AsyncRead + AsyncWrite + Send + Unpin + 'static {
-    /// Makes the coming close look like a failure. TLS shows that anyway, by saying no goodbye.
-    fn reset_on_close(&self) {}
-}
-
-impl Transport for TcpStream {
-    fn reset_on_close(&self) {
-        let _ = SockRef::from(self).set_linger(Some(Duration::ZERO));
-    }
-}
-
-impl Transport for TokioIo<Upgraded> {}
-
-impl Transport for TlsStream<Box<dyn Transport>> {}
 
 /// How writing to the client is going.
 #[derive(Default)]
@@ -69,11 +51,17 @@ impl Writes {
 }
 
 impl<T: Transport> ClientSocket<T> {
-    pub fn new(transport: T, client: Arc<Client>, writes: Arc<Writes>) -> Self {
+    pub fn new(
+        transport: T,
+        client: Arc<Client>,
+        writes: Arc<Writes>,
+        spares: Arc<Spares>,
+    ) -> Self {
         Self {
             transport,
             client,
             writes,
+            spares,
             head: HeadWatch::default(),
             interim: Bytes::new(),
         }
@@ -125,17 +113,10 @@ impl<T: Transport> AsyncWrite for ClientSocket<T> {
         context: &mut Context<'_>,
         data: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        // For a small response, a copy and `send` cost less than `writev`.
-        if let [head, body] = data
-            && let Some(whole) = [0; SMALL].get_mut(..head.len() + body.len())
-        {
-            whole[..head.len()].copy_from_slice(head);
-            whole[head.len()..].copy_from_slice(body);
-            return self.poll_write(context, whole);
-        }
         ready!(self.poll_interim(context))?;
-        let write = Pin::new(&mut self.transport).poll_write_vectored(context, data);
-        self.writes.note(write)
+        let this = self.get_mut();
+        let write = this.transport.poll_send(context, data, &this.spares);
+        this.writes.note(write)
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -165,5 +146,3 @@ impl<T: Transport> Drop for ClientSocket<T> {
         }
     }
 }
-
-const SMALL: usize = 2048;

@@ -38,7 +38,8 @@ impl Outbound {
         }
         // The origin is told the host that is in the cache key, and nothing else that claims to be.
         headers.remove(HOST);
-        for name in CLAIMS_OF_TRUST {
+        let claims = (visit.request.headers.keys()).filter(|name| CLAIMS_OF_TRUST.contains(name));
+        for name in claims {
             headers.remove(name);
         }
         // A preset's upstream is somebody else's server, to which the proxy is the client.
@@ -115,8 +116,7 @@ fn names_trailers(value: &HeaderValue) -> bool {
 
 /// An origin behind a reverse proxy has no other way to know who is asking.
 fn describe_client(visit: &Visit, headers: &mut HeaderMap) {
-    let address = HeaderValue::try_from(visit.peer().to_string());
-    headers.insert(X_FORWARDED_FOR, address.expect("an address is ASCII"));
+    headers.insert(X_FORWARDED_FOR, visit.client.spelling_of(visit.peer()));
     let is_https = visit.target.as_str().starts_with("https:");
     let scheme = HeaderValue::from_static(if is_https { "https" } else { "http" });
     headers.insert(X_FORWARDED_PROTO, scheme);

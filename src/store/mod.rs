@@ -27,6 +27,7 @@ mod reader;
 mod recall;
 mod selection;
 mod source;
+mod spares;
 mod spill;
 mod tiers;
 mod window;
@@ -51,6 +52,7 @@ pub use self::pricing::{PriceList, Route};
 pub use self::reader::{Read, Reader};
 pub use self::selection::{Selection, Severity};
 pub use self::source::{Failure, Source};
+pub use self::spares::Spares;
 pub use self::tiers::{Store, Usage};
 pub use self::window::Cursor;
 use crate::rules::Stored;
@@ -77,6 +79,7 @@ impl Store {
         }
         data.truncate(length as usize);
         self.hit(item);
+        self.spares.note(&data);
         Some(data)
     }
 

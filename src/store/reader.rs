@@ -126,10 +126,13 @@ impl Reader {
             self.lease.store.hit(item);
         }
         // A client that stalls would keep the whole slice alive, after its eviction too.
-        Some(match self.lease.store.allowance.is_overdrawn() {
-            true => Bytes::copy_from_slice(&data[..data.len().min(LEAST_READ as usize)]),
-            false => data,
-        })
+        if self.lease.store.allowance.is_overdrawn() {
+            return Some(Bytes::copy_from_slice(
+                &data[..data.len().min(LEAST_READ as usize)],
+            ));
+        }
+        self.lease.store.spares.note(&data);
+        Some(data)
     }
 
     async fn read_disk(&mut self) -> Result<Option<Bytes>, Unreadable> {

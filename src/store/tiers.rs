@@ -13,12 +13,14 @@ use super::hits::Hits;
 use super::index::{ByKey, Index, Variants};
 use super::inventory::{Counts, Inventory};
 use super::pricing::PriceList;
+use super::spares::Spares;
 use crate::config;
 use crate::policy::{ItemId, ShadowCosts};
 use crate::rules::Key;
 
 pub struct Store {
     pub flights: Arc<Flights>,
+    pub spares: Arc<Spares>,
     pub(super) by_key: ByKey,
     pub(super) inventory: Mutex<Inventory>,
     pub(super) allowance: Arc<Allowance>,
@@ -52,6 +54,7 @@ impl Store {
         let (index, by_key) = Index::new();
         Ok(Arc::new(Self {
             flights: Flights::new(),
+            spares: Spares::new(settings.memory).into(),
             by_key,
             inventory: Mutex::new(Inventory::new(index, settings, prices, disk.clone())),
             allowance: Allowance::new(TRANSFER_MEMORY + settings.memory / 16),
@@ -95,9 +98,11 @@ impl Store {
         self.inventory().shadows.take_costs()
     }
 
-    /// Frees what the index has put off freeing. To be called about once a second.
+    /// Frees idle spares, and what the index has put off freeing. To be called about once a second.
     pub fn sweep(&self) {
         self.by_key.run_pending_tasks();
+        let memory = self.inventory.lock().settings.memory;
+        self.spares.sweep(memory);
     }
 
     /// Blocks until the disk has what is queued for it.

@@ -1,0 +1,82 @@
+//! The kinds of stream that a client comes by, and the cheapest way to write to each.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use hyper::upgrade::Upgraded;
+use hyper_util::rt::TokioIo;
+use rustix::net::SendFlags;
+use socket2::SockRef;
+use tokio::io::{AsyncRead, AsyncWrite, Interest};
+use tokio::net::TcpStream;
+use tokio_rustls::server::TlsStream;
+
+use crate::store::Spares;
+
+pub trait Transport: AsyncRead + AsyncWrite + Send + Unpin + 'static {
+    /// Writes the start of `data`.
+    fn poll_send(
+        &mut self,
+        context: &mut Context,
+        data: &[IoSlice],
+        _: &Spares,
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(self).poll_write_vectored(context, data)
+    }
+
+    /// Makes the coming close look like a failure. TLS shows that anyway, by saying no goodbye.
+    fn reset_on_close(&self) {}
+}
+
+impl Transport for TcpStream {
+    fn poll_send(
+        &mut self,
+        context: &mut Context,
+        data: &[IoSlice],
+        spares: &Spares,
+    ) -> Poll<io::Result<usize>> {
+        match data {
+            // For a small response, a copy and `send` cost less than `writev`.
+            [head, body] if head.len() + body.len() <= SMALL => {
+                let whole = &mut [0; SMALL][..head.len() + body.len()];
+                whole[..head.len()].copy_from_slice(head);
+                whole[head.len()..].copy_from_slice(body);
+                Pin::new(self).poll_write(context, whole)
+            }
+            [body, ..] if let Some(extent) = spares.find(body) => {
+                when_writable(self, context, || extent.send(&*self))
+            }
+            [head, body, ..] if spares.find(body).is_some() && !head.is_empty() => {
+                let flags = SendFlags::MORE | SendFlags::NOSIGNAL;
+                when_writable(self, context, || rustix::net::send(&*self, head, flags))
+            }
+            _ => Pin::new(self).poll_write_vectored(context, data),
+        }
+    }
+
+    fn reset_on_close(&self) {
+        let _ = SockRef::from(self).set_linger(Some(Duration::ZERO));
+    }
+}
+
+impl Transport for TokioIo<Upgraded> {}
+
+impl Transport for TlsStream<Box<dyn Transport>> {}
+
+fn when_writable(
+    stream: &TcpStream,
+    context: &mut Context,
+    write: impl Fn() -> rustix::io::Result<usize>,
+) -> Poll<io::Result<usize>> {
+    loop {
+        ready!(stream.poll_write_ready(context))?;
+        match stream.try_io(Interest::WRITABLE, || Ok(write()?)) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+            written => return Poll::Ready(written),
+        }
+    }
+}
+
+const SMALL: usize = 2048;
