@@ -249,7 +249,8 @@ fn saving(before: f64, after: f64) -> String {
 }
 
 fn percent(part: f64) -> String {
-    format!("{:.1}%", part * 100.0)
+    // Adding zero turns the -0 that a rounding error leaves into 0.
+    format!("{:.1}%", (part * 1000.0).round() / 10.0 + 0.0)
 }
 
 fn headings(words: &[&str]) -> Vec<String> {
