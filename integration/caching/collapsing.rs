@@ -75,6 +75,34 @@ async fn what_cannot_be_cached_goes_to_the_origin_side_by_side() {
 }
 
 #[tokio::test]
+async fn those_who_tire_of_waiting_ask_for_themselves_and_take_the_first_answer_that_suits() {
+    let origin = Origin::by_hand().await;
+    let proxy = Farthing::setup()
+        .toml("timeouts.join = '1ms'")
+        .start()
+        .await;
+    let ask = async |path, tier| {
+        let call = proxy.get(origin.url(path)).header("x-tier", tier);
+        (call.spawn(), origin.next().await)
+    };
+    let answer = |text: &'static str| Answer::fresh(text).header("vary", "x-tier");
+
+    let (first, slow) = ask("/slow", "gold").await;
+    let (second, _never_answered) = ask("/slow", "gold").await;
+    let (other, its_own) = ask("/slow", "tin").await;
+    slow.answer(answer("gold"));
+    first.await.assert_body("gold");
+    second.await.assert_body("gold");
+    its_own.answer(answer("tin"));
+    other.await.assert_body("tin");
+
+    let (_stuck, _never_answered) = ask("/stuck", "gold").await;
+    let (second, its_own) = ask("/stuck", "gold").await;
+    its_own.answer(answer("gold"));
+    second.await.assert_body("gold");
+}
+
+#[tokio::test]
 async fn a_client_does_not_join_a_fetch_that_is_not_for_it() {
     let origin = Origin::answering(|request| match request.index {
         0 => Answer::by_hand(),

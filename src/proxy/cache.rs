@@ -3,6 +3,7 @@
 //! Invariant: a follower gets only what the rules would have given it from the store.
 
 use std::hash::{Hash, Hasher};
+use std::pin::pin;
 use std::sync::Arc;
 
 use http::Method;
@@ -24,7 +25,7 @@ use super::reply::Reply;
 use super::status::{CacheStatus, Forward, Outcome};
 use super::visit::Visit;
 use crate::rules::{self, Bypass, Reason};
-use crate::store::{Flight, Role, Tag};
+use crate::store::{Flight, Landing, Role, Tag};
 
 /// From the store or the origin. A caller may have its own reason to `bypass` the store.
 pub async fn answer(
@@ -94,18 +95,38 @@ async fn fetch_or_follow(visit: Arc<Visit>, mut miss: Miss) -> Result<Reply, Pro
                 Role::Lead(flight) => return lead(visit, flight).await,
                 Role::Follow(follower) => follower,
             };
-        let Ok(Some(landing)) = timeout_at(deadline, follower.landing()).await else {
-            return lead(visit.clone(), flights.alone(&visit.key)).await;
-        };
-        match lookup::find_among(&visit, std::slice::from_ref(&landing.object)) {
-            Ok(hit) => return Ok(collapsed(serve(&visit, hit), &miss)),
-            Err(still) => miss = still,
+        let mut landing = pin!(follower.landing());
+        match timeout_at(deadline, &mut landing).await {
+            Ok(Some(landing)) => match share(&visit, &landing, &miss) {
+                Ok(reply) => return Ok(reply),
+                Err(still) => miss = still,
+            },
+            Ok(None) => break,
+            Err(_) => return Box::pin(race(&visit, landing, &miss)).await,
         }
         if matches!(miss, Miss::Unconfirmed(..) | Miss::Absent) {
             break;
         }
     }
     lead(visit.clone(), flights.alone(&visit.key)).await
+}
+
+/// The fetch that is being followed may never answer, so this client starts its own. If the other
+/// does come first, its own is dropped: a slow origin is asked twice, and sends one body.
+async fn race(
+    visit: &Arc<Visit>,
+    landing: impl Future<Output = Option<Landing>>,
+    miss: &Miss,
+) -> Result<Reply, ProxyError> {
+    let followed = async { share(visit, &landing.await?, miss).ok() };
+    let own = lead(visit.clone(), visit.proxy.store.flights.alone(&visit.key));
+    let reply = tokio::select! {
+        biased;
+        Some(reply) = followed => Ok(reply),
+        reply = own => reply,
+    };
+    visit.client.interims.close().await;
+    reply
 }
 
 async fn lead(visit: Arc<Visit>, flight: Flight) -> Result<Reply, ProxyError> {
@@ -140,10 +161,13 @@ fn is_crowded(visit: &Visit) -> bool {
     visit.proxy.store.flights.count() > visit.proxy.config.limits.fetches
 }
 
-fn collapsed(mut reply: Reply, miss: &Miss) -> Reply {
+/// Answers from what another client's fetch has brought, if that suits this one.
+fn share(visit: &Arc<Visit>, landing: &Landing, miss: &Miss) -> Result<Reply, Miss> {
+    let hit = lookup::find_among(visit, std::slice::from_ref(&landing.object))?;
+    let mut reply = serve(visit, hit);
     reply.status.outcome = Outcome::Collapsed;
     reply.status.forward = Some(miss.forward());
-    reply
+    Ok(reply)
 }
 
 /// RFC 5861 §3.

@@ -42,7 +42,8 @@ impl Interims {
         self.connection.wake();
     }
 
-    async fn close(&self) {
+    /// Accepts no more, once the socket has those that came.
+    pub(super) async fn close(&self) {
         poll_fn(|context| {
             self.connection.register(context.waker());
             let queue = self.queue.lock();
