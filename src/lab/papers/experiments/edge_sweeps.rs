@@ -27,6 +27,8 @@ struct Sweep {
     parameter: &'static str,
     values: &'static [f64],
     axis: fn(Vec<f64>) -> Settings,
+    /// The design whose lead over EDGE is measured.
+    leader: Design,
     set: fn(&mut AccessTrees, f64),
 }
 
@@ -42,7 +44,7 @@ fn run(campaign: &Campaign) -> Findings {
         [ALPHA, BUDGET, SPATIAL_SKEW].map(|sweep| sweep.run(campaign, quick));
     // Only the smallest network can afford a catalog that a real trace might have.
     let catalog = CATALOG.run(campaign, on("abilene"));
-    let arity = ARITY.run(campaign, on("att"));
+    let [arity, on_path] = [ARITY, ARITY_ON_THE_PATH].map(|sweep| sweep.run(campaign, on("att")));
     let best_case = best_case(campaign, on("att"));
 
     let widest = format!("ICN-NR's widest lead at any budget, on {}", quick.name());
@@ -54,21 +56,23 @@ fn run(campaign: &Campaign) -> Findings {
     let over = |rival: usize| largest(best_case.series.iter().map(|(_, leads)| leads[rival]));
     compare("att", "its best case over EDGE, any metric", 17.0, over(0));
     compare("att", "the same over EDGE-Norm-Coop", 6.0, over(1));
-    for ((metric, leads), papers) in arity.series.iter().zip(LEADS_BY_ARITY) {
-        for ((arity, &ours), paper) in ARITY.values.iter().zip(leads).zip(papers) {
-            let what = format!("its lead in {metric} at arity {arity}");
-            compare("att", &what, paper, ours);
+    for (whose, figure) in [("its", &arity), ("ICN-SP's", &on_path)] {
+        for ((metric, leads), papers) in figure.series.iter().zip(LEADS_BY_ARITY) {
+            for ((arity, &ours), paper) in ARITY.values.iter().zip(leads).zip(papers) {
+                let what = format!("{whose} lead in {metric} at arity {arity}");
+                compare("att", &what, paper, ours);
+            }
         }
     }
     let (what, (_, latency)) = (
-        "in latency on abilene, 10^5 objects",
+        "ICN-NR's, in latency on abilene, 10^5 objects",
         &catalog.series[LATENCY],
     );
     compare("abilene", what, 7.81, latency[2]);
 
     Findings {
         runs: campaign.runs(QUICK_RUNS),
-        figures: vec![alpha, budget, skew, catalog, arity, best_case],
+        figures: vec![alpha, budget, skew, catalog, arity, on_path, best_case],
         comparisons,
     }
 }
@@ -78,10 +82,11 @@ impl Sweep {
         let results = campaign.repeat(campaign.runs(QUICK_RUNS), self.values, |&value, seed| {
             let mut trees = AccessTrees::baseline(core, campaign.full);
             (self.set)(&mut trees, value);
-            [Design::ICN_NR, Design::EDGE].map(|design| trees.run(design, seed))
+            [self.leader, Design::EDGE].map(|design| trees.run(design, seed))
         });
         let (parameter, core) = (self.parameter, core.name());
-        let title = format!("ICN-NR's lead over EDGE by {parameter}, on {core}");
+        let leader = self.leader.name;
+        let title = format!("{leader}'s lead over EDGE by {parameter}, on {core}");
         let mut figure = Figure::new(self.name, title, parameter, (self.axis)(self.values.into()));
         for (metric, name) in METRICS.into_iter().enumerate() {
             let lead = |[icn, edge]: &[Gains; 2]| icn[metric] - edge[metric];
@@ -119,6 +124,7 @@ const ALPHA: Sweep = Sweep {
     parameter: "α",
     values: &[0.1, 0.4, 0.7, 1.04, 1.4],
     axis: Settings::Linear,
+    leader: Design::ICN_NR,
     set: |trees, alpha| trees.alpha = alpha,
 };
 const BUDGET: Sweep = Sweep {
@@ -126,6 +132,7 @@ const BUDGET: Sweep = Sweep {
     parameter: "budget in percent",
     values: &[0.1, 0.5, 2.0, 5.0, 10.0],
     axis: Settings::Log,
+    leader: Design::ICN_NR,
     set: |trees, percent| trees.budget = percent / 100.0,
 };
 const SPATIAL_SKEW: Sweep = Sweep {
@@ -133,6 +140,7 @@ const SPATIAL_SKEW: Sweep = Sweep {
     parameter: "spatial skew",
     values: &[0.0, 0.1, 0.5, 1.0],
     axis: Settings::Linear,
+    leader: Design::ICN_NR,
     set: |trees, skew| trees.spatial_skew = skew,
 };
 const CATALOG: Sweep = Sweep {
@@ -140,6 +148,7 @@ const CATALOG: Sweep = Sweep {
     parameter: "catalog size",
     values: &[1e3, 1e4, 1e5],
     axis: Settings::named,
+    leader: Design::ICN_NR,
     set: |trees, objects| trees.catalog = objects as usize,
 };
 const ARITY: Sweep = Sweep {
@@ -147,10 +156,17 @@ const ARITY: Sweep = Sweep {
     parameter: "arity",
     values: &[2.0, 4.0, 8.0, 64.0],
     axis: Settings::named,
+    leader: Design::ICN_NR,
     set: |trees, arity| {
         trees.arity = arity as usize;
         trees.depth = 64_usize.ilog(trees.arity) as usize;
     },
+};
+/// The paper finds ICN-SP within 2% of ICN-NR, so its table should hold for this one too.
+const ARITY_ON_THE_PATH: Sweep = Sweep {
+    name: "edge-arity-on-path",
+    leader: Design::ICN_SP,
+    ..ARITY
 };
 /// Table 4: by metric, then by arity.
 const LEADS_BY_ARITY: [[f64; 4]; 3] = [
