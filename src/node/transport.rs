@@ -79,4 +79,4 @@ fn when_writable(
     }
 }
 
-const SMALL: usize = 2048;
+const SMALL: usize = 3072;

@@ -26,7 +26,7 @@ pub async fn attempt(
     search: &Search,
     mirror: &Server,
     request: &request::Parts,
-) -> Result<Fetched<Option<(Bytes, Transfer)>>, Fault> {
+) -> Result<Fetched<Option<(Vec<Bytes>, Transfer)>>, Fault> {
     // Read before asking: a version that a parallel request meets later proves no rollback.
     let newest = search.edge.versions.newest(&search.resource);
     let asking = ask(search, mirror, request);

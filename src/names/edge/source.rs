@@ -44,8 +44,9 @@ impl Source {
         self.remaining.start <= span.start && span.end <= self.remaining.end
     }
 
-    /// Skips what precedes `span`, which a mirror that ignores `Range` will send.
-    pub async fn read(&mut self, span: Range<u64>) -> Result<Bytes, Fault> {
+    /// The chunks that make up `span`. It skips what precedes that, which a mirror that ignores
+    /// `Range` will send.
+    pub async fn read(&mut self, span: Range<u64>) -> Result<Vec<Bytes>, Fault> {
         if !self.offers(&span) {
             return Err(Fault::Cut);
         }
@@ -53,11 +54,18 @@ impl Source {
         while self.remaining.start < span.start {
             self.take(span.start, &pace).await?;
         }
-        let mut bytes = BytesMut::with_capacity((span.end - span.start) as usize);
+        let (mut chunks, mut scraps) = (Vec::new(), BytesMut::new());
         while self.remaining.start < span.end {
-            bytes.extend_from_slice(&self.take(span.end, &pace).await?);
+            let chunk = self.take(span.end, &pace).await?;
+            if chunk.len() < SCRAP {
+                scraps.extend_from_slice(&chunk);
+            } else {
+                chunks.extend([std::mem::take(&mut scraps).freeze(), chunk]);
+            }
         }
-        Ok(bytes.freeze())
+        chunks.push(scraps.freeze());
+        chunks.retain(|chunk| !chunk.is_empty());
+        Ok(chunks)
     }
 
     /// The next bytes, up to the offset `end`.
@@ -106,5 +114,7 @@ impl Pace {
 
 /// How long a mirror may say nothing while another could be asked.
 pub const SILENCE: Duration = Duration::from_secs(10);
+/// A chunk pins the buffer that it was read into, so smaller ones than this are copied.
+const SCRAP: usize = 32 * 1024;
 /// Bytes a second.
 const SLOWEST_RATE: u64 = 2_000;

@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use futures_util::{StreamExt, stream};
+use futures_util::{StreamExt, TryStreamExt, stream};
 use http::header::{ETAG, IF_RANGE, RANGE};
 use http::{HeaderValue, Method};
 use http_body::Frame;
@@ -34,20 +34,21 @@ pub struct Transfer {
 
 impl Transfer {
     /// `first` is what [`Self::piece`] has already given.
-    pub fn into_body(self, first: Bytes, search: Search) -> Verified {
+    pub fn into_body(self, first: Vec<Bytes>, search: Search) -> Verified {
         let rest = stream::try_unfold((self, search), |(mut transfer, mut search)| async {
             if transfer.wanted.is_empty() {
                 return Ok(None);
             }
             let piece = transfer.piece_from_any(&mut search).await?;
-            Ok(Some((Frame::data(piece), (transfer, search))))
+            Ok(Some((piece, (transfer, search))))
         });
-        let first = stream::iter([Ok(Frame::data(first))]);
-        BodyExt::boxed_unsync(StreamBody::new(first.chain(rest)))
+        let frames = |piece: Vec<Bytes>| stream::iter(piece).map(Frame::data).map(Ok);
+        let pieces = stream::iter([Ok::<_, EdgeError>(first)]).chain(rest);
+        BodyExt::boxed_unsync(StreamBody::new(pieces.map_ok(frames).try_flatten()))
     }
 
     /// The wanted bytes of the next piece, from the current mirror.
-    pub async fn piece(&mut self, search: &Search) -> Result<Bytes, Fault> {
+    pub async fn piece(&mut self, search: &Search) -> Result<Vec<Bytes>, Fault> {
         let Range { start, end } = self.wanted;
         let span = self.list.pieces().around(start..start + 1);
         let mut source = match self.source.take().filter(|source| source.offers(&span)) {
@@ -60,14 +61,19 @@ impl Transfer {
         if !self.list.holds(span.start, &piece) {
             return Err(Fault::Piece(span.start));
         }
-        search.edge.counters.verified(piece.len());
+        search
+            .edge
+            .counters
+            .verified((span.end - span.start) as usize);
         self.source = Some(source);
         self.wanted.start = span.end.min(end);
-        let within = |offset| (offset - span.start) as usize;
-        Ok(piece.slice(within(start)..within(self.wanted.start)))
+        Ok(cut(
+            piece,
+            start - span.start..self.wanted.start - span.start,
+        ))
     }
 
-    async fn piece_from_any(&mut self, search: &mut Search) -> Result<Bytes, EdgeError> {
+    async fn piece_from_any(&mut self, search: &mut Search) -> Result<Vec<Bytes>, EdgeError> {
         let mut fault = match self.piece(search).await {
             Ok(piece) => return Ok(piece),
             Err(fault) => fault,
@@ -99,6 +105,32 @@ impl Transfer {
             Some(etag) if *etag == self.etag => Source::new(response, pieces.size()),
             Some(_) if !response.status().is_server_error() => Err(Fault::OtherVersion),
             _ => Err(Fault::Status(response.status())),
+        }
+    }
+}
+
+/// The bytes of `chunks` that lie in `range`, which counts from the first of them.
+fn cut(chunks: Vec<Bytes>, range: Range<u64>) -> Vec<Bytes> {
+    let mut next = 0;
+    let part = |chunk: Bytes| {
+        let at = next;
+        next += chunk.len() as u64;
+        let within = |offset: u64| (offset.clamp(at, next) - at) as usize;
+        Some(chunk.slice(within(range.start)..within(range.end))).filter(|part| !part.is_empty())
+    };
+    chunks.into_iter().filter_map(part).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_range_is_cut_from_chunks_as_from_one_text() {
+        let chunks = ["abc", "d", "efghi"].map(Bytes::from);
+        for (start, end) in (0..=9).flat_map(|end| (0..=end).map(move |start| (start, end))) {
+            let parts = cut(chunks.to_vec(), start as u64..end as u64);
+            assert_eq!(parts.concat(), b"abcdefghi"[start..end]);
         }
     }
 }

@@ -76,10 +76,12 @@ impl PieceList {
         &self.hashes
     }
 
-    /// Whether `bytes` is the piece that starts at `offset`.
-    pub fn holds(&self, offset: u64, bytes: &[u8]) -> bool {
+    /// Whether `chunks`, end to end, are the piece that starts at `offset`.
+    pub fn holds(&self, offset: u64, chunks: &[impl AsRef<[u8]>]) -> bool {
+        let mut hash = Context::new(&SHA256);
+        chunks.iter().for_each(|chunk| hash.update(chunk.as_ref()));
         let index = usize::try_from(offset / self.pieces.length).ok();
-        index.and_then(|index| self.hashes.get(index)) == Some(&Digest::of(bytes))
+        index.and_then(|index| self.hashes.get(index)) == Some(&hash.finish().into())
     }
 }
 

@@ -216,7 +216,10 @@ fn every_piece_matches_its_hash_however_the_body_arrives() {
         assert_eq!((whole, list.pieces().count()), (Digest::of(body), count));
         assert_eq!(list.hashes().len() as u64, count);
         for (piece, offset) in body.chunks(length).zip((0..).step_by(length)) {
-            assert!(list.holds(offset, piece) && !list.holds(offset, &piece[1..]));
+            assert!(
+                list.holds(offset, &[&piece[..1], &piece[1..]])
+                    && !list.holds(offset, &[&piece[1..]])
+            );
         }
     }
 }

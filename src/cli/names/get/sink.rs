@@ -80,7 +80,7 @@ impl Sink {
         let mut offset = 0;
         while offset + length <= limit {
             self.file.read_exact_at(&mut piece, offset)?;
-            if !list.holds(offset, &piece) {
+            if !list.holds(offset, &[&piece]) {
                 break;
             }
             offset += length;
