@@ -11,6 +11,6 @@ RUN useradd --system --create-home --home-dir /var/lib/farthing farthing
 USER farthing
 VOLUME /var/lib/farthing
 EXPOSE 3128 3129
-ENV FARTHING_CONFIG=/etc/farthing/farthing.toml
+ENV FARTHING_CONFIG=/etc/farthing/farthing.toml MIMALLOC_PURGE_DELAY=100
 ENTRYPOINT ["farthing"]
 CMD ["serve"]
