@@ -11,6 +11,7 @@ use bytes::Bytes;
 use super::inventory::Inventory;
 use super::keeper::{Custody, Keeper, NotKept};
 use super::object::Object;
+use super::pace::Pace;
 use super::parts::slice_end;
 use super::source::Source;
 use super::spill::Spill;
@@ -24,6 +25,8 @@ pub struct Fill {
     position: u64,
     keeper: Keeper,
     spill: Option<Spill>,
+    /// Whether memory may give up the start of the body before the end has come.
+    outgrows_memory: bool,
     is_over: bool,
 }
 
@@ -75,6 +78,7 @@ impl Fill {
             window,
             keeper,
             spill,
+            outgrows_memory: range.end - range.start > inventory.settings.memory / 2,
             is_over: false,
         };
         Filling {
@@ -102,7 +106,7 @@ impl Fill {
 
     /// Publishes all but the last piece, which it returns once the body has ended as announced.
     async fn pump(&mut self, source: &mut Source) -> Result<Bytes, Ending> {
-        let end = self.window.range.end;
+        let (end, mut pace) = (self.window.range.end, Pace::default());
         while self.position < end {
             if !self.while_wanted(source.has_more()).await?? {
                 return match end {
@@ -111,6 +115,9 @@ impl Fill {
                 };
             }
             self.decide().await;
+            if self.is_fleeting() {
+                pace.wait(&self.window, self.position).await;
+            }
             let for_memory = slice_end(self.position).min(self.keeper.decided_to);
             let for_disk = self
                 .spill
@@ -155,6 +162,12 @@ impl Fill {
             spill.disk.catch_up().await;
             let _ = spill.decide(rest, false);
         }
+    }
+
+    /// Whether a reader who falls behind now may find the bytes in neither tier.
+    fn is_fleeting(&self) -> bool {
+        let for_disk = self.spill.as_ref().and_then(Spill::gathering_from);
+        for_disk.is_none() && (self.outgrows_memory || self.keeper.gathering_from().is_none())
     }
 
     /// What is gathered for the disk alone is outside the memory budget. When many fills do so at

@@ -19,6 +19,7 @@ mod items;
 mod keeper;
 mod lease;
 mod object;
+mod pace;
 mod parts;
 mod pins;
 mod pricing;

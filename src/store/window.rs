@@ -1,7 +1,7 @@
 //! The latest bytes of a fetch in progress, shared by all who read it.
 //!
-//! The fastest reader sets the pace, so a slow one holds nobody up: what it has not read is kept
-//! while there is memory to spare, and after that it must find those bytes elsewhere.
+//! A slow reader holds nobody up: what it has not read is kept while there is memory to spare, and
+//! after that it must find those bytes elsewhere.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -160,6 +160,18 @@ impl Window {
                     Some(_) => {}
                 }
             }
+            self.cursor_moved.notified().await;
+        }
+    }
+
+    pub fn has_reader_behind_by(&self, distance: &Range<u64>) -> bool {
+        let state = self.state.lock();
+        let mut positions = state.cursors.iter().flatten();
+        positions.any(|&at| distance.contains(&state.end.saturating_sub(at)))
+    }
+
+    pub async fn until_no_reader_behind_by(&self, distance: &Range<u64>) {
+        while self.has_reader_behind_by(distance) {
             self.cursor_moved.notified().await;
         }
     }
