@@ -84,7 +84,7 @@ mod tests {
             .collect()
     }
 
-    /// With `--nocapture`, this prints the figures in docs/cluster.md.
+    /// With `--nocapture`, this prints the figures in docs/benchmarks.md.
     #[test]
     fn a_hundred_nodes_share_by_capacity_and_one_more_takes_only_its_share() {
         let (before, after) = (roster(100), roster(101));
