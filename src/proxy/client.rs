@@ -2,10 +2,7 @@
 
 use std::any::Any;
 use std::net::{IpAddr, SocketAddr};
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
-
-use http::HeaderValue;
 
 use super::interim::Interims;
 use crate::rules::Target;
@@ -13,7 +10,6 @@ use crate::rules::Target;
 pub struct Client {
     pub connection: Connection,
     pub interims: Interims,
-    peer_text: OnceLock<HeaderValue>,
     open_requests: AtomicU32,
     requests: AtomicU64,
     declared_length: AtomicBool,
@@ -47,21 +43,11 @@ impl Client {
         Self {
             connection,
             interims: Interims::default(),
-            peer_text: OnceLock::new(),
             open_requests: AtomicU32::new(0),
             requests: AtomicU64::new(0),
             declared_length: AtomicBool::new(false),
             broken: AtomicBool::new(false),
             _lease: Box::new(lease),
-        }
-    }
-
-    /// The connection's own peer is spelt out only once.
-    pub(super) fn spelling_of(&self, peer: IpAddr) -> HeaderValue {
-        let spell = || HeaderValue::try_from(peer.to_string()).expect("an address is ASCII");
-        match peer == self.connection.peer {
-            true => self.peer_text.get_or_init(spell).clone(),
-            false => spell(),
         }
     }
 

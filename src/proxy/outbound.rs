@@ -116,7 +116,8 @@ fn names_trailers(value: &HeaderValue) -> bool {
 
 /// An origin behind a reverse proxy has no other way to know who is asking.
 fn describe_client(visit: &Visit, headers: &mut HeaderMap) {
-    headers.insert(X_FORWARDED_FOR, visit.client.spelling_of(visit.peer()));
+    let address = HeaderValue::try_from(visit.peer().to_string());
+    headers.insert(X_FORWARDED_FOR, address.expect("an address is ASCII"));
     let is_https = visit.target.as_str().starts_with("https:");
     let scheme = HeaderValue::from_static(if is_https { "https" } else { "http" });
     headers.insert(X_FORWARDED_PROTO, scheme);

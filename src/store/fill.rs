@@ -166,18 +166,14 @@ impl Fill {
 
     /// Whether a reader who falls behind now may find the bytes in neither tier.
     fn is_fleeting(&self) -> bool {
-        let for_disk = self.spill.as_ref().and_then(Spill::gathering_from);
-        for_disk.is_none() && (self.outgrows_memory || self.keeper.gathering_from().is_none())
+        self.gathering_for_disk().is_none()
+            && (self.outgrows_memory || self.keeper.gathering_from().is_none())
     }
 
     /// What is gathered for the disk alone is outside the memory budget. When many fills do so at
     /// once, they write shorter slices.
     fn is_hoarding(&self, reached: u64) -> bool {
-        let gathered = self
-            .spill
-            .as_ref()
-            .and_then(Spill::gathering_from)
-            .map(|start| reached - start);
+        let gathered = self.gathering_for_disk().map(|start| reached - start);
         gathered.is_some_and(|gathered| gathered >= SHORT_SLICE)
             && self.keeper.gathering_from().is_none()
             && self.store.allowance.is_overdrawn()
@@ -207,12 +203,15 @@ impl Fill {
     }
 
     fn gathering_from(&self) -> Option<u64> {
-        let for_disk = self.spill.as_ref().and_then(Spill::gathering_from);
         self.keeper
             .gathering_from()
             .into_iter()
-            .chain(for_disk)
+            .chain(self.gathering_for_disk())
             .min()
+    }
+
+    fn gathering_for_disk(&self) -> Option<u64> {
+        self.spill.as_ref().and_then(Spill::gathering_from)
     }
 
     fn publish(&mut self, piece: Bytes) {
