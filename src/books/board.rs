@@ -1,4 +1,4 @@
-//! One link's prices, posted where routing can read them without a lock.
+//! One link's current prices, published so that routing can read them without a lock.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -8,7 +8,8 @@ use arc_swap::ArcSwap;
 
 use crate::money::{Quote, Stopped};
 
-/// There is one for each name, for the life of the process. Only the state's holder posts.
+/// There is one for each link name, for the life of the process. Only the thread that holds the
+/// `AccountingState` lock publishes to it.
 pub struct Board {
     pub name: Arc<str>,
     quote: ArcSwap<Result<Quote, Stopped>>,
@@ -36,12 +37,12 @@ impl Board {
         **self.expected.load()
     }
 
-    /// The size to assume for a fetch; the same on every board.
+    /// The size to assume for a fetch; the same for every link.
     pub fn mean_fetch(&self) -> u64 {
         self.mean_fetch.load(Relaxed)
     }
 
-    /// The bytes that a tab may run up before it settles.
+    /// The bytes that a `UsageMeter` may count before it flushes them to the ledger.
     pub fn batch(&self) -> u64 {
         self.batch.load(Relaxed)
     }
@@ -50,7 +51,7 @@ impl Board {
         if quote != self.quote() {
             self.quote.store(Arc::new(quote));
         }
-        // Near a cap, tabs settle so often that even a thousand at once cannot overrun it.
+        // Near a cap, usage meters flush so often that even a thousand at once cannot exceed it.
         let batch = left_before_cap.map_or(LARGEST_BATCH, |left| (left / 1024).min(LARGEST_BATCH));
         self.batch.store(batch, Relaxed);
     }

@@ -1,9 +1,9 @@
 //! Keeps each period's ledger in a file of its own, in `state_dir/ledger`.
 //!
-//! A file is JSON lines: the whole ledger with the format's version, then one merge patch for
-//! each write. Invariant: a crash at any point loses nothing but the write in progress. A patch
-//! is appended, and is void if torn, since half an object does not parse. A file that has grown
-//! long is written afresh under another name, and renamed.
+//! A file is JSON lines: the whole ledger with the format's version, then one merge patch for each
+//! write. Invariant: a crash at any point loses only the write in progress. A torn patch is
+//! ignored, since half an object does not parse. A file that has grown long is compacted: rewritten
+//! under a temporary name, then renamed.
 
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, Write};
@@ -19,11 +19,11 @@ use crate::money::Ledger;
 
 #[derive(Debug, thiserror::Error)]
 pub enum BooksError {
-    #[error("another farthing is using {}; stop it, or give each its own `state_dir`", .0.display())]
+    #[error("another farthing process is using {}; stop it, or give each its own `state_dir`", .0.display())]
     InUse(PathBuf),
-    #[error("cannot keep the ledger in {}: {cause}", path.display())]
+    #[error("cannot read or write the ledger in {}: {cause}", path.display())]
     Io { path: PathBuf, cause: io::Error },
-    #[error("{} is in ledger format {version}, which this farthing is too old to read; upgrade it", path.display())]
+    #[error("{} is in ledger format {version}, which this version of farthing is too old to read; upgrade it", path.display())]
     TooNew { path: PathBuf, version: u64 },
     #[error("{} is not a readable ledger ({cause}); restore it, or move it away to count from zero", path.display())]
     Damaged {
@@ -36,7 +36,7 @@ pub enum BooksError {
 
 pub struct Journal {
     folder: PathBuf,
-    /// The system releases it when the process ends, however that happens.
+    /// The OS releases this lock when the process ends, even after a crash.
     _lock: File,
     /// `None` until a write has succeeded, and again after one has failed.
     open: Option<OpenFile>,
@@ -48,7 +48,7 @@ struct OpenFile {
     /// The ledger that the file holds, and the same as JSON.
     ledger: Ledger,
     json: Value,
-    /// The bytes that may be appended before the file is written afresh.
+    /// The bytes that may be appended before the file is compacted.
     room: usize,
     is_synced: bool,
     syncing: Option<JoinHandle<io::Result<()>>>,
@@ -58,7 +58,7 @@ impl Journal {
     pub fn open(state_dir: &Path) -> Result<Self, BooksError> {
         let folder = state_dir.join("ledger");
         fs::create_dir_all(state_dir).map_err(in_file(state_dir))?;
-        // The ledger names clients and the hosts that were visited.
+        // Owner only: the ledger names clients and the hosts that they visited.
         let made = DirBuilder::new()
             .recursive(true)
             .mode(0o700)
@@ -83,7 +83,7 @@ impl Journal {
         self.find(|ledger| ledger.covers(now) || ledger.period.end <= now)
     }
 
-    /// The last ledger that is wanted.
+    /// The most recent ledger for which `wanted` is true.
     pub fn find(&self, wanted: impl Fn(&Ledger) -> bool) -> Result<Option<Ledger>, BooksError> {
         let entries = fs::read_dir(&self.folder).and_then(Iterator::collect::<io::Result<Vec<_>>>);
         let mut paths: Vec<_> = entries
@@ -102,11 +102,11 @@ impl Journal {
             .transpose()
     }
 
-    /// Logs only the first failure of a run, and the recovery.
+    /// Logs only the first of consecutive failures, and the recovery.
     pub fn write_or_warn(&mut self, ledger: &Ledger) {
         let written = self.write(ledger);
         match (&written, self.failing) {
-            (Err(error), false) => tracing::warn!("{error}; counting goes on in memory"),
+            (Err(error), false) => tracing::warn!("{error}; accounting continues in memory"),
             (Ok(()), true) => tracing::info!("the ledger is being written again"),
             _ => {}
         }
@@ -123,9 +123,10 @@ impl Journal {
         synced.map_err(in_file(&self.folder))
     }
 
-    /// Returns once the ledger would outlive the process; the disk follows.
+    /// Returns once the ledger would survive a process crash. The fsync runs in the background.
     fn write(&mut self, ledger: &Ledger) -> Result<(), BooksError> {
-        // Named for when it began, which no change of billing day or time zone alters.
+        // The file is named after the ledger's start, which a new billing day or time zone does not
+        // change.
         let name = ledger.since.strftime("%Y-%m-%dT%H%M%SZ.jsonl").to_string();
         let path = self.folder.join(name);
         let written = match self.open.take() {
@@ -142,7 +143,7 @@ impl Journal {
 impl OpenFile {
     fn replace(path: &Path, ledger: &Ledger) -> io::Result<Self> {
         let json = to_json(ledger)?;
-        // Twice, so that no one damaged line can lose the period.
+        // Written twice, so that one corrupt line cannot lose the period.
         let text = format!("{json}\n{json}\n");
         let draft = path.with_extension("draft");
         let mut file = File::create(&draft)?;
@@ -174,7 +175,7 @@ impl OpenFile {
         Ok(self)
     }
 
-    /// A busy disk can take many seconds over a sync, and the next write must not wait for that.
+    /// An fsync can take many seconds on a busy disk, and the next write must not wait for it.
     fn sync_behind(mut self) -> io::Result<Self> {
         if let Some(ended) = self.syncing.take_if(|thread| thread.is_finished()) {
             ended.join().expect("a sync does not panic")?;

@@ -1,7 +1,8 @@
-//! The running ledger: shared, clocked and kept on disk.
+//! Traffic and cost accounting: shares the current ledger between threads, gives it the time and
+//! persists it.
 //!
-//! Routing and cache hits take no lock. Fetches take one, briefly, to open and settle a tab,
-//! and no file is touched while it is held.
+//! Routing and cache hits take no lock. Fetches take one briefly, to open and flush a
+//! [`UsageMeter`]. No file I/O happens under that lock.
 
 mod board;
 mod journal;
@@ -44,7 +45,7 @@ pub struct Books {
 pub type Candidate = (LinkId, Option<Duration>);
 
 impl Books {
-    /// Takes up the ledger in `state_dir`, if there is one, and keeps other processes out of it.
+    /// Loads the ledger from `state_dir`, if one is set, and locks it against other processes.
     pub fn open(config: &Config) -> Result<Self, BooksError> {
         let now = Timestamp::now();
         let journal = config.state_dir.as_deref().map(Journal::open).transpose()?;
@@ -64,13 +65,13 @@ impl Books {
             second_of_waiting: Money::ZERO,
         };
         let books = unconfigured.reload(config);
-        // Better to learn now that the folder cannot be written than after an hour's traffic.
+        // Fail at start-up if the folder is not writable, not after an hour's traffic.
         books.flush()?;
         Ok(books)
     }
 
-    /// Takes up new tariffs, and returns the view for the new config's links. A link is known by
-    /// its name and keeps its usage. Older views, and their tabs, stay right.
+    /// Applies new tariffs, and returns the view for the new config's links. A link is identified
+    /// by its name and keeps its usage. Older views and their usage meters stay valid.
     #[must_use]
     pub fn reload(&self, config: &Config) -> Self {
         let mut state = self.state.lock();
@@ -86,7 +87,7 @@ impl Books {
         Tab::open(&self.state, &self.boards[link.0], host, client)
     }
 
-    /// Where to count the hits of a route that may use these links.
+    /// The counter for cache hits on a route that may use these links.
     pub fn savings(&self, links: &[LinkId]) -> Savings {
         let names = links.iter().map(|link| self.boards[link.0].name.clone());
         self.state.lock().savings(names.collect())
@@ -97,13 +98,13 @@ impl Books {
         self.boards[link.0].quote()
     }
 
-    /// The links that are not stopped, cheapest first. Links of one price keep their order.
+    /// The links that are not stopped, cheapest first. Links with equal prices keep their order.
     pub fn order(&self, candidates: impl IntoIterator<Item = Candidate>) -> Vec<LinkId> {
         let ordered = self.cheapest_first(candidates, |board| board.quote().ok());
         ordered.into_iter().map(|(link, _)| link).collect()
     }
 
-    /// What a miss is expected to cost when an object is next wanted, on the best of these links.
+    /// The expected cost of an object's next miss, on the cheapest of these links.
     pub fn miss_price(&self, candidates: impl IntoIterator<Item = Candidate>) -> MissPrice {
         let ordered = self.cheapest_first(candidates, |board| Some(board.expected()));
         ordered
@@ -129,7 +130,7 @@ impl Books {
         money::cheapest_first(quoted, self.boards[0].mean_fetch())
     }
 
-    /// Adds what the shadow caches have spent since the last call.
+    /// Adds the ghost caches' miss costs since the last call.
     pub fn record_shadows(&self, costs: ShadowCosts) {
         let shadows = &mut self.state.lock().ledger.shadows;
         shadows.same += Money::from_f64(costs.same);
@@ -138,19 +139,20 @@ impl Books {
         shadows.twice += Money::from_f64(costs.twice);
     }
 
-    /// What this ledger has to tell the others of its cluster.
+    /// This node's own usage, to send to the other nodes of the cluster.
     pub fn contribution(&self) -> Contribution {
         let mut state = self.state.lock();
         state.settle_all(Timestamp::now());
         state.ledger.contribution()
     }
 
-    /// Takes in another ledger's. `is_recent` if its last was taken in only seconds ago.
+    /// Merges another node's usage. `is_recent` means that its previous report was merged only
+    /// seconds ago.
     pub fn absorb(&self, news: &Contribution, is_recent: bool) {
         self.state.lock().absorb(news, is_recent, Timestamp::now());
     }
 
-    /// Totals since the process started, up to the last byte.
+    /// Totals since the process started, including bytes that were not yet flushed.
     pub fn snapshot(&self) -> Snapshot {
         let mut state = self.state.lock();
         state.settle_all(Timestamp::now());
@@ -161,7 +163,8 @@ impl Books {
         self.state.lock().statement(Timestamp::now())
     }
 
-    /// The running period, or the one that starts in a month such as `2026-11`. Blocks.
+    /// The statement for the current period, or for the period that starts in a month such as
+    /// `2026-11`. Blocks.
     pub fn statement(&self, month: Option<&str>) -> Result<Statement, BooksError> {
         let running = self.running();
         let starts_in = |day: jiff::civil::Date, month| day.strftime("%Y-%m").to_string() == month;
@@ -176,9 +179,9 @@ impl Books {
         Ok(Statement::closed(&past))
     }
 
-    /// Settles, reprices and writes. To be called each second. Blocks.
+    /// Flushes usage, updates prices and writes the ledger. Call it once a second. Blocks.
     ///
-    /// A write that fails is logged, and made good by the next that succeeds.
+    /// A failed write is logged. The next successful write includes its data.
     pub fn tick(&self) {
         self.tick_at(Timestamp::now());
     }
@@ -187,7 +190,7 @@ impl Books {
         let mut journal = self.journal.lock();
         self.state.lock().settle_all(now);
         if !self.state.lock().ledger.covers(now) {
-            // A clock that was wrong for a while may have come back to a period that is on file.
+            // If the clock was wrong for a while, it may now be back in a period that has a file.
             let stored = journal
                 .as_ref()
                 .and_then(|journal| journal.latest(now).ok()?);
@@ -203,7 +206,7 @@ impl Books {
         }
     }
 
-    /// Writes all that has been counted. To be called at shutdown. Blocks.
+    /// Writes and syncs everything counted so far. Call it at shutdown. Blocks.
     pub fn flush(&self) -> Result<(), BooksError> {
         let mut journal = self.journal.lock();
         let mut state = self.state.lock();

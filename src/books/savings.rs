@@ -6,18 +6,18 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crate::money::Traffic;
 
-/// Takes no lock: the books collect and price the counts at each tick.
+/// Lock-free: `Accounting` collects and prices the counts at each tick.
 #[derive(Clone, Default)]
 pub struct Savings(Arc<Counters>);
 
 impl Savings {
-    /// Counts one response, head and body, that a client got without a fetch of its own.
+    /// Counts one response, headers and body, that a client got without a fetch of its own.
     pub fn served(&self, bytes: u64) {
         self.0.down.fetch_add(bytes, Relaxed);
         self.0.requests.fetch_add(1, Relaxed);
     }
 
-    /// Counts bytes that a response went on to get without fetching them.
+    /// Counts further bytes of a response that were served without a fetch.
     pub fn served_more(&self, bytes: u64) {
         self.0.down.fetch_add(bytes, Relaxed);
     }

@@ -1,6 +1,7 @@
-//! What the books' lock guards: the ledger, the open tabs and the totals for metrics.
+//! The state behind the accounting lock: the ledger, open usage meters and totals for metrics.
 //!
-//! Invariant: whenever the lock is free, the boards show the prices that follow from the ledger.
+//! Invariant: whenever the lock is free, each `PriceSnapshot` has the prices that follow from the
+//! ledger.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -19,13 +20,13 @@ pub struct State {
     billing: Billing,
     /// The links of the latest config.
     contracts: Vec<Contract>,
-    /// Every link that any config has had: a tab may outlive its link.
+    /// Every link of any config so far: a usage meter may outlive its link's removal.
     links: BTreeMap<Arc<str>, Link>,
     tabs: HashMap<TabId, OpenTab>,
     next_tab: TabId,
-    /// By the names of a route's links.
+    /// Keyed by the names of a route's links.
     savings: BTreeMap<Vec<Arc<str>>, Savings>,
-    /// What turns the ledger's saving into the saving since the process started.
+    /// Added to the ledger's saving to give the saving since the process started.
     saved_offset: Money,
 }
 
@@ -36,7 +37,7 @@ struct Link {
     traffic: Traffic,
     cost: Money,
     revenue: Money,
-    /// The period's cost when `cost` and `revenue` last followed it.
+    /// The period's cost when `cost` and `revenue` were last updated.
     followed: Money,
 }
 
@@ -49,27 +50,27 @@ pub struct OpenTab {
     pub origin: String,
     pub client: Option<String>,
     pub reason: Option<&'static str>,
-    /// The bytes that no client read, and that are not yet entered as overhead.
+    /// The bytes that no client read, and that are not yet recorded as overhead.
     pub unread: u64,
-    /// What has been settled, and is not overhead.
+    /// Flushed traffic that is not overhead.
     pub useful: Account,
-    /// What has been settled, but has waited for a reason.
+    /// Flushed traffic that is not yet attributed to a miss reason.
     pub unexplained: Account,
 }
 
 /// Totals since the process started, in the config's currency.
 pub struct Snapshot {
     pub links: Vec<LinkSnapshot>,
-    /// Net, so it may fall.
+    /// Net of overhead, so it may decrease.
     pub saved: f64,
 }
 
 pub struct LinkSnapshot {
     pub name: Arc<str>,
     pub traffic: Traffic,
-    /// What we owe. It never falls.
+    /// What we owe. Never decreases.
     pub cost: f64,
-    /// What we are owed. It never falls.
+    /// What we are owed. Never decreases.
     pub revenue: f64,
     /// The marginal price now; `None` if the link is stopped.
     pub price_per_gb: Option<f64>,
@@ -89,7 +90,7 @@ impl State {
         }
     }
 
-    /// Returns the links' boards, in the order of `contracts`.
+    /// Returns the links' price snapshots, in the order of `contracts`.
     pub fn configure(
         &mut self,
         billing: &Billing,
@@ -109,7 +110,7 @@ impl State {
             let link = link.or_insert_with(|| Link::new(contract, cost));
             link.contract = contract.clone();
             self.ledger.advance(std::slice::from_ref(contract), &at);
-            // A fee that the new tariff lowers is not revenue.
+            // When the new tariff lowers a fee, the difference is not revenue.
             link.followed = link.followed.min(self.ledger.meters.cost(&contract.name));
             boards.push(link.board.clone());
         }
@@ -118,7 +119,7 @@ impl State {
         boards.into()
     }
 
-    /// Goes on in `stored`, or else in a new ledger. Returns the one that has ended.
+    /// Switches to `stored`, or else to a new ledger. Returns the ledger that has ended.
     pub fn turn_period(&mut self, stored: Option<Ledger>, now: Timestamp) -> Ledger {
         let next = stored.unwrap_or_else(|| self.ledger.next(&self.billing, now));
         self.saved_offset += self.ledger.saved() - next.saved();
@@ -130,7 +131,8 @@ impl State {
         ended
     }
 
-    /// The totals for metrics stay this node's own, so that a cluster's can be summed.
+    /// Merges another node's usage. The totals for metrics exclude it, so that metrics can be
+    /// summed over a cluster.
     pub fn absorb(&mut self, news: &Contribution, is_recent: bool, now: Timestamp) {
         let (at, ledger) = (self.moment(now), &mut self.ledger);
         let costs = self.links.keys().map(|name| ledger.meters.cost(name));
@@ -174,7 +176,7 @@ impl State {
         }
     }
 
-    /// Enters all that has been counted, and reprices.
+    /// Moves all counted traffic into the ledger, and updates the prices.
     pub fn settle_all(&mut self, now: Timestamp) {
         let at = self.moment(now);
         self.ledger.advance(&self.contracts, &at);
@@ -286,7 +288,7 @@ impl Link {
         }
     }
 
-    /// Splits the changes in the period's cost between two sums that only rise.
+    /// Adds a rise in the period's cost to `cost` and a fall to `revenue`, so both only increase.
     fn follow(&mut self, period_cost: Money) {
         let change = period_cost - std::mem::replace(&mut self.followed, period_cost);
         if change >= Money::ZERO {

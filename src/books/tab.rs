@@ -1,7 +1,7 @@
-//! Counts one exchange or tunnel.
+//! Counts the traffic of one exchange or tunnel.
 //!
-//! Invariant: each byte counted reaches the ledger once: when enough have built up, at the next
-//! tick, or when the last clone is dropped.
+//! Invariant: each byte counted reaches the ledger once: at the flush threshold, at the next tick,
+//! or when the last clone is dropped.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -27,7 +27,7 @@ struct Handle {
 }
 
 impl Tab {
-    /// For bytes that are on no invoice. It counts nothing.
+    /// A meter that counts nothing, for traffic that is not billed.
     pub const UNBILLED: Self = Self(None);
 
     pub(super) fn open(
@@ -76,12 +76,12 @@ impl Tab {
         }
     }
 
-    /// Why the link may carry nothing more, if that is so. Cheap enough to ask at each read.
+    /// `Some` if the link has reached its cap. Cheap enough to call on every read.
     pub fn stopped(&self) -> Option<Stopped> {
         self.0.as_ref()?.board.quote().err()
     }
 
-    /// Says why this was a miss. What was counted before any reason was given goes to the first.
+    /// Sets the miss reason. Bytes counted before any reason was set go to the first reason.
     pub fn blame(&self, reason: &'static str) {
         self.amend(|tab| tab.reason = Some(reason));
     }
@@ -91,7 +91,7 @@ impl Tab {
         self.unread(u64::MAX);
     }
 
-    /// Counts bytes that were bought, but that no client read, against the saving.
+    /// Counts bytes that were fetched, but that no client read, against the saving.
     pub fn unread(&self, bytes: u64) {
         self.amend(|tab| tab.unread = tab.unread.saturating_add(bytes));
     }

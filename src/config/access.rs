@@ -1,7 +1,7 @@
 //! Reads where the proxy listens and who may use it.
 //!
-//! Invariant: nobody beyond loopback gets a forward proxy or the admin port unless the file
-//! says who.
+//! Invariant: the forward proxy and the admin port serve only loopback clients, unless the config
+//! says who else may use them.
 
 use std::convert::Infallible;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -41,7 +41,7 @@ pub(super) fn access(table: &mut Table, listen: &Listen) -> Result<Access, Fault
         if text.bytes().all(|byte| byte.is_ascii_graphic()) {
             Ok(Secret::new(text))
         } else {
-            Err("a token travels in a header; use ASCII without spaces")
+            Err("the token is sent in a header; use ASCII without spaces")
         }
     })?;
     let admin_hosts = table.list("admin_hosts", |text| {
@@ -72,11 +72,11 @@ pub(super) fn tls(table: &mut Table) -> Result<Tls, Fault> {
     })
 }
 
-/// Refuses a listener that is unguarded, or that could serve nobody.
+/// Rejects a listener that lacks access control, or that no client could use.
 pub(super) fn check(root: &Table, config: &Config) -> Result<(), Fault> {
     let Config { listen, access, .. } = config;
     if !is_loopback(listen.admin) && access.admin_token.is_none() {
-        let problem = "beyond loopback, the admin port needs a token; set `admin_token`, \
+        let problem = "a non-loopback admin port needs a token; set `admin_token`, \
                        `admin_token_file` or `admin_token_env` in [access]";
         return Err(root.fault("listen.admin", problem));
     }
@@ -114,7 +114,10 @@ fn user(table: &mut Table, taken: &mut Vec<String>) -> Result<Credentials, Fault
     let name = table.required("name", |name| {
         // RFC 7617 §2: a colon ends the name.
         if name.is_empty() || name.contains(|c: char| c == ':' || c.is_control()) {
-            Err("a user's name must have text, and no colon".to_owned())
+            Err(
+                "a user name must not be empty, or contain a colon or a control character"
+                    .to_owned(),
+            )
         } else if taken.iter().any(|other| other == name) {
             Err(format!("there is already a user `{name}`; keep one"))
         } else {

@@ -1,4 +1,4 @@
-//! Addresses, networks and server URLs as people write them.
+//! Parses addresses, networks and server URLs.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
@@ -7,7 +7,7 @@ use ipnet::IpNet;
 
 use super::host::{HostPattern, Hosts};
 
-/// Where to listen. No name is looked up, and a bare port means loopback.
+/// Parses a listen address. Host names are not resolved, and a bare port means loopback.
 pub fn parse_listener(text: &str) -> Result<SocketAddr, String> {
     let text = text.trim();
     let on_loopback = text.to_ascii_lowercase();
@@ -37,7 +37,7 @@ pub(super) fn parse_network(text: &str) -> Result<IpNet, String> {
     })
 }
 
-/// One host, with or without a port, in its one spelling.
+/// Parses a single host, with or without a port, into its canonical form.
 pub(super) fn parse_authority(text: &str) -> Result<Authority, String> {
     let pattern = text.parse::<HostPattern>().map_err(|e| e.to_string())?;
     let is_one = matches!(pattern.hosts, Hosts::One(_));
@@ -45,7 +45,7 @@ pub(super) fn parse_authority(text: &str) -> Result<Authority, String> {
         .ok_or_else(|| format!("`{text}` is not one host; name it without a `*`"))
 }
 
-/// A server's URL, taken apart.
+/// The parts of a server's URL.
 pub(super) struct Url<'a> {
     pub scheme: String,
     pub user_info: Option<&'a str>,
@@ -55,7 +55,7 @@ pub(super) struct Url<'a> {
 }
 
 impl<'a> Url<'a> {
-    /// The URL may hold a password, so an error repeats none of it.
+    /// The URL may contain a password, so errors never quote it.
     pub fn parse(text: &'a str) -> Result<Self, &'static str> {
         let (scheme, rest) = (text.trim().split_once("://"))
             .ok_or("the URL has no scheme; write it like http://192.0.2.7:8080")?;

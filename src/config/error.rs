@@ -1,4 +1,4 @@
-//! Says what is wrong with a config, where, and what to do about it.
+//! Config errors: what is wrong, where, and how to fix it.
 
 use std::fmt;
 use std::path::PathBuf;
@@ -11,7 +11,7 @@ pub struct ConfigError {
     pub file: Option<PathBuf>,
     /// Counted from 1.
     pub line: Option<usize>,
-    /// The dotted name of the key; empty if the problem is with no one key.
+    /// The dotted name of the key; empty if the problem is not with a single key.
     pub key: String,
     /// The cause and the remedy.
     pub problem: String,
@@ -52,7 +52,7 @@ impl fmt::Display for ConfigError {
     }
 }
 
-/// The remedy for a `word` that is not among `known`: the nearest of them, or else all of them.
+/// The hint for a `word` that is not in `known`: the closest match, or else the whole list.
 pub(super) fn suggest(word: &str, known: &[&str]) -> String {
     match nearest(word, known) {
         Some(name) => format!("did you mean `{name}`?"),

@@ -1,4 +1,4 @@
-//! Reads the top level of the file, and the tables that stand alone.
+//! Reads the top level of the file, and the tables that have no module of their own.
 
 use std::time::Duration;
 
@@ -23,7 +23,7 @@ fn config(root: &mut Table) -> Result<Config, Fault> {
     let billing = root.table("billing", tariff::billing)?;
     let mut links = link::links(root)?;
     let origins = origin::origins(root, &links)?;
-    // After the origins, so that none of them can take ad hoc mode's link.
+    // Read after the origins, so that no origin can use ad hoc mode's link.
     let names = root.table("names", |table| names::names(table, &mut links))?;
     let access_log = root.table("access_log", access_log)?;
     let config = Config {
@@ -141,7 +141,7 @@ fn timeouts(table: &mut Table) -> Result<Timeouts, Fault> {
     let drain = table.value("drain", parse_duration)?;
     let mut wait = |key, default| match table.value(key, parse_duration)? {
         Some(Duration::ZERO) => {
-            Err(table.fault(key, "every wait would fail at once; use more than 0"))
+            Err(table.fault(key, "a zero timeout expires at once; use more than 0"))
         }
         given => Ok(given.unwrap_or(default)),
     };

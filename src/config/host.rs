@@ -1,6 +1,6 @@
 //! Patterns that match host names.
 //!
-//! Invariant: a pattern has one spelling: lower case, no final dot, an IPv6 address in its
+//! Invariant: a pattern is in canonical form: lower case, no trailing dot, an IPv6 address in its
 //! shortest form and in brackets.
 
 use std::borrow::Cow;
@@ -18,7 +18,7 @@ pub struct HostPattern {
 #[derive(Clone, Debug, Eq, Hash, PartialEq)]
 pub enum Hosts {
     All,
-    /// The names that end in this, which starts with a dot.
+    /// The names that end in this suffix, which starts with a dot.
     Under(String),
     One(String),
 }
@@ -94,7 +94,7 @@ impl fmt::Display for HostPattern {
     }
 }
 
-/// The spelling of a host that patterns are compared with. Most hosts already have it.
+/// The canonical form of a host, for comparing with patterns. Most hosts are already in it.
 pub(super) fn canonical(host: &str) -> Cow<'_, str> {
     let host = host.strip_suffix('.').unwrap_or(host);
     if !host.bytes().any(|b| b == b':' || b.is_ascii_uppercase()) {
@@ -125,5 +125,5 @@ fn checked_name(name: &str) -> Result<&str, fn(String) -> HostError> {
     }
 }
 
-/// RFC 1035 §2.3.4, as text.
+/// The limit of RFC 1035 §2.3.4, for a name in text form.
 pub(super) const LONGEST_NAME: usize = 253;

@@ -1,4 +1,4 @@
-//! Reads `[intercept]`: the hosts whose tunnels the proxy opens, so that it can cache them.
+//! Reads `[intercept]`: the hosts whose TLS the proxy terminates, to cache their responses.
 
 use std::path::PathBuf;
 
@@ -9,9 +9,9 @@ use super::table::Table;
 
 #[derive(Clone, Debug, Default)]
 pub struct Intercept {
-    /// Each has a port.
+    /// Every pattern has a port.
     pub hosts: Vec<HostPattern>,
-    /// The folder of the CA that signs for them. It is set if there are any.
+    /// The folder of the CA that signs these hosts' certificates. Set if `hosts` is not empty.
     pub ca: Option<PathBuf>,
     routes: Routes,
 }
@@ -30,7 +30,8 @@ pub(super) fn intercept(table: &mut Table) -> Result<Intercept, Fault> {
     }
     let ca = table.value("ca", table.path())?;
     if ca.is_none() && !hosts.is_empty() {
-        let problem = "they need a CA; make one with `farthing cert`, and add `ca = \"certs\"`";
+        let problem =
+            "interception needs a CA; make one with `farthing cert`, and add `ca = \"certs\"`";
         return Err(table.fault("hosts", problem));
     }
     Ok(Intercept {

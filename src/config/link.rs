@@ -46,7 +46,7 @@ pub(super) fn find_link(name: &str, links: &[Link]) -> Result<LinkId, String> {
         .ok_or_else(|| format!("no [[link]] is named `{name}`; {}", suggest(name, &names)))
 }
 
-/// A name goes into metrics, logs, headers and the ledger, so it needs no quoting in any.
+/// A name appears in metrics, logs, headers and the ledger, so it must need no quoting in any.
 pub(super) fn parse_name(name: &str) -> Result<String, String> {
     let is_plain = |c: char| c.is_alphanumeric() || "-_.:/+() ".contains(c);
     let name = name.trim();
@@ -78,7 +78,7 @@ fn parse_parent(text: &str) -> Result<Parent, &'static str> {
     };
     if !url.path.is_empty() {
         return Err(
-            "a parent proxy's URL has no path; remove it, and write / in a password as %2F",
+            "a parent proxy's URL must not have a path; remove it, and write / in a password as %2F",
         );
     }
     let port = url.authority.port_u16().unwrap_or(default_port);

@@ -1,7 +1,7 @@
 //! The config file, parsed once into checked types.
 //!
-//! Invariant: a `Config` is usable as it stands. Every link that a route names exists, and
-//! every relative path has been resolved against the file's folder.
+//! Invariant: a `ProxyConfig` needs no further validation. Every link that a route names exists,
+//! and every relative path has been resolved against the file's folder.
 
 mod access;
 mod address;
@@ -91,14 +91,14 @@ impl Config {
         file::read(&text, &Reading::new(folder)).map_err(|fault| fault.locate(&text))
     }
 
-    /// A key that differs from `running`, and that a running node cannot take up.
+    /// A key that differs from `running`, and that cannot be changed by a reload.
     pub fn needs_restart(&self, running: &Self) -> Option<&'static str> {
         let (new, old) = (self, running);
         let changes = [
             ("listen", new.listen != old.listen),
             ("state_dir", new.state_dir != old.state_dir),
             ("cache.disk", (new.cache.disk > 0) != (old.cache.disk > 0)),
-            // What is stored under a new suffix was never verified.
+            // Responses already cached under the new suffix were never verified.
             ("names.suffix", new.names.suffix != old.names.suffix),
             (
                 "names.ad_hoc",
@@ -106,14 +106,14 @@ impl Config {
             ),
             ("cluster", new.cluster != old.cluster),
             ("sharing", new.sharing != old.sharing),
-            // What is pinned is a part of the capacity.
+            // The space that peers may pin is a fraction of the capacity.
             ("cache", new.sharing.is_some() && new.cache != old.cache),
         ];
         (changes.into_iter()).find_map(|(key, has_changed)| has_changed.then_some(key))
     }
 
-    /// The most specific origin that matches, and its place in `origins`. `host` has no port,
-    /// and may be in any case.
+    /// The most specific origin that matches, and its index in `origins`. `host` has no port, and
+    /// may be in any case.
     pub fn route(&self, host: &str, port: u16) -> (usize, &Arc<Origin>) {
         let index = self.routes.find(host, port);
         let index = index.expect("the last origin matches every host");
@@ -121,12 +121,12 @@ impl Config {
     }
 }
 
-/// Reads a text file however an editor saved it, with line feeds alone between its lines.
+/// Reads a UTF-8 or UTF-16 text file, and converts its line endings to LF.
 pub fn read_text(path: &Path) -> std::io::Result<String> {
     Ok(text::normalise(&text::read(path)?))
 }
 
-/// What runs when there is no file: both ports on loopback, and one link at 1 per GB.
+/// The config used when there is no file: both ports on loopback, and one link at 1 per GB.
 impl Default for Config {
     fn default() -> Self {
         Self::parse("", Path::new("")).expect("every table is optional")
@@ -145,7 +145,7 @@ pub struct Listen {
 pub struct Access {
     /// Networks that may use the forward proxy without credentials.
     pub clients: Vec<IpNet>,
-    /// Who may use it from anywhere.
+    /// Users who may use the forward proxy from any address.
     pub users: Vec<Credentials>,
     pub admin_token: Option<Secret>,
     /// Host names that the admin port answers to, beside IP addresses and `localhost`.
@@ -160,7 +160,7 @@ pub struct Credentials {
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Tls {
-    /// What the TLS listener offers. SNI chooses; the first is the fall-back.
+    /// The TLS listener's certificates. SNI selects one; the first is the default.
     pub certificates: Vec<CertificateFiles>,
     /// PEM files of roots that are trusted for origins, beside the system's.
     pub extra_roots: Vec<PathBuf>,
@@ -178,14 +178,14 @@ pub struct Cache {
     pub memory: u64,
     /// Bytes; 0 for no disk tier. Otherwise there is a `state_dir`.
     pub disk: u64,
-    /// The free space to leave on its file system, if not the default.
+    /// The free space to leave on the disk tier's file system, if not the default.
     pub disk_reserve: Option<u64>,
     pub policy: policy::Settings,
     /// Makes the policy's random choices repeatable.
     pub seed: Option<u64>,
 }
 
-/// A priced way out.
+/// An uplink and its tariff.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Link {
     pub name: Arc<str>,
@@ -216,7 +216,7 @@ pub enum ParentProtocol {
 #[derive(Clone, Debug)]
 pub struct Origin {
     pub host: HostPattern,
-    /// Never empty. Among links of one price, the first is used.
+    /// Never empty. Among links with equal prices, the first is used.
     pub links: Arc<[LinkId]>,
     pub upstream: Option<Upstream>,
     pub preset: Option<&'static Preset>,
@@ -290,15 +290,15 @@ pub enum LogFormat {
 pub struct Timeouts {
     /// For DNS, TCP, a parent's handshake and TLS together.
     pub connect: Duration,
-    /// From the end of a request to the head of its response.
+    /// From the end of a request to its response headers.
     pub response: Duration,
     /// Without progress in a body, in either direction.
     pub stall: Duration,
-    /// For a client's next request head.
+    /// For the headers of a client's next request.
     pub idle: Duration,
     /// Without a byte either way in a tunnel or an upgraded connection.
     pub tunnel: Duration,
-    /// For the head of another client's fetch of the same object.
+    /// For the response headers of another client's fetch of the same object.
     pub join: Duration,
     /// For open requests to finish at shutdown.
     pub drain: Duration,
@@ -322,15 +322,15 @@ impl Default for Timeouts {
 pub struct Limits {
     /// Client connections open at once.
     pub connections: usize,
-    /// The same from one IPv4 address, or one IPv6 /64.
+    /// Connections open at once from one IPv4 address, or one IPv6 /64.
     pub connections_per_client: usize,
     /// Requests at once on an HTTP/2 connection.
     pub streams: usize,
-    /// Misses that are waiting for the head of their response.
+    /// Misses that are waiting for their response headers.
     pub fetches: usize,
-    /// Bytes in a request's or a response's head.
+    /// Bytes in the start line and headers of a request or a response.
     pub head_size: usize,
-    /// Variants held for one URL.
+    /// Variants stored for one URL.
     pub variants: usize,
 }
 

@@ -9,19 +9,19 @@ use super::table::Table;
 use super::{HostPattern, Hosts, Link};
 use crate::money::{LinkId, Money, Tariff};
 
-/// How self-certifying names are found. They are verified whether or not there is a table.
+/// How self-certifying names are resolved. They are verified even without a `[names]` table.
 #[derive(Clone, Debug)]
 pub struct Names {
     /// URLs, with no slash at the end.
     pub resolvers: Vec<String>,
     /// In lower case, with no dot at either end.
     pub suffix: String,
-    /// What a mirror or a resolver may be reached over, unless an origin says otherwise.
+    /// The links allowed for reaching a mirror or a resolver, unless an origin overrides them.
     pub links: Arc<[LinkId]>,
     pub ad_hoc: Option<AdHoc>,
 }
 
-/// Where neighbours are looked for, and the free link that leads to them.
+/// The interface on which neighbours are discovered, and the free link used to reach them.
 #[derive(Clone, Debug, PartialEq)]
 pub struct AdHoc {
     pub interface: String,
@@ -29,7 +29,7 @@ pub struct AdHoc {
 }
 
 impl Names {
-    /// That of ad hoc mode, if it is on.
+    /// Ad hoc mode's network interface, if the mode is on.
     pub fn interface(&self) -> Option<&str> {
         self.ad_hoc.as_ref().map(|ad_hoc| &*ad_hoc.interface)
     }
@@ -79,7 +79,9 @@ pub fn parse_suffix(text: &str) -> Result<String, String> {
 fn parse_resolver(text: &str) -> Result<String, &'static str> {
     let url = Url::parse(text)?;
     if !matches!(url.scheme.as_str(), "http" | "https") || url.user_info.is_some() {
-        return Err("a resolver's URL starts with http:// or https://, and holds no password");
+        return Err(
+            "a resolver's URL starts with http:// or https://, and must not contain a password",
+        );
     }
     let text = format!("{}://{}{}", url.scheme, url.authority, url.path);
     if text.len() > 255 || text.contains(['<', '>', '"']) || text.parse::<http::Uri>().is_err() {
@@ -90,5 +92,5 @@ fn parse_resolver(text: &str) -> Result<String, &'static str> {
 
 const AD_HOC_LINK: &str = "ad-hoc";
 
-/// With its dot: what DNS leaves after the longest `L.P`.
+/// Includes the leading dot: what is left of a DNS name after the longest `L.P`.
 const LONGEST_SUFFIX: usize = 253 - 63 - 1 - 52;

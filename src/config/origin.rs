@@ -110,7 +110,9 @@ fn parse_upstream(text: &str) -> Result<Upstream, &'static str> {
         _ => return Err("an upstream's URL starts with http:// or https://"),
     };
     if url.user_info.is_some() {
-        return Err("an upstream's URL holds no password; set Authorization in `request_headers`");
+        return Err(
+            "an upstream's URL must not contain a password; set Authorization in `request_headers`",
+        );
     }
     Ok(Upstream {
         // A TLS server refuses a `Host` that differs from the name in the handshake.
@@ -157,7 +159,7 @@ fn rewrites(table: &mut Table) -> Result<Vec<Rewrite>, Fault> {
         let name = parse_header_name(key).map_err(|problem| table.fault(key, problem))?;
         let value = table.required(key, |text| {
             HeaderValue::from_str(text.trim())
-                .map_err(|_| "a header's value has no line breaks or control characters")
+                .map_err(|_| "a header value must not contain line breaks or control characters")
         })?;
         Ok(Rewrite::Set(name, value))
     })?;

@@ -1,4 +1,4 @@
-//! Reads the tables about other farthings: `[cluster]`, `[hierarchy]`, `[sharing]` and `[[peer]]`.
+//! Reads the tables about other nodes: `[cluster]`, `[hierarchy]`, `[sharing]` and `[[peer]]`.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -21,13 +21,13 @@ pub struct Cluster {
     pub advertise: Option<Authority>,
 }
 
-/// A Valkey or Redis server, and one cluster's place in it.
+/// A Valkey or Redis server, and the cluster's key prefix in it.
 #[derive(Clone, Debug, PartialEq)]
 pub struct ClusterStore {
     pub url: Secret,
-    /// The roots to trust for it, in place of the system's.
+    /// The CA roots to trust for the server, in place of the system's.
     pub ca: Option<PathBuf>,
-    /// What the cluster's keys start with.
+    /// The prefix of the cluster's keys.
     pub name: String,
 }
 
@@ -43,13 +43,13 @@ pub struct Hierarchy {
 pub struct Sharing {
     pub name: String,
     pub interval: Duration,
-    /// How long a silent peer's claims on this cache last.
+    /// How long a peer's pins in this cache last after the peer stops sending messages.
     pub lease: Duration,
-    /// For the head of a peer's answer.
+    /// The timeout for a peer's response headers.
     pub timeout: Duration,
-    /// The part of the cache that may be promised to peers.
+    /// The fraction of the cache that may be pinned for peers.
     pub pinned: f64,
-    /// What a peer may take before it has given anything.
+    /// The bytes that a peer may fetch before it has served any in return.
     pub allowance: u64,
     pub allowance_requests: u64,
     pub verified_only: bool,
@@ -62,24 +62,24 @@ pub struct Peer {
     pub name: String,
     pub remote: Remote,
     pub secret: Secret,
-    /// Whether it is in this node's own network.
+    /// Whether the peer is in this node's own network.
     pub is_inside: bool,
 }
 
-/// Another farthing's proxy port, and the way there.
+/// Another node's proxy port, and how to reach it.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Remote {
     pub address: Authority,
-    /// Whether it is reached by TLS.
+    /// Whether to connect with TLS.
     pub secure: bool,
-    /// `None` within one operator's network, where no invoice counts the bytes.
+    /// `None` within one operator's network, where traffic is not billed.
     pub link: Option<LinkId>,
 }
 
 impl ClusterStore {
     pub const USUAL_NAME: &str = "farthing";
 
-    /// The URL may hold a password, so an error repeats none of it.
+    /// The URL may contain a password, so errors never quote it.
     pub fn parse_url(text: &str) -> Result<Secret, &'static str> {
         match Url::parse(text).map(|url| url.scheme).as_deref() {
             Ok("redis" | "rediss" | "valkey" | "valkeys") => Ok(Secret::new(text.trim())),
@@ -101,7 +101,10 @@ pub(super) fn cluster(root: &mut Table, listen: &Listen) -> Result<Option<Cluste
             (address.port().map(|_| address.clone())).ok_or(problem.to_owned())
         })?;
         if advertise.is_none() && listen.proxy.ip().is_unspecified() {
-            let problem = format!("other nodes cannot dial {}; give this one's", listen.proxy);
+            let problem = format!(
+                "other nodes cannot reach {}; give this node's",
+                listen.proxy
+            );
             return Err(table.fault("advertise", problem + " address, like 192.0.2.7:3128"));
         }
         Ok(Cluster {
@@ -139,7 +142,7 @@ pub(super) fn sharing(root: &mut Table, links: &[Link]) -> Result<Option<Sharing
         let interval = table.value("interval", parse_wait)?.unwrap_or(INTERVAL);
         let lease = table.value("lease", parse_wait)?;
         if lease.is_some_and(|lease| lease < 3 * interval) {
-            let problem = "one late message would end it; use three intervals or more";
+            let problem = "one late message would end the lease; use three intervals or more";
             return Err(table.fault("lease", problem));
         }
         let is_border = peers.iter().any(|peer| !peer.is_inside);
@@ -203,7 +206,7 @@ fn parse_remote(text: &str, link: Option<LinkId>) -> Result<Remote, &'static str
 fn parse_long_secret(text: &str) -> Result<Secret, &'static str> {
     match text.chars().count() {
         16.. => Ok(Secret::new(text)),
-        _ => Err("it is easy to guess; use 16 characters or more"),
+        _ => Err("the secret is easy to guess; use 16 characters or more"),
     }
 }
 
@@ -216,7 +219,7 @@ fn parse_wait(text: &str) -> Result<Duration, String> {
 fn parse_share(text: &str) -> Result<f64, String> {
     let share = parse_number(text).map_err(|error| error.to_string())?;
     ((0.0..=0.9).contains(&share).then_some(share))
-        .ok_or("use a part of the cache from 0 to 0.9, such as 0.5".to_owned())
+        .ok_or("use a fraction of the cache from 0 to 0.9, such as 0.5".to_owned())
 }
 
 const INTERVAL: Duration = Duration::from_secs(10);

@@ -19,7 +19,7 @@ impl Secret {
         &self.0
     }
 
-    /// Compares digests, so the time taken says nothing about the secret.
+    /// Compares digests, so that timing reveals nothing about the secret.
     pub fn matches(&self, offered: &[u8]) -> bool {
         let digest = |bytes| ring::digest::digest(&ring::digest::SHA256, bytes);
         digest(self.0.as_bytes()).as_ref() == digest(offered).as_ref()
@@ -44,7 +44,7 @@ pub(super) fn required<T, E: Display>(
 }
 
 /// Reads whichever of `key`, `key_file` and `key_env` is given. The errors of `parse` must not
-/// repeat its text.
+/// quote the secret.
 pub(super) fn read<T, E: Display>(
     table: &mut Table,
     key: &str,
@@ -73,7 +73,7 @@ pub(super) fn read<T, E: Display>(
     })?;
     let from_env = table.value(&env_key, |name| match std::env::var(name) {
         Ok(text) => parse(&text),
-        Err(_) => Err(format!("the environment has no text in `{name}`; set it")),
+        Err(_) => Err(format!("variable `{name}` is unset or not UTF-8; set it")),
     })?;
     Ok(inline.or(from_file).or(from_env))
 }

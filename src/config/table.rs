@@ -1,7 +1,7 @@
-//! Reads a TOML table key by key, keeping each value's place for error messages.
+//! Reads a TOML table key by key, keeping each value's position for error messages.
 //!
-//! Invariant: no key is ignored. One that no reader asked for is an error, and it is reported
-//! before any other, since a misspelt key is the likely cause of the rest.
+//! Invariant: no key is ignored. A key that no reader asked for is an error. It is reported before
+//! any other error, since a misspelt key is the likely cause of the rest.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -24,10 +24,10 @@ pub(super) struct Table<'a> {
     reading: &'a Reading,
 }
 
-/// What one pass over a file has learnt about its keys.
+/// The state of one pass over a file: its folder, and the known and unknown keys.
 pub(super) struct Reading {
     folder: PathBuf,
-    /// The dotted name of every key that a reader asked for, and what it asked of it.
+    /// The dotted name and expected kind of every key that a reader asked for.
     pub known: RefCell<BTreeMap<String, Shape>>,
     unknown: RefCell<Vec<Unknown>>,
 }
@@ -42,7 +42,7 @@ pub(super) enum Shape {
     List,
     Table,
     Tables,
-    /// A table whose keys are the user's own.
+    /// A table with user-defined keys.
     Map,
 }
 
@@ -156,7 +156,7 @@ impl<'a> Table<'a> {
         flag
     }
 
-    /// One of a fixed set of words, in either case.
+    /// One of a fixed set of words, ignoring case.
     pub fn choice<T: Clone>(&mut self, key: &str, words: &[(&str, T)]) -> Result<Option<T>, Fault> {
         let names: Vec<&str> = words.iter().map(|word| word.0).collect();
         let choice = self.value(key, |text| {
@@ -169,7 +169,7 @@ impl<'a> Table<'a> {
         choice
     }
 
-    /// A parser of paths, for which a relative one starts at the file's folder.
+    /// A parser for paths, which resolves a relative path against the config file's folder.
     pub fn path(&self) -> impl Fn(&str) -> Result<PathBuf, &'static str> + use<'a> {
         let folder = &self.reading.folder;
         move |text| match text {
@@ -188,7 +188,7 @@ impl<'a> Table<'a> {
         self.descend(key, value, read)
     }
 
-    /// A table whose keys are the user's own. `read` gets the table and each of them in turn.
+    /// A table with user-defined keys. `read` is called with the table and each key in turn.
     pub fn map<T>(
         &mut self,
         key: &str,
@@ -220,7 +220,7 @@ impl<'a> Table<'a> {
         entries.map(|(key, _)| key.get_ref().as_ref())
     }
 
-    /// A problem with a key, which may be dotted. It is placed at the table if the key is absent.
+    /// An error about a key, which may be dotted. It points at the table if the key is absent.
     pub fn fault(&self, key: &str, problem: impl Display) -> Fault {
         let mut offset = self.offset;
         let mut entries = self.entries;

@@ -49,7 +49,7 @@ pub(super) fn billing(table: &mut Table) -> Result<Billing, Fault> {
     })
 }
 
-/// What the one link of a config without links charges.
+/// The tariff of the default link, which is used when the config has no `[[link]]`.
 pub(super) fn default_tariff() -> Tariff {
     Tariff::per_gb(Money::ONE)
 }
@@ -224,7 +224,7 @@ fn parse_cost(text: &str) -> Result<Money, String> {
     }
 }
 
-/// Gives the bytes in a five-minute sample at that rate.
+/// Parses a rate in Mbit/s into the bytes of a five-minute sample.
 fn parse_mbps(text: &str) -> Result<u64, String> {
     let rate = parse_number(text)
         .ok()

@@ -1,4 +1,4 @@
-//! Turns a file's bytes into a TOML document, however an editor saved them.
+//! Turns a file's bytes into a TOML document, whatever its encoding and line endings.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -38,7 +38,7 @@ pub(super) fn document(text: &str) -> Result<DeTable<'_>, Fault> {
     let document = DeTable::parse(text).map_err(|error| {
         let offset = error.span().map(|span| span.start);
         let line = offset.map_or("", |offset| line_at(text, offset));
-        // The line may hold a secret, so only its key is repeated.
+        // The line may contain a secret, so only its key is quoted.
         let (key, value) = line.split_once('=').unwrap_or(("", line));
         let problem = match remedy(line, value.trim(), error.message()) {
             Some(remedy) => format!("{}; {remedy}", error.message()),
@@ -61,7 +61,7 @@ fn line_at(text: &str, offset: usize) -> &str {
     &text[start..end]
 }
 
-/// Names the usual causes, most of which cannot be seen on the screen.
+/// A hint for the usual causes of a syntax error, most of which are hard to see on screen.
 fn remedy(line: &str, value: &str, message: &str) -> Option<&'static str> {
     let is_digits = |text: &str| !text.is_empty() && text.bytes().all(|b| b.is_ascii_digit());
     let number = value.split('#').next().unwrap_or_default().trim();

@@ -1,6 +1,6 @@
 //! Sizes, durations and numbers as people write them, for the config and the command line.
 //!
-//! Invariant: `Size` and `Span` print one spelling for each value, which parses back to it.
+//! Invariant: `Size` and `Span` print one canonical form for each value, which parses back to it.
 
 use std::fmt;
 use std::str::FromStr;
@@ -113,7 +113,7 @@ impl fmt::Display for Size {
 }
 
 impl Size {
-    /// Three figures in decimal units, as on an invoice: `1.23 GB`.
+    /// Three significant figures in decimal units, as on an invoice: `1.23 GB`.
     pub fn rounded(self) -> String {
         let mut amount = self.0 as f64;
         let mut unit = "B";

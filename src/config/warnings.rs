@@ -6,7 +6,7 @@ use crate::money::LinkId;
 use crate::policy::Kind;
 
 impl Config {
-    /// Each is a sentence that ends in a remedy.
+    /// Each warning is a sentence that ends with a remedy.
     pub fn warnings(&self) -> Vec<String> {
         let mut warnings = Vec::new();
         self.warn_of_cache(&mut warnings);
@@ -89,7 +89,7 @@ impl Config {
             }
         }
         if self.listen.tls.is_none() && !self.tls.certificates.is_empty() {
-            warnings.push("nothing offers the certificates; set `tls` in [listen]".to_owned());
+            warnings.push("no listener uses the certificates; set `tls` in [listen]".to_owned());
         }
     }
 }

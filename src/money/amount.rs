@@ -7,7 +7,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-/// 10^-18 of the config's currency: a byte costs far less than a cent.
+/// An amount in units of 10^-18 of the config's currency: a byte costs far less than a cent.
 #[derive(Clone, Copy, Debug, Default, Deserialize, Eq, Ord, PartialEq, PartialOrd, Serialize)]
 #[serde(into = "String", try_from = "String")]
 pub struct Money(i128);
@@ -36,7 +36,7 @@ impl Money {
         Self((self.0 as f64 * factor) as i128)
     }
 
-    /// `part` in `whole` of the amount, rounded towards zero. Nothing if `whole` is zero.
+    /// The amount times `part / whole`, rounded towards zero. Zero if `whole` is zero.
     pub fn share(self, part: u64, whole: u64) -> Self {
         let rest = Self(self.0.checked_rem(whole.into()).unwrap_or(0));
         self / whole * part + rest * part / whole
@@ -88,7 +88,7 @@ impl Sum for Money {
     }
 }
 
-/// The exact decimal, with no zeros at the end.
+/// The exact decimal, without trailing zeros.
 impl fmt::Display for Money {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let sign = if self.0 < 0 { "-" } else { "" };
@@ -131,7 +131,7 @@ impl TryFrom<String> for Money {
 #[error("not an amount of money")]
 pub struct NotMoney;
 
-/// What crossed a link's sockets.
+/// The bytes and requests that crossed a link's sockets.
 #[derive(Clone, Copy, Debug, Default, Deserialize, Eq, PartialEq, Serialize)]
 #[serde(default)]
 pub struct Traffic {
@@ -162,7 +162,7 @@ impl AddAssign for Traffic {
     }
 }
 
-/// No figure falls below zero.
+/// Each field saturates at zero.
 impl Sub for Traffic {
     type Output = Self;
 

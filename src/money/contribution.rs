@@ -1,4 +1,4 @@
-//! What one ledger of a cluster tells the others.
+//! The usage that one node of a cluster reports to the other nodes.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -11,15 +11,16 @@ use super::meter::Usage;
 use super::percentile::Samples;
 use super::tally::Account;
 
-/// What one ledger has entered by itself in one period.
+/// What one ledger has recorded in one period, excluding usage merged from other ledgers.
 #[derive(Clone, Debug, Deserialize, PartialEq, Serialize)]
 pub struct Contribution {
     /// The start of the period.
     pub period: Timestamp,
-    /// When the ledger began, which tells it from the others.
+    /// When the ledger began. This identifies the ledger within the cluster.
     pub ledger: Timestamp,
     pub(super) totals: Totals,
-    /// Of the whole links, real and without a cache, for a ledger that was not there to see them.
+    /// Each link's cluster-wide percentile samples, real and without a cache, for a node that was
+    /// not running when they were taken.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub(super) samples: BTreeMap<Arc<str>, [Samples; 2]>,
 }
@@ -40,7 +41,7 @@ pub(super) struct LinkTotals {
 }
 
 impl Contribution {
-    /// Small enough to send each second.
+    /// A copy that is small enough to send each second.
     pub fn without_samples(&self) -> Self {
         let (samples, totals) = (BTreeMap::new(), self.totals.clone());
         Self {
@@ -52,7 +53,7 @@ impl Contribution {
 }
 
 impl Totals {
-    /// It only rises.
+    /// A number that only increases, used to tell a newer report from an older one.
     pub fn progress(&self) -> u128 {
         let bought = self.links.values().map(|link| link.real.traffic);
         let all = bought.chain([self.served]);

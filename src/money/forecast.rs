@@ -1,15 +1,16 @@
-//! What each link will have cost by the end of the period, if traffic goes on as it has.
+//! Forecasts each link's cost at the end of the period, if traffic continues at its rate so far.
 
 use super::amount::Money;
 use super::meters::Meters;
 use super::period::Moment;
 use super::tariff::Contract;
 
-/// In the order of `links`.
+/// The forecast costs, in the order of `links`.
 pub fn forecast(meters: &Meters, links: &[Contract], at: &Moment) -> Vec<Money> {
     let by_end = |link| meters.meter(link).counted_by_end(at);
     let mut counted: Vec<u64> = links.iter().map(by_end).collect();
-    // What would pass a cap, or an allowance with a dear overage, will be routed elsewhere.
+    // Traffic beyond a cap, or beyond an allowance with an expensive overage, will be routed to
+    // another link.
     let quotes = meters.quotes(links, at);
     for (index, link) in links.iter().enumerate() {
         let running = link.stand_ins.iter();

@@ -1,8 +1,8 @@
 //! How a period's bill grew, in bounded space.
 //!
-//! Invariant: there are at most `MOST_STEPS` readings. The time since metering began is cut into
-//! equal steps, which double in length when there would be more, and each keeps its last reading.
-//! A bill that stands still adds none, so an idle proxy has nothing to write.
+//! Invariant: there are at most `MAX_STEPS` samples. The time since metering began is cut into
+//! equal steps, which double in length when there would be too many. Each step keeps its last
+//! sample. An unchanged bill adds no sample, so an idle proxy has nothing to write.
 
 use std::collections::BTreeMap;
 
@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::amount::Money;
 
-/// By the seconds from the start of metering to the start of the step.
+/// Keyed by the seconds from the start of metering to the start of the step.
 #[derive(Clone, Debug, Default, Deserialize, PartialEq, Serialize)]
 #[serde(transparent)]
 pub struct History(BTreeMap<u32, Reading>);
@@ -43,7 +43,7 @@ impl History {
         }
     }
 
-    /// One for the end of each step from the first reading on, and the last for `now`.
+    /// A point for the end of each step from the first sample on. The last point is for `now`.
     pub fn points(&self, since: Timestamp, now: Timestamp) -> Vec<Point> {
         let elapsed = self.elapsed(since, now);
         let step = step(elapsed);
@@ -61,7 +61,7 @@ impl History {
         starts.filter_map(point).collect()
     }
 
-    /// Never before the last reading, even if the clock has been set back.
+    /// Seconds of metering. Never before the last sample, even if the clock has been set back.
     fn elapsed(&self, since: Timestamp, now: Timestamp) -> u32 {
         let seconds = now.duration_since(since).as_secs().max(0);
         let latest = self.0.keys().next_back().copied().unwrap_or(0);
@@ -69,7 +69,7 @@ impl History {
     }
 }
 
-/// In seconds. Each is a power of two, so that a longer step is made of whole shorter ones.
+/// The step length in seconds: a power of two, so a longer step is made of whole shorter ones.
 fn step(elapsed: u32) -> u32 {
     (elapsed / MOST_STEPS + 1).next_power_of_two()
 }

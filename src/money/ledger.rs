@@ -1,4 +1,4 @@
-//! All that is known of one billing period: what was bought, for whom and why, and what was saved.
+//! The record of one billing period: what was fetched, for whom and why, and what was saved.
 //!
 //! The saving is the difference between two bills. A second set of meters runs the same tariffs
 //! as if there were no cache, so that tiers, allowances and percentiles come out right.
@@ -32,12 +32,12 @@ pub struct Ledger {
     pub shadows: Shadowed,
     #[serde(default)]
     pub(super) history: History,
-    /// What other ledgers of a cluster have contributed to the above, by when each began.
+    /// The usage merged into the fields above from other nodes' ledgers, keyed by their `since`.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub(super) others: BTreeMap<Timestamp, Totals>,
 }
 
-/// Where one link's traffic went.
+/// One link's traffic by origin, client and miss reason.
 #[derive(Clone, Debug, Default, Deserialize, PartialEq, Serialize)]
 #[serde(default)]
 pub(super) struct Details {
@@ -47,7 +47,7 @@ pub(super) struct Details {
     pub overhead: Account,
 }
 
-/// Traffic to be entered in the ledger.
+/// Traffic to be charged to the ledger.
 pub struct Purchase<'a> {
     pub link: &'a Contract,
     pub origin: &'a str,
@@ -55,20 +55,20 @@ pub struct Purchase<'a> {
     pub traffic: Traffic,
 }
 
-/// Why something that is already in the ledger was bought.
+/// Why traffic that is already in the ledger was fetched.
 #[derive(Clone, Copy, Debug)]
 pub enum Purpose {
     /// For a miss, with its reason if one was given.
     Miss(Option<&'static str>),
-    /// For the cache's own sake: with no cache, nobody would have bought it.
+    /// For the cache's own needs: without a cache, it would not have been fetched.
     Overhead,
 }
 
-/// What the misses of the sampled shadow caches have cost.
+/// What the misses of the sampled ghost caches have cost.
 #[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq, Serialize)]
 #[serde(default)]
 pub struct Shadowed {
-    /// The running policy in the same space, which shows the error of the sample.
+    /// The configured policy at the real capacity, which shows the sampling error.
     pub same: Money,
     pub lru: Money,
     pub half: Money,
@@ -91,7 +91,7 @@ impl Ledger {
         }
     }
 
-    /// An empty ledger for the period that holds `now`, which remembers the demand.
+    /// An empty ledger for the period that contains `now`. The demand history carries over.
     pub fn next(&self, billing: &Billing, now: Timestamp) -> Self {
         Self {
             meters: self.meters.for_next_period(),
@@ -100,13 +100,13 @@ impl Ledger {
         }
     }
 
-    /// Whether `now` belongs here. A clock that is set back a little does not reopen a period.
+    /// Whether `now` is in this period. A clock set back a little does not reopen the previous one.
     pub fn covers(&self, now: Timestamp) -> bool {
         now < self.period.end
             && self.period.start.duration_since(now) < SignedDuration::from_hours(1)
     }
 
-    /// Takes up a new billing day, time zone or currency. What was used stays used.
+    /// Applies a new billing day, time zone or currency. Recorded usage is kept.
     pub fn adopt(&mut self, billing: &Billing, now: Timestamp) {
         self.period = billing.period(now.max(self.period.start));
         self.currency.clone_from(&billing.currency);
@@ -139,7 +139,8 @@ impl Ledger {
         account
     }
 
-    /// Where a fetch would have gone if, with no cache, `used` had been at another price by now.
+    /// The link that a fetch would have used without a cache, if `used` would then have had a
+    /// different price by now.
     fn link_without_cache<'a>(
         &self,
         used: &Contract,
@@ -152,7 +153,7 @@ impl Ledger {
         if real[index] == imagined[index] {
             return None;
         }
-        // A link that was cheaper and yet not taken was down, or not allowed for the origin.
+        // A cheaper link that was not used must have been down, or not allowed for the origin.
         let bytes = self.meters.mean_fetch();
         let paid = real[index].ok()?.cost(bytes);
         let usable =
@@ -161,7 +162,7 @@ impl Ledger {
             .map(|n| &links[n])
     }
 
-    /// Enters what was served without a fetch, for a route that may use the links named.
+    /// Records traffic served without a fetch, for a route that may use the links named.
     pub fn spare(&mut self, route: &[Arc<str>], traffic: Traffic, links: &[Contract], at: &Moment) {
         self.served += traffic;
         let usable = route
@@ -190,7 +191,7 @@ impl Ledger {
         }
     }
 
-    /// Notes in the history how the bill stands.
+    /// Adds the current cost and saving to the history.
     pub fn take_reading(&mut self, now: Timestamp) {
         let (cost, saved) = (self.cost(), self.saved());
         let now = now.min(self.period.end);
@@ -202,7 +203,7 @@ impl Ledger {
         self.meters.links.values().map(|meter| meter.cost()).sum()
     }
 
-    /// The bill with no cache, less the real one. It may be negative.
+    /// The bill without a cache, minus the real bill. May be negative.
     pub fn saved(&self) -> Money {
         let imagined = self.without_cache.links.values().map(|meter| meter.cost());
         imagined.sum::<Money>() - self.overhead() - self.cost()

@@ -1,7 +1,7 @@
-//! One link's use in one period: what it has cost, and what it will.
+//! One link's usage in one period, with its cost so far and its forecast cost.
 //!
-//! Invariant: `cost` is what the invoice would say if the link carried nothing more. A byte
-//! keeps the price at which it was bought; the monthly charges follow the latest tariff.
+//! Invariant: `cost` is what the invoice would say if the link carried nothing more. A byte keeps
+//! the price at which it was fetched; the monthly charges follow the latest tariff.
 
 use serde::{Deserialize, Serialize};
 
@@ -26,7 +26,7 @@ pub struct Meter {
     pub samples: Samples,
 }
 
-/// The part of a meter that adds up over ledgers.
+/// The part of a meter that can be summed over ledgers.
 #[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq, Serialize)]
 #[serde(default)]
 pub(super) struct Usage {
@@ -90,7 +90,7 @@ impl Meter {
         })
     }
 
-    /// The period's cost if the counted bytes reach `counted`, and the rest goes on as it has.
+    /// The period's cost if the counted bytes reach `counted` and other usage keeps its rate.
     pub fn cost_by_end(&self, tariff: &Tariff, counted: u64, at: &Moment) -> Money {
         let counted = counted.min(tariff.cap.unwrap_or(u64::MAX));
         let volume = tariff.cost_between(self.counted, counted, tariff.mean_price().0);
@@ -103,8 +103,9 @@ impl Meter {
 
     /// The prices to expect at some later time in this period or the next.
     ///
-    /// A byte that is not fetched comes off the top of the period's volume, so its price is that
-    /// of the tier in which the period will end. Below a cap, a byte is also worth `scarcity`.
+    /// A byte that is not fetched reduces the period's final volume, so its price is that of the
+    /// tier in which the period will end. On a capped link, `scarcity` is added to the price,
+    /// weighted by the chance of reaching the cap.
     pub fn expected(&self, tariff: &Tariff, scarcity: Money, at: &Moment) -> Quote {
         let counted = self.counted_by_end(at);
         let (mean, free_share) = tariff.mean_price();
@@ -138,20 +139,20 @@ impl Meter {
         self.counted.saturating_add(to_come as u64)
     }
 
-    /// The sample that will be billed, if the free ones go on being used at an even pace.
+    /// The sample that will be billed, if the free samples continue to be used at an even rate.
     fn sample_by_end(&self, at: &Moment) -> u64 {
         let used = free_samples(&at.period) as f64 / (1.0 + at.still_to_come());
         self.samples.after_dropping(used.ceil() as usize)
     }
 }
 
-/// The cost of what no tier or hour applies to: requests, and uploads with their own price.
+/// The cost that tiers and hours do not affect: requests, and uploads with their own price.
 fn cost_apart(tariff: &Tariff, traffic: Traffic) -> Money {
     tariff.per_request * traffic.requests + tariff.upload_per_byte.unwrap_or_default() * traffic.up
 }
 
-/// A rough chance that use passes `limit`. It is never zero: forecasts err, and the cache must
-/// not take a link that is free today for one that is always free.
+/// A rough probability that usage passes `limit`. Never zero: forecasts can be wrong, and the cache
+/// must not treat a link that is free today as always free.
 fn chance_of_reaching(forecast: u64, limit: u64) -> f64 {
     if forecast >= limit {
         return 1.0;

@@ -37,7 +37,8 @@ impl Meters {
         self.links.get(link).map(usage).unwrap_or_default()
     }
 
-    /// Adds what another ledger has metered and priced. With a moment, it is sampled too.
+    /// Adds usage that another ledger has metered and priced. If `at` is given, the usage also
+    /// counts in the current five-minute sample.
     pub(super) fn absorb(&mut self, link: &Arc<str>, usage: Usage, at: Option<&Moment>) {
         let meter = self.links.entry(link.clone()).or_default();
         meter.traffic += usage.traffic;
@@ -58,7 +59,7 @@ impl Meters {
         }
     }
 
-    /// Meters at zero, which remember the demand.
+    /// Zeroed meters that keep the demand history.
     pub fn for_next_period(&self) -> Self {
         Self {
             links: BTreeMap::new(),
@@ -87,13 +88,13 @@ impl Meters {
         links.iter().map(quote).collect()
     }
 
-    /// The prices that each link is expected to have when an object is next wanted.
+    /// The prices that each link is expected to have when an object is next requested.
     pub fn expected(&self, links: &[Contract], at: &Moment) -> Vec<Quote> {
         let with_scarcity = |scarcity| {
             let links = links.iter();
             links.map(move |link| self.meter(link).expected(&link.tariff, scarcity, at))
         };
-        // To be stopped is worse than to pay any link's price.
+        // Reaching a cap is worse than paying any link's price.
         let dearest = with_scarcity(Money::ZERO).map(|quote| quote.per_byte).max();
         let dearest = dearest.filter(|price| *price > Money::ZERO);
         with_scarcity(dearest.map_or(Money::ONE / GB, |price| price * 2)).collect()

@@ -1,6 +1,6 @@
 //! Tariffs, marginal prices and the ledger's arithmetic.
 //!
-//! Nothing here reads a clock or a file: the time comes in as a [`Moment`]. Sums of money and
+//! Nothing here reads a clock or a file: the time comes in as a [`PeriodTime`]. Sums of money and
 //! of bytes are integers, so they do not drift, and they saturate, so they do not panic.
 
 mod amount;

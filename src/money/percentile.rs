@@ -9,13 +9,13 @@ use super::period::{Moment, Period};
 
 /// One link's samples, in bytes. A sample is the busier direction of its five minutes.
 ///
-/// Only the highest can ever be billed, so only they are kept.
+/// Only the highest samples can ever be billed, so the rest are discarded.
 #[derive(Clone, Debug, Default, Deserialize, PartialEq, Serialize)]
 #[serde(default)]
 pub struct Samples {
     slot: i64,
     current: Traffic,
-    /// Of the slots that have ended, highest first.
+    /// The samples of completed slots, highest first.
     highest: Vec<u64>,
 }
 
@@ -37,9 +37,9 @@ impl Samples {
         self.slot != 0
     }
 
-    /// Takes the higher figure wherever another record of the same link has seen more.
+    /// Takes the higher value wherever another node's samples of the same link are higher.
     pub fn raise_to(&mut self, other: &Self) {
-        // Otherwise one has ended a slot that the other is yet to, and it would count twice.
+        // If the slots differ, only one side has completed a slot, which would then count twice.
         if other.slot == self.slot {
             let kept = other.highest.len().min(KEPT_SAMPLES);
             self.highest.resize(self.highest.len().max(kept), 0);
@@ -53,18 +53,18 @@ impl Samples {
         self.current.down.max(self.current.up)
     }
 
-    /// The highest sample once `dropped` are set aside, the current one included.
+    /// The highest sample after the top `dropped` are discarded. The current sample takes part.
     pub fn after_dropping(&self, dropped: usize) -> u64 {
         let last_dropped = dropped.checked_sub(1).map_or(u64::MAX, |n| self.ended(n));
         self.current().min(last_dropped).max(self.ended(dropped))
     }
 
-    /// The `rank`th highest of the samples that have ended, from 0.
+    /// The `rank`th highest completed sample, counting from 0.
     pub fn ended(&self, rank: usize) -> u64 {
         self.highest.get(rank).copied().unwrap_or(0)
     }
 
-    /// How many samples ended above `level`.
+    /// How many completed samples are above `level`.
     pub fn above(&self, level: u64) -> usize {
         self.highest.partition_point(|&sample| sample > level)
     }
@@ -83,7 +83,7 @@ pub struct Demand {
     current: u64,
     /// Oldest first.
     week: VecDeque<u64>,
-    /// `week` in rising order. It is rebuilt at the first record after loading.
+    /// `week` in ascending order. Rebuilt by the first `record` after loading.
     #[serde(skip)]
     sorted: Vec<u64>,
 }
@@ -111,25 +111,25 @@ impl Demand {
         }
     }
 
-    /// Whether it has seen a whole day, and so knows what a peak looks like.
+    /// Whether there is a whole day of history, which is enough to recognise a peak.
     pub fn is_known(&self) -> bool {
         self.week.len() >= WEEK_SLOTS / 7
     }
 
-    /// The share of slots that carry at least what this one has so far.
+    /// The share of slots that carry at least as much as the current slot has so far.
     pub fn share_reaching_now(&self) -> f64 {
         self.share_reaching(self.current)
     }
 
-    /// The share of slots that carry at least what this one will have by its end.
+    /// The share of slots that carry at least as much as the current slot will by its end.
     pub fn share_as_busy(&self, at: &Moment) -> f64 {
-        // The last slot stands in for the first half minute, which says too little alone.
+        // Blend in half a minute of the previous slot: a slot's first seconds are too noisy alone.
         let last = self.week.back().copied().unwrap_or(0);
         let expected = (self.current as f64 + 0.1 * last as f64) / (at.slot_passed() + 0.1);
         self.share_reaching(expected as u64)
     }
 
-    /// What one slot in ten exceeds.
+    /// The 90th percentile of the bytes per slot.
     pub fn busy_slot(&self) -> u64 {
         let rank = self.sorted.len() * 9 / 10;
         self.sorted.get(rank).copied().unwrap_or(0)

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::amount::Money;
 
-/// What holds for every link.
+/// The billing settings that apply to every link.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Billing {
     /// A label for reports; may be empty. Nothing is converted.
@@ -31,7 +31,7 @@ impl Default for Billing {
 }
 
 impl Billing {
-    /// The period that holds `now`.
+    /// The period that contains `now`.
     pub fn period(&self, now: Timestamp) -> Period {
         let today = self.time_zone.to_datetime(now).date();
         let months = if self.billing_day(today, 0) <= today {
@@ -72,25 +72,25 @@ pub struct Period {
 }
 
 impl Period {
-    /// How many five-minute samples it holds.
+    /// The number of five-minute samples in the period.
     pub fn slots(&self) -> u64 {
         slot(self.end).abs_diff(slot(self.start))
     }
 }
 
-/// An instant, with all that a price depends on.
+/// An instant, with the billing period and time of day that prices depend on.
 #[derive(Clone, Copy, Debug)]
 pub struct Moment {
     pub now: Timestamp,
-    /// On the billing time zone's clock.
+    /// The time of day in the billing time zone.
     pub time: Time,
     pub period: Period,
-    /// When metering began: the start of the period, unless the proxy is newer.
+    /// When metering began: the start of the period, unless the proxy first ran later.
     pub since: Timestamp,
 }
 
 impl Moment {
-    /// Numbers the five minutes that hold this instant.
+    /// The index of the five-minute slot that contains this instant.
     pub fn slot(&self) -> i64 {
         slot(self.now)
     }
@@ -100,7 +100,7 @@ impl Moment {
         self.now.as_second().rem_euclid(SLOT_SECONDS) as f64 / SLOT_SECONDS as f64
     }
 
-    /// The slots still to end, this one included.
+    /// The slots left in the period, including the current one.
     pub fn slots_left(&self) -> u64 {
         (slot(self.period.end) - self.slot()).max(1).unsigned_abs()
     }

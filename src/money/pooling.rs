@@ -1,9 +1,10 @@
-//! Lets several ledgers meter the same links, as a cluster's do.
+//! Merges usage between the ledgers of a cluster, whose nodes meter the same links.
 //!
-//! Each ledger states its own running totals, and takes in the growth of the others'. Its meters
-//! then show whole links, so allowances, tiers, caps and percentiles come out right.
+//! Each ledger reports its own running totals, and adds the increase in the other ledgers' totals.
+//! Its meters then show each link's whole usage, so allowances, tiers, caps and percentiles are
+//! correct.
 //!
-//! Invariant: a contribution may arrive late, twice or out of order, and is counted once.
+//! Invariant: a [`NodeUsage`] may arrive late, twice or out of order, and is counted once.
 
 use std::sync::Arc;
 
@@ -38,8 +39,8 @@ impl Ledger {
         }
     }
 
-    /// Takes in another ledger's news. `at` is given if that is all of the last few seconds, and
-    /// so belongs in the running percentile sample.
+    /// Merges another ledger's usage. `at` is given if all the new usage is from the last few
+    /// seconds, and so belongs in the current percentile sample.
     pub fn absorb(&mut self, news: &Contribution, at: Option<&Moment>) {
         if news.period != self.period.start || news.ledger == self.since {
             return;

@@ -39,7 +39,7 @@ pub struct Stopped {
     pub until: Timestamp,
 }
 
-/// Orders links by the cost of a fetch of `bytes`. Links of one price keep their order.
+/// Orders links by the cost of a fetch of `bytes`. Links with equal prices keep their order.
 pub fn cheapest_first<L>(links: impl Iterator<Item = (L, Quote)>, bytes: u64) -> Vec<(L, Quote)> {
     let mut links: Vec<_> = links.collect();
     links.sort_by_key(|(_, quote)| quote.cost(bytes));

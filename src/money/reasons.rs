@@ -1,4 +1,4 @@
-//! What the reasons for a miss mean for the bill. They are the words of `Cache-Status`.
+//! What each miss reason means for the bill. The reasons are those reported in `Cache-Status`.
 
 /// The setting that would turn such a miss into a hit; `None` where none would.
 pub fn remedy(reason: &str) -> Option<&'static str> {
@@ -20,7 +20,7 @@ pub fn remedy(reason: &str) -> Option<&'static str> {
     })
 }
 
-/// Whether the response could be stored, so that the miss is also one that shadow caches see.
+/// Whether the response could be stored, so that the ghost caches see the miss too.
 pub fn was_storable(reason: &str) -> bool {
     matches!(
         reason,

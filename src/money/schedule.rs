@@ -1,4 +1,4 @@
-//! When a fetch that can wait should be made.
+//! Picks the cheapest time for a fetch that can be deferred.
 
 use jiff::civil::Date;
 use jiff::{ToSpan, ZonedDateTime};
@@ -7,8 +7,8 @@ use super::amount::Money;
 use super::quote::Quote;
 use super::tariff::Tariff;
 
-/// The earliest moment in the coming day at which a byte is cheapest on any of these links.
-/// Each comes with its marginal price now, which stands for all day if it has no hours.
+/// The earliest time in the coming day at which a byte is cheapest on any of these links. Each link
+/// comes with its current marginal price, used for the whole day if its tariff has no `hours`.
 pub fn cheapest_moment<'a>(
     links: impl Iterator<Item = (&'a Tariff, Quote)>,
     now: &ZonedDateTime,

@@ -1,4 +1,4 @@
-//! A period's ledger as people and scripts read it. The field names are a promise to users.
+//! A period's ledger as a report. The field names are a stable interface for users.
 //!
 //! Money is a float here, in the config's currency: these figures are shown, never added to.
 
@@ -30,12 +30,12 @@ pub struct Statement {
     pub forecast: Option<f64>,
     /// Net of `overhead`.
     pub saved: f64,
-    /// What the cache bought that no client would have.
+    /// The cost of fetches that would not have been made without a cache.
     pub overhead: f64,
     pub bytes_from_cache: u64,
     pub requests_from_cache: u64,
     pub links: Vec<LinkRow>,
-    /// Dearest first, as are `clients` and `misses`.
+    /// Most expensive first, as are `clients` and `misses`.
     pub origins: Vec<Row>,
     pub clients: Vec<Row>,
     pub misses: Vec<MissRow>,
@@ -47,7 +47,7 @@ pub struct Statement {
     pub ledgers_missing: usize,
 }
 
-/// The dearest rows of one ledger's statement, for those of the rest of its cluster.
+/// The most expensive rows of one node's statement, for the other nodes to merge into theirs.
 #[derive(Deserialize, Serialize)]
 pub struct Breakdown {
     origins: Vec<Row>,
@@ -70,7 +70,7 @@ pub struct LinkRow {
     /// The part of the cost that is the monthly fee and the commit.
     pub fixed: f64,
     pub forecast: Option<f64>,
-    /// The marginal price now; `None` if the link is stopped or gone.
+    /// The marginal price now; `None` if the link is stopped or no longer configured.
     pub price_per_gb: Option<f64>,
     pub stopped: bool,
     pub allowance_bytes_left: Option<u64>,
@@ -79,7 +79,7 @@ pub struct LinkRow {
     pub percentile_mbps: Option<f64>,
 }
 
-/// The money lost to one reason for a miss.
+/// The cost of the misses that had one reason.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct MissRow {
     #[serde(flatten)]
@@ -164,7 +164,7 @@ impl Statement {
     pub fn include(&mut self, other: Breakdown) {
         let own: Vec<_> = self.misses.drain(..).map(|miss| miss.row).collect();
         let misses = merged(own.clone(), other.misses);
-        // Each node's shadows sample the same traffic, so this one's ratios stand for all.
+        // Every node's ghost caches sample the same traffic, so this node's ratios apply to all.
         let (cost, growth) = (self.cost, at_stake(&misses) / at_stake(&own));
         if let Some(it) = self.alternatives.as_mut().filter(|_| growth.is_finite()) {
             for estimate in [&mut it.lru, &mut it.half_the_space, &mut it.twice_the_space] {
@@ -194,13 +194,13 @@ fn merged(mut rows: Vec<Row>, more: Vec<Row>) -> Vec<Row> {
     rows
 }
 
-/// What was paid for responses that the cache might have held.
+/// What was paid for responses that the cache could have stored.
 fn at_stake(misses: &[Row]) -> f64 {
     let storable = misses.iter().filter(|miss| was_storable(&miss.name));
     storable.map(|miss| miss.cost.max(0.0)).sum()
 }
 
-/// Sums one kind of tally over the links.
+/// Sums one breakdown (origins, clients or miss reasons) over the links.
 fn rows(ledger: &Ledger, tally: fn(&Details) -> &Tally) -> Vec<Row> {
     let mut sums = BTreeMap::<_, Account>::new();
     for (link, details) in &ledger.details {
@@ -268,8 +268,8 @@ impl MissRow {
 }
 
 impl Alternatives {
-    /// The shadows see a sample, at expected prices, so only the ratios between them are used.
-    /// These scale what the real cache paid for the responses that it might have held.
+    /// The ghost caches see a sample, at expected prices, so only the ratios between them are used.
+    /// The ratios scale what the real cache paid for storable responses.
     fn new(ledger: &Ledger, misses: &[Row]) -> Option<Self> {
         let (cost, shadows) = (ledger.cost().to_f64(), ledger.shadows);
         let at_stake = at_stake(misses);

@@ -1,10 +1,10 @@
-//! Accounts by name, in bounded memory.
+//! Traffic and cost for the most expensive names, in bounded memory.
 //!
-//! Invariant: the rows and `other` add up to all that was entered.
+//! Invariant: the rows and `other` sum to everything that was added.
 //!
-//! When there are too many rows, the cheaper half is summed into `other`. A new row starts level
-//! with the dearest one dropped (as in the Space-Saving algorithm), so that a steady spender
-//! is not dropped again and again by a flood of names that are seen once.
+//! When there are too many rows, the cheaper half is summed into `other`. A new row starts at the
+//! rank of the most expensive row dropped (as in the Space-Saving algorithm), so that a flood of
+//! names seen only once cannot repeatedly push out a name with steady traffic.
 
 use std::collections::BTreeMap;
 use std::ops::AddAssign;
@@ -30,11 +30,11 @@ struct Row {
     head_start: Rank,
 }
 
-/// Money, and then bytes for where there is none.
+/// Orders rows by cost, then by bytes, which matters on free links.
 type Rank = (Money, u64);
 
 impl Tally {
-    /// What is entered under no name goes to `other`.
+    /// Traffic without a name goes to `other`.
     pub fn enter(&mut self, name: Option<&str>, account: Account) {
         let Some(name) = name else {
             return self.other += account;
@@ -65,7 +65,7 @@ impl Tally {
         self.rows = rows.into_iter().collect();
     }
 
-    /// The rows, and last `other`, which has no name.
+    /// The rows, followed by `other`, which has no name.
     pub fn accounts(&self) -> impl Iterator<Item = (Option<&str>, Account)> {
         let rows = self
             .rows

@@ -1,4 +1,4 @@
-//! What a link charges, as its contract puts it.
+//! What a link charges under its contract.
 
 use std::fmt;
 use std::sync::Arc;
@@ -7,16 +7,16 @@ use jiff::civil::Time;
 
 use super::amount::{GB, MILLION, Money};
 
-/// A link's place in the config's list.
+/// A link's index in the config's list.
 #[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
 pub struct LinkId(pub usize);
 
-/// A link, as far as money goes.
+/// The part of a link's config that billing needs.
 #[derive(Clone, Debug)]
 pub struct Contract {
     pub name: Arc<str>,
     pub tariff: Tariff,
-    /// The other links that every origin which may use this one may use too.
+    /// The other links that are allowed for every origin that may use this link.
     pub stand_ins: Vec<LinkId>,
 }
 
@@ -73,7 +73,7 @@ impl Tariff {
         }
     }
 
-    /// Whether a fetch never costs anything, nor uses up anything.
+    /// Whether a fetch never costs anything and never counts towards a cap.
     pub fn is_free(&self) -> bool {
         let prices = [self.per_byte, self.per_request].into_iter();
         let mut prices = prices
@@ -83,7 +83,7 @@ impl Tariff {
         self.cap.is_none() && prices.all(|price| price <= Money::ZERO)
     }
 
-    /// The price that stands for `per_byte` at a time of day; `None` in a free hour.
+    /// The price that applies in place of `per_byte` at a time of day; `None` in a free hour.
     pub(super) fn price_at(&self, time: Time) -> Option<Money> {
         match self.hours.iter().find(|hours| hours.contains(time)) {
             Some(hours) => (hours.per_byte != Money::ZERO).then_some(hours.per_byte),
@@ -111,7 +111,7 @@ impl Tariff {
         reached.last().map_or(Money::ZERO, |step| step.per_byte)
     }
 
-    /// The cost of the counted bytes between two readings.
+    /// The cost of raising the counted bytes from `from` to `to`.
     pub(super) fn cost_between(&self, from: u64, to: u64, per_byte: Money) -> Money {
         let ends = self.tiers.iter().map(|tier| tier.above).chain([u64::MAX]);
         self.steps(per_byte)

@@ -1,8 +1,8 @@
 //! Prices the next byte on the links that are billed by the 95th percentile.
 //!
-//! They are priced together. Room that is already paid for is free. Beyond it, in the busiest
-//! slots, one link spends a free sample and takes the whole peak. In any other slot a byte
-//! raises the bill, and costs its share of that rise.
+//! These links are priced together. Bandwidth that is already paid for is free. Above that, in the
+//! busiest slots, one link spends a free sample and carries the whole peak. In any other slot a
+//! byte raises the bill, and costs its share of that rise.
 
 use super::amount::Money;
 use super::meter::Meter;
@@ -14,7 +14,7 @@ pub struct Transit<'a> {
     links: Vec<Link<'a>>,
     demand: &'a Demand,
     at: &'a Moment,
-    /// How far fetches in progress may carry a link past the level at which routing left it.
+    /// The bytes that fetches in progress may add to a link after routing stops choosing it.
     spill: u64,
 }
 
@@ -62,34 +62,36 @@ impl<'a> Transit<'a> {
         } else if self.has_room(link) {
             Money::ZERO
         } else if self.bursting() == Some(name) {
-            // Free, but after the room that is paid for, which cannot be saved for later.
+            // Free, but use paid-for bandwidth first: unlike a free sample, it cannot be saved.
             Money::LEAST
         } else {
-            // A higher level is paid for once, and serves each later slot that gets this far.
+            // A higher level is paid for once, so spread its cost over the later slots that reach
+            // it.
             let slots = self.demand.share_reaching_now() * self.at.slots_left() as f64;
             for_one_slot.scaled(1.0 / slots.max(1.0))
         }
     }
 
     fn has_room(&self, link: &Link) -> bool {
-        // Filling it through the slot leaves room for the traffic that has no other way out.
+        // Filling the link gradually over the slot leaves room for traffic with no other uplink.
         let by_now = 0.25 + 0.75 * self.at.slot_passed();
         (link.samples.current() as f64) < self.fill_level(link) as f64 * by_now
     }
 
-    /// Filling a link to the brim would let each spill raise the brim, and so on all month.
+    /// The level up to which routing fills a link. It leaves a margin below the paid level, or each
+    /// overshoot would raise that level, repeatedly, all month.
     fn fill_level(&self, link: &Link) -> u64 {
         let cheapest = self.links.iter().min_by_key(|link| link.terms.per_mbps);
         let mut margin = self.spill;
         if cheapest.is_some_and(|cheapest| cheapest.name != link.name) {
-            // A dearer link must not creep up, however large the spills are.
+            // A more expensive link's level must not creep up, however large the overshoot.
             margin = margin.max((link.paid - link.terms.commit) / 2);
         }
         link.paid.saturating_sub(margin).max(link.terms.commit)
     }
 
     /// The link that should spend a free sample on this slot, if the slot is so busy that the
-    /// samples left will cover all those like it until the period ends.
+    /// remaining free samples cover every equally busy slot until the period ends.
     fn bursting(&self) -> Option<&str> {
         let left = self
             .links
@@ -107,7 +109,7 @@ impl<'a> Transit<'a> {
             return 0;
         }
         let free = free_samples(&self.at.period);
-        // Until a day has shown what a peak is, risk only a day's share.
+        // Until there is a day of history to recognise peaks by, spend only a day's share.
         let budget = if self.demand.is_known() {
             free
         } else {

@@ -1,10 +1,10 @@
 //! Splits a capacity between the items and the history of requests.
 
-/// The bytes that a policy may use in all.
+/// The total bytes that a policy may use.
 #[derive(Clone, Copy, Debug)]
 pub struct Budget {
     capacity: u64,
-    /// The history that is not counted against the capacity.
+    /// The bytes of history that do not count against the capacity.
     allowance: u64,
     history_limit: u64,
 }
@@ -19,7 +19,7 @@ impl Budget {
         }
     }
 
-    /// On disk, the history is in memory and takes nothing from the items.
+    /// For a disk cache, the history is in memory and does not reduce the items' capacity.
     pub fn on_disk(capacity: u64, history_limit: u64) -> Self {
         let history_limit = MIB.max(history_limit);
         Self {
@@ -43,7 +43,7 @@ impl Budget {
         self.history_limit
     }
 
-    /// What a history of this size leaves for the items.
+    /// The bytes left for items when the history has this size.
     pub fn room(self, history: u64) -> u64 {
         let charged = history.saturating_sub(self.allowance);
         self.capacity.saturating_sub(charged)

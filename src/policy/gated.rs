@@ -1,7 +1,7 @@
-//! The papers' policies: a gate decides what comes in, and the least recently used goes out.
+//! The papers' policies: an admission filter in front of LRU eviction.
 //!
-//! An item is admitted with probability ψ·β. The [`Gate`] gives ψ; β is the price factor, or 1
-//! for a policy that is blind to prices. The gate applies whether or not there is room.
+//! An item is admitted with probability ψ·β. The [`AdmissionFilter`] gives ψ; β is the price
+//! factor, or 1 for a policy that ignores prices. The filter applies even when there is free space.
 
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
@@ -14,19 +14,19 @@ use super::{Admission, Item, ItemId, MissPrice, Policy, Refusal, RouteId};
 
 /// The popularity half of an admission decision.
 pub trait Gate: Send {
-    /// The papers' ψ for a miss. `displaced` is the first item that would go, if any must.
+    /// The papers' ψ for a miss. `displaced` is the first item that would be evicted, if any.
     fn chance(&mut self, item: &Item, displaced: Option<&Item>) -> f64;
 
-    /// Notes a request for an item that is held.
+    /// Records a request for a cached item.
     fn hit(&mut self, _item: &Item) {}
 
-    /// The bytes that the gate's memory of requests takes.
+    /// The bytes that the filter's request history takes.
     fn history(&self) -> u64 {
         0
     }
 }
 
-/// An LRU cache behind a gate.
+/// An LRU cache behind an admission filter.
 pub struct Gated<G> {
     gate: G,
     factor: Option<PriceFactor>,
@@ -48,7 +48,7 @@ impl<G: Gate> Gated<G> {
         }
     }
 
-    /// Multiplies the gate's chance by the price factor.
+    /// Multiplies the filter's probability by the price factor.
     pub fn priced(mut self, kappa: f64) -> Self {
         self.factor = Some(PriceFactor::new(kappa));
         self
@@ -119,7 +119,7 @@ impl<G: Gate> Policy for Gated<G> {
             return admission;
         }
         let decision = self.decide(&item);
-        // The gate's history may have grown.
+        // The filter's history may have grown.
         self.shrink_to(self.room(), evicted);
         match decision {
             Admission::Admitted => self.hold(item, evicted),
@@ -159,7 +159,7 @@ impl<G: Gate> Policy for Gated<G> {
     }
 }
 
-/// Gives every miss the same chance.
+/// Admits every miss with the same probability.
 pub struct Uniform(pub f64);
 
 impl Gate for Uniform {
@@ -168,7 +168,7 @@ impl Gate for Uniform {
     }
 }
 
-/// Admits what an LRU cache of the same size would still hold, by keeping that cache's names.
+/// Admits an item if an LRU cache of the same size would still hold it. Tracks that cache's ids.
 pub struct TwoHit {
     names: Recency,
     budget: Budget,

@@ -1,24 +1,24 @@
-//! Chooses what is admitted to a full store, and what is evicted for it.
+//! Admission and eviction policies: what a full cache admits, and what it evicts to make room.
 //!
-//! Invariant: after every call, the sizes held add up to no more than the capacity, less
-//! what the history of requests takes beyond its first MiB.
+//! Invariant: after every call, the cached sizes add up to no more than the capacity, minus what
+//! the request history takes beyond its first MiB.
 //!
 //! Time is counted in requests and the random seed comes from the caller, so one trace always
-//! yields the same evictions. That is why a saving measured in `lab` says something about the
+//! yields the same evictions. That is why a saving measured in `sim` says something about the
 //! running proxy.
 //!
-//! A policy holds no data, so it can run any cache: tell it of each hit and miss, and drop what
-//! it evicts.
+//! A policy stores no data, so it works with any cache: report each hit and miss to it, and drop
+//! what it evicts.
 //!
 //! ```
 //! use farthing::policy::{self, Item, ItemId, MissPrice, RouteId, Settings};
 //!
-//! let (cheap, dear) = (RouteId(0), RouteId(1));
+//! let (cheap, expensive) = (RouteId(0), RouteId(1));
 //! let mut policy = policy::new(Settings::default(), 1_500, 1);
 //! policy.set_price(cheap, MissPrice::per_gb(0.01));
-//! policy.set_price(dear, MissPrice::per_gb(0.09));
+//! policy.set_price(expensive, MissPrice::per_gb(0.09));
 //!
-//! let map = Item::new(ItemId(0x9e37_79b9_7f4a_7c15), 1_000, dear);
+//! let map = Item::new(ItemId(0x9e37_79b9_7f4a_7c15), 1_000, expensive);
 //! let logo = Item::new(ItemId(0xbf58_476d_1ce4_e5b9), 1_000, cheap);
 //! let mut evicted = Vec::new();
 //! for item in [map, logo, map, logo] {
@@ -66,40 +66,40 @@ fn within(settings: Settings, budget: Budget, seed: u64) -> Box<dyn Policy> {
     }
 }
 
-/// Holds the byte budget. Calls that evict push the victims onto `evicted`; even a refused miss
-/// may have some, if the history grew.
+/// Keeps a cache within its byte budget. Calls that evict push the victims onto `evicted`. Even a
+/// refused miss may evict, if the history grew.
 ///
-/// Only this crate implements it, so that it can gain methods.
+/// The trait is sealed, so that methods can be added.
 pub trait Policy: Send + sealed::Sealed {
-    /// Sets what a miss costs on a route, which revalues all that is held for it.
+    /// Sets what a miss costs on a route. The price also applies to the route's cached items.
     fn set_price(&mut self, route: RouteId, price: MissPrice);
 
-    /// Records a request for an item that is held. An item that is not is ignored, and the
-    /// answer is then `false`.
+    /// Records a request for a cached item. Does nothing and returns `false` if it is not cached.
     fn hit(&mut self, id: ItemId) -> bool;
 
-    /// Records a request for an item that is not held, and decides whether to hold it.
-    /// One that is held after all, because two fetches raced, is replaced.
+    /// Records a request for an item that is not cached, and decides whether to admit it. If the
+    /// item is already cached, because two fetches raced, it is replaced.
     fn miss(&mut self, item: Item, evicted: &mut Vec<ItemId>) -> Admission;
 
-    /// Changes the size of a held item without counting a request. An item that can no longer
-    /// earn its room is itself evicted.
+    /// Changes the size of a cached item without counting a request. The item itself is evicted if
+    /// it is no longer worth its space.
     fn resize(&mut self, id: ItemId, size: u64, evicted: &mut Vec<ItemId>);
 
-    /// Holds an item from before a restart, which had this many requests, without counting one
-    /// or passing a gate. If there is no room, the least worthy go, perhaps this one.
+    /// Adds an item that had this many requests before a restart, without counting a request or
+    /// applying the admission filter. If there is no room, the least valuable items are evicted,
+    /// perhaps including this one.
     fn restore(&mut self, item: Item, requests: u32, evicted: &mut Vec<ItemId>);
 
-    /// Gives up the least worthy item, if any is held.
+    /// Evicts the least valuable item, if any is cached.
     fn evict_one(&mut self) -> Option<ItemId>;
 
-    /// Gives up an item's room. Its popularity is remembered.
+    /// Removes an item and frees its space. Its popularity is remembered.
     fn remove(&mut self, id: ItemId);
 
-    /// Whether an item is held. Asking is not a request.
+    /// Whether an item is cached. Does not count as a request.
     fn holds(&self, id: ItemId) -> bool;
 
-    /// The bytes held.
+    /// The total size of the cached items, in bytes.
     fn used(&self) -> u64;
 }
 
@@ -111,22 +111,22 @@ mod sealed {
     impl<G> Sealed for super::Gated<G> {}
 }
 
-/// Something that is held or evicted as one: a small object, or a slice of a large one.
+/// The unit of admission and eviction: a small object, or a slice of a large one.
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct Item {
-    /// Which item it is.
+    /// The item's identity.
     pub id: ItemId,
-    /// The bytes that holding it takes.
+    /// The bytes that the item takes in the cache.
     pub size: u64,
-    /// The bytes that fetching it again moves.
+    /// The bytes transferred to fetch the item again.
     pub transfer: u64,
-    /// Whose price it is fetched at.
+    /// The route whose price applies to fetching the item.
     pub route: RouteId,
 }
 
 impl Item {
-    /// An item that takes as many bytes to fetch as to hold.
+    /// An item whose transfer size equals its stored size.
     pub fn new(id: ItemId, size: u64, route: RouteId) -> Self {
         Self {
             id,
@@ -146,7 +146,7 @@ impl Item {
     }
 }
 
-/// A well-mixed hash that names an item, the same each time it is fetched.
+/// A well-mixed hash that identifies an item, the same each time it is fetched.
 #[derive(Clone, Copy, Debug, Default, Eq, Hash, Ord, PartialEq, PartialOrd)]
 pub struct ItemId(pub u64);
 
@@ -177,20 +177,20 @@ impl MissPrice {
 /// The outcome of a miss.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum Admission {
-    /// The item is held.
+    /// The item is now cached.
     Admitted,
-    /// It is not.
+    /// The item is not cached.
     Refused(Refusal),
 }
 
-/// Why an item is not held.
+/// Why an item was not admitted.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 #[non_exhaustive]
 pub enum Refusal {
-    /// It is larger than the whole budget.
+    /// The item is larger than the whole budget.
     TooLarge,
-    /// Fetching it costs nothing, or pays.
+    /// Fetching the item has a zero or negative price.
     Free,
-    /// The policy would rather keep what it has.
+    /// The policy prefers the items that are already cached.
     NotWorthIt,
 }

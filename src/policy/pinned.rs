@@ -1,6 +1,6 @@
-//! Holds on to items that a policy evicts while they are promised to somebody.
+//! Wraps a policy so that pinned items stay cached even when the policy evicts them.
 //!
-//! Invariant: such an item still counts against the capacity, so others go in its place.
+//! Invariant: such an item still counts against the capacity, so others are evicted instead.
 
 use foldhash::{HashMap, HashSet};
 
@@ -8,9 +8,9 @@ use super::{Admission, Budget, Item, ItemId, MissPrice, Policy, Refusal, RouteId
 
 pub struct Pinned {
     policy: Box<dyn Policy>,
-    /// What the items may take however large the history grows.
+    /// The bytes available to items when the history is at its limit.
     room: u64,
-    /// With their sizes, which should add up to less than `room`.
+    /// The pinned items and their sizes, which should add up to less than `item_capacity`.
     pins: HashMap<ItemId, u64>,
     /// The pinned items that the policy has evicted, and the sum of their sizes.
     overstaying: HashSet<ItemId>,
@@ -28,19 +28,19 @@ impl Pinned {
         }
     }
 
-    /// Replaces the pins. What only a pin was holding is evicted.
+    /// Replaces the set of pins. Evicts items that were cached only because of a removed pin.
     pub fn pin(&mut self, pins: HashMap<ItemId, u64>, evicted: &mut Vec<ItemId>) {
         evicted.extend(self.overstaying.extract_if(|id| !pins.contains_key(id)));
         self.debt = self.overstaying.iter().map(|id| pins[id]).sum();
         self.pins = pins;
     }
 
-    /// Whether the policy would hold an item without its pin.
+    /// Whether the policy would keep an item cached without its pin.
     pub fn wants(&self, id: ItemId) -> bool {
         self.policy.holds(id)
     }
 
-    /// Runs a call that may evict, and finds other victims in place of the pinned.
+    /// Runs a call that may evict, and evicts other items in place of pinned ones.
     fn sparing<T>(
         &mut self,
         evicted: &mut Vec<ItemId>,
@@ -104,7 +104,7 @@ impl Policy for Pinned {
         });
     }
 
-    /// No pin holds against this, which is for when the room has gone.
+    /// Ignores pins, because it is called when the cache has run out of space.
     fn evict_one(&mut self) -> Option<ItemId> {
         let overstayer = self.overstaying.iter().next().copied();
         let victim = overstayer.or_else(|| self.policy.evict_one())?;

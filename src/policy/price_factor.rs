@@ -33,7 +33,7 @@ impl PriceFactor {
         }
     }
 
-    /// Counts a miss and gives its β, which is zero if fetching it is free or pays.
+    /// Counts a miss and returns its β, which is zero if the price is zero or negative.
     pub fn observe(&mut self, item: &Item, prices: &Prices) -> f64 {
         let bytes = item.transfer.max(1) as f64;
         let weight = self.weight(prices.get(item.route), bytes);

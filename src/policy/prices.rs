@@ -2,7 +2,7 @@
 
 use super::{Item, MissPrice, RouteId};
 
-/// The price of each route. One that was never given a price is free.
+/// The price of each route. A route that was never given a price is free.
 #[derive(Clone, Debug, Default)]
 pub struct Prices(Vec<MissPrice>);
 
@@ -25,7 +25,7 @@ impl Prices {
         price.per_byte * item.transfer as f64 + price.per_request
     }
 
-    /// What fetching the item costs for each byte that holding it takes.
+    /// What fetching the item costs, per byte that it takes in the cache.
     pub fn per_stored_byte(&self, item: &Item) -> f64 {
         self.cost(item) / item.size.max(1) as f64
     }

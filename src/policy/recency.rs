@@ -4,7 +4,7 @@ use foldhash::HashMap;
 
 use super::{Item, ItemId};
 
-/// A ring of nodes, linked by index. Node 0 holds no item and joins the two ends.
+/// A circular doubly linked list, linked by index. Node 0 is the sentinel.
 pub struct Recency {
     nodes: Vec<Node>,
     vacant: Vec<u32>,
@@ -44,7 +44,7 @@ impl Recency {
         self.bytes += item.size;
     }
 
-    /// Makes an item the newest, if it is here.
+    /// Makes an item the newest, if it is in the list.
     pub fn touch(&mut self, id: ItemId) -> Option<&Item> {
         let at = *self.index.get(&id)?;
         self.unlink(at);

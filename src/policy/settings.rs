@@ -7,11 +7,11 @@ use std::str::FromStr;
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Settings {
-    /// Which policy.
+    /// The policy to run.
     pub kind: Kind,
     /// The papers' ψ0, for `coa` and `uniform`.
     pub admit_rate: f64,
-    /// The papers' κ: how strongly `coa` favours what is dear.
+    /// The papers' κ: how strongly `coa` favours expensive items.
     pub kappa: f64,
 }
 
@@ -32,11 +32,11 @@ pub enum Kind {
     /// Keeps what has the greatest measured popularity × price.
     #[default]
     CoaLearned,
-    /// The papers' cost-aware rule: admits by chance, in proportion to price.
+    /// The papers' cost-aware rule: admits at random, with probability proportional to price.
     Coa,
     /// Admits everything, and evicts the least recently used.
     Lru,
-    /// Admits by chance, whatever the price.
+    /// Admits at random with a fixed probability, whatever the price.
     Uniform,
     /// Admits on the second request.
     TwoHit,
@@ -51,7 +51,7 @@ impl Kind {
         Self::TwoHit,
     ];
 
-    /// As the config spells it.
+    /// The policy's name in the config.
     pub fn name(self) -> &'static str {
         match self {
             Self::CoaLearned => "coa-learned",
@@ -80,7 +80,7 @@ impl FromStr for Kind {
     }
 }
 
-/// A name that no [`Kind`] has.
+/// The error for a name that matches no [`Kind`].
 #[derive(Debug, thiserror::Error)]
 #[error("the proxy has no policy `{}`; choose one of {}", .0.escape_debug(), Kind::ALL.map(Kind::name).join(", "))]
 pub struct UnknownKind(String);

@@ -1,4 +1,4 @@
-//! Caches that hold only names, to say what another policy or size would have cost.
+//! Ghost caches store only item ids, to estimate what another policy or size would have cost.
 //!
 //! They see the requests for a fixed sample of the items, and are smaller in the same
 //! proportion. One of them mirrors the real cache: compare the others with it, not with the
@@ -15,7 +15,7 @@ pub struct Shadows {
     evicted: Vec<ItemId>,
 }
 
-/// Which items the shadows follow. Copy it out of their lock and ask it first.
+/// Which items the ghost caches track. Keep a copy outside their lock, and check it before locking.
 #[derive(Clone, Copy, Debug)]
 pub struct Sample {
     /// A power of two.
@@ -103,9 +103,9 @@ impl Sample {
     }
 }
 
-/// A shadow is not scaled below this, so that it still holds a fair number of slices.
+/// A ghost cache is not scaled below this, so that it still holds a fair number of slices.
 const LEAST_CAPACITY: u64 = 16 << 20;
-/// Sparser samples would save little more, and miss too many of the dear items.
+/// Sparser samples would save little more, and miss too many of the expensive items.
 const SPARSEST: u64 = 64;
 
 #[cfg(test)]
@@ -144,7 +144,7 @@ mod tests {
         assert_eq!(shadows.take_costs().same, 300.0);
     }
 
-    /// The shadows' costs, and those of whole caches that see every request.
+    /// The ghost caches' costs, and those of full-size caches that see every request.
     fn compare(capacity: u64, size: u64, requests: usize) -> ([f64; 4], [f64; 4]) {
         let prices = [0.0, 1.0, 10.0];
         let mut shadows = Shadows::new(Settings::default(), capacity, 1);

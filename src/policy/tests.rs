@@ -1,4 +1,4 @@
-//! What every policy promises, and the admission rates of the papers' policies.
+//! The guarantees of every policy, and the admission rates of the papers' policies.
 
 use std::collections::HashMap;
 

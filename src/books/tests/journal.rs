@@ -1,4 +1,4 @@
-//! The ledger's files: restarts, damage and old formats.
+//! The ledger's files: restarts, corruption and old formats.
 
 use std::fs;
 use std::path::PathBuf;
@@ -57,7 +57,7 @@ fn a_file_cut_at_any_byte_keeps_every_write_before_the_cut() {
     for cut in writes[0].0..=whole.len() {
         fs::write(&file, &whole[..cut]).unwrap();
         let read = journal.as_ref().unwrap().find(|_| true).unwrap().unwrap();
-        // A line is whole without its line break.
+        // A line is complete even without its line break.
         let (_, expected) = writes.iter().rfind(|(end, _)| *end <= cut + 1).unwrap();
         assert_eq!(read.cost(), *expected, "cut at {cut}");
     }
@@ -147,7 +147,7 @@ fn a_second_process_a_newer_format_and_a_foreign_file_are_refused_untouched() {
     let folder = Folder::new();
     let complaint = || folder.open().err().unwrap().to_string();
     let first = folder.open().unwrap();
-    assert!(complaint().contains("another farthing is using"));
+    assert!(complaint().contains("another farthing process is using"));
     drop(first);
     for (text, expected) in [
         ("{\"version\":2}\n", "ledger format 2"),

@@ -1,4 +1,4 @@
-//! The books as the proxy uses them: tabs, reloads and periods.
+//! Accounting as the proxy uses it: usage meters, reloads and periods.
 
 mod journal;
 

@@ -37,7 +37,7 @@ pub fn describe(name: &str) -> Option<String> {
         })
 }
 
-/// The meaning and the default in the row for `key`.
+/// The description and the default from the table row for `key`.
 fn row(table: &str, key: &str) -> Option<String> {
     let quoted = format!("`{key}`");
     let mut headings = Vec::new();
@@ -57,7 +57,7 @@ fn row(table: &str, key: &str) -> Option<String> {
     None
 }
 
-/// The sections about a top-level table, or with no name, about the top level itself.
+/// The sections about a top-level table, or about the top level itself if `table` is empty.
 fn sections(table: &str) -> impl Iterator<Item = &'static str> {
     let mark = match table {
         "" => "Top level".to_owned(),

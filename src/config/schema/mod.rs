@@ -1,7 +1,7 @@
 //! The JSON Schema of the config file, for editors.
 //!
-//! Invariant: no key is listed by hand. The keys and their shapes are those that the parser asks
-//! for as it reads the manual's examples, and the descriptions are the manual's.
+//! Invariant: no key is listed by hand. The keys and their kinds are those that the parser asks for
+//! as it reads the manual's examples, and the descriptions come from the manual.
 
 mod manual;
 #[cfg(test)]
@@ -15,7 +15,7 @@ use serde_json::{Map, Value, json};
 use super::file;
 use super::table::{Reading, Shape};
 
-/// It checks keys and shapes. What a value means is left to `farthing check`.
+/// The schema checks keys and their types. Validating values is left to `farthing check`.
 pub fn schema() -> Value {
     let mut schema = table("", &keys());
     schema["$schema"] = json!("http://json-schema.org/draft-07/schema#");
@@ -23,13 +23,13 @@ pub fn schema() -> Value {
     schema
 }
 
-/// By dotted name.
+/// Keyed by dotted name.
 type Keys = BTreeMap<String, Shape>;
 
 fn keys() -> Keys {
     let reading = Reading::new(Path::new(""));
     for example in manual::PAGES.into_iter().flat_map(manual::examples) {
-        // A test checks that each loads. One that did not would still have named some keys.
+        // A test checks that every example loads. A failing example would still record some keys.
         let _ = file::read(example, &reading);
     }
     reading.known.take()

@@ -24,7 +24,7 @@ fn published_configs() -> Vec<(PathBuf, String)> {
     configs
 }
 
-/// Without the keys that users choose.
+/// Removes the keys whose names users choose.
 fn fixed(mut keys: Keys) -> Keys {
     let maps = keys.iter().filter(|(_, shape)| **shape == Shape::Map);
     let prefixes: Vec<String> = maps.map(|(name, _)| format!("{name}.")).collect();

@@ -135,7 +135,7 @@ fn a_flood_of_hosts_neither_grows_the_ledger_nor_hides_a_steady_spender() {
     let mut site = Site::new(&["per_gb = 1"]);
     for host in 0..50_000 {
         site.buy(0, &format!("{host}.example"), down(1000));
-        // Each of its purchases is smaller than any in the flood, and it starts late.
+        // Each of its fetches is smaller than any in the flood, and it starts late.
         if host > 5000 && host % 100 == 0 {
             site.buy(0, "steady.example", down(900));
         }

@@ -76,7 +76,7 @@ impl Site {
         self.buy(link, "a.example", down(bytes));
     }
 
-    /// Downloads on the link that routing picks, and says which.
+    /// Downloads on the link that routing picks, and returns that link.
     fn fetch(&mut self, bytes: u64) -> usize {
         let quotes = self.ledger.meters.quotes(&self.links, &self.at());
         let running = quotes

@@ -1,6 +1,6 @@
 //! A simulated month of routing, billed by a second, plain implementation of the 95th percentile.
 //!
-//! `cargo test --lib money::tests::month -- --nocapture` prints the table in docs/tariffs.md.
+//! `cargo test --lib billing::tests::month -- --nocapture` prints the table in docs/tariffs.md.
 
 use std::f64::consts::TAU;
 
@@ -60,13 +60,13 @@ fn compare(title: &str, links: [Link; 2]) {
             let samples = demand.iter().map(|&rate| [first(rate), rate - first(rate)]);
             bill(links, &samples.collect::<Vec<_>>())
         };
-        // The stronger reading of cheapest-first, which fills the other link's commit too.
+        // The stronger form of cheapest-first, which also fills the other link's commit.
         let cheapest = split(&|rate| (rate - links[1].commit()).max(0.0)).min(split(&|_| 0.0));
         let even = split(&|rate| rate / 2.0);
         let routed = bill(links, &route(links, &demand));
         let least = least_possible(links, &demand);
         println!("| {title} | {shape} | {even:.0} | {cheapest:.0} | {routed:.0} | {least:.0} |");
-        // Under steep growth, free samples go on early peaks that turn out not to be peaks.
+        // Under steep growth, free samples are spent on early peaks that later traffic exceeds.
         let slack = if shape == "doubling" { 1.005 } else { 1.0 };
         assert!(routed < cheapest * slack && routed < even, "{shape}");
     }
@@ -110,7 +110,8 @@ fn bill(links: [Link; 2], samples: &[[f64; 2]]) -> f64 {
     links.iter().enumerate().map(cost).sum()
 }
 
-/// The bill of a router that knows the month in advance. The first link is never the dearer.
+/// The bill of a router that knows the month in advance. The first link is never the more
+/// expensive.
 fn least_possible(links: [Link; 2], demand: &[f64]) -> f64 {
     let demand = highest_first(demand.iter().copied());
     match links {

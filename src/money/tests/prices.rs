@@ -62,7 +62,7 @@ fn a_price_per_request_matters_for_small_objects_and_waiting_for_slow_links() {
     let first =
         |quotes: [Quote; 2], bytes| cheapest_first(quotes.into_iter().enumerate(), bytes)[0].0;
     let (store, transit) = (quote("0.01", "0.0000004"), quote("0.09", "0"));
-    // They are level at 5,000 bytes.
+    // The two links cost the same at 5,000 bytes.
     assert_eq!(first([store, transit], 4_999), 1);
     assert_eq!(first([transit, store], 5_001), 1);
 

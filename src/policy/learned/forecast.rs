@@ -1,22 +1,23 @@
-//! Learns how soon items are requested again, from how the traffic has behaved so far.
+//! Learns from past traffic how soon items are requested again.
 //!
-//! Items are grouped by class, pace and age. A group's hazard is the requests it got over the
-//! time that its members spent waiting, with each member weighted by its count. A group with
-//! little evidence leans on a wider one: a pace on its class, and a class on the class below.
+//! Items are grouped by class (request count), gap class (time between requests) and age. A group's
+//! hazard rate is its requests divided by the time that its members spent waiting, with each member
+//! weighted by its count. A group with few observations uses a wider group as its prior: a gap
+//! class uses its class, and a class uses the class below.
 
 use super::trail::Trail;
 
 pub struct Forecast {
-    /// By class, as far as any item has come; then by pace.
+    /// Indexed by class, up to the highest that any item has reached; then by gap class.
     groups: Vec<[Group; Trail::PACES]>,
-    /// The requests seen.
+    /// The clock: the number of requests seen.
     now: u64,
     learned_at: u64,
     memory: f64,
     doubt: f64,
 }
 
-/// The items of one class and pace, by age.
+/// The items of one class and gap class, by age.
 #[derive(Clone, Copy)]
 struct Group {
     evidence: [Evidence; AGES],
@@ -31,7 +32,7 @@ struct Evidence {
 }
 
 impl Forecast {
-    /// The most memory that it takes.
+    /// The model's maximum size in memory.
     pub const BYTES: u64 = (size_of::<Group>() * Trail::PACES * Trail::CLASSES) as u64;
 
     pub fn new() -> Self {
@@ -50,37 +51,37 @@ impl Forecast {
         self.now as u32
     }
 
-    /// The time in which counts and evidence fade to 1/e.
+    /// The time in which counts and observations decay to 1/e.
     pub fn memory(&self) -> f32 {
         self.memory as f32
     }
 
-    /// The hits that holding an item is expected to bring, per unit of time.
+    /// The hits that caching an item is expected to bring, per unit of time.
     pub fn hit_density(&self, trail: Trail) -> f32 {
         let group = &self.groups[trail.class()][trail.pace()];
         trail.count() * group.hit_density[bucket(trail.age(self.now()))]
     }
 
-    /// A hit density to add to every item's. The files of one download come back together or
-    /// not at all, so a group can look surely dead on what is really one observation. This
-    /// keeps a dear item from being given up on that evidence, and leaves the order of items
-    /// of one price as it is.
+    /// A constant to add to every item's hit density. The files of one download are requested again
+    /// together or not at all, so a group's hazard can look certainly zero after what is really one
+    /// observation. The offset stops an expensive item from being evicted on that evidence, and
+    /// does not reorder items with equal prices.
     pub fn doubt(&self) -> f64 {
         self.doubt
     }
 
-    /// Records that items like this one spent `time` waiting, in all.
+    /// Records that items like this one spent a total of `time` waiting for a request.
     pub fn waited(&mut self, trail: Trail, time: f64) {
         self.evidence(trail).waited += time * f64::from(trail.count());
     }
 
-    /// Records a request, made while `held` items are held, and gives the item's next trail.
+    /// Records a request made while `resident` items are cached, and returns the item's new stats.
     pub fn requested(&mut self, before: Option<Trail>, held: usize) -> Trail {
         if let Some(trail) = before {
             self.evidence(trail).requests += 1.0;
         }
         self.now += 1;
-        // Often at first, while each request adds much to what is known.
+        // Retrain often at first, while each request still adds much information.
         if self.now - self.learned_at >= (self.now / 16).clamp(16, 4096) {
             self.learn(held as f64);
         }
@@ -90,7 +91,7 @@ impl Forecast {
         }
     }
 
-    /// A trail for an item that had this many requests before a restart.
+    /// Stats for an item that had this many requests before a restart.
     pub fn restored(&mut self, requests: u32) -> Trail {
         match requests {
             0 | 1 => Trail::first(self.now()),
@@ -98,7 +99,7 @@ impl Forecast {
         }
     }
 
-    /// Makes sure that the trail has a group. A new class starts like the one below.
+    /// Makes sure that a group exists for these stats. A new class starts as the one below it.
     fn track(&mut self, trail: Trail) -> Trail {
         for class in self.groups.len()..=trail.class() {
             let groups = self.groups[class - 1].map(|below| Group::unobserved(below.hit_density));
@@ -113,7 +114,7 @@ impl Forecast {
         &mut self.groups[trail.class()][trail.pace()].evidence[age]
     }
 
-    /// Turns the evidence into hit densities, then lets it fade.
+    /// Turns the observations into hit densities, then decays the observations.
     fn learn(&mut self, held: f64) {
         self.memory = (MEMORY_PER_ITEM * held).max(LEAST_MEMORY);
         let fade = (-((self.now - self.learned_at) as f64) / self.memory).exp();
@@ -154,8 +155,8 @@ impl Group {
         }
     }
 
-    /// Gives each age the best ratio of hits to time held, over every age at which one might
-    /// give the item up (as Beckmann, Chen and Cidon's LHD ranks by hits per time held).
+    /// Gives each age the best ratio of hits to time cached, over every age at which the item might
+    /// be evicted (as Beckmann, Chen and Cidon's LHD ranks by hits per time cached).
     fn learn(&mut self, priors: &[f64], count: f64, delay: f64) {
         // At each age: the chance of a request, and the mean time spent there.
         let mut steps = [(0.0, 0.0); AGES];
@@ -202,8 +203,8 @@ impl std::iter::Sum for Evidence {
     }
 }
 
-/// The hazard of an item requested once in `span`, before there is evidence: of the order of
-/// once more in as long again, and less as it ages.
+/// The prior hazard of an item requested once in `span`: of the order of one more request in the
+/// next `span`, and less as the item ages.
 fn first_guess(span: f64, age: f64) -> f64 {
     0.5 / (span + 6.0 * age)
 }
@@ -214,23 +215,23 @@ fn bucket(age: u32) -> usize {
     (half_octaves as usize).min(AGES - 1)
 }
 
-/// The least age in a bucket.
+/// The lowest age in a bucket.
 fn start(bucket: usize) -> f64 {
     f64::from(f32::from_bits(((bucket as u32) << 22) + OFFSET.to_bits()) - OFFSET)
 }
 
-/// Makes the first buckets four requests wide, so that a census falls in each.
+/// Makes the first buckets four requests wide, so that each spans a `SAMPLE_INTERVAL`.
 const OFFSET: f32 = 8.0;
 const AGES: usize = 58;
-/// Long enough for the least popular item worth holding to be requested several times.
+/// Long enough for the least popular item worth caching to be requested several times.
 const MEMORY_PER_ITEM: f64 = 500.0;
 const LEAST_MEMORY: f64 = 100_000.0;
-/// How many requests a wider group's hazard counts as, and how many the first guess does.
+/// How many requests a wider group's hazard counts as, and how many `prior_hazard` counts as.
 const PRIOR_WEIGHT: f64 = 20.0;
 const GUESS_WEIGHT: f64 = 2.0;
-/// An item given up keeps its room until a search finds it: this long for each item held.
+/// The time until a victim search finds an item that should be evicted, per cached item.
 const EVICTION_DELAY: f64 = 0.2;
-/// As a part of the mean hazard of items requested once.
+/// A fraction of the mean hazard of items requested once.
 const DOUBT: f64 = 0.1;
 
 #[cfg(test)]

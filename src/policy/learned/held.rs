@@ -1,6 +1,6 @@
-//! The items held, in a vector that can be sampled.
+//! The cached items, in a vector that can be sampled.
 //!
-//! Invariant: `positions` gives the place of each entry, and `bytes` the sum of their sizes.
+//! Invariant: `positions` gives the index of each entry, and `bytes` the sum of their sizes.
 
 use foldhash::HashMap;
 
@@ -55,7 +55,7 @@ impl Held {
             .for_each(|entry| entry.trail = trail);
     }
 
-    /// The next few trails in turn, each with the number of items that it stands for.
+    /// The stats of the next few entries, round-robin, each with the number of items it represents.
     pub fn census(&mut self) -> impl Iterator<Item = (Trail, usize)> {
         let parts = self.entries.len().div_ceil(CENSUS);
         self.census_at = if self.census_at + 1 < parts {
@@ -89,5 +89,5 @@ impl Held {
     }
 }
 
-/// The entries counted at a time.
+/// The entries in one sample.
 const CENSUS: usize = 16;

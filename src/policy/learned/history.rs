@@ -1,7 +1,7 @@
-//! The trails of items that are not held.
+//! A set-associative table of access stats for items that are not cached.
 //!
 //! Invariant: the table takes no more than its limit. It grows as it fills; at the limit, a new
-//! trail replaces the least promising of the few that share its set.
+//! entry replaces the entry with the lowest priority in its set.
 
 use super::trail::Trail;
 use crate::policy::ItemId;
@@ -15,7 +15,7 @@ pub struct History {
 
 #[derive(Clone, Copy, Default)]
 struct Set {
-    /// The high half of each item's id, or `VACANT`. Items that share one share a trail.
+    /// The high half of each item's id, or `VACANT`. Items with the same tag share their stats.
     tags: [u32; WAYS],
     trails: [Trail; WAYS],
 }
@@ -50,7 +50,7 @@ impl History {
         (self.sets, self.filled) = (vec![Set::default()], 0);
     }
 
-    /// The next few trails in turn, each with the number of items that it stands for.
+    /// The stats in the next set, round-robin, each with the number of items it represents.
     pub fn census(&mut self) -> impl Iterator<Item = (Trail, usize)> {
         let parts = self.sets.len();
         self.census_at = if self.census_at + 1 < parts {

@@ -1,7 +1,7 @@
-//! `coa-learned`: holds the items of greatest worth, which is the price of a miss per stored
-//! byte times the hits expected per unit of time held.
+//! `coa-learned`: caches the items with the highest score, which is the price of a miss per stored
+//! byte times the hits expected per unit of time cached.
 //!
-//! Invariant: an item is evicted only for one of greater worth, or to keep the budget.
+//! Invariant: an item is evicted only for one with a higher score, or to stay within the budget.
 
 mod forecast;
 mod held;
@@ -28,12 +28,12 @@ pub struct Learned {
     shift: Shift,
     prices: Prices,
     budget: Budget,
-    /// Where the item of least worth was when a miss was last refused.
+    /// The index of the lowest-scoring item found when a miss was last refused.
     weakest: Option<usize>,
     rng: Xoshiro256PlusPlus,
 }
 
-/// Ordered by money, and by hits where that is equal, as it is among free items.
+/// Ordered by money, then by hits, which decides among free items.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 struct Worth {
     money: f64,
@@ -121,7 +121,8 @@ impl Learned {
         }
     }
 
-    /// Learns from a request for an item, known by its trail or new, and gives its next trail.
+    /// Learns from a request for an item, and returns its new stats. `before` is `None` if it is
+    /// new.
     fn observe(&mut self, mut before: Option<Trail>) -> Trail {
         let (now, held) = (self.forecast.now(), self.held.len());
         if before.is_some_and(|trail| self.shift.repeated(trail, &self.forecast, held)) {
@@ -139,7 +140,7 @@ impl Learned {
         self.forecast.requested(before, held)
     }
 
-    /// Forgets all popularity. What is held stays until something proves better.
+    /// Forgets all popularity. Cached items stay until items with higher scores replace them.
     fn start_afresh(&mut self) {
         self.forecast = Forecast::new();
         self.history.clear();
@@ -164,7 +165,7 @@ impl Learned {
         admission
     }
 
-    /// Evicts enough for the newcomer, or nothing.
+    /// Evicts enough to fit the candidate, or evicts nothing.
     fn make_room(&mut self, newcomer: &Entry, evicted: &mut Vec<ItemId>) -> Admission {
         let Some(rest) = self.room().checked_sub(newcomer.item.size) else {
             return Admission::Refused(Refusal::TooLarge);
@@ -173,7 +174,7 @@ impl Learned {
         if worth.money < 0.0 {
             return Admission::Refused(Refusal::Free);
         }
-        // Victims gather at the end, out of reach of the search for the next.
+        // Victims are moved to the end, so that the search for the next victim skips them.
         let (mut kept, mut kept_bytes) = (self.held.len(), self.held.bytes());
         while kept_bytes > rest {
             let (at, least) = self.find_weakest(kept);
@@ -197,8 +198,8 @@ impl Learned {
         Admission::Admitted
     }
 
-    /// The least worth in a sample of the first `among` entries. Most misses are refused, so
-    /// the weakest that a refusal found is kept, and only a few more challenge it.
+    /// The lowest score in a sample of the first `among` entries. Most misses are refused, so the
+    /// item found by the last refusal is reused, and compared with only a few more.
     fn find_weakest(&mut self, among: usize) -> (usize, Worth) {
         let known = self.weakest.take().filter(|&at| at < among);
         let draws = if known.is_some() { 1 } else { DRAWS };
@@ -244,10 +245,10 @@ impl Learned {
     }
 }
 
-/// A newcomer's hits are discounted, so that near ties do not churn the cache.
+/// A candidate's hits are discounted, so that near ties do not churn the cache.
 const NEWCOMER: f32 = 0.9;
-/// A search draws this many runs of neighbouring entries: a run costs one trip to memory.
+/// A search draws this many runs of adjacent entries: a run costs one memory access.
 const DRAWS: usize = 6;
 const RUN: usize = 4;
-/// In requests.
+/// The requests between two samples of waiting time.
 const CENSUS_EVERY: u32 = 4;

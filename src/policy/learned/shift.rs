@@ -1,9 +1,10 @@
-//! Notices when what is popular has changed all at once, so that old counts only mislead.
+//! Detects a sudden change in which items are popular, after which old counts are misleading.
 //!
-//! Traffic is cut into windows, and each counts the regulars that are requested in it: the items
-//! whose counts say that they should be. Two windows in a row with far fewer than usual are a
-//! shift. Windows are measured in repeated requests, so that a scan of new items is not one; and
-//! they must be full of misses, so that a quiet night of health checks is not one either.
+//! Traffic is cut into windows. Each window counts the "regulars" requested in it: items whose
+//! counts are high enough that a request is expected. Two windows in a row with far fewer regulars
+//! than usual are a shift. Windows are measured in repeated requests, so that a scan of new items
+//! is not a shift. They must also have many misses, so that a quiet night of health checks is not a
+//! shift either.
 
 use super::forecast::Forecast;
 use super::trail::Trail;
@@ -11,9 +12,9 @@ use super::trail::Trail;
 #[derive(Default)]
 pub struct Shift {
     window: Window,
-    /// The repeated requests in a window. It never shrinks, or fewer regulars would fit.
+    /// The repeated requests in a window. Never decreases, or fewer regulars would fit.
     length: usize,
-    /// The windows so far, fading as counts do.
+    /// The number of windows so far, decayed like request counts.
     windows: f32,
     /// A moving mean of the regulars in a window.
     usual: f32,

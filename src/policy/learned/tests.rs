@@ -1,4 +1,4 @@
-//! What `coa-learned` promises, each in a small seeded form.
+//! Small seeded tests of each guarantee of `coa-learned`.
 
 use super::*;
 use crate::policy::tests::{item, of, per_byte, priced, request, zipf};
@@ -192,7 +192,7 @@ impl Bench {
         bench
     }
 
-    /// Makes a request, and gives its rank and whether it hit.
+    /// Makes a request, and returns its rank and whether it hit.
     fn step(&mut self) -> (u64, bool) {
         let rank = self.ranks.next().unwrap();
         let item = item(self.first_number + rank, SIZE, rank as u32 % 3);
@@ -205,7 +205,7 @@ impl Bench {
         }
     }
 
-    /// The cost of the next requests, over their cost with the best objects held throughout.
+    /// The cost of the next requests, divided by their cost with the best objects always cached.
     fn cost_over_optimum(&mut self, requests: usize) -> f64 {
         let prices = self.prices;
         let price = |rank: u64| prices[rank as usize % 3];

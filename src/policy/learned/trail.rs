@@ -1,11 +1,11 @@
-//! All that is remembered of one item's requests, in eight bytes.
+//! One item's request statistics, in eight bytes.
 
 #[derive(Clone, Copy, Default)]
 pub struct Trail {
-    /// When it was last requested. The clock wraps, so an item that is left alone for four
-    /// billion requests passes for a young one, for a while.
+    /// When the item was last requested. The clock wraps, so an item that is idle for four billion
+    /// requests looks recently used for a while.
     last: u32,
-    /// Its requests, each fading with age, in sixteenths.
+    /// The item's request count, exponentially decayed, in sixteenths.
     count: u16,
     class: u8,
     /// A moving mean of log2 of the gaps between its requests, in eighths.
@@ -25,7 +25,7 @@ impl Trail {
         }
     }
 
-    /// The trail after another request. A request fades to 1/e in the time `memory`.
+    /// The stats after another request. A request's weight decays to 1/e in `decay_time`.
     pub fn then(self, now: u32, memory: f32) -> Self {
         let gap = self.age(now).max(1) as f32;
         let count = self.count() * (-gap / memory).exp() + 1.0;
@@ -40,14 +40,14 @@ impl Trail {
         }
     }
 
-    /// The trail of an item requested more than once, at a pace that is not known.
+    /// The stats of an item requested more than once, with unknown gaps between the requests.
     pub fn repeated(now: u32, count: f32) -> Self {
         let octave = ((count - 0.5) as u32).max(1).ilog2() as usize;
         Self {
             last: now,
             count: (count * 16.0 + 0.5) as u16,
             class: (octave + 1).min(Self::CLASSES - 1) as u8,
-            // The slowest pace, where it skews no other items' evidence.
+            // The longest gap class, where the item does not skew other items' observations.
             gaps: u8::MAX,
         }
     }
@@ -73,7 +73,7 @@ impl Trail {
         }
     }
 
-    /// How closely its requests have followed each other, in steps of a factor of eight.
+    /// The mean gap between the item's requests, in steps of a factor of eight.
     pub fn pace(self) -> usize {
         usize::from(self.gaps / 24).min(Self::PACES - 1)
     }
