@@ -1,4 +1,4 @@
-//! What `bill`, `explain`, `prefetch` and `purge` ask of a running proxy.
+//! The endpoints behind the `bill`, `explain`, `prefetch` and `purge` commands.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -18,15 +18,15 @@ use crate::store::{Selection, Severity};
 pub struct Purged {
     /// The number of stored responses; each variant is one.
     pub purged: usize,
-    /// In a cluster, whether the other nodes are being told now. If not, they will be once the
-    /// cluster's store is back.
+    /// In a cluster, whether the purge is being sent to the other nodes now. If not, it will be
+    /// sent once Redis is reachable again.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub announced: Option<bool>,
 }
 
 pub fn bill(proxy: &Proxy, query: &Query) -> Result<Statement, Refusal> {
     let top = query.get("top").map(str::parse).transpose();
-    let top = top.map_err(|_| bad("`top` is a number of rows, such as 10"))?;
+    let top = top.map_err(|_| bad("`top` must be a number of rows, such as 10"))?;
     let mut statement =
         proxy
             .books
@@ -67,7 +67,7 @@ pub fn purge(proxy: &Proxy, query: &Query) -> Result<Purged, Refusal> {
     };
     let purged = purged.map_err(|error| {
         Refusal::Failed(format!(
-            "it is purged until a restart, but not from the disk: {error}"
+            "the purge failed on disk, so it lasts only until a restart: {error}"
         ))
     })?;
     let announced = (proxy.peers.cluster.as_ref()).map(|cluster| cluster.database.is_up());
@@ -113,7 +113,7 @@ impl Query {
 
     fn flag(&self, name: &str) -> Result<bool, Refusal> {
         let value = self.get(name).unwrap_or("false").parse();
-        value.map_err(|_| bad(&format!("`{name}` is `true` or `false`")))
+        value.map_err(|_| bad(&format!("`{name}` must be `true` or `false`")))
     }
 
     fn get(&self, wanted: &str) -> Option<&str> {

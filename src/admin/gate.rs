@@ -1,7 +1,7 @@
-//! Who may use the admin port.
+//! Access control for the admin port.
 //!
-//! On loopback it has no token, so the danger there is a web page in the operator's browser: one
-//! that posts to it, or one whose own name has been made to resolve to it.
+//! On loopback the port has no token, so the threat is a web page in the operator's browser: either
+//! a cross-site POST (CSRF), or a page whose host name resolves to the port (DNS rebinding).
 
 use data_encoding::BASE64;
 use http::header::{AUTHORIZATION, ORIGIN};
@@ -29,7 +29,7 @@ pub fn admit(access: &Access, request: &request::Parts) -> Result<(), Refusal> {
     }
 }
 
-/// Browsers name the page behind a write. Other programs name none.
+/// Browsers send `Origin` or `Sec-Fetch-Site` with a write. Other clients send neither.
 fn is_cross_site(headers: &HeaderMap, target: &Target) -> bool {
     let is_foreign = headers.get_all(ORIGIN).iter().any(|origin| {
         let page = origin
@@ -42,7 +42,7 @@ fn is_cross_site(headers: &HeaderMap, target: &Target) -> bool {
     is_foreign || sites.any(|site| site != "same-origin" && site != "none")
 }
 
-/// As a bearer token or, for a browser, as the password of any user.
+/// Accepts the token as a bearer token or, for browsers, as the Basic password of any user.
 fn offers(headers: &HeaderMap, token: &Secret) -> bool {
     let value = headers
         .get(AUTHORIZATION)

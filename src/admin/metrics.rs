@@ -1,7 +1,7 @@
 //! `/metrics`, in Prometheus's text format.
 //!
-//! The figures are counted where they arise, without shared locks, and only read here. No label
-//! takes its value from the network.
+//! Values are counted where they occur, without shared locks, and only read here. No label takes
+//! its value from the network.
 
 use std::collections::BTreeMap;
 
@@ -69,7 +69,7 @@ fn links(page: &mut Page, books: &Snapshot) {
     }
     page.gauge(
         "money_saved",
-        "The bill with no cache, less the real one. It may fall.",
+        "The bill with no cache, minus the actual bill. Can decrease.",
     )
     .value(books.saved);
 }
@@ -89,7 +89,7 @@ fn period(page: &mut Page, statement: &Statement) {
         .value(statement.saved);
     page.gauge(
         "period_forecast",
-        "The bill for this whole period, if traffic goes on as it has.",
+        "The bill for this whole period, if traffic continues at the same rate.",
     )
     .value(statement.forecast.unwrap_or(statement.cost));
     let links = || {
@@ -116,7 +116,7 @@ fn period(page: &mut Page, statement: &Statement) {
 }
 
 fn reasons(page: &mut Page, tally: &Tally) {
-    // These are there from the start, so that a rate over them is 0 and not absent.
+    // These series exist from the start, so that their rate is 0 and not absent.
     let mut hits = BTreeMap::from([
         ("fresh", 0),
         ("stale", 0),
@@ -138,12 +138,12 @@ fn reasons(page: &mut Page, tally: &Tally) {
     let families = [
         (
             "hits_total",
-            "Responses whose body was not fetched for them.",
+            "Responses served without their own upstream fetch of the body.",
             hits,
         ),
         (
             "misses_total",
-            "Responses from an origin, by why the store did not serve or keep them.",
+            "Responses from an origin, by the reason that they were not served from cache or stored.",
             misses,
         ),
         (
@@ -160,7 +160,7 @@ fn reasons(page: &mut Page, tally: &Tally) {
     }
     page.counter(
         "broken_responses_total",
-        "Bodies that broke off because the origin's did.",
+        "Responses truncated because the upstream body was truncated.",
     )
     .value(tally.broken);
 }
@@ -183,7 +183,7 @@ fn responses(page: &mut Page, tally: &Tally) {
     page.family(
         "response_seconds",
         "histogram",
-        "Time from a request to its response's head.",
+        "Time from a request to its response headers.",
     );
     for (cache, responses) in outcomes() {
         let bounds = LATENCY_BOUNDS
@@ -203,14 +203,14 @@ fn responses(page: &mut Page, tally: &Tally) {
 fn store(page: &mut Page, usage: &Usage) {
     page.gauge("store_capacity_bytes", "The memory budget.")
         .value(usage.capacity);
-    page.gauge("store_bytes", "All that is charged to the budget.")
+    page.gauge("store_bytes", "Bytes charged to the memory budget.")
         .value(usage.used);
     page.gauge(
         "store_body_bytes",
-        "The bodies among what is charged to the budget.",
+        "Body bytes charged to the memory budget.",
     )
     .value(usage.bodies);
-    page.gauge("store_objects", "Responses held, whole or in part.")
+    page.gauge("store_objects", "Responses stored, whole or in part.")
         .value(usage.objects);
     page.counter(
         "admissions_total",
@@ -232,11 +232,11 @@ fn store(page: &mut Page, usage: &Usage) {
 fn disk(page: &mut Page, usage: &DiskUsage) {
     page.gauge("disk_capacity_bytes", "The disk budget.")
         .value(usage.capacity);
-    page.gauge("disk_bytes", "All that is charged to the disk budget.")
+    page.gauge("disk_bytes", "Bytes charged to the disk budget.")
         .value(usage.used);
     page.gauge("disk_slices", "Slice files.")
         .value(usage.slices);
-    page.gauge("disk_backlog_bytes", "What is waiting to be written.")
+    page.gauge("disk_backlog_bytes", "Bytes waiting to be written.")
         .value(usage.backlog);
     page.gauge("disk_loaded", "1 once the whole index has been read.")
         .value(u8::from(usage.is_loaded));
@@ -253,12 +253,12 @@ fn disk(page: &mut Page, usage: &DiskUsage) {
 fn names(page: &mut Page, counters: &Counters) {
     page.counter(
         "name_refusals_total",
-        "Answers from mirrors that failed verification.",
+        "Responses from mirrors that failed verification.",
     );
     (counters.refusals()).for_each(|(reason, count)| page.sample(&[("reason", reason)], count));
     page.counter(
         "name_resumptions_total",
-        "Downloads of names that broke off and were taken up again.",
+        "Downloads of signed names that were interrupted and resumed.",
     )
     .value(counters.resumptions());
     page.counter(
@@ -270,13 +270,13 @@ fn names(page: &mut Page, counters: &Counters) {
 
 fn peers(page: &mut Page, proxy: &Proxy) {
     if let Some(cluster) = &proxy.peers.cluster {
-        page.gauge("cluster_nodes", "Live nodes, this one among them.")
+        page.gauge("cluster_nodes", "Live nodes, including this one.")
             .value(cluster.roster().members().len());
-        page.gauge("cluster_store_up", "1 if the cluster's store answers.")
+        page.gauge("cluster_store_up", "1 if the cluster's Redis is up.")
             .value(u8::from(cluster.database.is_up()));
     }
     let mut peers = Peer::all(proxy);
-    // Only those that the config names.
+    // Report only the peers that the config names.
     peers.retain(|peer| !matches!(peer.role, "self" | "node"));
     page.gauge("peer_up", "1 unless a parent, sibling or peer has failed.");
     for peer in &peers {
@@ -298,6 +298,6 @@ fn peers(page: &mut Page, proxy: &Proxy) {
         page.sample(&[name, ("by", "self")], trade.objects_offered);
         page.sample(&[name, ("by", "peer")], trade.objects_advertised);
     }
-    page.gauge("pinned_bytes", "The room that is promised to peers.")
+    page.gauge("pinned_bytes", "Bytes pinned in the cache for peers.")
         .value(sharing.pinned_bytes());
 }

@@ -1,4 +1,4 @@
-//! The admin port: metrics, health, the dashboard, and the API that it and the commands use.
+//! The admin port: metrics, health check, dashboard, and the API that the dashboard and CLI use.
 
 mod api;
 mod dashboard;
@@ -23,10 +23,10 @@ use self::refusal::Refusal;
 use self::status::Status;
 use crate::proxy::Proxy;
 
-/// What a request to the admin port is answered from, and who sent it.
+/// The state needed to answer an admin request, and the sender's address.
 pub struct Setting {
     pub proxy: Arc<Proxy>,
-    /// How many the node has open.
+    /// The number of open client connections.
     pub connections: usize,
     pub operator: IpAddr,
 }
@@ -54,7 +54,7 @@ pub async fn handle(setting: Setting, request: Request<Incoming>) -> Response<Fu
 
 fn route(setting: &Setting, request: &request::Parts) -> Result<Page, Refusal> {
     let (proxy, path) = (&setting.proxy, request.uri.path());
-    // A load balancer's probe has no token, may send any Host, and learns nothing.
+    // A load balancer's probe has no token and may send any Host. `/healthz` reveals nothing.
     if path != "/healthz" {
         gate::admit(&proxy.config.access, request)?;
     }
@@ -86,7 +86,7 @@ fn route(setting: &Setting, request: &request::Parts) -> Result<Page, Refusal> {
         "/api/purge" => Page::json(&api::purge(proxy, &query)?),
         "/api/status" => Page::json(&Status::of(proxy)),
         _ => Err(Refusal::NotFound(format!(
-            "there is no {path} here; /api lists what there is"
+            "{path} was not found; /api lists the endpoints"
         ))),
     }
 }

@@ -1,4 +1,4 @@
-//! The other farthings, for `/api/status` and the metrics. The field names are a promise to users.
+//! The other nodes, for `/api/status` and the metrics. The field names are a stable API.
 
 use serde::Serialize;
 
@@ -9,12 +9,12 @@ use crate::proxy::Proxy;
 
 #[derive(Serialize)]
 pub struct Peer {
-    /// Its address, unless the config names it.
+    /// The name from the config, or else the address.
     pub name: String,
     /// `self`, `node`, `parent`, `sibling` or `peer`.
     pub role: &'static str,
     pub up: bool,
-    /// Of a node of the cluster.
+    /// Set only for a cluster node.
     capacity_bytes: Option<u64>,
     pub sharing: Option<Trade>,
 }
@@ -27,7 +27,7 @@ pub struct Trade {
     pub bytes_taken: u64,
     requests_given: u64,
     requests_taken: u64,
-    /// The part of what could be offered that the balance allows.
+    /// The fraction of the shareable objects that the traffic balance allows to be offered.
     share: f64,
 }
 

@@ -1,4 +1,4 @@
-//! Why the admin port turns a request down.
+//! The admin port's error responses.
 
 use std::fmt::Display;
 
@@ -9,9 +9,9 @@ use http::{HeaderValue, Method, Response, StatusCode};
 pub enum Refusal {
     #[error("the admin port needs the token in `access.admin_token`")]
     NoToken,
-    #[error("the admin port does not answer to this host name; add it to `access.admin_hosts`")]
+    #[error("the admin port does not accept this host name; add it to `access.admin_hosts`")]
     UnknownHost,
-    #[error("a page on another site may not change anything here")]
+    #[error("cross-site requests may not make changes")]
     CrossSite,
     #[error("use {0} for this")]
     Method(Method),

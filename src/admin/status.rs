@@ -1,4 +1,4 @@
-//! `/api/status`: how the proxy stands now. The field names are a promise to users.
+//! `/api/status`: the proxy's current state. The field names are a stable API.
 
 use std::net::SocketAddr;
 
@@ -33,7 +33,7 @@ struct Space {
 struct Link {
     #[serde(flatten)]
     state: LinkState,
-    /// For a whole period, as is the cap. The bill says what is left.
+    /// The allowance and the cap are for a whole period. The bill reports what is left.
     allowance_bytes: Option<u64>,
     cap_bytes: Option<u64>,
 }

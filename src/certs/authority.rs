@@ -1,4 +1,4 @@
-//! A local certificate authority, kept in a folder.
+//! A local certificate authority (CA), stored in a folder.
 //!
 //! Invariant: the authority's files are never overwritten, and a key is never readable by
 //! anyone but its owner, even for a moment.
@@ -26,19 +26,19 @@ use crate::config::{CertificateFiles, HostPattern, Hosts};
 
 pub struct Authority {
     pub files: CertificateFiles,
-    /// Whether this call made it.
+    /// Whether `open` has just created the CA.
     pub is_new: bool,
     folder: PathBuf,
     root: CertificateDer<'static>,
     issuer: Issuer<'static, KeyPair>,
 }
 
-/// A name, a wildcard or an IP address, as a certificate spells it.
+/// A host name, wildcard or IP address, in the form used in a certificate.
 #[derive(Clone, Debug, PartialEq, serde::Serialize)]
 pub struct ServerHost(Arc<str>);
 
 impl Authority {
-    /// Opens the authority in `folder`, and makes one if there is no trace of it.
+    /// Opens the CA in `folder`, or creates one if neither of its files exists.
     pub fn open(folder: &Path) -> Result<Self, CertError> {
         let files = files(folder, AUTHORITY);
         let is_new = existing(&files).is_none();
@@ -60,7 +60,7 @@ impl Authority {
         })
     }
 
-    /// Opens the authority in `folder`, which must have been made before.
+    /// Opens the CA in `folder`, which must already exist.
     pub fn existing(folder: &Path) -> Result<Self, CertError> {
         match existing(&files(folder, AUTHORITY)) {
             Some(_) => Self::open(folder),
@@ -68,7 +68,7 @@ impl Authority {
         }
     }
 
-    /// A certificate for `host`, with a key that is never written down.
+    /// Issues a certificate for `host`. Its key is never written to disk.
     pub fn mint(&self, host: &str, days: u16) -> Result<CertifiedKey, CertError> {
         let (certificate, key) = self.sign(vec![host.to_owned()], host, days)?;
         let key = PrivatePkcs8KeyDer::from(key.serialize_der());

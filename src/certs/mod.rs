@@ -23,7 +23,7 @@ pub enum CertError {
     NotPem { path: PathBuf, wanted: &'static str },
     #[error("{path} cannot be used: {cause}")]
     Unusable { path: PathBuf, cause: rustls::Error },
-    #[error("{} is not the key of {}; name the pair that was made together", .0.key.display(), .0.certificate.display())]
+    #[error("{} is not the key of {}; use a matching certificate and key", .0.key.display(), .0.certificate.display())]
     Mismatch(CertificateFiles),
     #[error("there is no CA in {0}; make one with `farthing cert --dir {0}`")]
     NoAuthority(PathBuf),
@@ -31,13 +31,15 @@ pub enum CertError {
     Exists(PathBuf),
     #[error("`{0}` is the name of the CA's own files; put another host first")]
     Reserved(String),
-    #[error("clients would refuse what {path} signs ({cause}); make a new CA in another folder")]
+    #[error(
+        "clients would reject certificates from {path} ({cause}); make a new CA in another folder"
+    )]
     BadAuthority { path: PathBuf, cause: String },
     #[error("cannot make a certificate: {0}")]
     Issue(#[from] rcgen::Error),
 }
 
-/// A certificate chain with the key that belongs to it.
+/// Loads a certificate chain and its key, and checks that they match.
 pub fn identity(files: &CertificateFiles) -> Result<CertifiedKey, CertError> {
     let chain = certificates(&files.certificate)?;
     let key = PrivateKeyDer::from_pem_file(&files.key)
@@ -51,7 +53,7 @@ pub fn identity(files: &CertificateFiles) -> Result<CertifiedKey, CertError> {
     }
 }
 
-/// The certificates in a file, each fit to be trusted as a root.
+/// Loads the certificates in a file, and checks that each is usable as a trusted root.
 pub fn roots(path: &Path) -> Result<Vec<CertificateDer<'static>>, CertError> {
     let roots = certificates(path)?;
     for root in &roots {
@@ -60,7 +62,7 @@ pub fn roots(path: &Path) -> Result<Vec<CertificateDer<'static>>, CertError> {
     Ok(roots)
 }
 
-/// Never empty.
+/// Loads the certificates in a file. A file with none is an error.
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, CertError> {
     CertificateDer::pem_file_iter(path)
         .and_then(Iterator::collect)

@@ -1,7 +1,7 @@
-//! One HTTP connection upstream, which serves one exchange at a time.
+//! An upstream HTTP connection, which carries one request at a time.
 //!
-//! That holds for HTTP/2 too. Each byte on the socket then belongs to one exchange, and a slow
-//! reader holds up nobody else.
+//! HTTP/2 is not multiplexed either. Each byte on the socket can then be charged to one request,
+//! and a slow reader does not block other requests.
 //!
 //! Invariant: dropping a `Connection` closes its socket, whatever the other side is doing.
 
@@ -34,9 +34,9 @@ pub struct Connection {
     sender: Sender,
     pub audience: Audience,
     meter: Meter,
-    /// Takes what crosses between exchanges, so that an exchange's tab closes when it ends.
+    /// Charged for bytes between requests, so that a request's own usage meter closes when it ends.
     idle_tab: Tab,
-    /// What drives it. Dropping the set aborts them.
+    /// The tasks that drive the connection. Dropping the set aborts them.
     tasks: Arc<Mutex<JoinSet<()>>>,
 }
 
@@ -88,7 +88,7 @@ impl Connection {
         })
     }
 
-    /// Charges a request, and the bytes from now on, to `tab`.
+    /// Charges one request, and all bytes from now on, to `usage`.
     pub fn serve(&self, tab: &Tab) {
         tab.request();
         self.meter.charge_to(tab.clone());
@@ -98,7 +98,8 @@ impl Connection {
         self.meter.charge_to(self.idle_tab.clone());
     }
 
-    /// Sends the request, to a forwarding `parent` if there is one, and awaits the response's head.
+    /// Sends the request, to a forwarding `parent` if there is one, and waits for the response
+    /// headers.
     pub async fn exchange(
         &mut self,
         outgoing: &mut Outgoing,
@@ -135,7 +136,9 @@ impl Connection {
         if response.status() == StatusCode::SWITCHING_PROTOCOLS
             && outgoing.target.purpose != Purpose::Upgrade
         {
-            return Err(Fault::Malformed("it switches protocols unasked".into()));
+            return Err(Fault::Malformed(
+                "status 101 without an Upgrade request".into(),
+            ));
         }
         if let Sender::Http1(_, framing) = &self.sender
             && !response.body().is_end_stream()
@@ -146,7 +149,7 @@ impl Connection {
         Ok((response, progress))
     }
 
-    /// Whether it would take a request now.
+    /// Whether the connection can take a request now.
     pub fn is_ready(&self) -> bool {
         match &self.sender {
             Sender::Http1(sender, _) => sender.is_ready(),
@@ -154,12 +157,12 @@ impl Connection {
         }
     }
 
-    /// Whether the last response is known to have arrived whole, though it may not have been read.
+    /// Whether the last response is known to have fully arrived, even if it has not been read.
     pub fn has_drained(&self) -> bool {
         matches!(&self.sender, Sender::Http1(sender, _) if sender.is_ready())
     }
 
-    /// Waits until it would take a request, and says whether that came within `limit`.
+    /// Waits up to `limit` for the connection to be ready for a request. Returns whether it is.
     pub async fn becomes_ready(&mut self, limit: Duration) -> bool {
         match &mut self.sender {
             Sender::Http1(sender, _) => matches!(timeout(limit, sender.ready()).await, Ok(Ok(()))),
@@ -167,7 +170,7 @@ impl Connection {
         }
     }
 
-    /// Leaves the socket to whoever takes the upgrade.
+    /// Detaches the connection's tasks, so that the socket stays open for a protocol upgrade.
     pub fn hand_over(self) {
         self.tasks.lock().detach_all();
     }
@@ -198,7 +201,8 @@ fn explain(error: hyper::Error) -> Fault {
     }
 }
 
-/// Adds to a connection's tasks. Those tasks hold it, so it must not keep them alive.
+/// Spawns into a connection's task set. The reference is weak because those tasks own a `Spawner`,
+/// and a cycle would keep them alive.
 #[derive(Clone)]
 struct Spawner(Weak<Mutex<JoinSet<()>>>);
 
@@ -207,15 +211,15 @@ impl<F: Future + Send + 'static> Executor<F> for Spawner {
         if let Some(tasks) = self.0.upgrade() {
             let mut tasks = tasks.lock();
             while tasks.try_join_next().is_some() {}
-            // A failure reaches the exchange through its response or its body.
+            // A task's error is reported through the response or its body, so it is dropped here.
             tasks.spawn(task.map(drop));
         }
     }
 }
 
-/// What a stalled HTTP/2 download holds in memory, and what one moves in a round trip.
+/// Bounds both the memory of a stalled HTTP/2 download and the bytes transferred per round trip.
 const HTTP2_WINDOW: u32 = 1024 * 1024;
-/// The least that hyper accepts.
+/// The smallest buffer that hyper accepts.
 const SMALLEST_BUFFER: usize = 8 * 1024;
-/// hyper clears room for this many at each response, so more would slow every fetch.
+/// hyper initialises this many header slots for each response, so more would slow every fetch.
 const FIELDS: usize = 256;

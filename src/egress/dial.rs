@@ -1,7 +1,7 @@
-//! Makes a byte stream to a target over a link: DNS, the guard, TCP, the parent, TLS.
+//! Connects to a target over a link: DNS, the address guard, TCP, the parent proxy, then TLS.
 //!
-//! Invariant: every socket to the outside is opened here, to an address that the guard passed,
-//! and is metered from its first byte.
+//! Invariant: every outbound socket is opened here, to an address that the guard allowed, and is
+//! metered from its first byte.
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
@@ -24,7 +24,8 @@ pub struct Dialer {
     tls: Tls,
     admin: SocketAddr,
     timeout: Duration,
-    /// With one link, a download does better to wait out a silence than to give up early.
+    /// Whether there are several links. With only one, a download should wait through an outage
+    /// instead of failing early.
     can_fail_over: bool,
 }
 
@@ -148,13 +149,13 @@ impl Dialer {
         {
             return Err(refusal);
         }
-        // If the addresses left are dead, the one that was refused is the likelier cause.
+        // If the allowed addresses all fail, the forbidden one is the more likely cause to report.
         let outcome = socket::connect(link, &allowed, deadline).await;
         let (socket, address) = outcome.map_err(|fault| refusal.unwrap_or(fault))?;
         Ok((socket, Audience::of(address.ip(), clearance)))
     }
 
-    /// A parent resolves names itself, so only a host that spells its address can be guarded.
+    /// A parent resolves names itself, so only an IP literal or `localhost` can be checked here.
     fn guard_name(&self, target: &Target) -> Result<Audience, Fault> {
         let endpoint = &target.endpoint;
         let localhost = endpoint
@@ -173,7 +174,7 @@ impl Dialer {
     }
 }
 
-/// The parent that is sent this target's requests themselves, rather than asked for a tunnel.
+/// The link's parent, if this target's requests are forwarded to it instead of tunnelled.
 pub fn forwarding_parent<'a>(link: &'a Link, target: &Target) -> Option<&'a Parent> {
     link.parent.as_ref().filter(|parent| {
         parent.protocol == ParentProtocol::Http

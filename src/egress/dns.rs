@@ -1,7 +1,7 @@
-//! Resolves host names with the system's resolver, and remembers the answers briefly.
+//! Resolves host names with the system resolver, and caches the results briefly.
 //!
-//! Invariant: the names remembered and the lookups running are both bounded, and callers that
-//! want one name at one time share a lookup.
+//! Invariant: the cache and the number of running lookups are both bounded, and concurrent callers
+//! that want the same name share one lookup.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, ToSocketAddrs};
 use std::sync::Arc;
@@ -16,7 +16,7 @@ use super::target::Endpoint;
 
 pub struct Resolver {
     answers: Cache<String, Arc<OnceCell<Answer>>>,
-    /// A lookup holds a thread, and cannot be cancelled.
+    /// Limits concurrent lookups: each blocks a thread and cannot be cancelled.
     threads: Arc<Semaphore>,
 }
 
@@ -75,7 +75,7 @@ impl Resolver {
 }
 
 const NAMES: u64 = 4096;
-/// The system's resolver does not tell a record's own lifetime.
+/// Fixed, because the system resolver does not report a record's TTL.
 const LIFETIME: Duration = Duration::from_secs(15);
 const LOOKUPS: usize = 64;
 const ADDRESSES: usize = 32;

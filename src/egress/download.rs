@@ -1,7 +1,7 @@
-//! A response's body on its way from upstream.
+//! The body of an upstream response.
 //!
-//! Invariant: the connection goes back to its pool only when both bodies have ended. Otherwise it
-//! is closed, so nothing more is bought for a reader who has left.
+//! Invariant: the connection returns to its pool only when the request and response bodies have
+//! both ended. Otherwise it is closed, so nothing more is fetched once the reader is gone.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -24,7 +24,7 @@ pub struct Download {
     body: Incoming,
     /// `None` once the body has ended or failed.
     lease: Option<Box<Lease>>,
-    /// Made at the first wait, which a small body never has.
+    /// The stall timer. Created at the first wait, so a small body never allocates one.
     timer: Option<Pin<Box<Sleep>>>,
     waiting: bool,
     counter: Option<Arc<AtomicU64>>,
@@ -35,7 +35,7 @@ pub struct Lease {
     pub connection: Connection,
     pub target: Target,
     pub link: Arc<str>,
-    /// Where it goes afterwards, if another exchange may have it.
+    /// The pool to return the connection to, or `None` if it must not be reused.
     pub pool: Option<Arc<Pool>>,
     pub upload: Progress,
     pub stall: Duration,
@@ -61,7 +61,7 @@ impl Download {
         self.counter = Some(counter);
     }
 
-    /// Gives up after a shorter silence than `timeouts.stall`.
+    /// Lowers this download's stall timeout, which starts as `timeouts.stall`.
     pub fn wait_at_most(&mut self, stall: Duration) {
         if let Some(lease) = &mut self.lease {
             lease.stall = lease.stall.min(stall);

@@ -1,4 +1,4 @@
-//! What can go wrong upstream, in words for a person and in codes for a client.
+//! Upstream errors, with their messages, HTTP statuses and `Proxy-Status` codes.
 
 use std::error::Error;
 use std::fmt;
@@ -41,7 +41,7 @@ impl EgressError {
         let Self::Links { failures, .. } = self else {
             return (StatusCode::BAD_REQUEST, "http_request_error");
         };
-        // A link that was tried says more than one that was stopped.
+        // Prefer the error of a link that was tried to that of a stopped link.
         let mut faults = failures.iter().map(|failure| &failure.fault);
         let tried = faults.rfind(|fault| !matches!(fault, Fault::Stopped(_)));
         tried.map_or(UNAVAILABLE, Fault::codes)
@@ -65,7 +65,7 @@ impl fmt::Display for Failure {
     }
 }
 
-/// What went wrong on one link.
+/// Why an attempt on one link failed.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Fault {
     #[error("traffic is stopped: {0}")]
@@ -89,12 +89,12 @@ pub enum Fault {
     },
     #[error("{0} did not finish within `timeouts.connect`")]
     ConnectTimeout(String),
-    #[error("the parent {parent} is out of reach: {fault}")]
+    #[error("the parent {parent} is unreachable: {fault}")]
     ParentDown {
         parent: Authority,
         fault: Box<Fault>,
     },
-    #[error("the parent wants other credentials; set its user and password in `parent`")]
+    #[error("the parent requires valid credentials; set its user and password in `parent`")]
     ParentCredentials,
     #[error("the parent does not answer in {0}; check the scheme of `parent`")]
     ParentProtocol(&'static str),
@@ -105,10 +105,10 @@ pub enum Fault {
     #[error("the parent could not connect ({0})")]
     ParentReply(&'static str),
     #[error(
-        "its certificate is signed by no trusted authority; to trust a private one, add it to `tls.extra_roots`"
+        "the server's certificate is not signed by a trusted CA; to trust a private CA, add it to `tls.extra_roots`"
     )]
     UnknownIssuer,
-    #[error("its certificate is not valid ({0})")]
+    #[error("the server's certificate is not valid ({0})")]
     Certificate(String),
     #[error("the TLS handshake failed ({0})")]
     Tls(String),
@@ -116,23 +116,23 @@ pub enum Fault {
     Closed(String),
     #[error("the response is not valid HTTP ({0})")]
     Malformed(String),
-    #[error("the response's head is larger than `limits.head_size`, or has too many fields")]
+    #[error("the response headers are larger than `limits.head_size`, or there are too many")]
     HeadTooLarge,
     #[error("no response came within {0:?} (`timeouts.response`)")]
     ResponseTimeout(Duration),
-    #[error("the client's upload broke off")]
+    #[error("the client's upload was interrupted")]
     ClientCut,
     #[error("the client sent none of its upload for {0:?} (`timeouts.stall`)")]
     ClientStalled(Duration),
-    #[error("it took none of the upload for {0:?} (`timeouts.stall`)")]
+    #[error("the server read none of the upload for {0:?} (`timeouts.stall`)")]
     UploadStalled(Duration),
-    #[error("it sent none of the body for {0:?} (`timeouts.stall`)")]
+    #[error("the server sent none of the body for {0:?} (`timeouts.stall`)")]
     DownloadStalled(Duration),
-    #[error("the body broke off ({0})")]
+    #[error("the response body was truncated ({0})")]
     DownloadCut(String),
 }
 
-/// What a fault says about the link that it happened on.
+/// Whether an error is the link's fault.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Blame {
     /// The link can reach no host.

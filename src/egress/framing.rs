@@ -1,7 +1,7 @@
-//! Refuses HTTP/1 responses whose end two readers could find in two places (RFC 9112 §6.3).
+//! Rejects HTTP/1 responses whose body length is ambiguous (RFC 9112 §6.3).
 //!
-//! hyper refuses conflicting lengths, but silently drops a `Content-Length` that stands beside a
-//! `Transfer-Encoding`. So the head is watched for one on its way in.
+//! hyper rejects conflicting lengths, but silently drops `Content-Length` when `Transfer-Encoding`
+//! is also present. So the raw headers are scanned for it as they are read.
 
 use std::io;
 use std::pin::Pin;
@@ -16,7 +16,8 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use super::dial::Stream;
 use super::error::Fault;
 
-/// Shared by a connection's stream, which feeds it, and its sender, which asks it.
+/// Shared by a connection's stream, which feeds the scanner, and its sender, which reads the
+/// result.
 #[derive(Clone, Default)]
 pub struct Framing(Arc<Mutex<HeadScan>>);
 
@@ -31,7 +32,7 @@ impl Framing {
         *self.0.lock() = HeadScan::default();
     }
 
-    /// Checks the head of a response that has a body of `length` bytes, if that is known.
+    /// Checks the headers of a response that has a body. `length` is the body's length, if known.
     pub fn check(&self, headers: &mut HeaderMap, length: Option<u64>) -> Result<(), Fault> {
         let malformed = |why: &str| Err(Fault::Malformed(why.into()));
         if let Some(length) = length {
@@ -51,7 +52,7 @@ impl Framing {
         }
         let values = headers.get_all(TRANSFER_ENCODING).iter();
         let mut codings = values.flat_map(|value| value.as_bytes().split(|&byte| byte == b','));
-        // A lone coding that nobody knows is read until the connection closes, as the RFC says.
+        // A single unknown coding is read until the connection closes, as the RFC says.
         let compressed = codings.next().is_some_and(|coding| {
             COMPRESSIONS
                 .iter()
@@ -64,7 +65,7 @@ impl Framing {
     }
 }
 
-/// Finds `Content-Length` in the final head of a response, however its bytes are cut up.
+/// Finds `Content-Length` in the final (non-1xx) response headers, however the reads are split.
 #[derive(Default)]
 struct HeadScan {
     place: Place,
@@ -121,7 +122,7 @@ impl HeadScan {
     }
 }
 
-/// A stream whose reads are shown to a `Framing`.
+/// A stream that feeds the bytes it reads to a `FramingCheck`.
 pub struct Watched {
     stream: Stream,
     framing: Framing,

@@ -5,10 +5,10 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
-/// Says whether `address` may be dialled with this clearance.
+/// Checks whether `address` may be dialled with this scope.
 ///
-/// `is_local` tells whether an address is one of this machine's. It is asked only when the admin
-/// port listens on all of them.
+/// `is_local` tells whether an address belongs to this machine. It is called only when the admin
+/// port listens on all addresses.
 pub fn check(
     clearance: Clearance,
     address: SocketAddr,
@@ -29,7 +29,7 @@ pub fn check(
     }
 }
 
-/// How far into the local network a connection may reach. Each includes those before it.
+/// Which addresses a connection may reach. Each scope includes the ones before it.
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
 pub enum Clearance {
     Public,
@@ -43,7 +43,8 @@ pub enum Clearance {
 
 impl Clearance {
     pub fn of(client: IpAddr) -> Self {
-        // Only a mapped address is an IPv4 client. Anyone may send from one that embeds another.
+        // Only an IPv4-mapped address counts as an IPv4 client. Anyone can send from an IPv6
+        // address that merely embeds an IPv4 one.
         let restriction = match client.to_canonical() {
             IpAddr::V4(ip) => restriction_v4(ip),
             IpAddr::V6(ip) => restriction_v6(ip),
@@ -63,12 +64,12 @@ pub struct Audience(Clearance);
 impl Audience {
     pub const EVERYONE: Self = Self(Clearance::Public);
 
-    /// For what was fetched for `client` from no one knows where.
+    /// For a response that was fetched for `client` from an unknown address.
     pub fn like(client: IpAddr) -> Self {
         Self(Clearance::of(client))
     }
 
-    /// For what comes from `ip`, which was dialled with `clearance`.
+    /// For a response from `ip`, which was dialled with `scope`.
     pub(super) fn of(ip: IpAddr, clearance: Clearance) -> Self {
         match restriction(ip.to_canonical()) {
             Some(restriction) if clearance <= Clearance::Loopback => Self(restriction.needs()),
@@ -76,7 +77,7 @@ impl Audience {
         }
     }
 
-    /// As it is stored on disk.
+    /// The on-disk encoding.
     pub fn to_byte(self) -> u8 {
         match self.0 {
             Clearance::Public => 0,
@@ -90,7 +91,7 @@ impl Audience {
         clearances.get(usize::from(byte)).copied().map(Self)
     }
 
-    /// Those who are in both.
+    /// The clients that are in both sets.
     pub fn within(self, other: Self) -> Self {
         Self(self.0.max(other.0))
     }
@@ -111,7 +112,7 @@ pub enum Forbidden {
     LinkLocal,
     #[error("a cloud metadata address, which only a configured `upstream` may name")]
     Metadata,
-    #[error("not the address of one host")]
+    #[error("not a unicast address")]
     NotUnicast,
     #[error("this proxy's admin port, which is never reached through the proxy")]
     Admin,
@@ -141,7 +142,8 @@ fn restriction_v4(ip: Ipv4Addr) -> Option<Forbidden> {
         [169, 254, 169, 254] | [100, 100, 100, 200] | [168, 63, 129, 16] | [192, 0, 0, 192] => {
             Some(Forbidden::Metadata)
         }
-        // Their other services, and Tencent's and Scaleway's, which ad hoc mode must not reach.
+        // Other cloud services, including Tencent's and Scaleway's. Ad hoc mode must not reach
+        // them.
         [169, 254, 0 | 169 | 170 | 255, _] | [169, 254, 42, 42] => Some(Forbidden::Metadata),
         [0 | 224..=255, ..] => Some(Forbidden::NotUnicast),
         [127, ..] => Some(Forbidden::Loopback),

@@ -1,7 +1,7 @@
-//! What is known of whether a link works, and how fast.
+//! Tracks each link's failures and latency.
 //!
-//! Invariant: a link is down only on evidence against the link itself. A host that no link
-//! reaches says nothing about any of them.
+//! Invariant: a link is marked down only on evidence that the link itself is at fault. A host that
+//! no link can reach does not count against any link.
 
 use std::collections::HashMap;
 use std::fmt;
@@ -13,20 +13,20 @@ use super::error::{Blame, Fault};
 use super::target::Endpoint;
 use crate::money::Stopped;
 
-/// Whether a link works, as far as one host is concerned.
+/// Whether a link works for a given host.
 #[derive(Clone, Debug)]
 pub enum Health {
     Up,
-    /// It failed for this host.
+    /// The link failed for this host.
     Unreachable(Fault),
-    /// It fails for every host.
+    /// The link fails for every host.
     Down(Fault),
-    /// Its tariff allows no more traffic.
+    /// The link's tariff allows no more traffic.
     Stopped(Stopped),
 }
 
 impl Health {
-    /// Links are tried in this order, and by price within it.
+    /// Links are tried in order of rank, then of price.
     pub(super) fn rank(&self) -> u8 {
         match self {
             Self::Up => 0,
@@ -53,7 +53,8 @@ impl fmt::Display for Health {
 pub struct Record {
     down: Option<Mark>,
     unreachable: HashMap<Endpoint, Mark>,
-    /// Hosts that it failed for and another link reached, since it last worked.
+    /// Hosts that this link failed to reach but another link reached, since this link's last
+    /// success.
     strikes: Vec<Endpoint>,
     latency: Option<(Duration, Instant)>,
 }
@@ -80,7 +81,7 @@ impl Record {
         fault(mark).map_or(Health::Up, Health::Unreachable)
     }
 
-    /// The hosts that it is failing for.
+    /// The hosts that this link currently fails to reach.
     pub fn unreachable(&self, now: Instant) -> impl Iterator<Item = &Endpoint> {
         let marks = self.unreachable.iter();
         marks.filter_map(move |(endpoint, mark)| mark.holds(now).then_some(endpoint))
@@ -105,7 +106,7 @@ impl Record {
             Blame::Link => self.down = Some(Mark { fault, retest }),
             Blame::Path => {
                 if self.unreachable.len() >= HOSTS {
-                    // Forgetting costs each host one more failed attempt, no more.
+                    // Clearing the map costs only one more failed attempt for each host.
                     self.unreachable.clear();
                 }
                 self.unreachable
@@ -132,7 +133,7 @@ impl Record {
         }
     }
 
-    /// If a retest is due, makes it the caller's for `limit` and returns the fault to rule out.
+    /// If a retest is due, reserves it for the caller for `limit` and returns the last error.
     pub fn claim_retest(
         &mut self,
         endpoint: &Endpoint,
@@ -147,7 +148,8 @@ impl Record {
         })
     }
 
-    /// The usual wait for a response's head. It lapses, so that a slow link is tried again.
+    /// The moving average of the time to response headers. The value expires, so that a slow link
+    /// is tried again.
     pub fn latency(&self, now: Instant) -> Option<Duration> {
         let (mean, measured) = self.latency?;
         (now < measured + LATENCY_MEMORY).then_some(mean)
@@ -162,11 +164,11 @@ impl Record {
 
 /// How long after a failure a link is next tested.
 const RETEST: Duration = Duration::from_secs(1);
-/// How long a failure counts if nothing tests the link again.
+/// A failure expires after this long if the link is not retested.
 const MEMORY: Duration = Duration::from_secs(600);
 const STRIKES: usize = 3;
 const HOSTS: usize = 1024;
-/// A longer wait is a long poll or a busy origin, not the link.
+/// A longer wait is caused by a long poll or a busy origin, not by the link.
 const LONGEST_SAMPLE: Duration = Duration::from_secs(2);
 const LATENCY_MEMORY: Duration = Duration::from_secs(60);
 

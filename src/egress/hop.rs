@@ -1,4 +1,4 @@
-//! Sends a request to another farthing's proxy port.
+//! Sends a request to another node's proxy port.
 
 use std::net::IpAddr;
 
@@ -13,8 +13,8 @@ use super::{Egress, Fetched, Upload};
 use crate::config::Remote;
 
 impl Egress {
-    /// Sends a request, whose URI is absolute, as to a forward proxy. No other link is tried, and
-    /// a failure says nothing about the link's health.
+    /// Sends a request with an absolute URI, as to a forward proxy. No other link is tried, and a
+    /// failure does not affect the link's health.
     pub async fn hop(
         &self,
         remote: &Remote,

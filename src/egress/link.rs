@@ -1,4 +1,4 @@
-//! One way out: fetches and tunnels on it, and its record of how they went.
+//! One uplink: runs fetches and tunnels on it, and records its health.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -33,12 +33,12 @@ pub struct Link {
     books: Books,
 }
 
-/// A response whose head has arrived.
+/// An upstream response whose headers have arrived.
 pub struct Fetched<B = Download> {
     pub response: Response<B>,
-    /// `None` for a hop that no invoice counts.
+    /// `None` for a request to another node over the unbilled internal link.
     pub link: Option<LinkId>,
-    /// What the exchange is charged to, from its first byte to its last.
+    /// The usage meter that every byte of the request and response is charged to.
     pub tab: Tab,
     pub audience: Audience,
 }
@@ -54,7 +54,7 @@ impl<B> Fetched<B> {
     }
 }
 
-/// Whom the books name for an exchange.
+/// The origin host and the client that a request's cost is attributed to.
 #[derive(Clone, Copy)]
 pub struct Payer<'a> {
     pub host: &'a str,
@@ -62,7 +62,8 @@ pub struct Payer<'a> {
 }
 
 impl Link {
-    /// Takes over the record of the link among `previous` that goes the same way, if any does.
+    /// Inherits the health of the link in `previous` with the same name, source, interface and
+    /// parent, if there is one.
     pub fn new(
         id: LinkId,
         config: &Config,
@@ -90,7 +91,7 @@ impl Link {
         }
     }
 
-    /// A link that is in no config and on no bill.
+    /// The link to other nodes in the same network. It is not in the config and is not billed.
     pub fn internal(config: &Config, dialer: Arc<Dialer>, books: Books) -> Self {
         let link = config::Link {
             name: "internal".into(),
@@ -113,7 +114,7 @@ impl Link {
         self.books.tab(self.id, payer.host, Some(payer.client))
     }
 
-    /// Sends the request on a pooled connection, or on a new one if that has died meanwhile.
+    /// Sends the request on a pooled connection, or on a new one if there is none or it has closed.
     ///
     /// Unless this is the `last_resort`, a parent's own error page counts as a failure.
     pub async fn fetch(
@@ -129,7 +130,7 @@ impl Link {
                 outcome => return outcome,
             }
         }
-        // Boxed, so that the many fetches that find a connection do not carry a dial's state.
+        // Boxed, so that fetches that reuse a connection do not carry the large dial future.
         let connection = Box::pin(self.connect(&outgoing.target, payer, &tab)).await?;
         self.exchange(connection, outgoing, &tab, last_resort).await
     }
@@ -161,7 +162,7 @@ impl Link {
         let outcome = connection.exchange(outgoing, parent, &self.timeouts).await;
         let (response, upload) = outcome.map_err(|fault| match fault {
             Fault::Closed(_) if let Some(stopped) = tab.stopped() => Fault::Stopped(stopped),
-            // A connection to a forwarding parent is no proof of a way to the host.
+            // Connecting to a forwarding parent does not prove that the parent can reach the host.
             Fault::ResponseTimeout(wait) if parent.is_some() => Fault::ParentSilent(wait),
             fault => fault,
         })?;
@@ -208,10 +209,10 @@ impl Link {
         Ok(dialled.stream)
     }
 
-    /// Tests by a connection, without a request, whether `fault` has passed.
+    /// Opens a connection, without sending a request, to test whether `fault` has cleared.
     pub async fn retest(&self, mut target: Target, fault: Fault, tab: Tab) -> bool {
-        // A forwarding parent that hung is asked for a tunnel, and any prompt answer will do:
-        // many refuse to tunnel to a plain http port.
+        // A forwarding parent that timed out is asked for a tunnel. Any prompt reply counts as
+        // success, because many parents refuse to tunnel to a plain http port.
         let hung = fault.is_timeout() && forwarding_parent(&self.config, &target).is_some();
         if hung {
             target.purpose = Purpose::Tunnel;
@@ -243,7 +244,7 @@ impl Link {
         self.note(|record, _| record.outdone(endpoint));
     }
 
-    /// Enters bad news in the record, and logs it if it takes the link down.
+    /// Applies `update` to the link's health, and logs a warning if the link goes down.
     fn note(&self, news: impl FnOnce(&mut Record, Instant)) {
         let now = Instant::now();
         let mut record = self.record.lock();

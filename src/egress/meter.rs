@@ -14,7 +14,7 @@ use tokio::net::TcpStream;
 
 use crate::books::Tab;
 
-/// Says whose tab a connection's bytes go on.
+/// Selects the `UsageMeter` that a connection's bytes are charged to.
 #[derive(Clone)]
 pub struct Meter(Arc<Mutex<Tab>>);
 
@@ -103,7 +103,7 @@ impl AsyncWrite for Metered {
 }
 
 impl Drop for Metered {
-    /// What lies unread in the kernel has crossed the link, and is on the invoice.
+    /// Unread bytes in the kernel's receive buffer have crossed the link, so they are billed too.
     fn drop(&mut self) {
         if let Ok(unread @ 1..) = rustix::io::ioctl_fionread(&self.socket) {
             let tab = self.meter.0.lock();
@@ -113,5 +113,5 @@ impl Drop for Metered {
     }
 }
 
-/// hyper doubles its buffer whenever a read fills it, so this holds the buffer at 64 KiB.
+/// hyper doubles its buffer whenever a read fills it, so this caps the buffer at 64 KiB.
 const LARGEST_READ: u64 = 63 * 1024;

@@ -1,7 +1,7 @@
-//! The ways out: links, connection pools, health and byte metering.
+//! Outbound traffic: links, connection pools, link health and byte metering.
 //!
-//! Invariant: each fetch and tunnel takes the cheapest link that works, reaches only addresses
-//! that the guard allows its client, and is charged every byte that it moves.
+//! Invariant: each fetch and tunnel uses the cheapest working link, connects only to addresses that
+//! the guard allows for its client, and is charged for every byte that it transfers.
 
 mod connection;
 mod dial;
@@ -54,20 +54,20 @@ use crate::policy::MissPrice;
 /// The links of one config.
 pub struct Egress {
     router: Router,
-    /// The way to farthings in the same network.
+    /// The unbilled link to other nodes in the same network.
     internal: Arc<Link>,
     admin: SocketAddr,
 }
 
-/// Whom a fetch or a tunnel is for, and which links it may take.
+/// The client that a fetch or tunnel is for, and the links that it may use.
 #[derive(Clone)]
 pub struct Errand {
     pub origin: Arc<Origin>,
     pub client: IpAddr,
-    /// A link to try last, such as the one that a download was cut on.
+    /// A link to try last, such as the one on which a download was interrupted.
     pub avoid: Option<LinkId>,
     pub interim: Option<Interim>,
-    /// For an upstream that is not the operator's choice: how far in it may be.
+    /// Overrides the address scope, for an upstream that the operator did not configure.
     pub clearance: Option<Clearance>,
 }
 
@@ -120,7 +120,8 @@ impl Egress {
         })
     }
 
-    /// Sends a request, whose URI is absolute as the client named it, and awaits the response's head.
+    /// Sends a request and waits for the response headers. The URI is the client's, in absolute
+    /// form.
     pub async fn send(
         &self,
         errand: &Errand,
@@ -156,7 +157,7 @@ impl Egress {
         Err(itinerary.into_error())
     }
 
-    /// Connects to `authority` itself, whatever upstream its origin has.
+    /// Connects to `authority` itself, ignoring any `upstream` that its origin has.
     pub async fn tunnel(
         &self,
         errand: &Errand,
@@ -196,7 +197,7 @@ impl Egress {
         )
     }
 
-    /// Every link as it stands now, in the config's order.
+    /// The current state of every link, in config order.
     pub fn links(&self) -> Vec<Candidate> {
         let ids = (0..self.router.links.len()).map(LinkId);
         ids.flat_map(|id| self.router.candidates(&[id], None))

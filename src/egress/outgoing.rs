@@ -1,7 +1,7 @@
 //! A client's request, in the form that the next hop needs.
 //!
-//! Invariant: a request is handed out again only if none of it was sent, or if it is idempotent
-//! and has no body (RFC 9110 §9.2.2).
+//! Invariant: a request is retried only if none of it was sent, or if it is idempotent and has no
+//! body (RFC 9110 §9.2.2).
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -24,10 +24,10 @@ use crate::config::{Origin, Parent};
 pub struct Outgoing {
     pub target: Target,
     method: Method,
-    /// What `Host` or `:authority` says, which need not be where the request goes.
+    /// The value of `Host` or `:authority`, which may differ from the host connected to.
     host: Authority,
     path: PathAndQuery,
-    /// The whole URL, where the next hop is a farthing and is told it.
+    /// The absolute URL, if the next hop is another node, which is sent it unchanged.
     url: Option<Uri>,
     headers: HeaderMap,
     interim: Option<Interim>,
@@ -35,7 +35,7 @@ pub struct Outgoing {
     upload: Option<Upload>,
 }
 
-/// Is shown each 1xx response.
+/// A callback for each 1xx response.
 pub type Interim = Arc<dyn Fn(StatusCode, &HeaderMap) + Send + Sync>;
 
 impl Outgoing {
@@ -106,7 +106,8 @@ impl Outgoing {
         self.method.is_idempotent() && self.upload.as_ref().is_some_and(Upload::is_empty)
     }
 
-    /// NTLM and Negotiate log in the connection, so the next client on it would be this user.
+    /// NTLM and Negotiate authenticate the connection, so a client that reused it would act as this
+    /// user.
     pub fn logs_in_connection(&self) -> bool {
         self.headers.get_all(AUTHORIZATION).iter().any(|value| {
             let scheme = value
@@ -118,17 +119,17 @@ impl Outgoing {
         })
     }
 
-    /// Takes back a request of which nothing was sent.
+    /// Restores the body of a request that was never sent, so that it can be retried.
     pub fn restore(&mut self, unsent: Request<Upload>) {
         self.upload = Some(unsent.into_body());
     }
 
-    /// In absolute form if it goes to a `parent`, else in origin form.
+    /// Builds the HTTP/1 request: in absolute form if it goes to a `parent`, else in origin form.
     pub fn http1(&mut self, parent: Option<&Parent>) -> Request<Upload> {
         let mut request = self.take();
         *request.uri_mut() = match parent {
             _ if let Some(url) = &self.url => url.clone(),
-            // An absolute URL has no way to say `*` that `Uri` can write.
+            // `Uri` cannot represent `*` in absolute form.
             Some(_) if self.path == "*" => self.path.clone().into(),
             Some(_) => self.absolute(self.target.endpoint.authority().clone()),
             None => self.path.clone().into(),
@@ -154,7 +155,7 @@ impl Outgoing {
         if is_empty && matches!(self.method, Method::POST | Method::PUT | Method::PATCH) {
             headers.insert(CONTENT_LENGTH, HeaderValue::from_static("0"));
         } else if length.is_none() && !headers.contains_key(CONTENT_LENGTH) {
-            // Left to itself, hyper would drop such a body from a GET.
+            // Without this header, hyper would drop a GET body of unknown length.
             headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
         }
         request
@@ -196,12 +197,12 @@ impl Outgoing {
     }
 }
 
-/// Puts `path` under an upstream's base path, which it may not climb out of.
+/// Appends `path` to an upstream's base path. Rejects a path that could escape it with `..`.
 fn under(base: &str, path: PathAndQuery) -> Result<PathAndQuery, EgressError> {
     if base.is_empty() || path == "*" {
         return Ok(path);
     }
-    // Origins differ in what they decode and take for a separator, so all of it counts.
+    // Origins differ in what they decode and treat as a separator, so check every form.
     let decoded: Vec<u8> = percent_decode_str(path.path()).collect();
     if decoded
         .split(|byte| b"/\\;".contains(byte))

@@ -1,6 +1,6 @@
 //! Asks a parent proxy, by HTTP CONNECT or SOCKS5, for a connection to a host.
 //!
-//! The parent resolves the name, since it may see another DNS than we do.
+//! The parent resolves the name, since its DNS may differ from ours.
 
 use std::io;
 use std::net::IpAddr;
@@ -13,7 +13,7 @@ use super::error::Fault;
 use super::target::Endpoint;
 use crate::config::{Credentials, Parent, ParentProtocol};
 
-/// On success, what `stream` yields next comes from the host.
+/// Performs the handshake. On success, the next bytes on `stream` come from the host.
 pub async fn connect<S>(stream: &mut S, parent: &Parent, to: &Endpoint) -> Result<(), Fault>
 where
     S: AsyncBufRead + AsyncWrite + Unpin,
@@ -34,7 +34,7 @@ pub fn authorization(parent: &Parent) -> Option<HeaderValue> {
     Some(value)
 }
 
-/// Whether a response is an HTTP parent's own report that it could not fetch.
+/// Whether a response is an HTTP parent's own error page for a failed fetch.
 pub fn gave_up<B>(response: &Response<B>) -> bool {
     let headers = response.headers();
     let names_error =
@@ -124,7 +124,7 @@ where
     let address = match to.literal() {
         Some(IpAddr::V4(ip)) => [&[IPV4][..], &ip.octets()].concat(),
         Some(IpAddr::V6(ip)) => [&[IPV6][..], &ip.octets()].concat(),
-        // An endpoint's host is never longer than a byte can count.
+        // An endpoint's host length always fits in a byte.
         None => [&[NAME, to.host().len() as u8], to.host().as_bytes()].concat(),
     };
     let request = [
@@ -192,7 +192,7 @@ mod tests {
     use super::ParentProtocol::{Http, Socks5};
     use super::*;
 
-    /// Shakes hands with a parent that says `answer`, and returns what is left for the client.
+    /// Runs the handshake with a parent that replies `answer`, and returns the unread bytes.
     async fn handshake(protocol: ParentProtocol, answer: &[u8]) -> Result<Vec<u8>, Fault> {
         let address = "parent.example:1080".parse().unwrap();
         let parent = Parent {

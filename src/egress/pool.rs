@@ -1,6 +1,7 @@
 //! A link's idle connections.
 //!
-//! Invariant: it holds at most `CAPACITY`, oldest first, and none for long past `IDLE`.
+//! Invariant: the pool has at most `MAX_IDLE_CONNECTIONS`, ordered oldest first, and closes each
+//! soon after `IDLE_TIMEOUT`.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -17,7 +18,8 @@ pub struct Pool(Mutex<State>);
 
 #[derive(Default)]
 struct State {
-    /// Short enough to search: a busy target is near the end, and any other needs a dial anyway.
+    /// A linear search is enough: a busy target is near the end, and any other target needs a new
+    /// connection anyway.
     idle: VecDeque<Idle>,
     sweeping: bool,
 }
@@ -29,7 +31,7 @@ struct Idle {
 }
 
 impl Pool {
-    /// The connection to `target` that was used last, which lets the others expire.
+    /// Takes the most recently used connection to `target`, so that the others can expire.
     pub fn take(&self, target: &Target, replayable: bool) -> Option<Connection> {
         let idle = &mut self.0.lock().idle;
         let place = idle
@@ -84,6 +86,6 @@ impl Pool {
 const CAPACITY: usize = 512;
 const IDLE: Duration = Duration::from_secs(30);
 const SWEEP: Duration = Duration::from_secs(1);
-/// Origins close idle connections after as little as two seconds. A request that could not be
-/// sent again must not race that.
+/// Origins close idle connections after as little as two seconds. A request that cannot be retried
+/// must not race with that, so it reuses only connections idle for at most this long.
 const SURELY_OPEN: Duration = Duration::from_secs(1);

@@ -1,7 +1,7 @@
-//! Chooses the order in which links are tried, and learns from each try.
+//! Chooses the order in which links are tried, and updates their health after each attempt.
 //!
-//! Invariant: health only reorders. Every link that is not stopped is tried before a request
-//! fails for want of a way to its host.
+//! Invariant: health only changes the order. Every link that is not stopped is tried before a
+//! request fails because its host is unreachable.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -25,7 +25,7 @@ pub struct Router {
     pub books: Books,
 }
 
-/// A link that an origin may use, as it stands now.
+/// The current state of a link that an origin may use.
 #[derive(Clone, Debug)]
 pub struct Candidate {
     pub link: LinkId,
@@ -96,7 +96,7 @@ impl Router {
             .miss_price(if working.is_empty() { all } else { working })
     }
 
-    /// Plans a request, after giving cheaper links that had failed a moment to prove themselves.
+    /// Orders the links for a request, after briefly retesting any cheaper links that had failed.
     pub async fn plan(
         &self,
         links: &[LinkId],
@@ -138,8 +138,8 @@ impl Router {
         }
     }
 
-    /// Starts the retests that are due, and says whether any did. One that outlasts `PATIENCE`
-    /// goes on by itself, for the good of later requests.
+    /// Starts the retests that are due, and returns whether there were any. A retest that takes
+    /// longer than `RETEST_WAIT_TIMEOUT` continues in the background, to benefit later requests.
     async fn retest(&self, candidates: &[Candidate], target: &Target, payer: Payer<'_>) -> bool {
         let start = |candidate: &Candidate| {
             candidate.quote?;
@@ -165,7 +165,7 @@ impl Router {
     }
 }
 
-/// One request's way through its links.
+/// Tracks which links a request has tried and which remain.
 pub struct Itinerary<'a> {
     endpoint: Endpoint,
     ahead: VecDeque<&'a Link>,
@@ -190,10 +190,11 @@ impl<'a> Itinerary<'a> {
             .for_each(|failed| failed.outdone(&self.endpoint));
     }
 
-    /// Ends the itinerary, unless the request `can_be_sent` again and another link may do better.
+    /// Records a failure. Failover continues only if the request `can_be_sent` again and another
+    /// link may do better.
     pub fn failed(&mut self, link: &'a Link, fault: Fault, can_be_sent: bool) {
         if matches!(fault, Fault::Dns { .. } | Fault::DnsTimeout(_)) {
-            // Links without a parent all ask the same resolver, so they fail as one.
+            // Links without a parent all use the same resolver, so they would all fail.
             let direct = |link: &Link| link.config.parent.is_none();
             for other in self.ahead.iter().filter(|link| direct(link)) {
                 other.failed(&self.endpoint, fault.clone());
@@ -203,7 +204,7 @@ impl<'a> Itinerary<'a> {
         if !can_be_sent || fault.blame() == Blame::Elsewhere {
             self.ahead.clear();
         }
-        // A pooled connection that closes under an upload is bad luck, not bad health.
+        // A pooled connection that closes during an upload does not count against the link.
         if can_be_sent || !matches!(fault, Fault::Closed(_)) {
             link.failed(&self.endpoint, fault.clone());
             self.behind.push(link);
@@ -220,5 +221,5 @@ impl<'a> Itinerary<'a> {
     }
 }
 
-/// How long the one request that starts a retest waits for it.
+/// How long the request that starts a retest waits for its result.
 const PATIENCE: Duration = Duration::from_millis(250);

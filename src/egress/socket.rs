@@ -14,7 +14,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 use super::error::Fault;
 use crate::config::Link;
 
-/// Connects to whichever address answers first, giving each a head start on the next (RFC 8305).
+/// Happy Eyeballs (RFC 8305): starts staggered attempts and returns the first to connect.
 pub async fn connect(
     link: &Link,
     addresses: &[SocketAddr],
@@ -48,7 +48,8 @@ pub async fn connect(
     }
 }
 
-/// Keeps the order within each family, so that a broken family delays the other only once.
+/// Interleaves IPv4 and IPv6, so that a broken family delays the other only once. The order within
+/// each family is kept.
 fn alternate_families(addresses: &[SocketAddr]) -> VecDeque<SocketAddr> {
     let mut seen = [0, 0];
     let mut ordered = addresses.to_vec();
@@ -101,12 +102,12 @@ fn bind_interface(_: &TcpSocket, _: &str) -> io::Result<()> {
 /// Makes the connection fail once sent bytes go unacknowledged for `limit`, so that a pooled
 /// connection on a link that has gone silent does not wait for the whole response time-out.
 ///
-/// With `probe`, a quiet connection asks for an acknowledgement, so a download fails as soon.
+/// With `probe`, an idle connection sends TCP keepalives, so a download fails just as quickly.
 ///
 /// Linux counts a closed receive window too, so this does not suit a connection that uploads.
 #[cfg(target_os = "linux")]
 pub fn expect_acknowledgement(stream: &TcpStream, limit: Duration, probe: bool) {
-    // Should an option be refused, the longer time-outs still apply.
+    // If setting an option fails, the longer time-outs still apply.
     let socket = socket2::SockRef::from(stream);
     let _ = socket.set_tcp_user_timeout(Some(limit));
     if probe {
@@ -119,7 +120,7 @@ pub fn expect_acknowledgement(stream: &TcpStream, limit: Duration, probe: bool) 
 #[cfg(not(target_os = "linux"))]
 pub fn expect_acknowledgement(_: &TcpStream, _: Duration, _: bool) {}
 
-/// Whether `ip` is this machine's. When in doubt it is, since the guard then refuses more.
+/// Whether `ip` belongs to this machine. If unsure, returns true, which makes the guard stricter.
 pub fn is_local(ip: IpAddr) -> bool {
     !matches!(UdpSocket::bind((ip, 0)), Err(error) if error.kind() == io::ErrorKind::AddrNotAvailable)
 }

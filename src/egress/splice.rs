@@ -7,8 +7,8 @@ use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, split};
 use tokio::time::{Instant, sleep_until};
 
-/// Runs until both sides have closed, either is reset, or nothing has moved for `idle`.
-/// When one side closes, the other may go on sending. Returns the bytes that the client got.
+/// Runs until both sides have closed, either is reset, or no bytes have been copied for `idle`.
+/// When one side closes, the other may keep sending. Returns the bytes sent to the client.
 pub async fn splice(
     client: impl AsyncRead + AsyncWrite,
     origin: impl AsyncRead + AsyncWrite,
@@ -36,7 +36,7 @@ async fn pump(
     let mut buffer = Vec::with_capacity(FIRST_BUFFER);
     while from.read_buf(&mut buffer).await? > 0 {
         *moved.lock() = Instant::now();
-        // A side that takes no more may still have last words for the other direction.
+        // Not an error: a side that has stopped reading may still have data to send.
         if to.write_all(&buffer).await.is_err() || to.flush().await.is_err() {
             return Ok(());
         }

@@ -1,4 +1,4 @@
-//! What a connection is made to, and what for.
+//! The destination and purpose of an upstream connection.
 
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr};
@@ -10,12 +10,12 @@ use super::error::EgressError;
 use super::guard::Clearance;
 use crate::config::{Origin, Remote};
 
-/// Two exchanges may use one connection only if their targets are equal.
+/// The connection pool's key: two requests share a connection only if their targets are equal.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Target {
     pub transport: Transport,
     pub purpose: Purpose,
-    /// Part of the target so that the pool never hands a client what the guard would refuse it.
+    /// Part of the key, so that a client never reuses a connection that the guard would forbid it.
     pub clearance: Clearance,
     pub endpoint: Endpoint,
 }
@@ -35,7 +35,7 @@ pub enum Purpose {
     Upload,
     Upgrade,
     Tunnel,
-    /// A request to another farthing.
+    /// A request to another node.
     Hop,
 }
 
@@ -125,7 +125,7 @@ impl Endpoint {
         Ok(Self { port, authority })
     }
 
-    /// Without the brackets of an IPv6 address.
+    /// The host, without the brackets of an IPv6 address.
     pub fn host(&self) -> &str {
         self.authority.host().trim_matches(['[', ']'])
     }
@@ -134,12 +134,12 @@ impl Endpoint {
         self.port
     }
 
-    /// As the URL or the config spelt it.
+    /// The authority as written in the URL or the config.
     pub fn authority(&self) -> &Authority {
         &self.authority
     }
 
-    /// The address that the host spells, in any form that a resolver would read as one.
+    /// The host as an IP address, if it is a literal in any form that a resolver would accept.
     pub fn literal(&self) -> Option<IpAddr> {
         let host = self.host().trim_end_matches('.');
         let without_zone = host.split('%').next()?;
@@ -179,7 +179,7 @@ fn loose_ipv4(host: &str) -> Option<Ipv4Addr> {
     Some(octets.into())
 }
 
-/// With a final dot. It also fits SOCKS5's one byte of length.
+/// The longest DNS name, with a trailing dot. It also fits SOCKS5's one-byte length field.
 const LONGEST_HOST: usize = 254;
 
 #[cfg(test)]

@@ -79,7 +79,7 @@ fn explain(error: io::Error) -> Fault {
         }
         Some(rustls::Error::InvalidCertificate(why)) => Fault::Certificate(why.to_string()),
         Some(rustls::Error::InvalidMessage(_)) => {
-            Fault::Tls("the answer is not TLS; is this a plain http port?".into())
+            Fault::Tls("the response is not TLS; is this a plain http port?".into())
         }
         _ => Fault::Tls(error.to_string()),
     }

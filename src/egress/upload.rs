@@ -1,4 +1,4 @@
-//! A request's body on its way upstream.
+//! The body of an upstream request.
 
 use std::error::Error;
 use std::pin::Pin;
@@ -14,7 +14,7 @@ use tokio::time::timeout;
 
 use super::error::Fault;
 
-/// Nothing, or a body that streams from the client and so can be sent only once.
+/// Either empty, or streamed from the client. A streamed body can be sent only once.
 pub struct Upload(Option<Streaming>);
 
 struct Streaming {
@@ -77,7 +77,7 @@ impl Body for Upload {
             Poll::Ready(Some(Err(_))) => Waiting::InVain,
             Poll::Ready(_) => Waiting::ForOrigin,
         };
-        // Only a frame is progress: hyper may poll a silent body any number of times.
+        // Only a frame counts as progress: hyper may poll a pending body any number of times.
         waiting.send_if_modified(|waiting| {
             *waiting = now;
             frame.is_ready()
@@ -100,11 +100,11 @@ impl Body for Upload {
     }
 }
 
-/// How far an upload has come, for those who wait on it.
+/// Watches the progress of an upload.
 pub struct Progress(Option<watch::Receiver<Waiting>>);
 
 impl Progress {
-    /// Waits until all is sent, for as long as some is sent in every `stall`.
+    /// Waits until the whole body is sent. Fails if nothing is sent for `stall`.
     pub async fn finished(&mut self, stall: Duration) -> Result<(), Fault> {
         let Some(waiting) = &mut self.0 else {
             return Ok(());

@@ -1,4 +1,4 @@
-//! What the node shows clients in a TLS handshake, under one config.
+//! The certificates presented to clients in TLS handshakes, for one config.
 
 use tokio_rustls::TlsAcceptor;
 

@@ -1,4 +1,4 @@
-//! Speaks HTTP on one accepted connection, until it ends, goes quiet, or the node closes.
+//! Serves HTTP on one accepted connection, until it closes, times out, or the server shuts down.
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
@@ -39,7 +39,7 @@ pub struct Shared {
     pub closing: CancellationToken,
 }
 
-/// A connection's part of the limits.
+/// Counts a connection against the total and per-client limits, until dropped.
 type Lease = (TaskTrackerToken, Seat);
 
 pub async fn serve_plain(stream: TcpStream, peer: SocketAddr, lease: Lease, shared: Arc<Shared>) {
@@ -58,8 +58,8 @@ pub async fn serve_tls(stream: TcpStream, peer: SocketAddr, lease: Lease, shared
     }
 }
 
-/// Serves what comes through a tunnel as if it were the host at the far end. The future is
-/// boxed because it is begun by [`serve`], and calls it.
+/// Terminates TLS in a CONNECT tunnel and serves its requests as the target host. The future is
+/// boxed because this function and [`serve`] are mutually recursive.
 fn intercept(
     tunnel: Interception,
     outer: Arc<Client>,
@@ -132,7 +132,8 @@ pub async fn serve_admin(stream: TcpStream, peer: SocketAddr, _lease: Lease, sha
 
 fn prepare(stream: &TcpStream, peer: SocketAddr, secure: bool) -> Option<Connection> {
     stream.set_nodelay(true).ok()?;
-    // Or the kernel would take megabytes for a client that has stopped reading, all of them bought.
+    // Otherwise the kernel would buffer megabytes for a client that has stopped reading, all of
+    // them fetched and paid for.
     SockRef::from(stream)
         .set_tcp_notsent_lowat(MOST_UNSENT)
         .ok()?;
@@ -162,7 +163,7 @@ async fn serve(transport: impl Transport, client: Client, shared: Arc<Shared>) {
     };
     let mut connection =
         pin!(builder.serve_connection_with_upgrades(TokioIo::new(socket), service));
-    // A token of its own, since each poll of one takes that token's lock.
+    // Use a child token: each poll locks the token, so a shared one would be contended.
     let closing = shared.closing.child_token();
     tokio::select! {
         biased;
@@ -188,7 +189,8 @@ fn builder(config: &Config) -> auto::Builder<TokioExecutor> {
     builder
         .http1()
         .half_close(true)
-        // It must hold a head, and it also bounds what is queued for a client that has stopped reading.
+        // The buffer must fit the request headers. It also bounds what is queued for a client that
+        // has stopped reading.
         .max_buf_size(head_size.max(8 * 1024));
     builder
         .http2()
@@ -201,8 +203,8 @@ fn builder(config: &Config) -> auto::Builder<TokioExecutor> {
     builder
 }
 
-/// Ends once the client has sent no request for `idle`, or has read nothing for `stall`. One
-/// coarse timer serves for the whole connection, so that a request need not set any.
+/// Completes once the client has sent no request for `idle`, or has read nothing for `stall`. One
+/// coarse timer covers the whole connection, so that requests need no timers of their own.
 async fn gone_quiet(client: &Client, writes: &Writes, timeouts: Timeouts) {
     let progress = || (client.requests(), writes.count());
     let (mut seen, mut since) = (progress(), Instant::now());
@@ -211,7 +213,7 @@ async fn gone_quiet(client: &Client, writes: &Writes, timeouts: Timeouts) {
         let limit = match (writes.is_blocked(), client.is_between_requests()) {
             (true, _) => Some(timeouts.stall),
             (false, true) => Some(timeouts.idle),
-            // It is the origin that is being waited for, under time-outs of its own.
+            // Waiting for the origin, which has its own time-outs.
             (false, false) => None,
         };
         match limit {
@@ -223,5 +225,5 @@ async fn gone_quiet(client: &Client, writes: &Writes, timeouts: Timeouts) {
 }
 
 const MOST_UNSENT: u32 = 128 * 1024;
-/// How long a connection that has been told to close may go on with no request open.
+/// How long a connection may stay open with no active request after graceful shutdown starts.
 const LAST_WORDS: Duration = Duration::from_secs(1);

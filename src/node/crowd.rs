@@ -1,4 +1,4 @@
-//! Counts each client's open connections.
+//! Limits the number of open connections per client.
 
 use std::collections::hash_map::Entry;
 use std::net::{IpAddr, Ipv6Addr};
@@ -10,16 +10,16 @@ use parking_lot::Mutex;
 #[derive(Clone, Default)]
 pub struct Crowd(Arc<Mutex<HashMap<IpAddr, usize>>>);
 
-/// One connection's place, until it is dropped.
+/// Counts one connection against its client's limit, until dropped.
 pub struct Seat {
     crowd: Crowd,
     client: IpAddr,
 }
 
 impl Crowd {
-    /// `None` if the client already has `most`.
+    /// Returns `None` if the client already has `limit` connections.
     pub fn seat(&self, address: IpAddr, most: usize) -> Option<Seat> {
-        // One IPv6 host can choose among a whole /64.
+        // An IPv6 host can use any address in its /64, so count by prefix.
         let client = match address.to_canonical() {
             IpAddr::V6(ip) => Ipv6Addr::from_bits(ip.to_bits() >> 64 << 64).into(),
             ip => ip,

@@ -1,29 +1,30 @@
-//! Looks for `Content-Length` in a request's head as it is read.
+//! Scans a request's raw headers for `Content-Length` as they are read.
 //!
-//! hyper drops that field when there is a `Transfer-Encoding` too, and this is the only way to
-//! learn that both were sent. A head that is pipelined behind another request is not seen here;
-//! hyper then frames it by its chunks and closes the connection, as RFC 9112 §6.1 allows.
+//! hyper drops that header when `Transfer-Encoding` is also present, so this is the only way to
+//! learn that both were sent. A request that is pipelined behind another is not scanned; hyper then
+//! treats it as chunked and closes the connection, as RFC 9112 §6.1 allows.
 
 #[derive(Default)]
 pub struct HeadWatch {
-    /// How many requests had begun when this head did.
+    /// How many requests came before the one being scanned.
     request: u64,
     line: Line,
 }
 
-/// What the line being read has been so far.
+/// The scanner's state within the current line.
 #[derive(Clone, Copy, Default, PartialEq)]
 enum Line {
     #[default]
     BeforeHead,
-    /// So many bytes of [`FIELD`].
+    /// The line so far matches this many bytes of [`HEADER_NAME`].
     Field(usize),
     Other,
     AfterHead,
 }
 
 impl HeadWatch {
-    /// Takes the next bytes of the head that follows `request` requests.
+    /// Scans the next bytes of the request that follows `request` earlier ones. Returns true when
+    /// it finds the header.
     pub fn sees_length(&mut self, request: u64, mut bytes: &[u8]) -> bool {
         if std::mem::replace(&mut self.request, request) != request {
             self.line = Line::BeforeHead;

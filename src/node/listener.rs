@@ -61,7 +61,7 @@ impl Listener {
         })
     }
 
-    /// Accepts until the node closes.
+    /// Accepts connections until the server shuts down.
     pub async fn run(self, shared: Arc<Shared>) {
         let mut is_failing = false;
         while let Some(accepted) = shared
@@ -75,7 +75,7 @@ impl Listener {
                     self.admit(stream, peer, &shared);
                 }
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
-                // Most likely there are no descriptors left. Some will come free.
+                // Probably out of file descriptors. Wait for some to be freed.
                 Err(error) => {
                     if !std::mem::replace(&mut is_failing, true) {
                         tracing::warn!("cannot accept connections on {}: {error}", self.address);
@@ -88,7 +88,7 @@ impl Listener {
 
     fn admit(&self, stream: TcpStream, peer: SocketAddr, shared: &Arc<Shared>) {
         let limits = shared.proxy.load().config.limits;
-        // The operator can still look at a proxy that is full.
+        // Extra connections are reserved so that the admin port works when the proxy is full.
         let reserve = usize::from(self.service == Service::Admin) * ADMIN_RESERVE;
         let seat = (shared.crowd).seat(peer.ip(), limits.connections_per_client + reserve);
         let Some(seat) = seat.filter(|_| shared.clients.len() < limits.connections + reserve)

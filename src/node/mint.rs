@@ -1,4 +1,4 @@
-//! Makes the certificates that intercepted hosts are served under.
+//! Issues and caches certificates for intercepted hosts.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -27,7 +27,7 @@ impl Mint {
         })
     }
 
-    /// For the host that the tunnel was asked for, whatever name the handshake then gives.
+    /// An acceptor with a certificate for the CONNECT request's `host`, regardless of SNI.
     pub fn acceptor(&self, host: &str) -> Result<TlsAcceptor, Arc<CertError>> {
         self.by_host.try_get_with_by_ref(host, || {
             let identity = self

@@ -1,4 +1,4 @@
-//! A running farthing: its listeners, its housekeeping, reload and shutdown.
+//! The running server: listeners, housekeeping, reload and shutdown.
 //!
 //! Invariant: a request is served under one config from its start to its end.
 
@@ -53,7 +53,7 @@ pub enum NodeError {
     AdHoc(#[from] AdHocError),
     #[error(transparent)]
     Certificates(#[from] CertificatesError),
-    #[error("`{0}` has changed, and that takes a restart")]
+    #[error("`{0}` has changed, which requires a restart")]
     NeedsRestart(&'static str),
 }
 
@@ -125,7 +125,7 @@ impl Node {
         self.tls_address
     }
 
-    /// Serves new requests under `config`. On an error, the old one stays. Blocks.
+    /// Serves new requests under `config`. On an error, the old config stays in use. Blocks.
     pub fn reload(&self, config: Config) -> Result<(), NodeError> {
         let current = self.shared.proxy.load_full();
         if let Some(key) = config.needs_restart(&current.config) {
@@ -137,7 +137,7 @@ impl Node {
         Ok(())
     }
 
-    /// Takes no new connections, and waits up to `timeouts.drain` for the open ones to finish.
+    /// Stops accepting connections, and waits up to `timeouts.drain` for the open ones to finish.
     pub async fn drain(&self) {
         let Shared {
             clients,
@@ -157,7 +157,7 @@ impl Node {
         }
     }
 
-    /// Writes the ledger, the disk tier and the access log, without waiting for any request. Blocks.
+    /// Flushes the ledger, the disk tier and the access log, without waiting for requests. Blocks.
     pub fn stop(self) -> Result<(), NodeError> {
         let proxy = self.shared.proxy.load();
         proxy.flush();

@@ -1,5 +1,5 @@
-//! Stands between hyper and a client's stream, for what hyper does not do: it writes interim
-//! responses, notes progress for the time-outs, and shows a broken body as a reset.
+//! Wraps a client's stream to do what hyper does not: write 1xx responses, track progress for the
+//! time-outs, and reset the connection after a truncated body.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -21,11 +21,11 @@ pub struct ClientSocket<T: Transport> {
     writes: Arc<Writes>,
     spares: Arc<Spares>,
     head: HeadWatch,
-    /// The rest of an interim response that is being written.
+    /// The unwritten part of the current 1xx response.
     interim: Bytes,
 }
 
-/// How writing to the client is going.
+/// The progress of writes to the client, for the stall time-out.
 #[derive(Default)]
 pub struct Writes {
     count: AtomicU64,
@@ -123,8 +123,8 @@ impl<T: Transport> AsyncWrite for ClientSocket<T> {
         self.transport.is_write_vectored()
     }
 
-    /// hyper flushes only when it has written all that it holds, so no earlier response can be
-    /// cut in two by an interim one that is begun here.
+    /// hyper flushes only after writing everything that it has buffered, so a 1xx response started
+    /// here cannot land in the middle of an earlier response.
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         ready!(self.poll_interim(context))?;
         if let Some(interim) = self.client.interims.take(context) {

@@ -1,4 +1,4 @@
-//! The TLS listener's side of a handshake: which certificate a client is shown.
+//! Server-side TLS: selects the certificate to present to a client.
 
 use std::sync::Arc;
 
@@ -32,7 +32,7 @@ pub fn presenting(resolver: Arc<dyn ResolvesServerCert>) -> TlsAcceptor {
     TlsAcceptor::from(Arc::new(config))
 }
 
-/// The first certificate that is valid for the name that the client asks for, or else the first.
+/// Selects the first certificate that is valid for the client's SNI name, or else the first one.
 #[derive(Debug)]
 struct ByServerName(Vec<Arc<CertifiedKey>>);
 

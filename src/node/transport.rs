@@ -1,4 +1,4 @@
-//! The kinds of stream that a client comes by, and the cheapest way to write to each.
+//! The kinds of client stream, and the most efficient way to write to each.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -16,7 +16,7 @@ use tokio_rustls::server::TlsStream;
 use crate::store::Spares;
 
 pub trait Transport: AsyncRead + AsyncWrite + Send + Unpin + 'static {
-    /// Writes the start of `data`.
+    /// Writes a prefix of `data`, and returns its length.
     fn poll_send(
         &mut self,
         context: &mut Context,
@@ -26,7 +26,8 @@ pub trait Transport: AsyncRead + AsyncWrite + Send + Unpin + 'static {
         Pin::new(self).poll_write_vectored(context, data)
     }
 
-    /// Makes the coming close look like a failure. TLS shows that anyway, by saying no goodbye.
+    /// Makes the next close a TCP reset, so that the client sees a failure. TLS needs no reset: the
+    /// missing `close_notify` already signals one.
     fn reset_on_close(&self) {}
 }
 

@@ -16,8 +16,8 @@ import { duration, sentence, size } from "./format.mjs";
 export function advice(bill, status, links, money) {
   const urgent = [...links.flatMap(outage), ...links.flatMap(shortage)];
   const rest = [...firstSteps(bill, status), ...savings(bill, status, money)];
-  const all = [...urgent, ...rest.slice(0, Math.max(MOST - urgent.length, 1))];
-  return (all.length ? all : [CONTENT]).map(({ tone, title, detail }) =>
+  const all = [...urgent, ...rest.slice(0, Math.max(MAX_ITEMS - urgent.length, 1))];
+  return (all.length ? all : [NO_ADVICE]).map(({ tone, title, detail }) =>
     html(`li.${tone}`, html("h3", title), html("p", detail)),
   );
 }
@@ -55,7 +55,7 @@ function firstSteps(bill, status) {
     steps.push({ tone: "plain", title: "No traffic yet", detail });
   }
   if (status.links.length === 1 && status.links[0]?.name === "default") {
-    const detail = "Until the config has a `[[link]]` with your tariff, a GB is taken to cost 1.";
+    const detail = "Until the config has a `[[link]]` with your tariff, a GB is assumed to cost 1.";
     steps.push({ tone: "plain", title: "Tell farthing your prices", detail: prose(detail) });
   }
   return steps;
@@ -65,7 +65,7 @@ function firstSteps(bill, status) {
 function savings(bill, status, money) {
   const avoidable = bill.misses.reduce((sum, miss) => sum + Math.max(miss.cost, 0), 0);
   return [...bySetting(bill, money), ...byCache(bill, status, money)]
-    .filter(({ worth }) => worth > WORTH_A_MENTION * avoidable)
+    .filter(({ worth }) => worth > MIN_SAVING_SHARE * avoidable)
     .sort((a, b) => b.worth - a.worth)
     .map(({ title, detail }) => ({ tone: "good", title, detail: prose(detail) }));
 }
@@ -73,7 +73,7 @@ function savings(bill, status, money) {
 /** @type {(bill: Bill, money: Money) => Saving[]} */
 const bySetting = (bill, money) =>
   bill.misses.flatMap(({ name, cost, remedy }) => {
-    if (!remedy || FOR_WANT_OF_SPACE.includes(name)) return [];
+    if (!remedy || CAPACITY_MISSES.includes(name)) return [];
     const title = `Recover up to ${money.amount(cost)} from “${name}” misses`;
     return [{ worth: cost, title, detail: sentence(remedy) }];
   });
@@ -99,14 +99,14 @@ function byCache({ cost, alternatives }, { policy, memory, disk }, money) {
 }
 
 /** @type {Advice} */
-const CONTENT = {
+const NO_ADVICE = {
   tone: "plain",
   title: "Nothing to change",
   detail: "Every link is up, and no setting would have saved much so far.",
 };
 
-/** A first fetch is among these, and nothing recovers it. The shadow caches tell what would. */
-const FOR_WANT_OF_SPACE = ["uri-miss", "not-worth-it", "partial"];
-/** As a share of what all misses cost. */
-const WORTH_A_MENTION = 0.05;
-const MOST = 3;
+/** These include unavoidable first fetches, so `byCache` estimates the saving instead. */
+const CAPACITY_MISSES = ["uri-miss", "not-worth-it", "partial"];
+/** Smaller savings, as a fraction of the cost of all misses, are not shown. */
+const MIN_SAVING_SHARE = 0.05;
+const MAX_ITEMS = 3;

@@ -1,4 +1,4 @@
-// The admin API, and the parts of its answers that the page reads.
+// The admin API client, and the response fields that the page reads.
 
 /**
  * @typedef {object} Bill
@@ -44,9 +44,9 @@
  * @property {string} role
  * @property {boolean} up
  * @property {number | null} capacity_bytes
- * @property {Trade | null} sharing
+ * @property {SharingReport | null} sharing
  *
- * @typedef {object} Trade
+ * @typedef {object} SharingReport
  * @property {number} bytes_given
  * @property {number} bytes_taken
  * @property {number} objects_offered
@@ -93,20 +93,20 @@ export const explain = (url) => call("GET", "explain", { url });
 export const purge = (selection) => call("POST", "purge", selection);
 
 /**
- * Fails with a message that is fit to show.
+ * Throws an error whose message can be shown to the user.
  * @param {string} method
  * @param {string} route
  * @param {Record<string, string>} query
  */
 async function call(method, route, query) {
-  // The page's own address may hold a password, and `fetch` refuses a URL that does.
+  // The page's own URL may contain a password, and `fetch` rejects such URLs.
   const page = location.origin + location.pathname;
   const url = new URL(`api/${route}?${new URLSearchParams(query)}`, page);
-  const signal = AbortSignal.timeout(PATIENCE_MS);
+  const signal = AbortSignal.timeout(TIMEOUT_MS);
   const response = await fetch(url, { method, signal }).catch(() => null);
   const body = await response?.json().catch(() => null);
   if (response?.ok && body) return body;
-  throw new Error(body?.error ?? "farthing does not answer");
+  throw new Error(body?.error ?? "farthing is not responding");
 }
 
-const PATIENCE_MS = 20_000;
+const TIMEOUT_MS = 20_000;

@@ -1,43 +1,43 @@
-// The bill over time, under what it would have been with no cache.
+// Charts the bill over time, against what it would have been with no cache.
 //
-// It is a slider: the pointer or the arrow keys choose the time that the legend reads out.
+// The chart is a slider: the pointer or the arrow keys select the time that the legend shows.
 
 /** @import {Point} from "./api.mjs" */
 /** @import {Child} from "./dom.mjs" */
 /** @import {Money} from "./format.mjs" */
 import { byId, html, show, svg } from "./dom.mjs";
-import { moment, rounded } from "./format.mjs";
+import { dateTime, rounded } from "./format.mjs";
 
-/** @typedef {{time: number, spent: number, uncached: number}} Reading */
+/** @typedef {{time: number, spent: number, uncached: number}} Sample */
 
 export class Chart {
   #element = byId("chart");
-  /** @type {Reading[]} */
-  #readings = [];
+  /** @type {Sample[]} */
+  #samples = [];
   /** @type {Money | undefined} */
   #money;
-  /** @type {number | null} From 0 at the first reading to 1 at the last; null follows the last. */
+  /** @type {number | null} From 0 at the first sample to 1 at the last; null follows the last. */
   #cursor = null;
 
   constructor() {
     this.#element.addEventListener("pointermove", (event) => {
       const { left, width } = this.#element.getBoundingClientRect();
-      this.#point((event.clientX - left) / width);
+      this.#moveCursor((event.clientX - left) / width);
     });
     this.#element.addEventListener("keydown", (event) => {
       const steps = STEPS.get(event.key);
       if (!steps || event.altKey || event.metaKey) return;
       event.preventDefault();
-      this.#point((this.#cursor ?? 1) + steps / Math.max(this.#readings.length - 1, 1));
+      this.#moveCursor((this.#cursor ?? 1) + steps / Math.max(this.#samples.length - 1, 1));
     });
     for (const leaving of ["pointerleave", "blur"]) {
-      this.#element.addEventListener(leaving, () => this.#point(null));
+      this.#element.addEventListener(leaving, () => this.#moveCursor(null));
     }
   }
 
   /** @type {(history: Point[], money: Money) => void} */
   update(history, money) {
-    this.#readings = history.map(({ time, cost, saved }) => ({
+    this.#samples = history.map(({ time, cost, saved }) => ({
       time: Date.parse(time),
       spent: cost,
       uncached: cost + saved,
@@ -47,19 +47,19 @@ export class Chart {
   }
 
   /** @param {number | null} place */
-  #point(place) {
+  #moveCursor(place) {
     this.#cursor = place === null ? null : Math.min(Math.max(place, 0), 1);
     this.#draw();
   }
 
   #draw() {
-    const [readings, money] = [this.#readings, this.#money];
-    const index = Math.round((this.#cursor ?? 1) * (readings.length - 1));
-    const [first, chosen, last] = [readings[0], readings[index], readings.at(-1)];
+    const [samples, money] = [this.#samples, this.#money];
+    const index = Math.round((this.#cursor ?? 1) * (samples.length - 1));
+    const [first, chosen, last] = [samples[0], samples[index], samples.at(-1)];
     if (!first || !chosen || !last || !money) return;
 
     const span = last.time - first.time;
-    const when = this.#cursor === null ? "Now" : moment(chosen.time, span);
+    const when = this.#cursor === null ? "Now" : dateTime(chosen.time, span);
     const [spent, uncached] = [money.amount(chosen.spent), money.amount(chosen.uncached)];
     show(
       "legend",
@@ -67,8 +67,8 @@ export class Chart {
       html("span.key.spent", "spent ", html("strong", spent)),
       html("span.key.uncached", "with no cache ", html("strong", uncached)),
     );
-    show("chart", plot(readings, chosen, first.time, span));
-    this.#element.ariaValueMax = String(readings.length - 1);
+    show("chart", plot(samples, chosen, first.time, span));
+    this.#element.ariaValueMax = String(samples.length - 1);
     this.#element.ariaValueNow = String(index);
     this.#element.ariaValueText = `${when}: spent ${spent}, with no cache ${uncached}`;
   }
@@ -76,17 +76,17 @@ export class Chart {
 
 /**
  * Positions are percentages, so that the picture fits any box while its text keeps its size.
- * @type {(readings: Reading[], chosen: Reading, start: number, span: number) => Child}
+ * @type {(samples: Sample[], chosen: Sample, start: number, span: number) => Child}
  */
-function plot(readings, chosen, start, span) {
-  const amounts = readings.flatMap(({ spent, uncached }) => [spent, uncached]);
+function plot(samples, chosen, start, span) {
+  const amounts = samples.flatMap(({ spent, uncached }) => [spent, uncached]);
   if (amounts.every((amount) => amount === 0)) return html("p.empty", "Nothing has been spent.");
 
   const { low, high, ticks } = axis(Math.min(0, ...amounts), Math.max(0, ...amounts));
   const x = (/** @type {number} */ time) => (span ? (100 * (time - start)) / span : 100);
   const y = (/** @type {number} */ amount) => (100 * (high - amount)) / (high - low);
   const trace = (/** @type {"spent" | "uncached"} */ series) =>
-    readings.map((reading) => `${x(reading.time)},${y(reading[series])}`);
+    samples.map((sample) => `${x(sample.time)},${y(sample[series])}`);
   const [spent, uncached] = [trace("spent"), trace("uncached")];
   const at = `${x(chosen.time)}%`;
   const dot = (/** @type {"spent" | "uncached"} */ series) =>
@@ -107,7 +107,7 @@ function plot(readings, chosen, start, span) {
     ticks.map((tick) => tick !== 0 && svg("text", { y: `${y(tick)}%`, dy: -5 }, rounded(tick))),
     ["start", "middle", "end"].map((anchor, half) => {
       const place = { x: `${50 * half}%`, y: "100%", dy: 18, "text-anchor": anchor };
-      return svg("text", { class: anchor, ...place }, moment(start + (span * half) / 2, span));
+      return svg("text", { class: anchor, ...place }, dateTime(start + (span * half) / 2, span));
     }),
     svg("line", { x1: at, x2: at, y2: "100%" }),
     dot("uncached"),
@@ -115,12 +115,12 @@ function plot(readings, chosen, start, span) {
   );
 }
 
-/** @type {(least: number, most: number) => {low: number, high: number, ticks: number[]}} */
-function axis(least, most) {
-  const rough = (most - least) / 4;
+/** @type {(min: number, max: number) => {low: number, high: number, ticks: number[]}} */
+function axis(min, max) {
+  const rough = (max - min) / 4;
   const power = 10 ** Math.floor(Math.log10(rough));
   const step = power * ([1, 2, 2.5, 5].find((round) => round * power >= rough) ?? 10);
-  const [below, above] = [Math.floor(least / step), Math.ceil(most / step)];
+  const [below, above] = [Math.floor(min / step), Math.ceil(max / step)];
   const ticks = Array.from({ length: above - below + 1 }, (_, index) => (below + index) * step);
   return { low: below * step, high: above * step, ticks };
 }

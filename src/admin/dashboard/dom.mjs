@@ -1,12 +1,12 @@
 // Builds and updates elements. A string is only ever a text node or an attribute's value.
 
 /**
- * @typedef {Node | string | false | null | undefined | Child[]} Child What is absent is left out.
+ * @typedef {Node | string | false | null | undefined | Child[]} Child Falsy values are skipped.
  * @typedef {Record<string, string | number>} Attributes
  */
 
 /**
- * @param {string} tag With any classes after it, as in `p.note`.
+ * @param {string} tag A tag name and optional classes, as in `p.note`.
  * @param {Child[]} children
  */
 export function html(tag, ...children) {
@@ -26,7 +26,7 @@ export function svg(name, attributes, ...children) {
 }
 
 /**
- * A picture of a figure that is also written beside it.
+ * A decorative bar for a value that is also shown as text.
  * @type {(part: number, whole: number, tone?: string) => SVGElement}
  */
 export function bar(part, whole, tone = "") {
@@ -35,7 +35,7 @@ export function bar(part, whole, tone = "") {
   return svg("svg", { class: `bar ${tone}`, "aria-hidden": "true" }, filled);
 }
 
-/** @type {(sentence: string) => Child} Sets what is between backticks as code. */
+/** @type {(sentence: string) => Child} Renders text between backticks as code. */
 export const prose = (sentence) =>
   sentence.split("`").map((text, index) => (index % 2 ? html("code", text) : text));
 
@@ -47,7 +47,7 @@ export function byId(id) {
 }
 
 /**
- * Changes only what differs, so that a selection and a screen reader keep their place.
+ * Changes only what differs, to preserve the text selection and a screen reader's position.
  * @type {(id: string, ...children: Child[]) => void}
  */
 export const show = (id, ...children) => patch(byId(id), nodes(children));

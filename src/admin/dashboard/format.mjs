@@ -1,14 +1,14 @@
-// Figures as people read them.
+// Formats amounts, sizes and times for display.
 
 /** @import {Bill} from "./api.mjs" */
 
-/** Writes a bill's amounts, all to the same places, so that columns line up. */
+/** Formats a bill's amounts with the same decimal places, so that columns line up. */
 export class Money {
   /** @param {Bill} bill */
   constructor(bill) {
     const sums = [bill.saved, ...bill.links.map((link) => link.cost - link.fixed)];
     const largest = Math.max(...sums.map(Math.abs));
-    // As in `farthing bill`: three figures of what traffic has cost, however new the ledger is.
+    // As in `farthing bill`: three significant digits of the traffic cost, however small it is.
     const places = largest > 0 ? 2 - Math.floor(Math.log10(largest)) : 0;
     this.places = Math.min(Math.max(places, 2), 9);
     this.currency = bill.currency;
@@ -16,7 +16,7 @@ export class Money {
 
   /** @param {number} amount */
   figure(amount) {
-    // A monthly fee beside a few bytes needs no nine places.
+    // A large amount, such as a monthly fee, needs only two decimal places.
     const places = Math.abs(amount) >= 1 ? 2 : this.places;
     return number(amount, { minimumFractionDigits: places, maximumFractionDigits: places });
   }
@@ -52,8 +52,8 @@ export function duration(seconds) {
   return count(Math.round(seconds / 86_400), "day");
 }
 
-/** @type {(many: number, noun: string) => string} */
-export const count = (many, noun) => `${number(many)}\u00a0${noun}${many === 1 ? "" : "s"}`;
+/** @type {(n: number, noun: string) => string} */
+export const count = (n, noun) => `${number(n)}\u00a0${noun}${n === 1 ? "" : "s"}`;
 
 /** @type {(part: number, whole: number) => string} */
 export const percent = (part, whole) => number(whole ? part / whole : 0, { style: "percent" });
@@ -64,17 +64,17 @@ export const rounded = (value, figures = 3) => number(value, { maximumSignifican
 /** @type {(text: string) => string} */
 export const sentence = (text) => `${text.charAt(0).toUpperCase()}${text.slice(1)}.`;
 
-/** @type {(first: string, last: string) => string} Days of the billing calendar, in no zone. */
+/** @type {(first: string, last: string) => string} Billing dates, which have no time zone. */
 export function days(first, last) {
   const format = new Intl.DateTimeFormat(LOCALE, { dateStyle: "medium", timeZone: "UTC" });
   return format.formatRange(new Date(first), new Date(last));
 }
 
 /**
- * In the reader's time zone, and as finely as suits a time among others that span `spanMs`.
+ * Formats a time in the browser's time zone, with a precision that suits a range of `spanMs`.
  * @type {(time: number, spanMs: number) => string}
  */
-export function moment(time, spanMs) {
+export function dateTime(time, spanMs) {
   const date = new Date(time);
   if (spanMs < 15 * 60_000) return date.toLocaleString(LOCALE, { timeStyle: "medium" });
   const clock = date.toLocaleString(LOCALE, { timeStyle: "short" });

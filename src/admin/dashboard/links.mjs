@@ -10,7 +10,7 @@ import { duration, rounded, size } from "./format.mjs";
  * @typedef {object} Link
  * @property {string} name
  * @property {Bill["links"][number]} billed
- * @property {Status["links"][number] | undefined} state Absent once it has left the config.
+ * @property {Status["links"][number] | undefined} state Absent if no longer in the config.
  * @property {Limit[]} limits
  *
  * @typedef {object} Limit
@@ -27,7 +27,7 @@ export function joinLinks(bill, status) {
   const sorted = bill.links.toSorted((a, b) => placeOf(a) - placeOf(b));
   return sorted.map((billed) => {
     const state = status.links[placeOf(billed)];
-    // A plan with no overage has one limit, and what matters is that it stops there.
+    // If the allowance equals the cap, show only the cap, since the link stops there.
     const allowance = state?.allowance_bytes === state?.cap_bytes ? null : state?.allowance_bytes;
     const limits = [
       ...limit(bill, "allowance", allowance, billed.allowance_bytes_left),
@@ -47,11 +47,11 @@ export function joinLinks(bill, status) {
 function limit(bill, kind, bytes, left) {
   if (!bytes || left === null) return [];
   const now = Date.parse(bill.history.at(-1)?.time ?? bill.since);
-  // As in the forecast, the traffic of the first minutes is taken for a whole hour's.
-  const passed = Math.max((now - Date.parse(bill.since)) / 1000, 3600);
-  const lasts = (passed * left) / Math.max(bytes - left, 0);
-  const toCome = (Date.parse(bill.period.end) - now) / 1000;
-  return [{ kind, bytes, left, lasts: lasts < toCome ? lasts : null }];
+  // As in the forecast, the rate is averaged over at least an hour.
+  const elapsed = Math.max((now - Date.parse(bill.since)) / 1000, 3600);
+  const lasts = (elapsed * left) / Math.max(bytes - left, 0);
+  const remaining = (Date.parse(bill.period.end) - now) / 1000;
+  return [{ kind, bytes, left, lasts: lasts < remaining ? lasts : null }];
 }
 
 /** @type {(link: Link, money: Money) => Child} */
@@ -90,7 +90,7 @@ function gauge({ kind, bytes, left, lasts }) {
   );
 }
 
-/** @type {(text: string) => Child} The state alone: the advice gives its cause. */
+/** @type {(text: string) => Child} Shows only the state; the advice panel gives the cause. */
 export function health(text) {
   const [state = ""] = text.split(":");
   const tone = state === "up" ? "good" : state === "removed" ? "plain" : "bad";

@@ -21,13 +21,13 @@ export async function lookUp(event, money) {
 
 /** @type {(url: string, isPrefix: boolean, isSoft: boolean) => Promise<Child>} */
 async function purged(url, isPrefix, isSoft) {
-  if (isPrefix && !confirm(`Purge all that starts with ${url}? It may have to be bought again.`)) {
+  if (isPrefix && !confirm(`Purge all URLs starting with ${url}? They may be fetched again.`)) {
     return null;
   }
   const selection = { [isPrefix ? "prefix" : "url"]: url, soft: String(isSoft) };
   const { purged, announced } = await purge(selection);
-  const title = purged ? `Purged ${count(purged, "response")}` : "Nothing was held";
-  const others = announced ? " here; the others are told" : " here; the others follow later";
+  const title = purged ? `Purged ${count(purged, "response")}` : "Nothing was cached";
+  const others = announced ? " here; other nodes notified" : " here; other nodes follow later";
   return [
     html("h3", title, announced !== undefined && others),
     html("p.name", url, isPrefix && "…"),
@@ -42,7 +42,7 @@ function explained({ url, cached, why, origin, upstream, links, variants }, mone
       ["URL", url],
       ["Origin", [html("code", origin), upstream && ` from ${upstream}`]],
       ["Links, in order", links.map((link) => candidate(link, money))],
-      ["Held", variants.length > 0 && variants.map(copy)],
+      ["Stored", variants.length > 0 && variants.map(variantRow)],
     ]),
   ];
 }
@@ -53,10 +53,17 @@ function candidate({ name, price_per_gb: price, health: state }, money) {
 }
 
 /** @type {(variant: Variant) => Child} */
-function copy({ status, held_bytes: held, length, age_seconds: age, ttl_seconds: ttl, vary }) {
+function variantRow({
+  status,
+  held_bytes: stored,
+  length,
+  age_seconds: age,
+  ttl_seconds: ttl,
+  vary,
+}) {
   const parts = [
     `Status ${status}`,
-    length === null || length === held ? size(held) : `${size(held)} of ${size(length)}`,
+    length === null || length === stored ? size(stored) : `${size(stored)} of ${size(length)}`,
     `${duration(age)} old`,
     ttl > 0 ? `fresh for ${duration(ttl)}` : `stale for ${duration(Math.abs(ttl))}`,
     ...vary.map((field) => `varies by ${field}`),

@@ -1,11 +1,11 @@
-// Keeps the page up to date while someone is looking at it.
+// Polls the admin API and updates the page while it is visible.
 
 /** @import {Bill, Status} from "./api.mjs" */
 import { advice } from "./advice.mjs";
 import { getBill, getStatus } from "./api.mjs";
 import { Chart } from "./chart.mjs";
 import { byId, html, show } from "./dom.mjs";
-import { Money, moment } from "./format.mjs";
+import { dateTime, Money } from "./format.mjs";
 import { joinLinks, linkCard } from "./links.mjs";
 import { lookUp } from "./lookup.mjs";
 import * as panels from "./panels.mjs";
@@ -29,7 +29,7 @@ byId("lookup").addEventListener("submit", (event) => {
 poll();
 
 async function poll() {
-  if (!shown || !(isPaused || document.hidden)) await refresh().catch(complain);
+  if (!shown || !(isPaused || document.hidden)) await refresh().catch(showError);
   setTimeout(poll, INTERVAL_MS);
 }
 
@@ -42,8 +42,8 @@ async function refresh() {
 }
 
 /** @param {Error} error */
-function complain(error) {
-  const age = shown && ` These figures are from ${moment(shown.time, Infinity)}.`;
+function showError(error) {
+  const age = shown && ` These figures are from ${dateTime(shown.time, Infinity)}.`;
   show("trouble", html("strong", error.message, "."), age, " Trying again.");
 }
 

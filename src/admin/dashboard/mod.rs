@@ -1,9 +1,9 @@
 //! The dashboard's files, which are built into the binary and served as they are written.
 //!
-//! Invariant: the page loads nothing from elsewhere, and no string becomes markup or script.
-//! The browser holds it to that, by `POLICY`.
+//! Invariant: the page loads nothing from other sites, and no string becomes markup or script. The
+//! browser enforces this through `CSP`.
 
-/// A content type and a body.
+/// The content type and body of the file at `path`.
 pub fn file(path: &str) -> Option<(&'static str, &'static str)> {
     Some(match path {
         "/" => ("text/html; charset=utf-8", include_str!("index.html")),

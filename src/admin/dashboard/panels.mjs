@@ -1,15 +1,15 @@
-// The panels that set out the bill: its totals, and where the money went.
+// The panels that show the bill: its totals and their breakdown.
 
 /** @import {Bill, Row, Space, Status} from "./api.mjs" */
 /** @import {Child} from "./dom.mjs" */
 /** @import {Money} from "./format.mjs" */
 import { bar, html, prose } from "./dom.mjs";
-import { days, moment, number, percent, sentence, size } from "./format.mjs";
+import { dateTime, days, number, percent, sentence, size } from "./format.mjs";
 
 /** @type {(bill: Bill) => Child} */
 export function period({ period, since }) {
   const late = Date.parse(since) - Date.parse(period.start) > 60_000;
-  const metered = late && html("span", `metered since ${moment(Date.parse(since), Infinity)}`);
+  const metered = late && html("span", `metered since ${dateTime(Date.parse(since), Infinity)}`);
   return [html("span", days(period.first_day, period.last_day)), metered];
 }
 
@@ -63,11 +63,11 @@ export function misses(bill, money) {
 /** @type {(heading: string, rows: Row[], money: Money, note?: (row: Row) => Child) => Child} */
 export function ranking(heading, rows, money, note) {
   if (rows.length === 0) return html("p.empty", "Nothing has been fetched.");
-  const dearest = Math.max(...rows.map((row) => row.cost));
+  const maxCost = Math.max(...rows.map((row) => row.cost));
   const line = (/** @type {Row} */ row) =>
     html(
       "tr",
-      html("td", html("span.name", row.name), bar(row.cost, dearest), note?.(row)),
+      html("td", html("span.name", row.name), bar(row.cost, maxCost), note?.(row)),
       html("td.minor", number(row.requests)),
       html("td", size(row.bytes_down)),
       html("td", html("strong", money.figure(row.cost))),
@@ -81,8 +81,8 @@ export function ranking(heading, rows, money, note) {
 /** @type {(bill: Bill, status: Status, money: Money) => Child} */
 export function space({ cost, alternatives }, { memory, disk }, money) {
   const capacity = (disk ?? memory).capacity_bytes;
-  const held = html("div.held", tier("Memory", memory), disk && tier("Disk", disk));
-  if (!alternatives) return [html("p.empty", "Estimated once misses have cost money."), held];
+  const tiers = html("div.held", tier("Memory", memory), disk && tier("Disk", disk));
+  if (!alternatives) return [html("p.empty", "Estimated once misses have cost money."), tiers];
 
   const { half_the_space: half, twice_the_space: twice } = alternatives;
   /** @type {(label: string, times: number, amount: number) => Child} */
@@ -95,9 +95,9 @@ export function space({ cost, alternatives }, { memory, disk }, money) {
   return [
     html("p.note", "The bill so far, as estimated for other sizes of cache"),
     choice("Half", 0.5, half),
-    choice("As it is", 1, cost),
+    choice("Current", 1, cost),
     choice("Twice", 2, twice),
-    held,
+    tiers,
   ];
 }
 

@@ -1,4 +1,4 @@
-// The other farthings: the cluster's nodes, parents, siblings, and peers who share.
+// The other nodes: cluster members, parents, siblings and sharing peers.
 
 /** @import {Peer, Status} from "./api.mjs" */
 /** @import {Child} from "./dom.mjs" */
@@ -8,7 +8,7 @@ import { facts, health } from "./links.mjs";
 
 /** @type {(status: Status) => Child} */
 export function peers({ peers, cluster_store_up: isStoreUp }) {
-  const store = isStoreUp !== null && card("The cluster’s store", isStoreUp, []);
+  const store = isStoreUp !== null && card("Redis", isStoreUp, []);
   return [store, peers.map(peerCard)];
 }
 
@@ -17,8 +17,8 @@ function peerCard({ name, role, up, capacity_bytes: capacity, sharing: it }) {
   return card(name, up, [
     ["Role", ROLES[role] ?? role],
     ["Capacity", capacity !== null && size(capacity)],
-    ["Taken from it", it && `${size(it.bytes_taken)}, of ${number(it.objects_advertised)} objects`],
-    ["Given to it", it && `${size(it.bytes_given)}, of ${number(it.objects_offered)} objects`],
+    ["Received", it && `${size(it.bytes_taken)}, of ${number(it.objects_advertised)} objects`],
+    ["Sent", it && `${size(it.bytes_given)}, of ${number(it.objects_offered)} objects`],
   ]);
 }
 
