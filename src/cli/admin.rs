@@ -1,4 +1,4 @@
-//! How a command talks to a running proxy.
+//! The admin API client, for commands that talk to a running proxy.
 
 use std::time::Duration;
 
@@ -17,7 +17,7 @@ pub struct Admin {
     /// The proxy's admin port.
     #[arg(long, value_name = "HOST:PORT", env = "FARTHING_ADMIN", default_value = "127.0.0.1:3129", value_parser = address)]
     admin: Authority,
-    /// Its `access.admin_token`, if it has one.
+    /// The proxy's `access.admin_token`, if it has one.
     #[arg(long, env = "FARTHING_ADMIN_TOKEN", hide_env_values = true)]
     token: Option<String>,
 }
@@ -55,9 +55,7 @@ impl Admin {
     async fn send(&self, request: Request<Empty<Bytes>>) -> anyhow::Result<Response<Bytes>> {
         let admin = &self.admin;
         let stream = TcpStream::connect(admin.as_str()).await.with_context(|| {
-            format!(
-                "cannot reach farthing at {admin}; is it running? --admin names another address"
-            )
+            format!("cannot reach farthing at {admin}; is it running? --admin sets another address")
         })?;
         let (mut sender, connection) =
             hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
@@ -79,7 +77,7 @@ impl Admin {
             serde_json::from_slice(response.body()).unwrap_or_default();
         match (refusal["error"].as_str(), response.status()) {
             (Some(why), StatusCode::UNAUTHORIZED) => {
-                bail!("{why}; give it by --token or FARTHING_ADMIN_TOKEN")
+                bail!("{why}; pass it with --token or FARTHING_ADMIN_TOKEN")
             }
             (Some(why), _) => bail!("{why}"),
             (None, status) => bail!("{}: it answered {status}", self.not_admin()),
@@ -100,6 +98,6 @@ fn address(text: &str) -> Result<Authority, &'static str> {
     authority.ok_or("expected a host and a port, such as 127.0.0.1:3129")
 }
 
-/// A prefetch answers when its download has ended, on however slow a link.
+/// A prefetch responds only when its download ends, which can take hours on a slow link.
 const PATIENCE: Duration = Duration::from_hours(24);
 const LARGEST_ANSWER: usize = 64 << 20;

@@ -11,7 +11,7 @@ use crate::certs::{Authority, ServerHost};
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  farthing cert cache.lan.example '*.lan.example' 192.168.1.2")]
 pub struct Cert {
-    /// The names and IP addresses that the certificate is for. The first names its files
+    /// The host names and IP addresses to certify. The files are named after the first
     #[arg(value_name = "HOST", default_values = ["localhost", "127.0.0.1", "::1"])]
     hosts: Vec<ServerHost>,
 

@@ -64,7 +64,7 @@ fn missing_interfaces(config: &Config) -> Vec<String> {
     let missing = config.links.iter().filter_map(|link| {
         let interface = link.interface.as_deref().filter(|it| !names.contains(it))?;
         Some(format!(
-            "link `{}` is on {interface}, which this machine lacks; it has {}",
+            "link `{}` is on {interface}, which this machine does not have; its interfaces are {}",
             link.name,
             names.join(", ")
         ))
@@ -116,7 +116,7 @@ fn summary(config: &Config) -> Table {
     table
 }
 
-/// The other farthings, by their role. The cluster's store is left out, for its password.
+/// The other nodes, by role. The cluster's Redis URL is omitted because it may contain a password.
 fn others(config: &Config) -> Vec<(&'static str, String)> {
     let mut all = Vec::from_iter(config.cluster.as_ref().map(|cluster| {
         let address = cluster.advertise.as_ref().map(ToString::to_string);
@@ -139,7 +139,7 @@ fn intercepted(config: &Config) -> Vec<String> {
 }
 
 fn links(config: &Config) -> Table {
-    let mut table = Table::new(["link", "way out", "tariff"]);
+    let mut table = Table::new(["link", "uplink", "tariff"]);
     for link in &config.links {
         let way_out = [
             link.source.map(|source| format!("from {source}")),

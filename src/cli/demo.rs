@@ -10,7 +10,7 @@ use crate::config::units::Size;
 use crate::demo::comparison::{Comparison, Outcome, compare};
 use crate::demo::showcase::Showcase;
 
-/// Show the saving, on priced origins that are started on loopback
+/// Demonstrate the saving, using priced origins started on loopback
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   farthing demo
@@ -51,13 +51,14 @@ impl Demo {
         }
     }
 
-    /// The showcase starts first, so that it has a history by the time that it is announced.
+    /// The showcase starts first, so that its dashboard has data by the time its address is
+    /// printed.
     async fn compare_and_stay(&self) -> anyhow::Result<()> {
         let showcase = Showcase::start().await?;
         let announced = async {
             self.compare().await?;
             note(format_args!(
-                "\nA third proxy plays a remote site until Ctrl-C. Its dashboard: http://{}/",
+                "\nA third proxy simulates a remote site until Ctrl-C. Its dashboard: http://{}/",
                 showcase.admin_address()
             ));
             Ok(())
@@ -82,8 +83,8 @@ fn report(comparison: &Comparison) -> String {
     format!(
         "Two proxies, each with {cache_size} of cache, got the same {requests} requests for \
          {objects} objects of {object_size}.\n\
-         A GB costs {free} from the free origin, {cheap} from the cheap and {dear} from the dear. \
-         The origins counted:\n\n\
+         A GB costs {free} from the free origin, {cheap} from the cheap one and {dear} from the \
+         expensive one. The origins counted:\n\n\
          {}\n\
          Knowing the prices made the bill {percent:.0}% {direction}. \
          With no cache it would be {:.5}.",
@@ -93,7 +94,7 @@ fn report(comparison: &Comparison) -> String {
 }
 
 fn table(comparison: &Comparison) -> Table {
-    let mut table = Table::new(["proxy", "hit ratio", "free", "cheap", "dear", "bill"]);
+    let mut table = Table::new(["proxy", "hit ratio", "free", "cheap", "expensive", "bill"]);
     let mut row = |name: &str, outcome: &Outcome| {
         let mut cells = vec![name.into(), format!("{:.0}%", outcome.hit_ratio * 100.0)];
         cells.extend(

@@ -78,7 +78,7 @@ fn variants(it: &Explanation) -> Table {
         "state",
         "age",
         "ttl",
-        "held",
+        "stored",
         "length",
         "varies by",
     ]);

@@ -1,4 +1,4 @@
-//! `farthing generate`: the files that tell other programs about this one.
+//! `farthing generate`: the JSON Schema, shell completions and man pages.
 
 use std::path::{Path, PathBuf};
 
@@ -28,13 +28,13 @@ enum Product {
     #[command(after_help = "Example:\n  \
         farthing generate completions bash > ~/.local/share/bash-completion/completions/farthing")]
     Completions {
-        /// The shell that will read it
+        /// The shell to generate completions for
         shell: Shell,
     },
     /// Write a man page for each command
     #[command(after_help = "Example:\n  farthing generate man ~/.local/share/man/man1")]
     Man {
-        /// Where to write them; made if missing
+        /// The output folder; created if missing
         folder: PathBuf,
     },
 }

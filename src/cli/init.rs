@@ -16,7 +16,7 @@ use super::output::print;
 pub struct Init {
     /// What the proxy is for
     case: Case,
-    /// Where to write it, or - for standard output. A file that exists is never replaced
+    /// The file to write, or - for standard output. An existing file is never replaced
     #[arg(long, short, value_name = "FILE", default_value = "farthing.toml")]
     output: PathBuf,
 }
@@ -29,7 +29,7 @@ enum Case {
     ObjectStore,
     /// A forward proxy for a site on a satellite plan, with a mobile fall-back
     RemoteSite,
-    /// A front for your own application and its media
+    /// A reverse proxy for your own application and its media
     ReverseProxy,
     /// Three priced origins on one machine, as in the papers
     Lab,

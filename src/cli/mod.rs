@@ -1,7 +1,7 @@
 //! Arguments and printing: one file for each command.
 //!
-//! Results go to standard output; logs and progress go to standard error.
-//! The exit status is 0 on success, 1 on failure and 2 on a wrong call.
+//! Results go to standard output; logs and progress go to standard error. The exit status is 0 on
+//! success, 1 on failure and 2 on a usage error.
 
 mod admin;
 mod bill;
@@ -29,7 +29,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-/// The whole of the `farthing` command: does what the process's arguments say.
+/// The entry point of the `farthing` command: parses the arguments and runs the subcommand.
 pub fn run() -> ExitCode {
     let Arguments { command, serve } = Arguments::parse();
     match command.unwrap_or(Command::Serve(serve)).run() {
@@ -44,7 +44,7 @@ pub fn run() -> ExitCode {
 /// An HTTP caching proxy that knows what each byte costs.
 #[derive(Parser)]
 #[command(version, args_conflicts_with_subcommands = true)]
-#[command(after_help = "With no command, it serves.
+#[command(after_help = "With no command, farthing runs `serve`.
 
 Examples:
   farthing demo
@@ -54,7 +54,7 @@ Examples:
 struct Arguments {
     #[command(subcommand)]
     command: Option<Command>,
-    // With no command, it serves.
+    // `serve` is the default command.
     #[command(flatten)]
     serve: serve::Serve,
 }

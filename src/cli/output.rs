@@ -8,8 +8,8 @@ use std::io::{self, Write as _};
 use anyhow::Context;
 use serde::Serialize;
 
-/// Writes `result` and a final line break to standard output. A reader that has left, as `head`
-/// does, is not a failure.
+/// Writes `result` and a final newline to standard output. A closed pipe, as when piping to `head`,
+/// is not an error.
 pub fn print(result: impl Display) -> anyhow::Result<()> {
     let text = printable(&result.to_string());
     let mut out = io::stdout().lock();
@@ -23,12 +23,12 @@ pub fn print_json(result: &impl Serialize) -> anyhow::Result<()> {
     print(serde_json::to_string_pretty(result)?)
 }
 
-/// Writes a line to standard error, where a failure has nowhere to be reported.
+/// Writes a line to standard error. Write errors are ignored, since they cannot be reported.
 pub fn note(message: impl Display) {
     let _ = writeln!(io::stderr(), "{}", printable(&message.to_string()));
 }
 
-/// Columns under a heading. A column of figures is set to the right.
+/// A text table with a heading row. Numeric columns are right-aligned.
 pub struct Table {
     rows: Vec<Vec<String>>,
 }
@@ -46,7 +46,7 @@ impl Table {
         self.rows.push(cells.collect());
     }
 
-    /// A column's width, and whether it holds only figures.
+    /// A column's width, and whether all its cells are numeric.
     fn layout(&self, column: usize) -> (usize, bool) {
         let cells = || self.rows.iter().filter_map(|row| row.get(column));
         let width = cells().map(|cell| cell.chars().count()).max();
@@ -61,7 +61,7 @@ impl Table {
     }
 }
 
-/// A number, alone or with a unit or a margin.
+/// Whether a cell is a number, alone or with a unit or a margin of error.
 fn is_figure(cell: &str) -> bool {
     let mut words = cell.trim_start_matches('<').split(' ');
     let number = words
@@ -91,7 +91,7 @@ impl Display for Table {
     }
 }
 
-/// Spells out control codes as JSON does, so that JSON stays valid.
+/// Escapes control codes as JSON does, so that JSON output stays valid.
 fn printable(text: &str) -> String {
     let mut plain = String::with_capacity(text.len());
     for c in text.chars() {

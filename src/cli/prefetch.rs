@@ -18,7 +18,7 @@ use crate::rules::Target;
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  farthing prefetch charts.txt --limit 2.50")]
 pub struct Prefetch {
-    /// One URL a line, most wanted first; `-` is standard input
+    /// A file with one URL per line, highest priority first; `-` is standard input
     list: PathBuf,
     /// The most to spend, in the config's currency
     #[arg(long, value_name = "MONEY", value_parser = limit)]
@@ -112,7 +112,7 @@ fn describe(report: &Prefetched) -> String {
     }
 }
 
-/// Blank lines and `#` comments are skipped. One bad line refuses all, before anything is bought.
+/// Skips blank lines and `#` comments. One invalid line fails the list before anything is fetched.
 fn read_list(path: &Path) -> anyhow::Result<Vec<Target>> {
     let source = if path == "-" {
         Path::new("/dev/stdin")
@@ -129,7 +129,7 @@ fn read_list(path: &Path) -> anyhow::Result<Vec<Target>> {
     urls.map(parse).collect()
 }
 
-/// In short naps by the wall clock, since a machine may be suspended.
+/// Sleeps in short steps and checks the wall clock, since the machine may be suspended.
 fn sleep_until(until: Timestamp) {
     loop {
         let left = Duration::try_from(Timestamp::now().duration_until(until)).unwrap_or_default();

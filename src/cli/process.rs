@@ -1,4 +1,4 @@
-//! What a process that serves needs before it starts.
+//! Process setup for the commands that run a server.
 
 use rustix::process::{Resource, getrlimit, setrlimit};
 use tracing::level_filters::LevelFilter;

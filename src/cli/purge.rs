@@ -7,7 +7,7 @@ use super::output;
 use crate::admin::Purged;
 use crate::rules::Target;
 
-/// Remove responses from a running proxy's cache, and from fetches that are under way.
+/// Remove responses from a running proxy's cache, and discard matching fetches in progress.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   farthing purge http://assets.example/logo.png
@@ -15,7 +15,7 @@ use crate::rules::Target;
 pub struct Purge {
     #[command(flatten)]
     selection: Selection,
-    /// Keep the bytes, and serve them again once the origin has confirmed them.
+    /// Keep the responses, but revalidate them with the origin before serving them again.
     #[arg(long)]
     soft: bool,
     /// Print JSON.
@@ -56,7 +56,7 @@ impl Purge {
         let others = match answer.announced {
             None => "",
             Some(true) => " here, and told the other nodes",
-            Some(false) => " here; the other nodes follow once the cluster's store is back",
+            Some(false) => " here; the other nodes will purge once Redis is reachable again",
         };
         let count = answer.purged;
         output::print(format_args!("purged {count} response{plural}{others}"))

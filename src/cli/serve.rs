@@ -1,4 +1,4 @@
-//! `farthing serve`: runs a node, and takes its orders from signals.
+//! `farthing serve`: runs a node, and handles signals.
 
 use std::path::{Path, PathBuf};
 
@@ -16,7 +16,8 @@ use crate::node::Node;
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  farthing serve --config farthing.toml")]
 pub struct Serve {
-    /// Without one: proxy on 127.0.0.1:3128, admin on 127.0.0.1:3129, one link at 1 per GB.
+    /// The config file. Without one: proxy on 127.0.0.1:3128, admin on 127.0.0.1:3129, one link at
+    /// 1 per GB.
     #[arg(long, short, value_name = "FILE", env = "FARTHING_CONFIG")]
     config: Option<PathBuf>,
     /// How much to log: off, error, warn, info or debug.
@@ -34,11 +35,11 @@ impl Serve {
         start_logging(self.log);
         let config = load(self.config.as_deref())?;
         raise_descriptor_limit();
-        // They would add a quarter to the resident memory of a small cache, for no more speed.
+        // Huge pages would add a quarter to a small cache's resident memory, with no gain in speed.
         let _ = rustix::thread::disable_transparent_huge_pages(true);
         let runtime = runtime().context("cannot start the worker threads")?;
         let outcome = runtime.block_on(self.serve(config));
-        // A name look-up that hangs must not keep the process from ending.
+        // A hung DNS lookup must not stop the process from exiting.
         runtime.shutdown_background();
         outcome
     }
@@ -47,7 +48,7 @@ impl Serve {
         let mut hangup = signal(SignalKind::hangup())?;
         let mut terminate = signal(SignalKind::terminate())?;
         let mut interrupt = signal(SignalKind::interrupt())?;
-        // Once this has a handler, a file that outgrows `ulimit -f` is an error like a full disk.
+        // With SIGXFSZ handled, exceeding `ulimit -f` is a write error, like a full disk.
         let _ = signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?;
         let mut told_to_stop = async || {
             tokio::select! {
@@ -79,7 +80,9 @@ impl Serve {
     fn reload(&self, node: &Node) {
         match load(self.config.as_deref()).and_then(|config| Ok(node.reload(config)?)) {
             Ok(()) => tracing::info!("config reloaded"),
-            Err(error) => tracing::error!("config not reloaded, so the old one stays: {error:#}"),
+            Err(error) => {
+                tracing::error!("config not reloaded, so the old one stays in use: {error:#}")
+            }
         }
     }
 }

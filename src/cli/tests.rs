@@ -2,7 +2,7 @@ use clap::CommandFactory;
 
 use super::*;
 
-/// Every command below `command`, and itself, each with the words that call it.
+/// `command` and all its subcommands, each with the command line that invokes it.
 fn commands(call: String, command: &clap::Command) -> Vec<(String, clap::Command)> {
     let below = command.get_subcommands();
     let below = below.flat_map(|inner| commands(format!("{call} {}", inner.get_name()), inner));
@@ -11,7 +11,7 @@ fn commands(call: String, command: &clap::Command) -> Vec<(String, clap::Command
     all
 }
 
-/// What a shell would pass for `line`, where each variable holds a P.
+/// The arguments that a shell would pass for `line`, with each variable set to a key hash.
 fn arguments(line: &str) -> Vec<String> {
     let principal = "a".repeat(52);
     let words = line.split_whitespace();

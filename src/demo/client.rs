@@ -33,7 +33,7 @@ impl Client {
         }
     }
 
-    /// Fails unless the whole object arrives, so that no error can pass for a saving.
+    /// Fails unless the whole object arrives, so that an error is never counted as a saving.
     pub async fn fetch(&self, object: &Object) -> anyhow::Result<()> {
         let (host, path) = (object.host(), object.path());
         let download = async {
@@ -51,7 +51,7 @@ impl Client {
             .with_context(|| format!("cannot fetch http://{host}{path} from {}", self.server))
     }
 
-    /// The body of a 200.
+    /// Returns the response body. Fails unless the status is 200.
     pub async fn get(&self, host: &str, path: &str) -> anyhow::Result<Incoming> {
         let request = Request::get(format!("http://{}{path}", self.server))
             .header(header::HOST, host)

@@ -22,7 +22,7 @@ pub struct Comparison {
     pub prices_per_gb: [f64; 3],
     pub bill_without_cache: f64,
     pub policies: Policies,
-    /// The part of the price-blind bill that the price-aware proxy did not spend.
+    /// The fraction of the price-blind bill that the price-aware proxy saved.
     pub saving: f64,
 }
 
@@ -38,7 +38,7 @@ pub struct Outcome {
     pub bill: f64,
     pub cost_fraction: f64,
     pub hit_ratio: f64,
-    /// From each origin, in the order of the prices.
+    /// Bytes fetched from each origin, in the order of the prices.
     pub fetched_bytes: Vec<u64>,
 }
 
@@ -131,7 +131,7 @@ impl Contestant {
     }
 }
 
-/// Zero of nothing, since a handful of requests may all be free.
+/// Returns 0 if `whole` is 0, since a handful of requests may all be free.
 fn fraction(part: f64, whole: f64) -> f64 {
     if whole == 0.0 { 0.0 } else { part / whole }
 }

@@ -10,5 +10,5 @@ pub use self::client::Client;
 pub use self::origins::{NO_STORE, Object, Origins};
 pub use self::traffic::zipf;
 
-/// Per GB, for a free, a cheap and a dear origin.
+/// Prices per GB for a free, a cheap and an expensive origin.
 pub const PRICES: [f64; 3] = [0.0, 0.01, 0.1];

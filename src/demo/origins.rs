@@ -1,8 +1,7 @@
 //! Origins on loopback that keep their own count of the bill.
 //!
 //! `/NAME/SIZE` is an object of `SIZE` bytes that stays fresh for a year, unless `NAME` is
-//! [`NO_STORE`]. The count is of body bytes, as in the simulator, and takes no proxy's word for
-//! anything.
+//! [`NO_STORE`]. The origins count body bytes, as the simulator does, independently of any proxy.
 
 use std::convert::Infallible;
 use std::io;
@@ -62,7 +61,7 @@ impl Origins {
         objects.into_iter().map(cost).sum()
     }
 
-    /// The tables that make a farthing a reverse proxy for them, each on a link of its own.
+    /// Config tables that make a node a reverse proxy for these origins, each on its own link.
     pub fn routes(&self) -> String {
         let route = |origin: &Origin| {
             let (host, address, per_gb) = (&origin.host, origin.address, origin.per_gb);
@@ -98,7 +97,7 @@ impl Origin {
     }
 }
 
-/// Something that the origins serve.
+/// An object that the origins serve.
 #[derive(Clone, Debug)]
 pub struct Object {
     /// The index of its origin's price.
@@ -131,7 +130,7 @@ async fn serve(listener: TcpListener, counts: Arc<Counts>) {
     let mut connections = JoinSet::new();
     while let Ok((stream, _)) = listener.accept().await {
         while connections.try_join_next().is_some() {}
-        // Without it the origin is slower, and counts the same.
+        // A failure only makes the origin slower. The counts stay the same.
         let _ = stream.set_nodelay(true);
         let counts = counts.clone();
         let service = service_fn(move |request| std::future::ready(respond(&request, &counts)));
@@ -170,7 +169,7 @@ fn respond(
         .body(body(length, counts.clone()))
 }
 
-/// The range that a cache asks for when it holds the rest. Any other gets the whole object.
+/// Parses the single range that a cache requests to fill a gap. Other forms get the whole object.
 fn requested_range(request: &Request<Incoming>, size: u64) -> Option<Range<u64>> {
     let field = request.headers().get(header::RANGE)?.to_str().ok()?;
     let (first, last) = field.strip_prefix("bytes=")?.split_once('-')?;
@@ -192,5 +191,5 @@ fn body(length: u64, counts: Arc<Counts>) -> StreamBody<impl Stream<Item = Chunk
     StreamBody::new(stream::iter(chunks))
 }
 
-/// The name of an object that no cache may keep.
+/// The name of an object that no cache may store.
 pub const NO_STORE: &str = "no-store";

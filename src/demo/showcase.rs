@@ -1,4 +1,4 @@
-//! A remote site with a gentle, endless traffic, so that the dashboard has something to show.
+//! A simulated remote site with light, endless traffic, to give the dashboard something to show.
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
@@ -42,7 +42,7 @@ impl Showcase {
         try_join_all(visitors).await.map(drop)
     }
 
-    /// Each visitor has an address of its own, and is less busy than the one before.
+    /// Each client has its own source address, and sends fewer requests than the one before.
     async fn visit(&self, number: u8) -> anyhow::Result<()> {
         let source = Ipv4Addr::new(127, 0, 0, 10 + number);
         let client = Client::from_source(self.node.proxy_address(), Some(source.into()));
@@ -57,7 +57,7 @@ impl Showcase {
     }
 }
 
-/// Each with the size of its objects, and its percentage of the requests.
+/// Each host, the size of its objects, and its percentage of the requests.
 const HOSTS: [(&str, u64, u8); 5] = [
     ("packages.example", 120_000, 30),
     ("maps.example", 40_000, 35),

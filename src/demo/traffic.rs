@@ -7,8 +7,8 @@ use rand_distr::Zipf;
 
 use super::{Object, PRICES};
 
-/// The same endless requests each time, for `catalog` objects of one `size`. The objects are dealt
-/// to the origins of `PRICES` in turn, so price and popularity are unrelated.
+/// An endless, repeatable sequence of requests for `catalog` objects of one `size`. Objects are
+/// assigned round-robin to the origins of `PRICES`, so price and popularity are unrelated.
 pub fn zipf(catalog: u32, size: u64) -> impl Iterator<Item = Object> {
     let ranks = Zipf::new(f64::from(catalog.max(1)), 1.0).expect("both are positive");
     ranks

@@ -1,4 +1,4 @@
-//! What in a request says who is asking, and what a signature forbids a proxy to change.
+//! Finds the credentials in a request, and the signed headers that a proxy must not change.
 
 use http::header::{
     ACCEPT_ENCODING, AUTHORIZATION, CONTENT_LENGTH, HOST, IF_MODIFIED_SINCE, IF_NONE_MATCH,
@@ -18,8 +18,8 @@ fn is_credential(name: &HeaderName) -> bool {
     CREDENTIAL_WORDS.contains(&last_word) && !name.as_str().starts_with("proxy-")
 }
 
-/// Stands for "these credentials, for this version of this object", and gives none of them away.
-/// `None` if there are none that last beyond one request.
+/// A hash that identifies these credentials for this version of this object, without revealing
+/// them. `None` if the request has no credential headers, the only kind that outlasts one request.
 pub fn fingerprint(key: &Key, version: &HeaderValue, request: &HeaderMap) -> Option<[u8; 32]> {
     let mut lines = (request.iter().filter(|(name, _)| is_credential(name))).peekable();
     lines.peek()?;
@@ -35,7 +35,7 @@ pub fn fingerprint(key: &Key, version: &HeaderValue, request: &HeaderMap) -> Opt
     hasher.finish().as_ref().try_into().ok()
 }
 
-/// The fields that a host other than the origin may see. Any other might be a credential.
+/// The headers that may be sent to a host other than the origin. Any other might be a credential.
 pub fn for_another_host(request: &HeaderMap) -> HeaderMap {
     let harmless = (request.iter()).filter(|(name, _)| HARMLESS.contains(&name.as_str()));
     harmless
@@ -43,7 +43,7 @@ pub fn for_another_host(request: &HeaderMap) -> HeaderMap {
         .collect()
 }
 
-/// The fields that an AWS Signature Version 4 covers.
+/// The headers that an AWS Signature Version 4 covers.
 pub struct Signature(Vec<HeaderName>);
 
 impl Signature {
@@ -63,14 +63,15 @@ impl Signature {
         Some(Self(names.collect()))
     }
 
-    /// Then the proxy has no way to ask about its own copy.
+    /// Whether conditional headers are signed. If so, the proxy cannot revalidate its own copy.
     pub fn covers_conditions(&self) -> bool {
         let conditions = [IF_NONE_MATCH, IF_MODIFIED_SINCE, IF_RANGE];
         self.0.iter().any(|name| conditions.contains(name))
     }
 
-    /// Undoes what the cache has done to the signed fields. Anyone can claim to have signed a
-    /// field, so none is restored that was removed as untrustworthy, nor another host's name.
+    /// Restores the signed headers that the cache changed. Any client can claim to have signed a
+    /// header, so this never restores one that was removed as untrusted, nor a `Host` for another
+    /// host.
     pub fn restore(&self, target: &Target, signed: &HeaderMap, outgoing: &mut HeaderMap) {
         let restorable = [ACCEPT_ENCODING, CONTENT_LENGTH, RANGE];
         for name in self.0.iter().filter(|name| restorable.contains(name)) {
@@ -79,7 +80,7 @@ impl Signature {
                 outgoing.append(name, value.clone());
             }
         }
-        // A target has lost any capitals and default port, and the signature has not.
+        // The URL is normalised (lower case, no default port), but the signed `Host` is not.
         let spells_target = |host: &&HeaderValue| {
             let url = host
                 .to_str()
@@ -93,7 +94,7 @@ impl Signature {
     }
 }
 
-/// The query parameters of a presigned URL that do not say which bytes are wanted.
+/// The query parameters of a presigned URL that do not identify the content.
 pub const PRESIGNING: [&str; 5] = [
     "X-Amz-*",
     "x-amz-security-token",
@@ -102,7 +103,7 @@ pub const PRESIGNING: [&str; 5] = [
     "Signature",
 ];
 
-/// How the names of fields that carry credentials end, as in `Private-Token` and `X-Api-Key`.
+/// The last word in the names of credential headers, as in `Private-Token` and `X-Api-Key`.
 const CREDENTIAL_WORDS: [&str; 9] = [
     "api",
     "apikey",

@@ -13,7 +13,7 @@ pub struct Digest {
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("the origin's bytes do not have the digest {0}, so they have been dropped")]
+#[error("the origin's response does not match the digest {0}, so it was discarded")]
 pub struct Mismatch(Digest);
 
 impl Digest {

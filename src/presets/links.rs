@@ -1,10 +1,10 @@
-//! Turns an upstream's URLs into ones that lead through the proxy, and back.
+//! Rewrites upstream URLs to go through the proxy, and maps them back.
 //!
-//! Invariant: a link leads to another host only if it bears the proxy's seal, which is put on
-//! nothing but what this origin's upstream has linked to.
+//! Invariant: a link leads to another host only if the proxy has signed it, and the proxy signs
+//! only URLs that this origin's upstream has linked to.
 //!
-//! Such a link is `/_farthing/SEAL/SCHEME/HOST/PATH`. A seal on the start of many URLs ends in
-//! `-LENGTH`, the length of that start.
+//! Such a link is `/_farthing/SIGNATURE/SCHEME/HOST/PATH`. The signature of a URL prefix ends in
+//! `-LENGTH`, the length of that prefix.
 
 use data_encoding::HEXLOWER;
 use percent_encoding::percent_decode_str;
@@ -12,12 +12,12 @@ use ring::hmac;
 
 use crate::rules::Target;
 
-/// One origin, as one client and as the proxy address it.
+/// An origin's URLs: the one that a client requested, and the upstream that the proxy fetches.
 #[derive(Clone)]
 pub struct Site {
     /// What the client asked for.
     pub target: Target,
-    /// With its base path. `None` if the host that the client named is fetched.
+    /// The upstream, with its base path. `None` if the proxy fetches from the requested host.
     pub upstream: Option<Target>,
     pub seal: Seal,
 }
@@ -25,7 +25,7 @@ pub struct Site {
 #[derive(Clone)]
 pub struct Seal(hmac::Key);
 
-/// A URL on another host, as a client has asked for it.
+/// A URL on another host, parsed from a client's request. The signature is not yet verified.
 #[derive(Clone, Debug)]
 pub struct Link {
     pub url: Target,
@@ -50,8 +50,8 @@ impl Site {
         let Some(upstream) = &self.upstream else {
             return url.origin() == self.target.origin();
         };
-        // An upstream may build URLs from the client's `Host`, with a scheme and port of its own.
-        // Taking those for another host would let a client choose where the proxy connects.
+        // An upstream may build URLs from the client's `Host`, with its own scheme and port.
+        // Treating such a URL as another host would let a client choose where the proxy connects.
         let echoes_host = url.host() == self.target.host()
             && url.host() != upstream.host()
             && [80, 443, upstream.port()].contains(&url.port());
@@ -60,7 +60,7 @@ impl Site {
             || echoes_host
     }
 
-    /// The client's URL for one under the upstream.
+    /// Maps a URL under the upstream to the URL that the client should use.
     pub fn own(&self, url: &Target) -> Option<String> {
         let base = self.upstream.as_ref().map_or("", Target::path);
         let rest = (url.path_and_query()).strip_prefix(base.trim_end_matches('/'))?;
@@ -68,7 +68,7 @@ impl Site {
             .then(|| format!("{}{rest}", self.target.origin()))
     }
 
-    /// What to put in place of `reference`, which is in a page from `page`. `None` if it will do.
+    /// The replacement for `reference`, a link found in `page`. `None` if it needs no change.
     pub fn lead_through(&self, page: &Target, reference: &str, is_prefix: bool) -> Option<String> {
         let ends: &[char] = if is_prefix {
             &['?', '#', '{']
@@ -85,7 +85,7 @@ impl Site {
         if self.target.join(stem).is_some_and(|it| it.as_str() == new) {
             return None;
         }
-        // A bare host has gained a slash, and the client will add its own.
+        // Parsing added a slash to a bare host. Remove it, since the client appends its own.
         if is_prefix && url.path() == "/" && !stem.ends_with('/') {
             new.pop();
         }
@@ -94,7 +94,7 @@ impl Site {
 }
 
 impl Seal {
-    /// Each origin has its own, so that one upstream cannot vouch for links on another.
+    /// Derives a key for each origin, so that one origin's signatures are not valid on another.
     pub fn new(secret: &[u8], origin: &str) -> Self {
         let key = hmac::sign(
             &hmac::Key::new(hmac::HMAC_SHA256, secret),
@@ -105,7 +105,7 @@ impl Seal {
 
     pub fn is_on(&self, link: &Link) -> bool {
         let url = link.url.as_str().split('?').next().unwrap_or_default();
-        // Comparing MACs of the two keeps the time taken from telling how much was right.
+        // Compare MACs of the two signatures, so that timing does not reveal how much matched.
         let blind = |seal: &str| hmac::sign(&self.0, seal.as_bytes());
         let covers = |text: &str, is_prefix| {
             blind(&self.on(text, is_prefix)).as_ref() == blind(&link.seal).as_ref()
@@ -134,7 +134,7 @@ impl Link {
         let (seal, rest) = (target.path_and_query().strip_prefix(LINKS)?).split_once('/')?;
         let (scheme, rest) = rest.split_once('/')?;
         let (host, path) = rest.split_at(rest.find('/')?);
-        // pip escapes a path anew, and with it the colon before a port.
+        // pip percent-encodes the path again, including the colon before a port.
         let host = percent_decode_str(host).decode_utf8().ok()?;
         Some(Self {
             url: format!("{scheme}://{host}{path}").parse().ok()?,

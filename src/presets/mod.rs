@@ -1,9 +1,9 @@
-//! What the proxy knows of download protocols: a table of path rules for each.
+//! Presets for mirroring download protocols: a table of path rules for each protocol.
 //!
 //! Invariant: nothing here names a host, or reads a clock or a socket.
 //!
-//! A preset turns a URL into a [`Plan`]. The plan restates what the origin sends in the terms of
-//! the ordinary caching rules, so the store and the request path know no protocol.
+//! A preset turns a URL into a [`MirrorRule`], which rewrites the origin's response headers into
+//! ordinary caching directives. The store and the request path therefore know no protocol.
 
 mod credentials;
 mod digest;

@@ -4,9 +4,9 @@ use super::digest::Digest;
 
 /// Whether `path` ends with the segments of `pattern`.
 ///
-/// A leading `/` ties the pattern to the start as well, and a final `**` stands for one or more
-/// segments. In a segment, `*` stands for any text, `{digest}` for a [`Digest`], and `{hash}`
-/// for 32 or more hexadecimal digits with any extension.
+/// A leading `/` anchors the pattern at the start as well, and a final `**` matches one or more
+/// segments. In a segment, `*` matches any text, `{digest}` a [`ContentDigest`], and `{hash}` 32 or
+/// more hexadecimal digits with any extension.
 pub fn matches(pattern: &str, path: &str) -> bool {
     let path = path.strip_prefix('/').unwrap_or(path);
     if let Some(pattern) = pattern.strip_prefix('/') {

@@ -17,18 +17,18 @@ pub struct Plan {
     pub key: Key,
     /// What the whole body must hash to.
     pub digest: Option<Digest>,
-    /// Set if the URL is one that the proxy put in an index, or claims to be.
+    /// Set if the URL has the form of a link that the proxy wrote into an index. Not yet verified.
     pub link: Option<Link>,
-    /// Whether the client says that the stored copy is bad.
+    /// Whether the client reports that the stored copy is corrupt.
     pub refetches: bool,
     pub(super) preset: &'static Preset,
     pub(super) rule: &'static Rule,
 }
 
-/// What a plan needs of its origin's config.
+/// The parts of an origin's config that a [`MirrorRule`] needs.
 pub struct Setting<'a> {
     pub overrides: &'a Overrides,
-    /// A name for the origin's hosts together, if the operator has chosen each of them.
+    /// One name shared by all of the origin's hosts, if the operator has chosen each of them.
     pub mirrors: Option<&'a str>,
 }
 
@@ -69,7 +69,7 @@ impl Plan {
         self.rule.keep != Keep::Never
     }
 
-    /// Whether the store has a part in this request.
+    /// Whether this request may use the cache.
     pub fn applies_to(&self, target: &Target, request: &request::Parts) -> bool {
         let signature = self.signature(target, &request.headers);
         let mut unwanted = self.preset.relayed_with.iter();
@@ -85,7 +85,7 @@ impl Plan {
             .then(|| Signature::of(target, request))?
     }
 
-    /// Whether the proxy follows this redirect itself. Only a digest makes up for leaving https.
+    /// Whether the proxy follows this redirect itself. Going from https to http requires a digest.
     pub fn follows(&self, from: &Target, to: &Target) -> bool {
         let is_downgrade = from.scheme() == Scheme::HTTPS && to.scheme() == Scheme::HTTP;
         self.rule.follows && (!is_downgrade || self.digest.is_some())
@@ -96,7 +96,7 @@ impl Plan {
         self.rule.naming == Naming::Digest
     }
 
-    /// The start that `target` shares with the other URLs that the same credentials may read.
+    /// The URL prefix that `target` shares with the other URLs that the same credentials may read.
     pub fn repository(&self, target: &Target) -> Option<String> {
         let path =
             (target.path().rsplitn(3, '/').nth(2)).filter(|_| self.preset.has_repositories)?;
@@ -107,7 +107,7 @@ impl Plan {
         !self.rule.edits.is_empty()
     }
 
-    /// Makes a client's request into one whose answer suits every client.
+    /// Rewrites a client's request so that the response can be served to every client.
     pub fn prepare(&self, request: &mut request::Parts) {
         let headers = &mut request.headers;
         if self.rewrites_body() {

@@ -1,21 +1,21 @@
-//! The words in which a preset is written.
+//! The types that define a preset.
 
 use super::pattern;
 
 #[derive(Debug)]
 pub struct Preset {
     pub name: &'static str,
-    /// The first that matches applies. Other paths are relayed, and never stored.
+    /// The first matching rule applies. Other paths are passed through, and never stored.
     pub(super) rules: &'static [Rule],
-    /// Whether clients sign fields of their requests, `Host` among them.
+    /// Whether clients sign request headers, including `Host`.
     pub is_signed: bool,
     /// Whether access is granted to all the paths that differ only in their last two segments.
     pub(super) has_repositories: bool,
-    /// A query parameter by which a client says that the copy it was given is bad.
+    /// A query parameter with which a client reports that the cached copy is corrupt.
     pub(super) refetch: Option<&'static str>,
-    /// Query parameters and fields whose requests are relayed, and never stored.
+    /// Requests with one of these query parameters or headers are passed through, and never stored.
     pub(super) relayed_with: &'static [&'static str],
-    /// Fields that would lead a client round the cache. They are dropped from responses.
+    /// Response headers to remove, because they would make a client bypass the cache.
     pub(super) dropped: &'static [&'static str],
 }
 
@@ -27,9 +27,9 @@ pub struct Rule {
     pub naming: Naming,
     /// Whether redirects are followed inside the proxy.
     pub follows: bool,
-    /// Whether the answer depends on `Accept`, even if the origin does not say so.
+    /// Whether the response depends on `Accept`, even if the origin omits it from `Vary`.
     pub negotiated: bool,
-    /// Places in a JSON body, as patterns of keys. With any, an HTML body's links are rewritten too.
+    /// Key paths to edit in a JSON body. If there are any, links in HTML are rewritten too.
     pub edits: &'static [(&'static str, Edit)],
 }
 
@@ -37,30 +37,31 @@ pub struct Rule {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Keep {
     Never,
-    /// Once a conditional request shows that it is unchanged.
+    /// After a conditional request shows that it is unchanged.
     Revalidated,
-    /// Once a `HEAD` does, which also works behind a redirect and under a registry's pull limit.
+    /// After a `HEAD` shows that it is unchanged. This also works behind a redirect and under a
+    /// registry's pull limit.
     Checked,
     Forever,
 }
 
-/// What identifies the bytes.
+/// What the cache key is made from.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Naming {
     Url,
-    /// The URL, whose last segment is their digest.
+    /// The URL, whose last segment is the content's digest.
     UrlWithDigest,
-    /// That digest alone, wherever on the host it is asked for.
+    /// The digest alone, shared by every path on the host.
     Digest,
-    /// The path, on all the hosts of the origin and with any query.
+    /// The path alone, shared by all of the origin's hosts. The query is ignored.
     Path,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Edit {
-    /// The URL of a file, which is made to lead through the cache.
+    /// A file's URL, which is rewritten to go through the cache.
     Link,
-    /// The same for the start of many URLs.
+    /// A URL prefix, which is rewritten likewise.
     Prefix,
     Null,
 }

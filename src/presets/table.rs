@@ -23,7 +23,7 @@ const OCI: Preset = Preset {
             negotiated: true,
             ..FILE
         },
-        // Every pull starts here, also one that outlasts an outage.
+        // Every pull starts with this request, so it must also work during an outage.
         Rule {
             paths: &["/v2/"],
             ..INDEX
@@ -116,7 +116,7 @@ const CARGO: Preset = Preset {
             edits: &[("/dl", Edit::Prefix)],
             ..INDEX
         },
-        // The dots of a version tell a download from the index of the crate `download`.
+        // The dots in a version distinguish a download from the index of a crate named `download`.
         Rule {
             paths: &["*.*/download", "*.crate"],
             ..FILE
@@ -164,7 +164,8 @@ const S3: Preset = Preset {
     name: "s3",
     rules: &[INDEX],
     is_signed: true,
-    // One selects a range without `Range`. The other's object must not be stored decrypted.
+    // The first selects a range without `Range`. The second marks an encrypted object, which must
+    // not be stored decrypted.
     relayed_with: &["partNumber", "x-amz-server-side-encryption-customer-key"],
     ..PLAIN
 };
@@ -177,7 +178,7 @@ const GAMES: Preset = Preset {
             naming: Naming::Path,
             ..FILE
         },
-        // What says which build is current, and whether a server or a certificate is good.
+        // Files that name the current build, or give the status of a server or a certificate.
         Rule {
             paths: &[
                 "",

@@ -1,10 +1,11 @@
-//! Restates a response in the terms of the caching rules.
+//! Rewrites a response's caching headers according to its preset.
 //!
-//! Invariant: what was fetched with credentials is stored as `no-cache`, so each later client's
-//! own request reaches the origin first. The mark is in the stored head, and outlasts the config.
+//! Invariant: a response fetched with credentials is stored as `no-cache`, so each later client's
+//! own request reaches the origin first. The directive is in the stored headers, so it survives
+//! config changes.
 //!
-//! The terms go in `CDN-Cache-Control`, which outranks the origin's `Cache-Control` in this cache
-//! and leaves it for the client to read.
+//! The directives go in `CDN-Cache-Control`, which overrides the origin's `Cache-Control` in this
+//! cache and leaves that header unchanged for the client.
 
 use http::header::{
     CACHE_CONTROL, CDN_CACHE_CONTROL, CONTENT_LENGTH, CONTENT_LOCATION, CONTENT_TYPE, ETAG,
@@ -18,17 +19,17 @@ use super::plan::{Plan, set};
 use super::rule::{Keep, Naming};
 use crate::rules::{self, Stored, Target};
 
-/// How the origin is asked whether a stored copy may be served.
+/// How a stored copy is revalidated.
 #[derive(Debug, PartialEq)]
 pub enum Confirmation {
     Conditional,
     Head,
-    /// It is fetched again.
+    /// The object is fetched again in full.
     None,
 }
 
 impl Plan {
-    /// For the answer to `request`, which may have come from the end of a redirect.
+    /// Rewrites the caching headers of the response to `request`, which may have been redirected.
     pub fn restate(
         &self,
         (target, request): (&Target, &HeaderMap),
@@ -51,7 +52,7 @@ impl Plan {
         };
         set(headers, CDN_CACHE_CONTROL, terms);
         if was_redirected {
-            // These were about another URL, which may have been signed.
+            // These headers described the redirect's target, which may be a signed URL.
             set(headers, CACHE_CONTROL, terms);
             headers.remove(EXPIRES);
             headers.remove(CONTENT_LOCATION);
@@ -67,7 +68,8 @@ impl Plan {
         }
     }
 
-    /// A strong tag lets ranges be joined. Each mirror has its own, so a shared key needs ours.
+    /// Sets a strong ETag, so that ranges can be combined. Each mirror has its own ETags, so a key
+    /// shared between mirrors needs a synthetic one.
     fn give_tag(&self, headers: &mut HeaderMap) {
         if self.rule.naming != Naming::Url || !headers.contains_key(ETAG) {
             let stated = || {
@@ -91,7 +93,7 @@ impl Plan {
         }
     }
 
-    /// The origin would not know a tag of ours, and would send the whole in place of a range.
+    /// The origin would not recognise a synthetic ETag, and would send the full body, not a range.
     pub fn withhold_own_tag(&self, request: &mut HeaderMap) {
         for name in [IF_RANGE, IF_MATCH] {
             if request.get(&name) == self.own_tag().as_ref() {
@@ -101,18 +103,18 @@ impl Plan {
     }
 
     pub fn confirmation(&self, stored: &Stored, method: &Method) -> Confirmation {
-        // A date misses a second change in one second, and a page that differs between users.
+        // A date cannot detect two changes in one second, or a page that differs between users.
         let date_will_do = stored.if_range().is_some() && !is_private(stored);
         match self.rule.keep {
             Keep::Checked | Keep::Forever => Confirmation::Head,
-            // The whole answer costs no more, and shows fields that have changed under one tag.
+            // A plain HEAD costs no more, and shows headers that changed while the ETag did not.
             _ if method == Method::HEAD => Confirmation::None,
             _ if stored.header(&ETAG).is_some() || date_will_do => Confirmation::Conditional,
             _ => Confirmation::None,
         }
     }
 
-    /// Whether a 200 to `HEAD` is about the stored bytes. One from a login page is not.
+    /// Whether a 200 response to `HEAD` describes the stored body, and not, say, a login page.
     pub fn is_about(&self, stored: &Stored, head: &HeaderMap, was_redirected: bool) -> bool {
         if self.is_named(head) {
             return true;
@@ -141,7 +143,7 @@ impl Plan {
         both.is_some_and(|(ours, theirs)| *theirs == ours.to_string())
     }
 
-    /// Whether this refusal shows that what everyone could read is no longer there for them.
+    /// Whether this error status shows that a public object has been removed or made private.
     pub fn withdraws(
         &self,
         (target, request): (&Target, &HeaderMap),
@@ -152,7 +154,8 @@ impl Plan {
             && !(self.is_blob() || is_private(stored) || has_credentials(target, request))
     }
 
-    /// What a redirect that answers `HEAD` says of the file, if that spares following it.
+    /// The file's headers, taken from a redirect in reply to `HEAD`. `None` if they are not enough,
+    /// and the redirect must be followed.
     pub fn described_by(&self, redirect: &HeaderMap, location: &Target) -> Option<HeaderMap> {
         let mut head = Self::facts(redirect);
         if let (Some(size), Some(tag)) = (head.get("x-linked-size"), head.get(X_LINKED_ETAG)) {
@@ -167,7 +170,7 @@ impl Plan {
         Some(head)
     }
 
-    /// The fields of a redirect that are about the file, and so belong on the final response.
+    /// The headers of a redirect that describe the file, and so belong on the final response.
     pub fn facts(headers: &HeaderMap) -> HeaderMap {
         let is_fact = |name: &HeaderName| {
             name == "x-repo-commit"
@@ -180,14 +183,15 @@ impl Plan {
             .collect()
     }
 
-    /// Removes from a response for a client what was for this cache, or is untrue of a part.
+    /// Removes headers that were meant for this cache, or that are wrong for a partial response.
     pub fn finish(response: &mut response::Parts) {
         response.headers.remove(CDN_CACHE_CONTROL);
         drop_checksums_of_part(response);
     }
 }
 
-/// An SDK checks them against the bytes that it gets, and a part and its whole share one head.
+/// SDKs verify these checksums against the bytes received, but ranges and the full object share one
+/// set of stored headers.
 fn drop_checksums_of_part(response: &mut response::Parts) {
     if response.status == StatusCode::PARTIAL_CONTENT {
         let is_checksum = |name: &&HeaderName| name.as_str().starts_with("x-amz-checksum-");
@@ -203,7 +207,7 @@ fn drop_checksums_of_part(response: &mut response::Parts) {
     }
 }
 
-/// Whether the origin must accept a client before it is given this.
+/// Whether the origin must authorise each client before this response is served to it.
 pub fn is_private(stored: &Stored) -> bool {
     (stored.header(&CDN_CACHE_CONTROL)).is_none_or(|terms| terms == PRIVATE)
 }
@@ -218,10 +222,10 @@ fn quoted(tag: &str) -> Option<HeaderValue> {
     format!("\"{tag}\"").try_into().ok()
 }
 
-/// `must-revalidate` is what lets the answer to `Authorization` be stored (RFC 9111 §3.5).
+/// `must-revalidate` allows storing a response to a request with `Authorization` (RFC 9111 §3.5).
 const PRIVATE: &str = "no-cache, must-revalidate";
 
-/// Fields in which an origin names content by its hash.
+/// Headers in which an origin gives the content's hash.
 static DIGESTS: [HeaderName; 2] = [DOCKER_CONTENT_DIGEST, X_LINKED_ETAG];
 const DOCKER_CONTENT_DIGEST: HeaderName = HeaderName::from_static("docker-content-digest");
 const X_LINKED_ETAG: HeaderName = HeaderName::from_static("x-linked-etag");

@@ -1,4 +1,4 @@
-//! Answers a request's conditions and ranges from a stored head (RFC 9110 §13.2.2).
+//! Evaluates conditional and range requests against a stored response (RFC 9110 §13.2.2).
 
 use std::ops::Range;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -15,7 +15,7 @@ use super::range::{self, ContentRange, RangeSpec};
 use super::stored::Stored;
 use super::{date, fields, syntax};
 
-/// What to send. The answer to HEAD is `Whole` or `NotModified`, and has no body.
+/// The kind of response to send. A HEAD request gets `Full` or `NotModified`, with no body.
 #[derive(Clone, Debug, Eq, PartialEq)]
 pub enum Answer {
     Whole,
@@ -25,7 +25,7 @@ pub enum Answer {
     Unsatisfiable,
 }
 
-/// Decides for a response that may be reused, or has just arrived.
+/// Chooses what to send from a response that may be reused, or has just arrived.
 pub fn answer(stored: &Stored, request: &request::Parts, now: SystemTime) -> Answer {
     if request.method.is_safe()
         && stored.status.is_success()
@@ -63,8 +63,8 @@ pub fn answer(stored: &Stored, request: &request::Parts, now: SystemTime) -> Ans
 }
 
 impl Answer {
-    /// The status and fields. `Age` claims that the origin was not asked (RFC 9111 §5.1), so a
-    /// response that has just come from it, with no `Age` of its own, is given `None`.
+    /// Builds the status and headers. `Age` implies that the origin was not contacted (RFC 9111
+    /// §5.1), so pass `None` for a response that was just fetched and has no `Age` of its own.
     pub fn head(&self, stored: &Stored, age: Option<Duration>) -> Response<()> {
         let part_fields = || {
             stored
@@ -98,7 +98,7 @@ impl Answer {
                 (StatusCode::PARTIAL_CONTENT, headers)
             }
             Self::Unsatisfiable => {
-                // Without the lifetime, so that no cache downstream takes it for the resource.
+                // Omit the freshness headers, so that no downstream cache stores the 416.
                 let mut headers = stored
                     .fields
                     .to_map(|name| matches!(*name, DATE | ETAG | LAST_MODIFIED));
@@ -117,7 +117,7 @@ impl Answer {
     }
 }
 
-/// RFC 9111 §4.3.2: tags overrule dates, and `Date` stands in for a missing `Last-Modified`.
+/// RFC 9111 §4.3.2: ETags take precedence over dates. Without `Last-Modified`, `Date` is used.
 fn client_has_it(stored: &Stored, request: &HeaderMap, now: SystemTime) -> bool {
     let validators = &stored.validators;
     if request.contains_key(IF_NONE_MATCH) {
@@ -128,7 +128,7 @@ fn client_has_it(stored: &Stored, request: &HeaderMap, now: SystemTime) -> bool 
     date::field(request, IF_MODIFIED_SINCE, now).is_some_and(|since| modified <= since)
 }
 
-/// RFC 9110 §13.1.5: only an exact match with a strong validator will do.
+/// RFC 9110 §13.1.5: `If-Range` requires an exact match with a strong validator.
 fn if_range_holds(stored: &Stored, request: &HeaderMap, now: SystemTime) -> bool {
     let validators = &stored.validators;
     request.get_all(IF_RANGE).iter().all(|value| {
@@ -139,7 +139,7 @@ fn if_range_holds(stored: &Stored, request: &HeaderMap, now: SystemTime) -> bool
     })
 }
 
-/// RFC 9110 §15.4.5: what a cache downstream needs in order to update its copy.
+/// RFC 9110 §15.4.5: the headers that a downstream cache needs to update its copy.
 fn belongs_in_304(name: &HeaderName) -> bool {
     matches!(
         *name,

@@ -1,7 +1,7 @@
 //! Reads HTTP dates (RFC 9110 §5.6.7).
 //!
-//! `httpdate` writes ours, but is too strict a reader for a cache: RFC 9111 §4.2 asks for any
-//! case, and a wrong weekday says nothing about the date.
+//! `httpdate` formats dates, but its parser is too strict for a cache: RFC 9111 §4.2 asks for
+//! case-insensitive matching, and a wrong weekday does not make the date unusable.
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -12,7 +12,7 @@ use jiff::tz::Offset;
 
 use super::syntax;
 
-/// The date in a field. `now` settles the century of a two-digit year.
+/// Parses a date header. `now` determines the century of a two-digit year.
 pub fn field(headers: &HeaderMap, name: HeaderName, now: SystemTime) -> Option<SystemTime> {
     parse(syntax::single(headers, name)?.as_bytes(), now)
 }
@@ -58,7 +58,7 @@ pub fn format(time: SystemTime) -> HeaderValue {
     HeaderValue::try_from(text).expect("a date is ASCII")
 }
 
-/// Whether all but the layout's lower-case placeholders are in their places.
+/// Whether `text` matches `layout`, in which lower-case letters are placeholders.
 fn fits(text: &[u8], layout: &str) -> bool {
     let fits = |(byte, wanted): (&u8, u8)| {
         wanted.is_ascii_lowercase() || byte.eq_ignore_ascii_case(&wanted)
@@ -66,7 +66,7 @@ fn fits(text: &[u8], layout: &str) -> bool {
     text.len() == layout.len() && text.iter().zip(layout.bytes()).all(fits)
 }
 
-/// The latest year with these last digits that is at most 50 years away.
+/// The latest year that ends in these two digits and is at most 50 years in the future.
 fn full_year(last_digits: i16, now: SystemTime) -> Option<i16> {
     let latest = Offset::UTC
         .to_datetime(Timestamp::try_from(now).ok()?)

@@ -16,7 +16,7 @@ pub fn only_if_cached(request: &HeaderMap) -> bool {
     RequestDirectives::parse(request).only_if_cached
 }
 
-/// Whether the client asks that nothing fetched for it be kept.
+/// Whether the request has `Cache-Control: no-store`.
 pub fn forbids_storing(request: &HeaderMap) -> bool {
     RequestDirectives::parse(request).no_store
 }
@@ -69,7 +69,7 @@ pub struct ResponseDirectives {
     pub s_maxage: Option<Duration>,
     pub stale_while_revalidate: Option<Duration>,
     pub stale_if_error: Option<Duration>,
-    /// The fields that `private="…"` and `no-cache="…"` name.
+    /// The headers listed in `private="…"` and `no-cache="…"`.
     pub withheld: Vec<HeaderName>,
     /// Whether these came from `CDN-Cache-Control`, which also overrules `Expires`.
     pub targeted: bool,
@@ -87,7 +87,7 @@ impl ResponseDirectives {
         this
     }
 
-    /// RFC 9213 §2.1: a field that is empty or malformed is ignored as a whole.
+    /// RFC 9213 §2.1: an empty or malformed header is ignored entirely.
     fn parse_targeted(headers: &HeaderMap) -> Option<Self> {
         let dictionary: Dictionary = syntax::structured(headers, "cdn-cache-control")?;
         let mut this = Self {
@@ -130,7 +130,8 @@ impl ResponseDirectives {
         }
     }
 
-    /// Limits a directive to the fields that it names, if the response makes sense without them.
+    /// Records the headers that a `private` or `no-cache` directive lists. Returns `false` if the
+    /// directive applies to the whole response: it lists no header, or an invalid or essential one.
     fn withhold(&mut self, argument: Option<&[u8]>) -> bool {
         let dispensable = |name| {
             HeaderName::from_bytes(name)
@@ -152,7 +153,7 @@ impl ResponseDirectives {
 /// Visits each directive's lower-case name and unquoted argument.
 fn for_each_directive(headers: &HeaderMap, mut visit: impl FnMut(&[u8], Option<&[u8]>)) {
     let lines = headers.get_all(CACHE_CONTROL).into_iter();
-    // Semicolons are a common slip, and the `private` after one is still meant.
+    // Semicolons are a common mistake, and a `private` that follows one must still be obeyed.
     for directive in lines.flat_map(|line| syntax::split(line.as_bytes(), b",;")) {
         let end = directive.iter().position(|byte| b"= \t".contains(byte));
         let (name, rest) = directive.split_at(end.unwrap_or(directive.len()));
@@ -169,7 +170,7 @@ fn for_each_directive(headers: &HeaderMap, mut visit: impl FnMut(&[u8], Option<&
     }
 }
 
-/// RFC 9111 §4.2.1: the first occurrence counts, and an invalid time is no time.
+/// RFC 9111 §4.2.1: the first occurrence wins, and an invalid value counts as zero.
 fn set_once(slot: &mut Option<Duration>, argument: Option<&[u8]>) {
     slot.get_or_insert(argument.and_then(syntax::delta_seconds).unwrap_or_default());
 }

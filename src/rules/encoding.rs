@@ -1,6 +1,6 @@
-//! A stored head as bytes, for the disk.
+//! Serialises a stored response's status, headers and caching metadata for the disk.
 //!
-//! Invariant: what one version of the format means never changes. A change takes a new number.
+//! Invariant: a format version never changes meaning. Any change needs a new version number.
 //!
 //! Version 1 is the items that `to_bytes` lists, in that order. Integers are little-endian, a
 //! duration is `u64` seconds and `u32` nanoseconds, a time is a duration since 1970, an option is

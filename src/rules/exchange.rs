@@ -1,4 +1,4 @@
-//! One request to the origin and its response, with what the rules must know about them.
+//! An upstream request and its response, with the context that the caching rules need.
 
 use std::time::SystemTime;
 
@@ -13,17 +13,17 @@ pub struct Exchange<'a> {
     /// As the client sent it: later requests are compared with this one.
     pub request: &'a request::Parts,
     pub response: &'a response::Parts,
-    /// RFC 9110 §15.3.7: after `If-Range`, an origin's 206 may leave out what the client has.
+    /// RFC 9110 §15.3.7: a 206 in reply to `If-Range` may omit headers that the client already has.
     pub may_be_abridged: bool,
     /// When the request left for the origin.
     pub request_time: SystemTime,
-    /// When the response's head arrived.
+    /// When the response headers arrived.
     pub response_time: SystemTime,
     pub overrides: &'a Overrides,
     pub role: Role,
 }
 
-/// Whom the cache works for. Only an origin's own cache obeys `CDN-Cache-Control` (RFC 9213 §3).
+/// Forward or reverse proxy. Only a reverse proxy obeys `CDN-Cache-Control` (RFC 9213 §3).
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum Role {
     Forward,

@@ -1,4 +1,4 @@
-//! Which header fields travel past a connection, and the compact form in which they are stored.
+//! Hop-by-hop header handling, and the compact form in which headers are stored.
 
 use bytes::Bytes;
 use http::header::{CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING};
@@ -6,9 +6,9 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::syntax;
 
-/// Removes the fields that concern one connection or one proxy (RFC 9110 §7.6.1, §11.7).
+/// Removes hop-by-hop and proxy authentication headers (RFC 9110 §7.6.1, §11.7).
 pub fn remove_hop_by_hop(headers: &mut HeaderMap) {
-    // RFC 9112 §6.3: a length that a transfer coding overruled must not be passed on.
+    // RFC 9112 §6.3: `Transfer-Encoding` overrides `Content-Length`, which must not be forwarded.
     if headers.contains_key(TRANSFER_ENCODING) {
         headers.remove(CONTENT_LENGTH);
     }
@@ -22,7 +22,7 @@ pub fn remove_hop_by_hop(headers: &mut HeaderMap) {
     }
 }
 
-/// The length of a message's content, if its head gives one.
+/// The message's `Content-Length`, if it has a valid one.
 pub fn content_length(headers: &HeaderMap) -> Option<u64> {
     let mut lengths = syntax::list(headers, CONTENT_LENGTH).map(syntax::number);
     let first = lengths.next()??;
@@ -30,12 +30,12 @@ pub fn content_length(headers: &HeaderMap) -> Option<u64> {
     (agreed && !headers.contains_key(TRANSFER_ENCODING)).then_some(first)
 }
 
-/// Whether a field sums up one message's content, and so is wrong for any other range of bytes.
+/// Whether a header is a digest of one message's body, and so is wrong for any other byte range.
 pub fn is_content_digest(name: &HeaderName) -> bool {
     matches!(name.as_str(), "content-digest" | "content-md5")
 }
 
-/// Header fields whose values share one allocation of their own.
+/// Headers whose values are copied into a single allocation.
 ///
 /// A parsed value points into the connection's read buffer, and would keep all of it alive.
 #[derive(Clone, Debug)]

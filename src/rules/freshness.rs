@@ -9,8 +9,8 @@ use super::directives::ResponseDirectives;
 use super::exchange::Exchange;
 use super::{date, syntax};
 
-/// In a response's extensions: a time after which it must not be served, whatever its fields or
-/// the overrides say. An update keeps it unless it brings its own.
+/// A response extension: the time after which the response must not be served, regardless of its
+/// headers or the overrides. Revalidation keeps the deadline unless the new response has one.
 #[derive(Clone, Copy, Debug)]
 pub struct Deadline(pub SystemTime);
 
@@ -23,7 +23,7 @@ pub struct Freshness {
     pub lifetime: Duration,
     /// Whether each use needs validation, however young the response is.
     pub no_cache: bool,
-    /// Whether a reload leaves it alone while it is fresh (RFC 8246).
+    /// Whether a client's reload skips validation while the response is fresh (RFC 8246).
     pub immutable: bool,
     /// Whether the origin forbids any use once it is stale (RFC 9111 §4.2.4).
     pub never_stale: bool,
@@ -46,7 +46,7 @@ impl Freshness {
         } = *exchange;
         let date = date::field(headers, DATE, response_time).unwrap_or(response_time);
         let initial_age = initial_age(headers, date, exchange);
-        // The operator's lifetimes run from arrival, however long other caches held the response.
+        // Configured lifetimes count from arrival, ignoring time spent in upstream caches.
         let from_arrival = |lifetime| initial_age.saturating_add(lifetime);
         let forced = overrides
             .force_lifetime
@@ -134,7 +134,7 @@ fn explicit_lifetime(
     (directives.s_maxage.or(directives.max_age)).or_else(|| expires.then(until_expiry))
 }
 
-/// RFC 9111 §4.2.2. A response that sets a cookie may be personal, and gets no benefit of doubt.
+/// RFC 9111 §4.2.2. A response that sets a cookie may be personal, so it gets no heuristic.
 fn heuristic_lifetime(headers: &HeaderMap, date: SystemTime) -> Option<Duration> {
     let unchanged_for = elapsed(date::field(headers, LAST_MODIFIED, date)?, date);
     (!headers.contains_key(SET_COOKIE)).then_some((unchanged_for / 10).min(LONGEST_HEURISTIC))

@@ -1,4 +1,4 @@
-//! What a request that changes something makes out of date (RFC 9111 §4.4, RFC 9875).
+//! Which stored responses an unsafe request invalidates (RFC 9111 §4.4, RFC 9875).
 //!
 //! Invariant: a response invalidates nothing outside its own origin.
 

@@ -1,4 +1,4 @@
-//! Whether a request may use the store, and under which name.
+//! Whether a request may use the cache, and its cache key.
 
 use std::fmt;
 use std::sync::Arc;
@@ -9,7 +9,7 @@ use http::{Method, request};
 use super::target::Target;
 use super::{Overrides, syntax};
 
-/// The normalised URL, less the query parameters that the operator ignores. Cheap to clone.
+/// The normalised URL, without the query parameters in `ignore_query`. Cheap to clone.
 #[derive(Clone, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
 pub struct Key(Arc<str>);
 
@@ -27,7 +27,7 @@ impl Key {
         Self(target.url.clone())
     }
 
-    /// For content that a preset knows by another name than its URL. It has the form of one.
+    /// A key that a preset builds instead of using the request URL. `name` has the form of a URL.
     pub fn named(name: &str) -> Self {
         Self(name.into())
     }
@@ -36,7 +36,7 @@ impl Key {
         &self.0
     }
 
-    /// The scheme and authority, as [`Target::origin`] gives them: the scope of a cache group.
+    /// The scheme and authority, as in [`RequestUrl::origin`]: the scope of a cache group.
     pub fn origin(&self) -> &str {
         let path = self.0.match_indices('/').nth(2);
         path.map_or(&self.0, |(start, _)| &self.0[..start])
@@ -56,13 +56,13 @@ fn names(pattern: &str, pair: &str) -> bool {
         .map_or(name == pattern, |prefix| name.starts_with(prefix))
 }
 
-/// Why a request goes to the origin without a look in the store.
+/// Why a request goes to the origin without a cache lookup.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum Bypass {
     Configured,
     Method,
     Upgrade,
-    /// The key does not cover a request's content, so the answer might suit no other request.
+    /// The request has a body. The key does not cover it, so the response cannot be shared.
     RequestContent,
 }
 
@@ -79,7 +79,7 @@ impl Bypass {
 
 /// Whether a stored response could answer this request.
 ///
-/// HTTP/2 can send content without announcing it in a field, so the caller says if there is any.
+/// HTTP/2 can send a body without announcing it in a header, so the caller passes `has_content`.
 pub fn cacheable(
     request: &request::Parts,
     has_content: bool,
@@ -98,7 +98,7 @@ pub fn cacheable(
     }
 }
 
-/// Some clients offer `h2c` with every request. It concerns this hop alone, and is declined.
+/// Some clients offer `h2c` with every request. The offer is hop-by-hop, and is ignored.
 fn asks_for_upgrade(request: &request::Parts) -> bool {
     syntax::list(&request.headers, UPGRADE).any(|protocol| !protocol.eq_ignore_ascii_case(b"h2c"))
 }

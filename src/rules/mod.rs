@@ -3,9 +3,9 @@
 //! Invariant: nothing here reads a clock or a socket. The time is an argument, and every
 //! refusal has a reason whose `as_str` is stable, because logs and metrics show it.
 //!
-//! A request meets the rules in this order: [`Target::parse`], [`cacheable`], [`Key::new`],
-//! [`Stored::matches`], [`reuse`], [`answer`]. What the origin sends goes through [`storable`],
-//! [`updated`] or [`invalidation`].
+//! A request goes through these steps in order: [`RequestUrl::parse`], [`cacheable`],
+//! [`CacheKey::new`], [`StoredResponse::matches`], [`reuse`], [`select_response`]. An origin's
+//! response goes through [`storable`], [`apply_update`] or [`invalidation`].
 
 mod answer;
 mod date;
@@ -48,7 +48,7 @@ pub use self::stored::Stored;
 pub use self::target::{Target, TargetError};
 pub use self::update::{Update, make_conditional, make_unconditional, updated};
 
-/// What an operator lays over the origin's own caching headers. Each is off by default.
+/// Configured overrides of the origin's caching headers. Each is off by default.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Overrides {
     /// The lifetime of a response that states none, in place of the heuristic.
@@ -57,6 +57,6 @@ pub struct Overrides {
     pub force_lifetime: Option<Duration>,
     /// Query parameters left out of the cache key: a name, a prefix ending in `*`, or `*`.
     pub ignore_query: Vec<String>,
-    /// Nothing is stored or served from the store.
+    /// Nothing is stored or served from the cache.
     pub bypass: bool,
 }

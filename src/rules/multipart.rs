@@ -7,7 +7,7 @@ use http::HeaderValue;
 
 use super::range::ContentRange;
 
-/// The body is each part's head followed by its range of the representation, and then `end`.
+/// The body is each part's headers followed by its range of the representation, and then `end`.
 #[derive(Clone, Debug, Eq, PartialEq)]
 pub struct Multipart {
     pub parts: Vec<(Bytes, Range<u64>)>,
@@ -16,7 +16,7 @@ pub struct Multipart {
 }
 
 impl Multipart {
-    /// `salt` keeps the boundary from being one that the content's author could foresee.
+    /// `salt` makes the boundary unpredictable to the content's author.
     pub(super) fn new(
         ranges: Vec<Range<u64>>,
         length: u64,

@@ -14,7 +14,7 @@ use super::{fields, syntax};
 pub enum RangeSpec {
     /// `last` is included, and not below `first`.
     Span { first: u64, last: Option<u64> },
-    /// So many bytes from the end.
+    /// The last N bytes.
     Suffix(u64),
 }
 
@@ -62,7 +62,7 @@ impl RangeSpec {
         (!range.is_empty()).then_some(range)
     }
 
-    /// As the value of `Range`.
+    /// Formats the range as a `Range` header value.
     pub fn to_header(self) -> HeaderValue {
         ascii(match self {
             Self::Span {
@@ -75,8 +75,8 @@ impl RangeSpec {
     }
 }
 
-/// The satisfiable ranges, in the order asked for unless some touch and are merged. No byte is
-/// in two of them, so a short request cannot ask for many copies of a body.
+/// The satisfiable ranges, in request order unless some are adjacent or overlap and are merged. The
+/// results never overlap, so a short request cannot ask for many copies of a body.
 pub fn satisfiable(specs: &[RangeSpec], length: u64) -> Vec<Range<u64>> {
     let asked: Vec<_> = specs
         .iter()
@@ -106,7 +106,7 @@ pub struct ContentRange {
 }
 
 impl ContentRange {
-    /// The part that a 206 carries, if its head gives exactly one and does not contradict itself.
+    /// The range of a 206, if its headers give exactly one and are consistent with each other.
     pub fn of(response: &response::Parts) -> Option<Self> {
         let text = strip_unit(syntax::single(&response.headers, CONTENT_RANGE)?, b"bytes ")?;
         let (span, length) = split_once(text, b'/')?;

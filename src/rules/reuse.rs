@@ -85,7 +85,7 @@ pub fn reuse(stored: &Stored, request: &HeaderMap, now: SystemTime) -> Reuse {
     }
 }
 
-/// How an attempt to validate went wrong.
+/// Why revalidation failed.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum Failure {
     /// No response came.
@@ -93,8 +93,8 @@ pub enum Failure {
     Status(StatusCode),
 }
 
-/// Whether the stored response may stand in for a failure (RFC 9111 §4.2.4, RFC 5861 §4).
-/// A status that is no failure gives `false`.
+/// Whether the stored response may be served after `failure` (RFC 9111 §4.2.4, RFC 5861 §4).
+/// Returns `false` for any status other than 500, 502, 503 and 504.
 pub fn may_serve_stale(
     stored: &Stored,
     request: &HeaderMap,
@@ -124,10 +124,10 @@ pub fn may_serve_stale(
     window.is_some_and(|window| staleness < window)
 }
 
-/// What only the origin can judge, however fresh the stored response is.
+/// Why the request must go to the origin even if the stored response is fresh.
 fn needs_origin(stored: &Stored, request: &HeaderMap, now: SystemTime) -> Option<Reason> {
-    // What an anonymous client was told may not be what this one would be, unless the origin
-    // says that the response is for all. A challenge never is.
+    // An authenticated client may get a different response from an anonymous one, unless the origin
+    // marked the response as shareable. A 401 never counts as shareable.
     let for_all = stored.shared && stored.status != StatusCode::UNAUTHORIZED;
     if !for_all && request.contains_key(AUTHORIZATION) {
         Some(Reason::Authorization)
@@ -150,10 +150,11 @@ fn preconditions_hold(stored: &Stored, request: &HeaderMap, now: SystemTime) -> 
         .is_none_or(|limit| validators.last_modified.is_some_and(|date| date <= limit))
 }
 
-/// RFC 9111 §5.2.1.
+/// Whether the request's `Cache-Control` forces validation (RFC 9111 §5.2.1).
 fn objection(stored: &Stored, asked: &RequestDirectives, age: Duration) -> Option<Reason> {
     let left = stored.freshness.lifetime.saturating_sub(age);
-    // RFC 8246 §2.1: a reload (`max-age=0`) spares what is immutable; a forced one does not.
+    // RFC 8246 §2.1: a reload (`max-age=0`) does not revalidate a fresh `immutable` response. A
+    // forced reload (`no-cache`) does.
     let spared = stored.freshness.immutable && !left.is_zero();
     if asked.no_cache {
         Some(Reason::RequestNoCache)
@@ -174,5 +175,5 @@ fn refuses_stale(asked: &RequestDirectives, staleness: Duration) -> bool {
     }
 }
 
-/// How long past its lifetime a response stands in for an unreachable origin that set no limit.
+/// How long a stale response is served while the origin is unreachable, without `stale-if-error`.
 const DISCONNECTED_WINDOW: Duration = Duration::from_hours(7 * 24);

@@ -1,4 +1,4 @@
-//! Keeps the credentials that a URL may hold out of what is written down.
+//! Redacts credentials from URLs before they are logged or stored.
 
 /// The URL with a hash in place of its query, if that may hold a secret.
 pub fn redacted(url: &str) -> Option<String> {

@@ -16,17 +16,17 @@ pub enum Unstorable {
     Method,
     RequestNoStore,
     Authorization,
-    /// The status is about one request, or is not cacheable without a stated lifetime.
+    /// The status is specific to one request, or is not cacheable without an explicit lifetime.
     Status,
-    /// A 206 that is not one well-formed range of a known length, with all the fields of the whole.
+    /// A 206 that is not a single valid range of a known length, or that may omit headers.
     Partial,
     NoStore,
     Private,
-    /// `Vary` names `*`, or something else that the request's own fields do not settle.
+    /// `Vary` has `*`, or something else that cannot be matched against request headers.
     VaryStar,
-    /// Live events, which a later client must not be given from their start.
+    /// A live event stream, which must not be replayed to a later client.
     EventStream,
-    /// It is stale on arrival and has no validator, so it could never be used.
+    /// The response is stale on arrival and has no validator, so it could never be reused.
     NoLifetime,
 }
 
@@ -47,7 +47,7 @@ impl Unstorable {
         }
     }
 
-    /// Whether other clients' responses for this URL are likely to be refused too.
+    /// Whether other clients' responses for this URL are likely to be uncacheable too.
     pub fn is_about_resource(self) -> bool {
         matches!(
             self,
@@ -56,7 +56,7 @@ impl Unstorable {
     }
 }
 
-/// The head to store for a response. That of a 206 describes the whole, with status 200.
+/// Builds the metadata to store for a response. A 206 is stored as a 200 with the full length.
 pub fn storable(exchange: &Exchange) -> Result<Stored, Unstorable> {
     let Exchange {
         request, response, ..
@@ -107,7 +107,7 @@ pub fn storable(exchange: &Exchange) -> Result<Stored, Unstorable> {
     }
 }
 
-/// Whether the client and the origin let a shared cache keep this.
+/// Checks that the client and the origin allow a shared cache to store the response.
 pub(super) fn permitted(
     status: StatusCode,
     headers: &HeaderMap,
@@ -163,8 +163,8 @@ fn is_event_stream(headers: &HeaderMap) -> bool {
     is("text/event-stream") || is("multipart/x-mixed-replace")
 }
 
-/// These answer a request's conditions, framing or connection, which the key does not cover.
-/// RFC 6585 forbids storing the last four.
+/// These statuses depend on a request's conditions, framing or connection, which the key does not
+/// cover. RFC 6585 forbids storing the last four.
 fn is_about_one_request(status: StatusCode) -> bool {
     matches!(status.as_u16(), ..200 | 226 | 304 | 407 | 408 | 411..=413 | 416 | 417 | 421 | 425 | 426 | 428 | 429 | 431 | 511)
 }

@@ -1,7 +1,7 @@
-//! The head of a stored response, with all that the rules need parsed once.
+//! A stored response's status and headers, with its caching metadata parsed once.
 //!
-//! Invariant: a `Stored` describes a whole representation, even when only some of its bytes are
-//! held, and has no field that was meant for one client or one connection.
+//! Invariant: a `StoredResponse` describes a whole representation, even when only some of its bytes
+//! are cached, and has no header that was meant for one client or one connection.
 
 use std::time::{Duration, SystemTime};
 
@@ -28,7 +28,7 @@ pub struct Stored {
     pub(super) validators: Validators,
     pub(super) selector: Selector,
     pub(super) takes_ranges: bool,
-    /// Whether the origin lets it cross between clients with and without credentials.
+    /// Whether the origin allows sharing between clients with and without credentials.
     pub(super) shared: bool,
     pub(super) invalidated: bool,
     pub(super) length: Option<u64>,
@@ -84,7 +84,7 @@ impl Stored {
         }
     }
 
-    /// The same head, once the end of a body of unannounced length has arrived.
+    /// A copy with the length set, for when a body without `Content-Length` has fully arrived.
     pub fn with_length(&self, length: u64) -> Self {
         if self.length.is_some() {
             return self.clone();
@@ -100,7 +100,7 @@ impl Stored {
         }
     }
 
-    /// The same head after a soft purge: it is served again only once the origin has been asked.
+    /// A soft-purged copy, which must be revalidated before it is served again.
     pub fn invalidated(&self) -> Self {
         Self {
             invalidated: true,
@@ -116,17 +116,17 @@ impl Stored {
         self.fields.get(name)
     }
 
-    /// Of the whole representation.
+    /// The length of the whole representation, if known.
     pub fn length(&self) -> Option<u64> {
         self.length
     }
 
-    /// Its `Cache-Groups` (RFC 9875), which mean something only within its origin.
+    /// The response's `Cache-Groups` (RFC 9875), which are scoped to its origin.
     pub fn groups(&self) -> &[Box<str>] {
         &self.groups
     }
 
-    /// About how many bytes of memory it takes.
+    /// Approximate memory use, in bytes.
     pub fn size(&self) -> usize {
         let groups =
             size_of_val(&*self.groups) + self.groups.iter().map(|group| group.len()).sum::<usize>();
@@ -148,22 +148,22 @@ impl Stored {
         }
     }
 
-    /// Whether this variant suits a request with these fields.
+    /// Whether this variant matches a request with these headers.
     pub fn matches(&self, request: &HeaderMap) -> bool {
         self.selector.matches(request)
     }
 
-    /// The request fields that choose among variants.
+    /// The request headers that select the variant.
     pub fn varies_by(&self) -> impl Iterator<Item = &HeaderName> {
         self.selector.names()
     }
 
-    /// When it arrived, or was last confirmed.
+    /// When the response arrived, or was last revalidated.
     pub fn received(&self) -> SystemTime {
         self.freshness.response_time
     }
 
-    /// Of several variants that match, the one for which this is greatest is used (RFC 9111 §4.1).
+    /// A sort key: when several variants match, the most recent is used (RFC 9111 §4.1).
     pub fn recency(&self) -> impl Ord + use<> {
         (self.freshness.date, self.freshness.response_time)
     }
@@ -173,19 +173,19 @@ impl Stored {
         self.varies_by().next().is_none() || old.matches(request)
     }
 
-    /// Whether a 304 could confirm it. An origin ignores conditions where it would send an error
-    /// or a redirect, so there a 304 would mean that the stored response no longer holds.
+    /// Whether a conditional request can revalidate the response. An origin ignores conditions when
+    /// it sends an error or a redirect, so a 304 would mean that a stored one is out of date.
     pub fn has_validator(&self) -> bool {
         self.status.is_success() && !self.validators.is_empty()
     }
 
-    /// Whether the origin has said or shown that it serves byte ranges of this.
+    /// Whether the origin supports range requests: it sent `Accept-Ranges: bytes` or a 206.
     pub fn takes_ranges(&self) -> bool {
         self.takes_ranges && self.status == StatusCode::OK
     }
 
-    /// The strong validator to send with a request for more of it. Without one, parts of
-    /// separate responses must not be combined (RFC 9111 §3.4).
+    /// The strong validator to send in `If-Range`. Without one, ranges from separate responses must
+    /// not be combined (RFC 9111 §3.4).
     pub fn if_range(&self) -> Option<&HeaderValue> {
         let date = || {
             self.validators
@@ -203,12 +203,12 @@ impl Stored {
             && self.header(&CONTENT_ENCODING) == other.header(&CONTENT_ENCODING)
     }
 
-    /// Which bytes of this very representation a response to a request with [`Self::if_range`]
-    /// carries. Some origins ignore `If-Range`, so a 206 alone is no proof.
+    /// The range in `response`, if it is a 206 of this same representation. The request was sent
+    /// with [`Self::if_range`], but some origins ignore `If-Range`, so a 206 alone is no proof.
     pub fn part_in(&self, response: &response::Parts) -> Option<ContentRange> {
         let part = ContentRange::of(response)?;
         let theirs = Validators::parse(&response.headers, self.freshness.response_time);
-        // RFC 9110 §15.3.7: such a 206 repeats the tag, but may leave out the date and the coding.
+        // RFC 9110 §15.3.7: such a 206 repeats the ETag, but may omit the date and the encoding.
         let same_date = theirs
             .last_modified
             .is_none_or(|date| Some(date) == self.validators.last_modified);
@@ -223,8 +223,8 @@ impl Stored {
             .then_some(part)
     }
 
-    /// Adds to `answer` the fields of the origin's response that were not stored, such as
-    /// `Set-Cookie`. They are for the client that caused the fetch, and for no other.
+    /// Adds to `answer` the origin's headers that were not stored, such as `Set-Cookie`. Only the
+    /// client that caused the fetch may receive them.
     pub fn add_withheld(&self, response: &HeaderMap, answer: &mut HeaderMap) {
         let mut withheld = response.clone();
         fields::remove_hop_by_hop(&mut withheld);

@@ -1,4 +1,4 @@
-//! The small grammars that many fields share (RFC 9110 §5.6).
+//! Parsers for the syntax that many headers share (RFC 9110 §5.6).
 
 use std::iter;
 use std::time::Duration;
@@ -6,7 +6,7 @@ use std::time::Duration;
 use http::header::AsHeaderName;
 use http::{HeaderMap, HeaderValue};
 
-/// The members of a comma-separated field, over all its lines.
+/// The members of a comma-separated header, over all its lines.
 pub fn list(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<Item = &[u8]> {
     let lines = headers.get_all(name).into_iter();
     lines.flat_map(|line| split(line.as_bytes(), b","))
@@ -14,7 +14,7 @@ pub fn list(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<Item 
 
 /// The trimmed, non-empty pieces between separators that stand outside quoted strings.
 pub fn split<'a>(mut text: &'a [u8], separators: &'static [u8]) -> impl Iterator<Item = &'a [u8]> {
-    // A quote that is never closed hides nothing. Remembering it keeps the scan linear.
+    // An unclosed quote is treated as ordinary text. Remembering that keeps the scan linear.
     let mut quotes_close = true;
     let pieces = iter::from_fn(move || {
         if text.is_empty() {
@@ -48,14 +48,14 @@ fn quoted_length(text: &[u8]) -> Option<usize> {
     }
 }
 
-/// The value of a field that takes only one. Lines that disagree are no value at all.
+/// The value of a single-valued header. `None` if it is repeated with different values.
 pub fn single(headers: &HeaderMap, name: impl AsHeaderName) -> Option<&HeaderValue> {
     let mut lines = headers.get_all(name).into_iter();
     let first = lines.next()?;
     lines.all(|line| line == first).then_some(first)
 }
 
-/// A Structured Field (RFC 9651). One that does not parse counts as absent.
+/// Parses a Structured Field (RFC 9651). A malformed header counts as absent.
 pub fn structured<T: sfv::FieldType>(headers: &HeaderMap, name: &str) -> Option<T> {
     let lines: Vec<_> = headers
         .get_all(name)
@@ -68,7 +68,7 @@ pub fn structured<T: sfv::FieldType>(headers: &HeaderMap, name: &str) -> Option<
     sfv::Parser::new(&lines.join(&b',')).parse().ok()
 }
 
-/// Digits alone, without sign or space. A number too large saturates.
+/// Parses digits with no sign or space. Saturates on overflow.
 pub fn number(text: &[u8]) -> Option<u64> {
     if text.is_empty() {
         return None;
@@ -83,5 +83,5 @@ pub fn delta_seconds(text: &[u8]) -> Option<Duration> {
     number(text).map(|seconds| Duration::from_secs(seconds).min(FOREVER))
 }
 
-/// RFC 9111 §1.2.2: what stands for any longer time.
+/// RFC 9111 §1.2.2: any longer time is clamped to this value.
 pub const FOREVER: Duration = Duration::from_secs(1 << 31);

@@ -144,7 +144,7 @@ impl Target {
         }
     }
 
-    /// In lower case and without a final dot. An IPv6 address keeps its brackets.
+    /// The host, in lower case and without a final dot. An IPv6 address keeps its brackets.
     pub fn host(&self) -> &str {
         &self.url[self.host_start()..self.host_end]
     }
@@ -225,8 +225,8 @@ impl fmt::Display for Target {
     }
 }
 
-/// RFC 9112 §3.2: HTTP/1.1 needs exactly one Host, even beside an absolute URL. A tunnel is let
-/// off, because many small clients send none.
+/// RFC 9112 §3.2: HTTP/1.1 needs exactly one Host, even with an absolute URL. CONNECT is exempt,
+/// because many small clients send none.
 fn host_header(request: &request::Parts) -> Result<Option<&str>, TargetError> {
     let required = request.version == Version::HTTP_11 && request.method != Method::CONNECT;
     let mut lines = request.headers.get_all(HOST).into_iter();
@@ -295,7 +295,7 @@ fn without_dot_segments(path: &str) -> String {
     format!("/{}", kept.join("/"))
 }
 
-/// Every request pays for this, so a URL of ordinary length is put together on the stack.
+/// Runs for every request, so a URL of ordinary length is assembled on the stack.
 fn concat(parts: &[&str]) -> Arc<str> {
     let mut buffer = [0; 256];
     let mut length = 0;

@@ -1,4 +1,4 @@
-//! Validation: asking the origin about a stored response, and taking in its word (RFC 9111 §4.3).
+//! Revalidation: builds the conditional request, and applies the response (RFC 9111 §4.3).
 
 use http::header::{
     CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_RANGE, DATE, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH,
@@ -42,9 +42,9 @@ pub fn make_conditional(request: &mut HeaderMap, stored: &Stored) {
 
 #[derive(Debug)]
 pub enum Update {
-    /// The new head for the stored bytes.
+    /// Store this new metadata with the existing body.
     Keep(Stored),
-    /// The stored bytes may answer this request under this head, but the head may not be stored.
+    /// Serve the stored body with this metadata for this request only. Do not store the metadata.
     Once(Stored, Unstorable),
     /// The response is about some other representation.
     Mismatch,
@@ -57,7 +57,7 @@ pub fn updated(stored: &Stored, exchange: &Exchange) -> Update {
     }
     let request = &exchange.request.headers;
     let headers = merged(stored, &exchange.response.headers);
-    // An origin that invents field names would otherwise grow the head with every update.
+    // Otherwise an origin that sends new header names could grow the object with every update.
     if headers.len() > Fields::MOST {
         return Update::Mismatch;
     }
@@ -87,7 +87,8 @@ fn describes(stored: &Stored, exchange: &Exchange) -> bool {
     let response = exchange.response;
     let ours = &stored.validators;
     let theirs = Validators::parse(&response.headers, exchange.response_time);
-    // Weakly, because a server that compresses on demand weakens the tag of a 200 but not of a 304.
+    // Compare weakly: a server that compresses on demand weakens the ETag of a 200 but not of a
+    // 304.
     let same_tag = ours
         .etag
         .as_ref()
@@ -98,7 +99,7 @@ fn describes(stored: &Stored, exchange: &Exchange) -> bool {
         .zip(theirs.last_modified)
         .map(|(ours, theirs)| ours == theirs);
     match response.status {
-        // Only this response's validators were sent, so a 304 that repeats none is about it.
+        // Only this response's validators were sent, so a 304 without validators refers to it.
         StatusCode::NOT_MODIFIED => {
             stored.has_validator() && same_tag.or(same_date).unwrap_or(true)
         }
@@ -116,7 +117,7 @@ fn describes(stored: &Stored, exchange: &Exchange) -> bool {
 fn merged(stored: &Stored, response: &HeaderMap) -> HeaderMap {
     let mut news = response.clone();
     fields::remove_hop_by_hop(&mut news);
-    // These describe the bytes that are held, which have not changed.
+    // These headers describe the stored body, which has not changed.
     let is_fixed = |name: &HeaderName| match *name {
         CONTENT_LENGTH | CONTENT_ENCODING | CONTENT_RANGE => true,
         ETAG => stored.validators.etag.is_some(),

@@ -34,7 +34,7 @@ impl Validators {
         }
     }
 
-    /// Keeps only what `fields` holds, and points into it rather than into a read buffer.
+    /// Keeps only the validators present in `fields`, and points into it instead of a read buffer.
     pub fn within(self, fields: &Fields) -> Self {
         let has_date = fields.get(&LAST_MODIFIED).is_some();
         Self {
@@ -58,14 +58,14 @@ impl Validators {
         self.strong_etag().is_some_and(|own| own == tag)
     }
 
-    /// A tag without quotes is malformed but common, and is as strong as its origin makes it.
+    /// The ETag, unless it is weak. An unquoted ETag is malformed but common, so it is accepted.
     pub fn strong_etag(&self) -> Option<&HeaderValue> {
         self.etag
             .as_ref()
             .filter(|tag| opaque(tag.as_bytes()) == tag.as_bytes())
     }
 
-    /// A date proves nothing beside a weak tag, by which the origin says that bytes may differ.
+    /// `Last-Modified`, if it is strong. It never is with a weak ETag, which says bytes may differ.
     pub fn strong_date(&self) -> Option<SystemTime> {
         let tag_is_weak = self.etag.is_some() && self.strong_etag().is_none();
         self.last_modified

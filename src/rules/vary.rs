@@ -1,7 +1,7 @@
-//! Which requests a stored variant suits (RFC 9111 §4.1).
+//! `Vary`: which requests a stored variant matches (RFC 9111 §4.1).
 //!
-//! Invariant: a request that differs from the original in a selecting field matches only where
-//! the difference has no meaning, or where the request itself says that the variant will do.
+//! Invariant: a request that differs from the original in a header listed in `Vary` matches only if
+//! the difference has no meaning, or if the request says that the variant is acceptable.
 
 use http::header::{
     ACCEPT_ENCODING, ACCEPT_LANGUAGE, AUTHORIZATION, CONTENT_ENCODING, CONTENT_LANGUAGE, COOKIE,
@@ -11,24 +11,25 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::syntax;
 
-/// The selecting fields of the request that a response was made for.
+/// The original request's values for the headers that the response lists in `Vary`.
 #[derive(Clone, Debug, Default)]
 pub struct Selector(pub Box<[Selecting]>);
 
 #[derive(Clone, Debug)]
 pub struct Selecting {
     pub name: HeaderName,
-    /// Of the normalised value, which may be a credential. An absent field differs from an empty one.
+    /// A hash of the normalised value, which may be a credential. `None` if the header is absent,
+    /// which differs from empty.
     pub digest: Option<[u8; 32]>,
     pub outcome: Outcome,
 }
 
-/// What the origin chose by a field, where the response shows it.
+/// The result of content negotiation on one header, if the response shows it.
 #[derive(Clone, Debug)]
 pub enum Outcome {
     Unknown,
     Coding(Box<[u8]>),
-    /// No coding. If gzip was on offer, the origin does not compress this at all.
+    /// No encoding. If the request accepted gzip, the origin never compresses this resource.
     Identity {
         declined_gzip: bool,
     },
@@ -105,9 +106,11 @@ impl Outcome {
     fn suits(&self, request: &HeaderMap) -> bool {
         match self {
             Self::Unknown => false,
-            // In theory a request without the field accepts any coding. In practice it is curl.
+            // In theory a request without `Accept-Encoding` accepts any encoding. In practice it
+            // comes from a client such as curl, which does not decompress.
             Self::Coding(coding) => accepts(request, coding) == Some(true),
-            // One client that cannot decompress must not cost all the others their compression.
+            // A copy fetched for a client that cannot decompress must not be served to clients that
+            // would have received a compressed one.
             Self::Identity { declined_gzip } => {
                 let offers_coding = preferences(request, &ACCEPT_ENCODING)
                     .any(|(coding, weight)| weight > 0 && !coding.eq_ignore_ascii_case(IDENTITY));
@@ -147,7 +150,7 @@ fn is_first_choice(request: &HeaderMap, language: &[u8]) -> bool {
     own > others
 }
 
-/// A field's choices, each with its weight in thousandths. An unreadable weight is a refusal.
+/// A header's choices, each with its q-value in thousandths. A malformed q-value counts as 0.
 fn preferences<'a>(
     request: &'a HeaderMap,
     name: &HeaderName,

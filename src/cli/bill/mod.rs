@@ -16,10 +16,10 @@ use crate::money::Statement;
   farthing bill
   farthing bill --period 2026-11 --csv > november.csv")]
 pub struct Bill {
-    /// The month in which the period starts [default: the running period]
+    /// The month in which the billing period starts [default: the current period]
     #[arg(long, value_name = "YYYY-MM", value_parser = month)]
     period: Option<String>,
-    /// How many origins and clients the table shows. JSON and CSV hold them all.
+    /// How many origins and clients the table shows. JSON and CSV include them all.
     #[arg(long, value_name = "N", default_value_t = 10)]
     top: usize,
     /// Print JSON.

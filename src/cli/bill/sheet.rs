@@ -1,4 +1,4 @@
-//! A statement as one CSV table, for a spreadsheet. The columns are a promise to users.
+//! A statement as one CSV table, for a spreadsheet. The columns are a stable interface.
 
 use crate::money::{Row, Statement, Traffic};
 
@@ -78,7 +78,7 @@ fn totals(statement: &Statement) -> impl Iterator<Item = (&'static str, f64)> {
         .filter_map(|(name, amount)| Some((name, amount?)))
 }
 
-/// Clients choose the host names, and a spreadsheet runs a cell that starts like a formula.
+/// Prevents CSV injection: clients choose host names, and spreadsheets evaluate formula-like cells.
 fn as_text(text: &str) -> String {
     let quote = if text.trim_start().starts_with(['=', '+', '-', '@']) {
         "'"

@@ -10,7 +10,7 @@ pub struct Report<'a> {
     statement: &'a Statement,
     /// How many origins and clients are shown.
     top: usize,
-    /// The same for every amount, so that columns line up.
+    /// Decimal places, the same for every amount so that columns line up.
     places: usize,
 }
 
@@ -55,7 +55,7 @@ impl<'a> Report<'a> {
             .chain([statement.saved])
             .map(f64::abs)
             .fold(0.0, f64::max);
-        // Three figures of what traffic has cost, however new the ledger is.
+        // Show three significant digits of the traffic cost, however small it still is.
         let places = if largest > 0.0 {
             2.0 - largest.log10().floor()
         } else {
@@ -139,13 +139,7 @@ impl<'a> Report<'a> {
     }
 
     fn misses(&self) -> Table {
-        let mut table = Table::new([
-            "reason for a miss",
-            "down",
-            "requests",
-            "cost",
-            "to recover it",
-        ]);
+        let mut table = Table::new(["reason for a miss", "down", "requests", "cost", "remedy"]);
         for miss in &self.statement.misses {
             let [name, down, _, requests, cost] = self.cells(&miss.row);
             table.row([

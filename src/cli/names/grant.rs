@@ -15,11 +15,11 @@ use crate::names::wire::{self, Label, Principal};
 #[command(after_help = "Example:\n  \
     farthing grant --key root.pem --label www --to \"$SERVER_P\" --until 2030-06-30 > www.grant")]
 pub struct Grant {
-    /// The root key, whose hash is the name's P
+    /// The root key, whose hash is the P in L.P.idicn.org
     #[arg(long, value_name = "FILE")]
     key: PathBuf,
 
-    /// The L of the name
+    /// The label: the L in L.P.idicn.org
     #[arg(long, value_name = "L")]
     label: Label,
 

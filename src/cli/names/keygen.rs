@@ -11,11 +11,11 @@ use serde_json::json;
 use crate::cli::output::{print, print_json};
 use crate::names::wire::SigningKey;
 
-/// Make a key for publishing, and print P, its hash
+/// Generate a publishing key, and print its hash: the P in L.P.idicn.org
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  farthing keygen site.pem")]
 pub struct Keygen {
-    /// Where to write the key. A file that exists is never replaced
+    /// Where to write the key. An existing file is never replaced
     file: PathBuf,
 
     /// Print JSON
@@ -50,6 +50,6 @@ fn write_new(path: &Path, pem: &str) -> io::Result<()> {
     let written = file
         .write_all(pem.as_bytes())
         .and_then(|()| file.sync_all());
-    // Half a key would only stand in the way of the next try.
+    // Remove a partly written key, which would block the next attempt.
     written.inspect_err(|_| drop(fs::remove_file(path)))
 }

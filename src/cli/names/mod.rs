@@ -47,14 +47,14 @@ impl Names {
     }
 }
 
-/// A key, and its right to sign for a name.
+/// A signing key, and the grant that lets it sign for a name.
 #[derive(clap::Args)]
 struct Credentials {
     /// The private key, from `farthing keygen`
     #[arg(long, value_name = "FILE")]
     key: PathBuf,
 
-    /// What `farthing grant` printed, if the key is not the principal's own
+    /// The output of `farthing grant`, if --key is not the name's root key
     #[arg(long, value_name = "FILE", requires = "label")]
     grant: Option<PathBuf>,
 }
@@ -96,7 +96,8 @@ async fn listen(address: SocketAddr) -> anyhow::Result<TcpListener> {
     listener.with_context(|| format!("cannot listen on {address}"))
 }
 
-/// Nothing is left to save by then, and a download that is cut resumes from another mirror.
+/// Runs `server` until SIGTERM or SIGINT. Draining is unnecessary: there is no unsaved state, and
+/// an interrupted download resumes from another mirror.
 async fn until_signal(server: impl Future<Output = Infallible>) -> anyhow::Result<()> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;

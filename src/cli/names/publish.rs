@@ -23,18 +23,18 @@ use crate::names::{Client, Holding, Neighbours};
     --listen 127.0.0.1:8080 --resolver http://127.0.0.1:5300"
 )]
 pub struct Publish {
-    /// A directory, or the URL of an origin to stand in front of
+    /// A directory, or the URL of an origin to proxy
     #[arg(value_name = "DIR-or-URL")]
     source: PathBuf,
 
     #[command(flatten)]
     credentials: Credentials,
 
-    /// The L of the name
+    /// The label: the L in L.P.idicn.org
     #[arg(long, value_name = "L")]
     label: Label,
 
-    /// Where to serve
+    /// The address to listen on
     #[arg(long, value_name = "ADDR", value_parser = parse_listener)]
     listen: SocketAddr,
 
@@ -54,7 +54,8 @@ pub struct Publish {
     #[arg(long, value_name = "TIME", default_value = "1d", value_parser = parse_validity)]
     valid_for: SignedDuration,
 
-    /// How long caches may reuse a response that does not say [default for a directory: 60s]
+    /// How long caches may reuse a response with no lifetime of its own [default for a directory:
+    /// 60s]
     #[arg(long, value_name = "TIME")]
     max_age: Option<Span>,
 

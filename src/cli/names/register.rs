@@ -10,7 +10,7 @@ use crate::config::Config;
 use crate::names::publisher::register;
 use crate::names::wire::{Label, Location, Pointer, Record};
 
-/// Tell a resolver, once, where a name is or which other resolver knows
+/// Register a name's locations with a resolver, or delegate it to another resolver, and exit
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  farthing register --key root.pem \
     --resolver http://resolver.example:5300 --delegate http://names.lan.example:5300")]
@@ -18,7 +18,8 @@ pub struct Register {
     #[command(flatten)]
     credentials: Credentials,
 
-    /// The L of the name. Without it, the record stands for every label that has none of its own
+    /// The label: the L in L.P.idicn.org. Without it, the record covers every label that has no
+    /// record of its own
     #[arg(long, value_name = "L")]
     label: Option<Label>,
 
@@ -63,7 +64,7 @@ impl Register {
         let all = self.resolver.len();
         ensure!(
             failures == 0,
-            "{failures} of {all} resolvers did not take the record"
+            "{failures} of {all} resolvers did not accept the record"
         );
         if self.json {
             return print_json(&json!({ "record": record }));

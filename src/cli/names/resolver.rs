@@ -13,16 +13,16 @@ use crate::names::resolver::{self, Registry, Zone};
 use crate::names::wire::SUFFIX;
 use crate::peers::cluster::{Database, records};
 
-/// Run a resolver, which tells edges where each name is
+/// Run a resolver, which tells proxies where to fetch each name
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  \
     farthing resolver --listen 127.0.0.1:5300 --state resolver --dns 127.0.0.1:5301")]
 pub struct Resolver {
-    /// Where to take registrations and look-ups, by HTTP
+    /// The HTTP address for registrations and lookups
     #[arg(long, value_name = "ADDR", value_parser = parse_listener)]
     listen: SocketAddr,
 
-    /// The folder for the records. It is made if it is missing
+    /// The folder for the records; created if missing
     #[arg(long, value_name = "DIR")]
     state: PathBuf,
 

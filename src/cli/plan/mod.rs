@@ -43,10 +43,10 @@ pub struct Plan {
     /// What a GB of cache costs for a month, in the config's currency
     #[arg(long, value_name = "PRICE", default_value_t = 0.02, value_parser = parse_price)]
     disk_price: f64,
-    /// The host of the requests for which the log names none
+    /// The host to assume for requests that are logged without one
     #[arg(long, value_parser = parse_host)]
     host: Option<String>,
-    /// Write a page with plots to FILE, or to standard output
+    /// Write an HTML report with plots to FILE, or to standard output
     #[arg(long, value_name = "FILE", num_args = 0..=1, default_missing_value = "-")]
     html: Option<PathBuf>,
     /// Print JSON
@@ -134,7 +134,7 @@ impl Plan {
     }
 }
 
-/// `--html access.log` is an easy slip, and must not cost the log.
+/// `--html access.log` is an easy mistake, and must not overwrite the log.
 fn check_replaceable(path: &Path) -> anyhow::Result<()> {
     let mut start = Vec::new();
     if path.is_file() {
@@ -144,7 +144,7 @@ fn check_replaceable(path: &Path) -> anyhow::Result<()> {
     }
     if !matches!(start[..], [] | [b'<']) {
         bail!(
-            "{} exists and is not a page; give --html another name",
+            "{} exists and is not an HTML page; give --html another name",
             path.display()
         );
     }

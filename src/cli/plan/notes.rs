@@ -37,7 +37,7 @@ pub fn notes(plan: &Plan, config: &Config) -> Vec<String> {
              {:.3} months.{}",
             plan.months,
             if plan.is_short() {
-                " Less than a day is a poor sample of one."
+                " Less than a day is a poor sample of a month."
             } else {
                 ""
             },
@@ -45,8 +45,8 @@ pub fn notes(plan: &Plan, config: &Config) -> Vec<String> {
     }
     if plan.no_cache.bytes_over_cap > 0 {
         notes.push(format!(
-            "With no cache, {} find every link at its cap. The proxy would refuse them; here they \
-             are billed to the route's first link.",
+            "With no cache, {} are requested while every link is at its cap. The proxy would \
+             refuse them; here they are billed to the route's first link.",
             Size(plan.no_cache.bytes_over_cap).rounded()
         ));
     }

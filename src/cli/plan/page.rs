@@ -46,7 +46,7 @@ fn bills_plot(plan: &Plan) -> String {
         line("no cache", &|_| plan.no_cache.cost),
         line("floor", &|_| plan.floor.cost),
     ];
-    // Where disk costs next to nothing, this line would only hide the first.
+    // If disk costs almost nothing, this line would only hide the first one.
     if plan
         .sizes
         .iter()
@@ -61,7 +61,7 @@ fn bills_plot(plan: &Plan) -> String {
     plot::lines("The bill by cache size", &sizes, &bill, &series)
 }
 
-/// Drawn for the size at which the goals differ most. One link has all of any cache.
+/// Plots the cache size at which the two goals differ most. Empty if there is only one link.
 fn shares_plot(plan: &Plan) -> String {
     let gap = |size: &&AtSize| size.max_hit.cost - size.min_cost.cost;
     let widest = plan.sizes.iter().max_by(|a, b| gap(a).total_cmp(&gap(b)));
@@ -88,7 +88,7 @@ fn point<X>(x: X, y: f64) -> Point<X> {
     Point { x, y, margin: 0.0 }
 }
 
-/// An element for each text.
+/// Wraps each text in a `tag` element.
 fn each(tag: &str, texts: &[impl AsRef<str>]) -> String {
     let element = |text: &str| format!("<{tag}>{}</{tag}>", escape(text));
     texts.iter().map(|text| element(text.as_ref())).collect()

@@ -1,4 +1,4 @@
-//! Puts a plan into words and tables, for the terminal and the page alike.
+//! Formats a plan as text and tables, for both the terminal and the HTML report.
 
 use std::fmt;
 
@@ -22,7 +22,7 @@ pub struct Report {
 
 pub struct Section {
     pub title: String,
-    /// The first holds the headings.
+    /// The first row holds the headings.
     pub rows: Vec<Vec<String>>,
     pub remarks: Vec<String>,
 }
@@ -74,7 +74,7 @@ fn summary(plan: &Plan, logs: &[Log]) -> Vec<String> {
             );
         }
         if reading.cut_short {
-            line += "; the compressed file is cut short";
+            line += "; the compressed file is truncated";
         }
         if let Some(first) = &reading.first_unreadable {
             line += &format!(
@@ -210,7 +210,7 @@ fn placements(plan: &Plan) -> Section {
     let mut rows = vec![headings(
         &[&["cache", "goal", "bill", "hits"], &names[..]].concat(),
     )];
-    // Once all that repeats fits, larger sizes say nothing new.
+    // Once every repeated object fits, larger sizes give the same result.
     let is_short_of_room = |size: &&AtSize| size.max_hit.hit_ratio < plan.floor.hit_ratio;
     let shown = plan.sizes.iter().take_while(is_short_of_room).count() + 1;
     for size in plan.sizes.iter().take(shown) {
@@ -233,7 +233,7 @@ fn best(plan: &Plan) -> Option<&AtSize> {
     plan.sizes.iter().find(pays)
 }
 
-/// Writes amounts with enough decimals to show four figures of the largest.
+/// Formats amounts with enough decimals to show four significant digits of the largest.
 fn money(plan: &Plan) -> impl Fn(f64) -> String {
     let magnitude = Some(plan.no_cache.cost.abs()).filter(|&cost| cost > 0.0);
     let decimals = magnitude.map_or(2.0, |cost| (3.0 - cost.log10().floor()).clamp(2.0, 18.0));

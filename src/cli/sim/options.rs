@@ -11,19 +11,19 @@ pub struct Options {
     pub prices: Vec<f64>,
     #[arg(long, value_delimiter = ',', help = policy_help())]
     policy: Vec<Contender>,
-    /// The chance that `uniform` admits a miss, and the mean chance under `coa`
+    /// The probability that `uniform` admits a miss, and the mean probability under `coa`
     #[arg(long, default_value_t = Settings::default().admit_rate, value_parser = within(0.0, 1.0))]
     pub admit_rate: f64,
-    /// How strongly `coa` favours what is dear
+    /// How strongly `coa` favours expensive objects
     #[arg(long, default_value_t = Settings::default().kappa, value_parser = within(0.0, 100.0))]
     pub kappa: f64,
-    /// The same seed gives the same result
+    /// The random seed. The same seed gives the same result
     #[arg(long, default_value_t = 1)]
     pub seed: u64,
 }
 
 impl Options {
-    /// Those named, each once, or else all.
+    /// The policies named in `--policy`, without duplicates, or all of them by default.
     pub fn contenders(&self) -> Vec<Contender> {
         let named = if self.policy.is_empty() {
             &Contender::ALL[..]
@@ -45,7 +45,7 @@ impl Options {
     }
 }
 
-/// A parser of numbers from `least` to `most`.
+/// A parser for numbers from `min` to `max`, inclusive.
 pub fn within(least: f64, most: f64) -> impl Fn(&str) -> Result<f64, String> + Clone {
     move |text| match parse_number(text) {
         Ok(number) if (least..=most).contains(&number) => Ok(number),

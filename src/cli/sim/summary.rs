@@ -14,7 +14,7 @@ use crate::policy::MissPrice;
 
 pub struct Summary {
     title: String,
-    /// The settings that give this result again.
+    /// The settings that reproduce this result.
     scenario: Value,
     rows: Vec<Row>,
 }
@@ -28,7 +28,7 @@ pub struct Format {
     /// Print CSV instead of a table
     #[arg(long, conflicts_with = "json")]
     csv: bool,
-    /// Also draw the result in this file
+    /// Also write a chart of the result to this file
     #[arg(long, value_name = "FILE")]
     svg: Option<PathBuf>,
 }
@@ -38,7 +38,7 @@ struct Row {
     cost_fraction: Estimate,
     hit_ratio: Estimate,
     byte_hit_ratio: f64,
-    /// By link, the part of all bytes asked for that crossed it.
+    /// For each link, the fraction of all requested bytes that it carried.
     link_load: Vec<f64>,
 }
 
@@ -51,7 +51,7 @@ impl Summary {
         }
     }
 
-    /// Adds a contender's runs, billed at `prices`.
+    /// Adds a policy's runs, billed at `prices`.
     pub fn add(&mut self, contender: Contender, runs: &[Outcome], prices: &[MissPrice]) {
         let load = |link: usize| {
             let asked = |run: &Outcome| run.asked.iter().map(|load| load.bytes).sum::<f64>();
@@ -61,7 +61,7 @@ impl Summary {
             )
             .mean
         };
-        // A run in which nothing priced was asked for has no cost fraction.
+        // A run that requested only free objects has no cost fraction.
         let costs = runs.iter().map(|run| run.cost_fraction(prices));
         self.rows.push(Row {
             contender,
@@ -73,7 +73,7 @@ impl Summary {
     }
 
     pub fn print(&self, format: &Format) -> anyhow::Result<()> {
-        // First, so that a chart that cannot be written does not lose the result.
+        // Print first, so that the result is not lost if the chart cannot be written.
         output::print(match format {
             Format { json: true, .. } => self.json(),
             Format { csv: true, .. } => self.csv(),
@@ -180,5 +180,5 @@ impl Summary {
     }
 }
 
-const LEGEND: &str = "The cost fraction is the bill over the bill with no cache.
-A link's load is the part of all the bytes asked for that crossed it.";
+const LEGEND: &str = "The cost fraction is the bill divided by the bill with no cache.
+A link's load is the fraction of all requested bytes that it carried.";

@@ -31,10 +31,10 @@ pub struct Zipf {
     /// Each link's weight in the catalog [default: equal]
     #[arg(long, value_delimiter = ',', value_parser = within(0.0, 1e100))]
     split: Vec<f64>,
-    /// The requests before measuring starts
+    /// The number of requests before measuring starts
     #[arg(long, value_name = "REQUESTS", default_value_t = Scenario::default().warm_up, value_parser = value_parser!(u64).range(..=MOST))]
     warm_up: u64,
-    /// The requests measured
+    /// The number of requests measured
     #[arg(long, value_name = "REQUESTS", default_value_t = Scenario::default().measured, value_parser = value_parser!(u64).range(1..=MOST))]
     measured: u64,
     /// How many times to run, each with its own assignment of objects to links
@@ -50,7 +50,7 @@ impl Zipf {
     pub fn run(self) -> anyhow::Result<()> {
         let scenario = self.scenario().unwrap_or_else(|error| error.exit());
         let (runs, seed, contenders) = (self.runs, self.options.seed, self.options.contenders());
-        // Far apart, so that neighbouring seeds share no run.
+        // Space the seeds far apart, so that adjacent `--seed` values share no run.
         let seeds: Vec<u64> = (0..runs).map(|run| seed.wrapping_add(run << 32)).collect();
 
         let bar = progress::bar(runs * (scenario.warm_up + scenario.measured));

@@ -8,7 +8,7 @@ use super::LONGEST_TOKEN;
 
 #[derive(Default)]
 pub struct Html {
-    /// From the `<` of the tag that is being read. Empty between tags.
+    /// The tag being read, from its `<`. Empty between tags.
     pub tag: Vec<u8>,
     quote: Option<u8>,
     is_after_equals: bool,

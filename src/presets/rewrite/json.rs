@@ -1,7 +1,8 @@
-//! Finds the strings at given places in a stream of JSON.
+//! Finds and edits the strings at given key paths in a stream of JSON.
 //!
-//! A place is the path of keys that leads to a value; arrays add nothing to it. Matching whole
-//! paths keeps a package's author from having a link sealed by putting it in some other field.
+//! A value is located by the path of keys that leads to it; arrays add nothing to the path.
+//! Matching whole paths stops a package's author from getting a link signed by putting it in
+//! another field.
 
 use super::LONGEST_TOKEN;
 use crate::presets::pattern;
@@ -9,7 +10,7 @@ use crate::presets::rule::Edit;
 
 pub struct Json {
     edits: &'static [(&'static str, Edit)],
-    /// The objects and arrays that are open, down to `DEEPEST`.
+    /// The objects and arrays that are open, down to `MAX_DEPTH`.
     levels: Vec<Level>,
     depth: usize,
     string: Option<Reading>,
@@ -131,5 +132,5 @@ impl Json {
     }
 }
 
-/// No place that is edited is deeper.
+/// No edited value is nested deeper than this.
 const DEEPEST: usize = 4;

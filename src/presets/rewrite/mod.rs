@@ -1,4 +1,4 @@
-//! Rewrites the links in an index as it streams by.
+//! Rewrites the links in a package index while streaming it.
 //!
 //! Invariant: memory does not grow with the page, and the output does not depend on how the
 //! input is cut into pieces.
@@ -38,7 +38,7 @@ enum Syntax {
 }
 
 impl Rewriter {
-    /// Makes `head` that of the rewritten body. `None` if the body is to be left alone.
+    /// Updates `head` to describe the rewritten body. `None` if the body needs no rewriting.
     pub fn new(plan: &Plan, site: Site, head: &mut response::Parts) -> Option<Self> {
         let headers = &mut head.headers;
         let coding = headers.get(CONTENT_ENCODING);
@@ -56,7 +56,7 @@ impl Rewriter {
             name if name.contains("html") => Syntax::Html(Html::default()),
             _ => Syntax::Json(Json::new(plan.rule.edits)),
         };
-        // With no validators, no client keeps a page whose seals a new secret has ended.
+        // Remove the validators, so that no client keeps a page signed with an old secret.
         for name in [
             ACCEPT_RANGES,
             CONTENT_ENCODING,
@@ -78,7 +78,7 @@ impl Rewriter {
         })
     }
 
-    /// Takes a bounded piece from the start of `input`, and gives what it becomes.
+    /// Consumes a bounded chunk from the start of `input`, and returns the rewritten output.
     pub fn step(&mut self, input: &mut Bytes) -> io::Result<Vec<u8>> {
         let Some(gunzip) = &mut self.gunzip else {
             return Ok(self.scan(&input.split_to(input.len().min(PLAIN_STEP))));
@@ -104,7 +104,7 @@ impl Rewriter {
         let relink =
             |link: &str, edit| (self.site).lead_through(&self.page, link, edit == Edit::Prefix);
         match &mut self.syntax {
-            // A page may quote a package's author, whose links to other pages must not be sealed.
+            // Sign only links to files: a page may include links written by a package's author.
             Syntax::Html(html) => html.scan(input, &mut output, |link| {
                 self.preset
                     .is_file(link)
@@ -120,5 +120,5 @@ impl Rewriter {
 const PLAIN_STEP: usize = 64 * 1024;
 /// Deflate expands at most about a thousandfold.
 const GZIP_STEP: usize = 1024;
-/// A tag or a string that is longer passes unchanged.
+/// A longer tag or string is passed through unchanged.
 const LONGEST_TOKEN: usize = 16 * 1024;

@@ -1,6 +1,6 @@
 use super::*;
 
-/// A head in which every optional item is present.
+/// A stored response in which every optional item is present.
 fn elaborate() -> Stored {
     let mut fetch = fetch(
         "cache-control: max-age=60, public, immutable, stale-while-revalidate=5, stale-if-error=7 \

@@ -1,7 +1,7 @@
 //! The rules, checked against the RFCs through the module's own interface.
 //!
-//! Heads are written as text, with ` | ` between field lines. In a value, `@-60` is the date 60
-//! seconds before the first response arrives.
+//! Headers are written as text, with ` | ` between lines. In a value, `@-60` is the date 60 seconds
+//! before the first response arrives.
 
 mod answering;
 mod encoding;
@@ -125,7 +125,7 @@ fn fields(text: &str) -> HeaderMap {
         .collect()
 }
 
-/// The fields that a client gets with the whole response.
+/// The headers that a client gets with the full response.
 fn replayed(stored: &Stored) -> HeaderMap {
     Answer::Whole.head(stored, None).into_parts().0.headers
 }

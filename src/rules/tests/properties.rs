@@ -5,7 +5,7 @@ use proptest::test_runner::RngSeed;
 
 use super::*;
 
-/// Fields that the rules read, with values made of fragments that they look for.
+/// Headers that the rules read, with values made of fragments that the rules look for.
 fn any_fields() -> impl Strategy<Value = HeaderMap> {
     let names = "accept-encoding accept-language age cache-control cache-control cache-groups \
         cdn-cache-control connection content-encoding content-length content-location \

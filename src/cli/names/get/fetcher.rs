@@ -22,7 +22,8 @@ pub struct Fetcher {
 }
 
 impl Fetcher {
-    /// The rest of the file, and its offset. What `sink` holds is kept as far as it verifies.
+    /// Requests the rest of the file, and returns the response and its offset. Existing bytes in
+    /// `sink` are kept as far as they verify.
     pub async fn resume(
         &self,
         url: &Named,
@@ -94,21 +95,21 @@ impl Fetcher {
         match edge.fetch(network, name.clone(), &request).await {
             Ok(fetched) => Ok(fetched.response),
             Err(EdgeError::NoMirror(Faults(faults))) if by_proxy && faults.len() == 1 => {
-                bail!("the proxy gave nothing verifiable: {}", faults[0].1)
+                bail!("the proxy returned no verifiable response: {}", faults[0].1)
             }
             Err(error) => Err(error.into()),
         }
     }
 }
 
-/// A URL whose host is a name.
+/// A URL whose host is a self-certifying name.
 #[derive(Clone)]
 pub struct Named {
     pub name: Name,
     pub url: Target,
 }
 
-/// Any suffix will do, since none is signed.
+/// Accepts any domain suffix, since the suffix is not signed.
 pub fn parse_url(text: &str) -> Result<Named, String> {
     let url = text.parse::<Target>().map_err(|error| error.to_string())?;
     let suffix = url.host().splitn(3, '.').nth(2);

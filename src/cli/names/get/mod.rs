@@ -22,7 +22,7 @@ use crate::names::Neighbours;
 use crate::names::edge::{Edge, Verified};
 use crate::names::wire::{Location, PieceList, Resource};
 
-/// Download a name, and verify it here rather than trust a proxy
+/// Download from a self-certifying name, and verify it locally instead of trusting a proxy
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  \
     farthing get \"http://www.$P.idicn.org/disk.img\" --resolver http://127.0.0.1:5300")]
@@ -121,7 +121,7 @@ fn config_of(toml: &str) -> anyhow::Result<Config> {
     Config::parse(toml, Path::new("")).map_err(|error| anyhow!(error.problem))
 }
 
-/// Returns the size of the whole.
+/// Writes the body to `sink`, and returns the size of the whole file.
 async fn copy(response: Response<Verified>, offset: u64, sink: &mut Sink) -> anyhow::Result<u64> {
     let list = response.extensions().get::<Arc<PieceList>>();
     let size = list.map_or(0, |list| list.pieces().size());
@@ -133,7 +133,8 @@ async fn copy(response: Response<Verified>, offset: u64, sink: &mut Sink) -> any
     progress.reset_eta();
     let mut body = response.into_body();
     while let Some(frame) = body.frame().await {
-        let frame = frame.context("the download broke off; run the command again to resume it")?;
+        let frame =
+            frame.context("the download was interrupted; run the command again to resume it")?;
         let bytes = frame.into_data().unwrap_or_default();
         sink.write(&bytes)?;
         progress.inc(bytes.len() as u64);

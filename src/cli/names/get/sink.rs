@@ -16,7 +16,7 @@ use crate::names::wire::{PieceList, Pieces};
 pub struct Sink {
     file: File,
     path: PathBuf,
-    /// `None` for a pipe or a device, which is written as it is.
+    /// The `.part` file. `None` for a pipe or a device, which is written directly.
     part: Option<PathBuf>,
 }
 
@@ -38,7 +38,7 @@ impl Sink {
     }
 
     fn at(path: PathBuf) -> anyhow::Result<Self> {
-        // It is the file behind a link that is to be replaced.
+        // For a symlink, replace the file that it points to.
         let target = path.is_symlink().then(|| path.canonicalize().ok());
         let path = target.flatten().unwrap_or(path);
         let (file, part) = if path == Path::new("-") {
@@ -64,7 +64,8 @@ impl Sink {
         &self.path
     }
 
-    /// Where to try to continue: the start of the last piece that is held in whole or in part.
+    /// The offset to try resuming from: the start of the last piece that is fully or partly on
+    /// disk.
     pub fn resumable(&self) -> io::Result<u64> {
         let held = match self.part {
             Some(_) => self.file.metadata()?.len(),
@@ -73,7 +74,7 @@ impl Sink {
         Ok(held.saturating_sub(1) / Pieces::USUAL_LENGTH * Pieces::USUAL_LENGTH)
     }
 
-    /// How much of the first `limit` bytes is whole pieces of this version.
+    /// How many of the first `limit` bytes are complete pieces that match `list`.
     pub fn verified(&self, list: &PieceList, limit: u64) -> io::Result<u64> {
         let length = list.pieces().length();
         let mut piece = vec![0; length as usize];
@@ -88,7 +89,7 @@ impl Sink {
         Ok(offset)
     }
 
-    /// Drops all that is held after `offset`.
+    /// Discards everything after `offset`.
     pub fn keep(&mut self, offset: u64) -> anyhow::Result<()> {
         if self.part.is_some() {
             self.file.set_len(offset)?;

@@ -1,4 +1,4 @@
-//! The experiments' findings for programs: JSON, and CSV with one number to a line.
+//! The experiments' results for programs: JSON, and CSV with one number per line.
 
 use serde_json::{Value, json};
 
@@ -7,7 +7,7 @@ use crate::lab::outcome::Estimate;
 use crate::lab::papers::figure::Figure;
 use crate::lab::papers::findings::Comparison;
 
-/// Each experiment under its name.
+/// The results, keyed by experiment name.
 pub fn json(reports: &[Report]) -> Value {
     let experiments = reports.iter().map(|(experiment, findings)| {
         let figures = findings

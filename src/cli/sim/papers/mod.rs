@@ -27,7 +27,7 @@ pub struct Papers {
     /// The experiments to run [default: all, which takes some minutes]
     #[arg(value_name = "EXPERIMENT", value_delimiter = ',', value_parser = experiment_names())]
     experiments: Vec<String>,
-    /// A folder of real networks, each a NAME.txt with one edge `a b` a line
+    /// A folder of real network topologies: NAME.txt files with one edge `a b` per line
     #[arg(long, value_name = "DIR")]
     topologies: Option<PathBuf>,
     /// Also run the largest scales, and repeat as often as the papers do; takes many hours
@@ -36,7 +36,7 @@ pub struct Papers {
     /// How many times to run each setting [default: by experiment]
     #[arg(long, value_parser = RangedU64ValueParser::<usize>::new().range(1..=10_000))]
     runs: Option<usize>,
-    /// The same seed gives the same result
+    /// The random seed. The same seed gives the same result
     #[arg(long, default_value_t = 1)]
     seed: u64,
     /// Print JSON instead of tables
@@ -45,7 +45,7 @@ pub struct Papers {
     /// Print CSV instead of tables
     #[arg(long, conflicts_with = "json", help_heading = "Output")]
     csv: bool,
-    /// Also draw each figure in this folder, which is made if missing
+    /// Also write each figure to this folder, which is created if missing
     #[arg(long, value_name = "DIR", help_heading = "Output")]
     svg: Option<PathBuf>,
 }
@@ -55,7 +55,7 @@ type Report = (&'static Experiment, Findings);
 
 impl Papers {
     pub fn run(self) -> anyhow::Result<()> {
-        // All that can be refused is refused before minutes are spent.
+        // Check all inputs before starting experiments that take minutes.
         let topologies = self
             .topologies
             .as_deref()
@@ -90,7 +90,7 @@ impl Papers {
             campaign.progress.finish_and_clear();
         }
 
-        // First, so that a plot that cannot be written does not lose the result.
+        // Print first, so that the result is not lost if a plot cannot be written.
         output::print(match self {
             Self { json: true, .. } => format!(
                 "{:#}",
@@ -102,7 +102,7 @@ impl Papers {
         self.svg.map_or(Ok(()), |folder| draw(&reports, &folder))
     }
 
-    /// Those named, each once, or else all.
+    /// The experiments named on the command line, without duplicates, or all of them by default.
     fn chosen(&self) -> Vec<&'static Experiment> {
         let named =
             |experiment: &&Experiment| self.experiments.iter().any(|name| name == experiment.name);

@@ -1,4 +1,4 @@
-//! The experiments' findings as tables. The comparisons come last, where a terminal stops.
+//! The experiments' results as tables. The comparisons come last, so that they stay on screen.
 
 use super::Report;
 use crate::cli::output::Table;
@@ -49,7 +49,7 @@ fn comparisons((experiment, findings): &Report) -> String {
                 .unwrap_or_default(),
         ]);
     }
-    // The first row that was not run is the one that needs most.
+    // The first skipped row has the most requirements, so report only its reason.
     let not_run = findings
         .comparisons
         .iter()
@@ -110,5 +110,5 @@ fn sign(unit: Unit) -> &'static str {
 }
 
 const LEGEND: &str =
-    "± gives the 95% interval. A difference is ours less the paper's, in percentage points.
+    "± gives the 95% interval. A difference is ours minus the paper's, in percentage points.
 The last column is the same measure with coa-learned in the place of the paper's policy.";
