@@ -1,4 +1,4 @@
-//! What a cluster pays beside one large node, what its extra hop costs, and what it asks of Redis.
+//! Measures a cluster's bill against one large node, the cost of the extra hop, and Redis load.
 
 use std::net::SocketAddr;
 use std::process::Stdio;
@@ -29,12 +29,12 @@ struct Figures {
     bill_over_one_node: f64,
     local_hit: Cost,
     hit_at_owner: Cost,
-    /// For each node and second, with no traffic.
+    /// Redis load per node per second, with no traffic.
     store_commands: f64,
     store_bytes_sent: f64,
 }
 
-/// Of one request, when they come one at a time.
+/// The cost of one request, when requests are sent one at a time.
 #[derive(Serialize)]
 struct Cost {
     latency_us: f64,
@@ -66,7 +66,7 @@ impl Cluster {
         let small: Vec<_> = (0..3_000).map(small_object).collect();
         let local_hit = cost_of_hits(&single, &small).await?;
         let mixed = cost_of_hits(&nodes, &small).await?;
-        // A third of the cluster's requests went to their owner at once.
+        // A third of the cluster's requests went directly to the node that owns the object.
         let hop = |of: fn(&Cost) -> f64| (3.0 * of(&mixed) - of(&local_hit)) / 2.0;
         let hit_at_owner = Cost {
             latency_us: hop(|cost| cost.latency_us),
@@ -168,13 +168,13 @@ impl Figures {
         let mut table = Table::new(["measure", "value"]);
         for (measure, value) in [
             (
-                "bill over one node's",
+                "bill relative to one node",
                 format!("{:.3}", self.bill_over_one_node),
             ),
             ("a local hit", cost(&self.local_hit)),
             ("a hit at the owner", cost(&self.hit_at_owner)),
             (
-                "store, a node-second",
+                "Redis, per node per second",
                 format!("{commands:.1} commands, {bytes:.0} B"),
             ),
         ] {

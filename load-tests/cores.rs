@@ -1,7 +1,7 @@
 //! Whether a second core adds throughput.
 //!
-//! With two cores the load must share one with the server, so it is made as cheap as can be:
-//! requests for a one-byte object are pipelined, and the answers are only counted.
+//! With only two cores, the load generator must share one with the server, so it is kept as cheap
+//! as possible: requests for a one-byte object are pipelined, and responses are only counted.
 
 use std::time::{Duration, Instant};
 
@@ -81,7 +81,7 @@ async fn hits_per_second(server: &Server) -> anyhow::Result<f64> {
     Ok(hits as f64 / start.elapsed().as_secs_f64())
 }
 
-/// Returns how many answers came.
+/// Returns the number of responses received.
 async fn pipeline(server: &Server, client: usize, end: Instant) -> anyhow::Result<usize> {
     let object = Object {
         origin: 1,
@@ -98,7 +98,7 @@ async fn pipeline(server: &Server, client: usize, end: Instant) -> anyhow::Resul
         while answers < expected {
             let read = tokio::time::timeout(ROUND, stream.read(&mut buffer)).await??;
             ensure!(read > 0, "the server closed a connection");
-            // The body is a zero, which no head or error page has.
+            // The body is one zero byte, which never occurs in headers or an error page.
             answers += buffer[..read].iter().filter(|&&byte| byte == 0).count();
         }
     }

@@ -1,4 +1,4 @@
-//! The disk tier at size: one huge download for many clients, and a restart with many objects.
+//! The disk tier at scale: one huge download for many clients, and a restart with many objects.
 
 use std::time::Duration;
 
@@ -38,7 +38,7 @@ struct Restart {
     objects: u64,
     first_hit_seconds: f64,
     loaded_seconds: f64,
-    /// Above a start with no objects, with the policy's history.
+    /// Memory per object above that of an empty cache, including the policy's history.
     bytes_per_object: f64,
 }
 
@@ -97,7 +97,10 @@ async fn restart(mut server: Server, objects: u64) -> anyhow::Result<Restart> {
     let (start, fetches) = (server.restart().await?, server.origins.requests());
     Client::new(server.address).fetch(&object(0, SMALL)).await?;
     let first_hit_seconds = start.elapsed().as_secs_f64();
-    ensure!(server.origins.requests() == fetches, "it was a miss");
+    ensure!(
+        server.origins.requests() == fetches,
+        "the first request after the restart was a miss"
+    );
     while server.metric("farthing_disk_loaded").await? == 0.0 {
         tokio::time::sleep(Duration::from_millis(20)).await;
     }
@@ -133,7 +136,7 @@ impl Figures {
             table.row([
                 format!("restart with {}", restart.objects),
                 format!(
-                    "first hit after {:.2} s, loaded after {:.2} s, {:.0} B an object",
+                    "first hit after {:.2} s, loaded after {:.2} s, {:.0} B per object",
                     restart.first_hit_seconds, restart.loaded_seconds, restart.bytes_per_object
                 ),
             ]);

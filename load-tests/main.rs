@@ -1,4 +1,4 @@
-//! Races farthing against other caches on loopback. docs/benchmarks.md gives the method.
+//! Benchmarks farthing against other caches on loopback. docs/benchmarks.md gives the method.
 
 mod chaos;
 mod cluster;
@@ -22,7 +22,7 @@ use clap::{Parser, Subcommand};
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> anyhow::Result<()> {
-    // Cargo passes this flag, except under `cargo test`, where the build is not one to measure.
+    // Cargo passes this flag, except under `cargo test`, whose build is not suitable for measuring.
     let (flags, rest): (Vec<_>, Vec<_>) = std::env::args_os().partition(|word| word == "--bench");
     if flags.is_empty() {
         eprintln!("The load tests run under `cargo bench`.");
@@ -46,7 +46,7 @@ async fn main() -> anyhow::Result<()> {
     }
 }
 
-/// Measures the speed of farthing and of its peers, in interleaved rounds.
+/// Measures the speed of farthing and of other caches, in interleaved rounds.
 #[derive(Parser)]
 #[command(
     bin_name = "cargo bench --",
@@ -76,7 +76,7 @@ enum Command {
 
 #[derive(clap::Args)]
 struct Options {
-    /// The farthing to measure [default: the one just built]
+    /// The farthing binary to measure [default: the one just built]
     #[arg(long, global = true, value_name = "BINARY", hide_default_value = true)]
     #[arg(default_value = env!("CARGO_BIN_EXE_farthing"))]
     farthing: PathBuf,

@@ -1,5 +1,5 @@
-//! What verifying a name costs: on a hit, against a plain hit; and on a cold download, against
-//! SHA-256 alone. Each pair is measured turn about, by the proxy's CPU time.
+//! Measures the cost of verifying a name: a hit against a plain hit, and a cold download against
+//! SHA-256 alone. The two sides of each pair are measured alternately, by the proxy's CPU time.
 
 use std::fs::{self, File};
 use std::hint::black_box;
@@ -201,7 +201,7 @@ impl Bench {
         })
     }
 
-    /// Microseconds of CPU for each.
+    /// Returns the microseconds of CPU per hit.
     async fn hit(&self, url: &str, seconds: u32) -> anyhow::Result<f64> {
         let urls = self.folder.path().join("urls");
         fs::write(&urls, url)?;
@@ -260,7 +260,7 @@ fn write_site(folder: &Path) -> std::io::Result<()> {
     (0..PIECES).try_for_each(|_| large.write_all(&piece))
 }
 
-/// The children are idle meanwhile, so the family's time is this process's.
+/// The child processes are idle meanwhile, so the process tree's CPU time is this process's.
 fn time_sha256() -> anyhow::Result<f64> {
     let cpu_time = || anyhow::Ok(Family::of(std::process::id())?.cpu_time());
     let (piece, before) = (vec![1; PIECE], cpu_time()?);
@@ -273,7 +273,7 @@ fn time_sha256() -> anyhow::Result<f64> {
     Ok((cpu_time()? - before).as_secs_f64())
 }
 
-/// As long as the usual one, and never looked up.
+/// The same length as the default suffix, and never resolved.
 const SUFFIX: &str = "a.example";
 const SMALL: usize = 1 << 10;
 const PIECE: usize = 1 << 20;

@@ -10,17 +10,17 @@ use tokio::process::Command;
 
 use crate::peers::Wire;
 
-/// URLs that are asked for at random.
+/// A load of URLs that are requested at random.
 pub struct Load<'a> {
     pub server: SocketAddr,
-    /// Those of the URLs, each with its port.
+    /// The hosts in the URLs, each with its port.
     pub hosts: Vec<String>,
     pub urls: &'a Path,
     pub wire: Wire,
     pub connections: u32,
 }
 
-/// Fails unless every answer is a 200.
+/// Fails unless every response is a 200.
 pub async fn drive(load: Load<'_>, seconds: u32) -> anyhow::Result<Report> {
     let mut oha = Command::new("oha");
     oha.args(["--no-tui", "--output-format=json", "--disable-compression"])
@@ -85,5 +85,5 @@ struct Percentiles {
     p99: f64,
 }
 
-/// At once, on each HTTP/2 connection.
+/// Concurrent streams on each HTTP/2 connection.
 const STREAMS: u32 = 4;

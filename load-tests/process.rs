@@ -1,4 +1,4 @@
-//! What Linux says a process uses, and which cores it may use.
+//! Reads a process's resource usage from /proc, and sets its CPU affinity.
 
 use std::fs;
 use std::process::Command;
@@ -29,7 +29,7 @@ impl Family {
         Duration::from_millis(self.0.iter().map(|member| member.ticks * 10).sum())
     }
 
-    /// The sum of each member's most resident bytes so far.
+    /// The sum of each process's peak resident bytes so far.
     pub fn peak_resident(&self) -> u64 {
         self.sum_of("VmHWM:")
     }
@@ -72,7 +72,8 @@ impl Stat {
     }
 }
 
-/// Confines this process, and so the origins and the load, to one core. Returns another.
+/// Pins this process, and so the origins and the load generator, to one core. Returns another core,
+/// for the server.
 pub fn split_cores() -> anyhow::Result<u32> {
     let id = std::process::id();
     let allowed = status_field(id, "Cpus_allowed_list:").context("the load tests need Linux")?;

@@ -1,7 +1,7 @@
-//! Replays a trace over sockets through each cache, and sets the simulator's figure beside them.
+//! Replays a trace over sockets through each cache, and compares the results with the simulator's.
 //!
-//! Requests go one at a time and in order, from a cold start, so the machine's speed does not
-//! enter into the bill.
+//! Requests are sent one at a time and in order, from a cold start, so the machine's speed does not
+//! affect the bill.
 
 use std::path::{Path, PathBuf};
 
@@ -39,7 +39,7 @@ impl Replay {
     pub async fn run(&self, options: &Options) -> anyhow::Result<()> {
         ensure!(
             (self.servers.iter()).all(|peer| !matches!(peer.name, "nginx" | "trafficserver")),
-            "nginx and Traffic Server cannot be held to a few MiB, so their bills would not compare"
+            "nginx and Traffic Server cannot be limited to a few MiB, so their bills are not comparable"
         );
         let requests = trace::read(&self.trace, self.prices.len())
             .with_context(|| format!("cannot read {}", self.trace.display()))?;
@@ -131,7 +131,7 @@ struct Row {
     server: &'static str,
     cache_bytes: u64,
     hit_ratio: f64,
-    /// The bill over the bill with no cache.
+    /// The bill divided by the bill with no cache.
     cost_fraction: f64,
 }
 

@@ -17,7 +17,7 @@ use tokio::net::TcpStream;
 use crate::peers::{Peer, Room, Setting, Wire};
 use crate::process::{self, Family};
 
-/// Dropping it stops it.
+/// A running server, which is stopped on drop.
 pub struct Server {
     pub name: &'static str,
     pub address: SocketAddr,
@@ -29,7 +29,7 @@ pub struct Server {
     folder: TempDir,
 }
 
-/// The terms on which all the servers of one comparison run.
+/// The settings shared by all servers in one comparison.
 pub struct Terms<'a> {
     pub farthing: &'a Path,
     pub prices: &'a [f64],
@@ -43,7 +43,7 @@ impl Server {
         Self::start_with(peer, terms, "").await
     }
 
-    /// `tables` go at the end of a farthing's config.
+    /// `extra_config` is appended to farthing's config.
     pub async fn start_with(peer: &Peer, terms: &Terms<'_>, tables: &str) -> anyhow::Result<Self> {
         let origins = Origins::start(terms.prices).await?;
         let folder = match terms.room.disk {
@@ -92,7 +92,7 @@ impl Server {
         Ok(server)
     }
 
-    /// Stops it and starts it again. Returns when the new process began.
+    /// Restarts the server. Returns the time at which the new process started.
     pub async fn restart(&mut self) -> anyhow::Result<Instant> {
         self.stop();
         let start = Instant::now();
@@ -136,7 +136,7 @@ impl Server {
     }
 
     fn stop(&mut self) {
-        // SIGKILL would leave its workers running.
+        // SIGKILL would leave the server's workers running.
         if let Ok(None) = self.child.try_wait() {
             let _ = kill_process(self.id(), Signal::TERM);
             let _ = self.child.wait();
@@ -155,7 +155,7 @@ pub fn memory_backed_folder() -> std::io::Result<TempDir> {
     open_to_all(TempDir::new_in("/dev/shm").or_else(|_| TempDir::new())?)
 }
 
-/// A server that root starts does its work as another user.
+/// A server started as root drops privileges, and must still be able to read the folder.
 fn open_to_all(folder: TempDir) -> std::io::Result<TempDir> {
     fs::set_permissions(&folder, Permissions::from_mode(0o755))?;
     Ok(folder)
@@ -163,7 +163,7 @@ fn open_to_all(folder: TempDir) -> std::io::Result<TempDir> {
 
 pub fn free_ports<const N: usize>() -> std::io::Result<[SocketAddr; N]> {
     let mut addresses = [SocketAddr::from((Ipv4Addr::LOCALHOST, 0)); N];
-    // All are held until the end, so that no port is given twice.
+    // Keep all listeners open until the end, so that no port is returned twice.
     let mut listeners = Vec::new();
     for address in &mut addresses {
         let listener = TcpListener::bind(*address)?;

@@ -1,4 +1,4 @@
-//! The simulator's speed, in requests for each second of CPU time, with LRU as the yardstick.
+//! The simulator's speed, in requests per CPU second, with LRU as the baseline.
 
 use std::process::Command;
 
@@ -12,7 +12,7 @@ use crate::Options;
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  cargo bench -- sim --policy coa,greedy-dual")]
 pub struct Sim {
-    /// The policies to set beside `lru`
+    /// The policies to compare with `lru`
     #[arg(long, value_delimiter = ',', default_value = "coa,coa-learned")]
     policy: Vec<String>,
 }
@@ -46,7 +46,7 @@ impl Sim {
     }
 }
 
-/// The time includes drawing the requests.
+/// The time includes generating the requests.
 fn measure<'a>(policy: &'a str, options: &Options) -> anyhow::Result<Figure<'a>> {
     let before = children_cpu_seconds()?;
     let output = Command::new(&options.farthing)
@@ -71,7 +71,7 @@ fn measure<'a>(policy: &'a str, options: &Options) -> anyhow::Result<Figure<'a>>
     })
 }
 
-/// Of the children that have ended: `cutime` and `cstime` in proc(5).
+/// The CPU time of child processes that have exited: `cutime` and `cstime` in proc(5).
 fn children_cpu_seconds() -> anyhow::Result<f64> {
     let stat = std::fs::read_to_string("/proc/self/stat")?;
     let (_, fields) = stat

@@ -1,7 +1,7 @@
-//! The race: each server in turn gets one core, and the load gets another.
+//! The speed benchmark: each server in turn gets one core, and the load generator gets another.
 //!
-//! Rounds are interleaved and each figure is a median, so that a machine whose speed drifts
-//! favours nobody.
+//! Rounds are interleaved and each result is a median, so that drift in the machine's speed favours
+//! no server.
 
 use std::path::Path;
 
@@ -28,7 +28,7 @@ pub struct Speed {
     #[arg(long, value_delimiter = ',', default_value = "hot,zipf")]
     #[arg(value_parser = Workload::named)]
     workloads: Vec<&'static Workload>,
-    /// Every workload, with every server that can do it
+    /// Run every workload, with every server that supports it
     #[arg(long, conflicts_with_all = ["servers", "workloads"])]
     all: bool,
     /// Measured rounds, after one to warm up

@@ -9,8 +9,8 @@ use farthing::demo::Object;
 use flate2::bufread::MultiGzDecoder;
 use serde::Deserialize;
 
-/// Deals objects to origins as `sim trace` deals them to links: by host, or by object where the
-/// trace has one host.
+/// Assigns objects to origins as `sim trace` assigns them to links: by host, or by object if the
+/// trace has only one host.
 pub fn read(path: &Path, origins: usize) -> anyhow::Result<Vec<Object>> {
     let mut file = BufReader::new(File::open(path)?);
     let text: Box<dyn Read> = match file.fill_buf()? {
@@ -19,7 +19,7 @@ pub fn read(path: &Path, origins: usize) -> anyhow::Result<Vec<Object>> {
     };
     let rows = csv::Reader::from_reader(text).into_deserialize();
     let rows = rows.collect::<Result<Vec<Row>, _>>()?;
-    ensure!(!rows.is_empty(), "it has no requests");
+    ensure!(!rows.is_empty(), "the trace has no requests");
     let one_host = rows.iter().all(|row| row.host == rows[0].host);
     let request = |&Row { host, object, size }: &Row| Object {
         origin: (if one_host { object } else { host } % origins as u64) as usize,

@@ -20,7 +20,7 @@ use crate::server::Server;
 
 type Sender = SendRequest<Empty<Bytes>>;
 
-/// Asks for `object` again and again in each tunnel. Fails unless every answer is a 200.
+/// Requests `object` repeatedly in each tunnel. Fails unless every response is a 200.
 pub async fn drive(
     server: &Server,
     object: &Object,

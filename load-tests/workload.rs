@@ -1,4 +1,4 @@
-//! What the servers are asked for in a race.
+//! The workloads of the speed benchmark.
 
 use anyhow::Context;
 use farthing::demo::{NO_STORE, Object, zipf};
@@ -70,7 +70,8 @@ impl Workload {
         peer.wires.contains(&self.wire) && (peer.has_disk || self.room.disk == 0)
     }
 
-    /// oha picks evenly among these, so an object is listed as often as it is popular.
+    /// oha picks uniformly from this list, so each object is repeated in proportion to its
+    /// popularity.
     pub fn requests(&self) -> Vec<Object> {
         let requests = zipf(self.catalog, self.room.object_size);
         let mut requests: Vec<_> = requests.take(self.catalog as usize * 5).collect();

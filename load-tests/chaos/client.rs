@@ -1,4 +1,4 @@
-//! One connection to the proxy, which checks each byte that it reads.
+//! A client with one connection to the proxy. It verifies every byte that it reads.
 
 use std::io;
 use std::net::SocketAddr;
@@ -13,20 +13,20 @@ pub struct Client(BufReader<TcpStream>);
 
 #[derive(Debug, thiserror::Error)]
 pub enum Failure {
-    /// What a fault may cause.
-    #[error("a transfer broke: {0}")]
+    /// An injected fault may cause this error.
+    #[error("a transfer failed: {0}")]
     Broken(#[from] io::Error),
     #[error("the proxy answered {0}")]
     Refused(String),
-    /// What nothing may.
-    #[error("file {0} came with a wrong byte or length")]
+    /// Always a bug: no fault may cause this error.
+    #[error("file {0} had the wrong content or length")]
     Wrong(u64),
 }
 
 impl Client {
     pub async fn connect(address: SocketAddr) -> io::Result<Self> {
         let socket = TcpSocket::new_v4()?;
-        // So that a client which stops reading soon holds the proxy up.
+        // A small buffer, so that a client that stops reading soon causes backpressure.
         socket.set_recv_buffer_size(64 << 10)?;
         Ok(Self(BufReader::new(socket.connect(address).await?)))
     }
@@ -36,7 +36,7 @@ impl Client {
         self.check(file, 0..file.size).await
     }
 
-    /// Reads as far as the end of the response's head.
+    /// Sends a request and reads the response headers.
     pub async fn ask(&mut self, host: &str, file: File, range: Range<u64>) -> Result<(), Failure> {
         let File { id, size } = file;
         let (span, status) = match range == (0..size) {

@@ -1,4 +1,4 @@
-//! What floods of connections, stalled readers and URLs do to resident memory.
+//! Measures resident memory under floods of connections, stalled readers and URLs.
 
 use std::time::{Duration, Instant};
 
@@ -13,7 +13,7 @@ use super::{BUDGET, mebibytes, start};
 use crate::Options;
 use crate::server::Server;
 
-/// Measures resident memory under floods, each at a tenth of its size too
+/// Measures resident memory under floods, each at full size and at a tenth of it
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  cargo bench -- memory")]
 pub struct Memory {}
@@ -32,7 +32,7 @@ struct Row {
     count: u64,
     seconds: f64,
     peak_resident_bytes: u64,
-    /// Beyond what the process took before.
+    /// The growth in resident memory, divided by `count`.
     bytes_each: u64,
 }
 
@@ -66,7 +66,7 @@ impl Memory {
             let allowed = BOUND + row.count * row.flood.bytes_for_connections();
             ensure!(
                 row.peak_resident_bytes < allowed,
-                "{} took too much",
+                "{} used too much memory",
                 row.flood.name()
             );
         }
@@ -146,6 +146,6 @@ fn table(rows: &[Row]) -> Table {
 }
 
 const PATIENCE: Duration = Duration::from_secs(200);
-/// What the process may take, apart from its connections.
+/// The memory that the process may use, not counting its connections.
 const BOUND: u64 = BUDGET + BUDGET / 4 + (30 << 20);
 const HOST: &str = "a.example";

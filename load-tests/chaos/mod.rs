@@ -15,7 +15,7 @@ use crate::Options;
 use crate::peers::{Peer, Room, Wire};
 use crate::server::{Server, Terms};
 
-/// A farthing that fetches every host from `origin`, on a link named `chaos`.
+/// Starts a farthing node that fetches every host from `origin`, on a link named `chaos`.
 async fn start(
     options: &Options,
     origin: &Origin,

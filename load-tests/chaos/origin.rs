@@ -1,6 +1,7 @@
-//! An origin whose every byte can be checked, and that may stall, reset or lie about a length.
+//! An origin with verifiable bodies, which may stall, reset, or send the wrong length.
 //!
-//! `/ID/SIZE` is a file. By its id it is fresh for long, fresh for a second, or not to be stored.
+//! `/ID/SIZE` is a file. Its id decides whether it is fresh for a day, fresh for a second, or
+//! `no-store`.
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -25,7 +26,7 @@ pub struct Origin {
 pub struct Counts {
     pub requests: AtomicU64,
     pub faults: AtomicU64,
-    /// Those that the kernel has taken.
+    /// Bytes that the kernel has accepted for sending.
     pub bytes_sent: AtomicU64,
 }
 
@@ -36,7 +37,7 @@ pub struct File {
 }
 
 impl File {
-    /// The start of `range`, as far as it is at hand in one piece.
+    /// The first bytes of `range`: as many as are available in one contiguous slice.
     pub fn bytes(self, range: Range<u64>) -> &'static [u8] {
         static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {
             // A prime, so that no slice or piece repeats another.
@@ -51,10 +52,11 @@ impl File {
 }
 
 impl Origin {
-    /// `faults` is the share of its answers that go wrong.
+    /// `faults` is the fraction of responses that get an injected fault.
     pub fn start(faults: f64) -> io::Result<Self> {
         let socket = TcpSocket::new_v4()?;
-        // What waits here when the proxy hangs up is counted, and never crossed the link.
+        // Keep this buffer small: bytes left in it when the proxy disconnects are counted as sent,
+        // but never crossed the link.
         socket.set_send_buffer_size(16 << 10)?;
         socket.bind((Ipv4Addr::LOCALHOST, 0).into())?;
         let (listener, counts) = (socket.listen(4_096)?, Arc::<Counts>::default());
@@ -72,7 +74,7 @@ impl Origin {
     }
 }
 
-/// Ends when the connection should.
+/// Serves requests, and returns when the connection should be closed.
 async fn serve(mut stream: BufReader<TcpStream>, counts: Arc<Counts>, faults: f64) -> Option<()> {
     stream.get_ref().set_nodelay(true).ok()?;
     loop {
@@ -109,7 +111,7 @@ async fn serve(mut stream: BufReader<TcpStream>, counts: Arc<Counts>, faults: f6
     }
 }
 
-/// The file, the response's head, and the bytes that follow it.
+/// Returns the file, the response headers, and the byte range of the body.
 fn answer(request: &str) -> Option<(File, String, Range<u64>)> {
     let mut numbers = request.split(['/', ' ']).skip(2).map(str::parse);
     let (id, size) = (numbers.next()?.ok()?, numbers.next()?.ok()?);

@@ -30,7 +30,7 @@ pub struct Soak {
 #[derive(Default, Serialize)]
 struct Figures {
     requests: Cell<u64>,
-    /// Visibly, because of a fault.
+    /// Requests that failed visibly because of an injected fault.
     failed: Cell<u64>,
     origin_faults: u64,
     /// At the end of each sixth of the run.
@@ -66,7 +66,7 @@ impl Soak {
     }
 }
 
-/// One client. It reads files and ranges of them, and sometimes leaves in the middle.
+/// Runs one client, which fetches files and ranges, and sometimes disconnects mid-response.
 async fn browse(server: &Server, end: Instant, figures: &Figures) -> anyhow::Result<()> {
     let (popularity, mut connection) = (Zipf::new(50_000.0, 0.9)?, None);
     while Instant::now() < end {
@@ -100,7 +100,8 @@ async fn browse(server: &Server, end: Instant, figures: &Figures) -> anyhow::Res
     Ok(())
 }
 
-/// Has the proxy reload every five seconds, and leaves it no descriptors for a second in sixty.
+/// Makes the proxy reload every five seconds, and sets its file descriptor limit to zero for one
+/// second in every minute.
 async fn harass(server: &Server, end: Instant) -> anyhow::Result<()> {
     while Instant::now() + Duration::from_secs(58) < end {
         for _ in 0..11 {
@@ -141,7 +142,10 @@ impl Figures {
         let is_flat = self.descriptors.iter().all(|&open| open < 500);
         ensure!(is_flat, "descriptors have leaked");
         let error = self.ledger_bytes / self.origin_bytes - 1.0;
-        ensure!(error.abs() < 0.01, "the ledger is out by more than 1%");
+        ensure!(
+            error.abs() < 0.01,
+            "the ledger and the origin differ by more than 1%"
+        );
         Ok(())
     }
 
@@ -156,7 +160,7 @@ impl Figures {
             ("resident MiB", format!("{resident:?}")),
             ("descriptors", format!("{:?}", self.descriptors)),
             ("the origin sent", mebibytes(self.origin_bytes as u64)),
-            ("ledger over that", format!("{ratio:.4}")),
+            ("ledger / origin bytes", format!("{ratio:.4}")),
         ] {
             table.row([measure.into(), value]);
         }

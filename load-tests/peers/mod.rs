@@ -1,7 +1,7 @@
 //! The caches that can be measured, and how each is set up.
 //!
-//! Each is a proxy on loopback with one worker, kept-alive origin connections, no access log, and
-//! the same room for objects.
+//! Each is a proxy on loopback with one worker, keep-alive origin connections, no access log, and
+//! the same cache capacity.
 
 mod farthing;
 mod nginx;
@@ -27,9 +27,9 @@ pub const PEERS: &[Peer] = &[
 pub struct Peer {
     pub name: &'static str,
     pub wires: &'static [Wire],
-    /// Whether it is set up to use [`Room::disk`].
+    /// Whether the proxy is configured to use [`CacheCapacity::disk`].
     pub has_disk: bool,
-    /// Writes its config, and returns the command that runs it in the foreground.
+    /// Writes the proxy's config, and returns the command that runs it in the foreground.
     pub prepare: fn(&Setting) -> anyhow::Result<Vec<String>>,
 }
 
@@ -44,7 +44,7 @@ pub enum Wire {
     Tunnel,
 }
 
-/// What every peer is told.
+/// The settings from which each proxy's config is written.
 pub struct Setting<'a> {
     pub farthing: &'a Path,
     pub folder: &'a Path,
@@ -53,17 +53,17 @@ pub struct Setting<'a> {
     pub origins: &'a Origins,
     pub room: Room,
     pub wire: Wire,
-    /// For farthing alone: more of its config.
+    /// Extra config text. Only farthing uses it.
     pub tables: &'a str,
 }
 
-/// How much a cache may hold.
+/// The capacity of a cache.
 #[derive(Clone, Copy)]
 pub struct Room {
     pub bytes: u64,
-    /// Beside `bytes`, for a cache that keeps memory and disk apart.
+    /// Disk capacity in addition to `bytes`, for a cache with separate memory and disk tiers.
     pub disk: u64,
-    /// The mean size of an object, for a cache that can only be bounded by their number.
+    /// The mean object size, for a cache that can only be limited by object count.
     pub object_size: u64,
 }
 

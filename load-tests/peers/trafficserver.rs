@@ -57,5 +57,5 @@ fn prepare(setting: &Setting) -> anyhow::Result<Vec<String>> {
     Ok(words(["traffic_server", &format!("--run-root={layout}")]))
 }
 
-/// It stores everything on a volume too, which must hold one 128 MiB stripe.
+/// Traffic Server also stores everything on a volume, which must fit one 128 MiB stripe.
 const SMALLEST_VOLUME: u64 = 144 << 20;

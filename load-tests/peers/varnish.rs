@@ -20,7 +20,7 @@ fn prepare(setting: &Setting) -> anyhow::Result<Vec<String>> {
             "#
         );
     }
-    // Varnish breaks off a download that it finds no room for.
+    // Varnish aborts a download that does not fit in its storage.
     config += &format!(
         "sub vcl_backend_response {{
            if (std.integer(beresp.http.content-length, 0) > {}) {{ return (pass(1d)); }}

@@ -1,6 +1,6 @@
-//! One simulated cache, under any contender.
+//! One simulated cache, running any [`SimPolicy`].
 //!
-//! The proxy's policies run here as they do in the proxy: there is no second copy of them.
+//! The simulator runs the proxy's own policy code, not a copy of it.
 
 use std::sync::Arc;
 
@@ -22,18 +22,18 @@ enum Engine {
     Keyed(Keyed),
 }
 
-/// What a cache is told.
+/// The settings of a simulated cache.
 #[derive(Clone)]
 pub struct Setup {
     /// In bytes.
     pub capacity: u64,
-    /// By link.
+    /// The miss price of each link.
     pub prices: Vec<MissPrice>,
     pub admit_rate: f64,
     pub kappa: f64,
     pub seed: u64,
-    /// The true request rate of each numbered object, in any unit. Only the ideal policies and
-    /// `optimum` ask.
+    /// The true request rate of each object, by object number, in any unit. Only the ideal policies
+    /// and `optimum` use it.
     pub popularity: Arc<dyn Fn(u64) -> f64 + Send + Sync>,
 }
 
@@ -120,7 +120,7 @@ impl Cache {
         hit
     }
 
-    /// Counts a request for the item, only if it is held.
+    /// Records a hit and returns true if the item is cached. Otherwise records nothing.
     pub fn hit(&mut self, id: ItemId) -> bool {
         match &mut self.engine {
             Engine::Policy(policy) => policy.hit(id),
@@ -128,7 +128,7 @@ impl Cache {
         }
     }
 
-    /// Counts a request for an item that is not held. True if it is admitted.
+    /// Records a miss for an item that is not cached. Returns true if the item is admitted.
     pub fn offer(&mut self, item: Item) -> bool {
         self.evicted.clear();
         match &mut self.engine {
@@ -137,7 +137,7 @@ impl Cache {
         }
     }
 
-    /// What the last offer evicted.
+    /// The items that the last call to [`Self::offer`] evicted.
     pub fn evicted(&self) -> &[ItemId] {
         &self.evicted
     }
@@ -150,7 +150,8 @@ impl Cache {
     }
 }
 
-/// Admits an item if there is room, or if it is worth more than the one that LRU would evict for it.
+/// Admits an item if there is free space, or if its value is higher than that of the item that LRU
+/// would evict for it.
 struct Ideal(Box<dyn Fn(&Item) -> f64 + Send>);
 
 impl Gate for Ideal {

@@ -1,4 +1,4 @@
-//! The policies that the simulator can run: the proxy's own, and those it is measured against.
+//! The policies that the simulator can run: the proxy's own, and the baselines for comparison.
 
 use std::fmt;
 use std::str::FromStr;
@@ -8,7 +8,7 @@ use crate::policy::Kind;
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum Contender {
     Proxy(Kind),
-    /// Leave a copy down. One cache is always one hop from the origin, so alone it is LRU.
+    /// Leave Copy Down. A single cache is always one hop from the origin, so there it equals LRU.
     Lcd,
     /// `lcd` with the price factor.
     CoaLcd,

@@ -1,7 +1,7 @@
-//! Caches that evict the least key: `lfuda`, `greedy-dual` and `optimum`.
+//! Caches that evict the item with the lowest priority: `lfuda`, `greedy-dual` and `optimum`.
 //!
-//! Invariant: each held item is in the queue once, at no more than its present key. A hit
-//! leaves the queue alone; an item that reaches the front with an old key is put back.
+//! Invariant: each cached item is in the queue once, with at most its current priority. A hit does
+//! not update the queue; an item that reaches the front with an outdated priority is reinserted.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -23,9 +23,10 @@ pub struct Keyed {
 
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub enum Key {
-    /// The last evicted key + requests while held × value. Everything of value is admitted.
+    /// Priority = last evicted priority + requests while cached × value. Every item with a positive
+    /// value is admitted.
     Aging,
-    /// The value itself. An item is admitted only in place of lesser ones.
+    /// Priority = value. An item is admitted only by evicting items of lower value.
     Fixed,
 }
 
@@ -36,7 +37,8 @@ struct Entry {
     rank: Rank,
 }
 
-/// The bits of a positive key, which sort as the key does; then the time of the last request.
+/// The bits of a positive `f64` priority, which sort in the same order as the priority; then the
+/// time of the last request.
 type Rank = (u64, u64);
 
 impl Keyed {
@@ -118,7 +120,7 @@ mod tests {
 
     #[test]
     fn aging_lets_cheap_items_outlast_a_dear_one_that_is_not_asked_for() {
-        // Object 0 is free, 1 costs 3 and the others 1. The keys of 2, 3, 4 are 1, 2, 3.
+        // Object 0 is free, 1 costs 3 and the others 1. The priorities of 2, 3, 4 are 1, 2, 3.
         let hits = replay(Key::Aging, &[0, 0, 1, 2, 3, 4, 5, 4, 1]);
         assert_eq!(hits, [7]);
     }
@@ -128,7 +130,7 @@ mod tests {
         assert_eq!(replay(Key::Fixed, &[2, 3, 1, 4, 5, 6, 7, 1, 3]), [7, 8]);
     }
 
-    /// The positions of the hits, in a cache of two.
+    /// The positions of the hits, in a cache that fits two objects.
     fn replay(key: Key, numbers: &[u64]) -> Vec<usize> {
         let price = |item: &Item| [0.0, 3.0, 1.0][item.route.0 as usize];
         let mut cache = Keyed::new(key, Box::new(price), 2);

@@ -9,7 +9,7 @@ pub struct TooBig {
     available: f64,
 }
 
-/// Checks that `needed` more bytes can be had.
+/// Checks that `needed` more bytes of memory are available.
 pub fn check(needed: f64) -> Result<(), TooBig> {
     let available = [free(), container_limit()]
         .into_iter()
@@ -21,8 +21,8 @@ pub fn check(needed: f64) -> Result<(), TooBig> {
     }
 }
 
-/// The most that a simulated cache of `capacity` bytes takes, when it holds `held` of the
-/// `distinct` objects that it sees.
+/// An upper bound on the memory used to simulate a cache of `capacity` bytes that stores `cached`
+/// of the `distinct` objects requested.
 pub fn of_cache(capacity: u64, held: f64, distinct: f64) -> f64 {
     let history = crate::policy::Budget::new(capacity).history_limit() as f64;
     held.min(distinct) * BYTES_PER_HELD + history.min(distinct * BYTES_PER_REMEMBERED)
@@ -44,7 +44,7 @@ fn container_limit() -> Option<f64> {
         .ok()
 }
 
-/// For systems that do not say.
+/// Assumed when the system does not report its available memory.
 const ASSUMED: f64 = 16e9;
 const BYTES_PER_HELD: f64 = 200.0;
 const BYTES_PER_REMEMBERED: f64 = 48.0;

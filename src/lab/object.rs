@@ -12,22 +12,22 @@ pub fn item(number: u64, size: u64, link: usize) -> Item {
     }
 }
 
-/// The number that [`item`] was given.
+/// The object number that was passed to [`item`].
 pub fn number(id: ItemId) -> u64 {
     fold(fold(fold(id.0).wrapping_mul(INVERSE)).wrapping_mul(INVERSE))
 }
 
-/// Scatters numbers evenly over 64 bits, no two to one place.
+/// A bijective hash that spreads numbers evenly over 64 bits.
 pub fn mix(number: u64) -> u64 {
     fold(fold(fold(number).wrapping_mul(MULTIPLIER)).wrapping_mul(MULTIPLIER))
 }
 
-/// Its own inverse.
+/// An xorshift step. Applying it twice restores the input.
 fn fold(bits: u64) -> u64 {
     bits ^ (bits >> 32)
 }
 
-/// 2^64 over the golden ratio.
+/// 2^64 divided by the golden ratio.
 const MULTIPLIER: u64 = 0x9e37_79b9_7f4a_7c15;
 /// `MULTIPLIER × INVERSE` is 1, modulo 2^64.
 const INVERSE: u64 = 0xf1de_83e1_9937_733d;

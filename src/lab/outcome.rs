@@ -1,9 +1,9 @@
-//! What a run of requests came to, and the mean of several runs.
+//! The statistics of one simulation run, and the mean over several runs.
 
 use crate::policy::{Item, MissPrice};
 
-/// Requests and misses by link. Prices are applied afterwards, so a cache can be told one
-/// price and billed another.
+/// Requests and misses by link. Prices are applied afterwards, so a cache can be configured with
+/// one price and billed at another.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Outcome {
     pub asked: Vec<Load>,
@@ -33,7 +33,7 @@ impl Outcome {
         self.missed[link].bytes += missed * bytes;
     }
 
-    /// The bill over the bill with no cache. Not a number if that is zero.
+    /// The bill divided by the bill with no cache. NaN if the latter is zero.
     pub fn cost_fraction(&self, prices: &[MissPrice]) -> f64 {
         cost(&self.missed, prices) / cost(&self.asked, prices)
     }
@@ -53,14 +53,14 @@ impl Outcome {
     }
 }
 
-/// What a load on each link costs.
+/// The total cost of the given load on each link.
 pub fn cost(loads: &[Load], prices: &[MissPrice]) -> f64 {
     let each = loads.iter().zip(prices);
     each.map(|(load, price)| load.bytes * price.per_byte + load.requests * price.per_request)
         .sum()
 }
 
-/// Prices that are per byte alone.
+/// Builds miss prices with a per-byte cost and no per-request cost.
 pub fn per_byte(prices: &[f64]) -> Vec<MissPrice> {
     prices
         .iter()

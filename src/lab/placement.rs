@@ -3,8 +3,9 @@
 //!
 //! Invariant: the sizes placed add up to no more than the capacity.
 //!
-//! With equal sizes the placement is optimal. With unequal ones the problem is a knapsack:
-//! objects go in by worth per byte, and fall short of the optimum by at most one object's worth.
+//! With equal sizes the placement is optimal. With unequal sizes it is a knapsack problem: objects
+//! are placed in order of value per byte, and the result falls short of the optimum by at most one
+//! object's value.
 
 use crate::policy::MissPrice;
 
@@ -18,25 +19,25 @@ pub struct Ranking<'a> {
 #[derive(Clone, Copy, Debug)]
 pub struct Object {
     pub size: u64,
-    /// The requests that storing it would turn into hits.
+    /// The number of requests that storing the object would turn into hits.
     pub demand: f64,
-    /// The cheapest link that reaches it, as an index into the prices.
+    /// The cheapest link that reaches the object, as an index into the prices.
     pub link: usize,
 }
 
-/// What a placement seeks first. Each breaks its ties by the other.
+/// The objective of a placement. Ties are broken by the other objective.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum Goal {
     MinCost,
     MaxHit,
 }
 
-/// What a filled cache achieves.
+/// The cost and hit ratio of a filled cache.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Placement {
-    /// The price of the demand for the objects left out.
+    /// The cost of the requests for objects that are not stored.
     pub cost: f64,
-    /// The part of the demand that is for objects stored.
+    /// The fraction of requests that are for stored objects.
     pub hit_ratio: f64,
     /// The bytes stored for each link.
     pub stored: Vec<u64>,
@@ -70,7 +71,7 @@ impl<'a> Ranking<'a> {
         let (mut room, mut cost, mut hits, mut demand) = (capacity, 0.0, 0.0, 0.0);
         for object in &self.objects {
             let potential_cost = object.potential_cost(self.prices);
-            // A link that pays us earns nothing from an object that is stored.
+            // On a link with a negative price, storing an object loses income.
             let loses_income = self.goal == Goal::MinCost && potential_cost < 0.0;
             demand += object.demand;
             if object.size <= room && object.demand > 0.0 && !loses_income {
@@ -91,7 +92,7 @@ impl<'a> Ranking<'a> {
 }
 
 impl Object {
-    /// What its demand costs if it is not stored.
+    /// The cost of the object's requests if it is not stored.
     fn potential_cost(&self, prices: &[MissPrice]) -> f64 {
         let price = prices[self.link];
         self.demand * (price.per_byte * self.size as f64 + price.per_request)
@@ -99,7 +100,7 @@ impl Object {
 }
 
 impl Placement {
-    /// A link's part of the bytes stored, from 0 to 1.
+    /// A link's fraction of the bytes stored, from 0 to 1.
     pub fn share(&self, link: usize) -> f64 {
         self.stored[link] as f64 / self.stored.iter().sum::<u64>().max(1) as f64
     }

@@ -1,7 +1,8 @@
-//! The papers' scenario: one cache, equal objects, and independent requests with Zipf's law.
+//! The papers' scenario: one cache, objects of equal size, and independent Zipf-distributed
+//! requests.
 //!
-//! Invariant: one seed gives the same links and the same requests under every contender.
-//! Nothing is kept per object of the catalog, so only the caches take memory.
+//! Invariant: one seed gives the same links and the same requests under every policy. No state is
+//! kept per catalog object, so only the caches use memory.
 
 use std::sync::Arc;
 
@@ -21,15 +22,15 @@ pub const OBJECT_SIZE: u64 = 100 << 10;
 
 #[derive(Clone, Debug, serde::Serialize)]
 pub struct Scenario {
-    /// The skew: zero or more.
+    /// The Zipf exponent: zero or more.
     pub alpha: f64,
-    /// In objects, at least one. They are numbered by rank, from 1.
+    /// The number of objects, at least one. Objects are numbered by popularity rank, from 1.
     pub catalog: u64,
-    /// In objects.
+    /// The cache's capacity, in objects.
     pub cache: u64,
-    /// By link, per byte.
+    /// The per-byte price of each link.
     pub prices: Vec<f64>,
-    /// By link, its weight in the catalog.
+    /// Each link's relative share of the catalog.
     pub split: Vec<f64>,
     pub warm_up: u64,
     pub measured: u64,
@@ -54,7 +55,7 @@ impl Default for Scenario {
 }
 
 impl Scenario {
-    /// Runs once for each seed, in parallel. The outcomes are by contender, then by seed.
+    /// Runs once for each seed, in parallel. The results are indexed by policy, then by seed.
     pub fn run_all(
         &self,
         contenders: &[Contender],
@@ -74,7 +75,7 @@ impl Scenario {
         Ok((0..contenders.len()).map(of_contender).collect())
     }
 
-    /// One run of each contender. `progress` is told of requests as they are made.
+    /// Runs each policy once. `progress` is called with the size of each batch of requests.
     pub fn run(&self, contenders: &[Contender], seed: u64, progress: &dyn Fn(u64)) -> Vec<Outcome> {
         let setup = self.setup(seed);
         let caches = contenders
@@ -83,7 +84,7 @@ impl Scenario {
         self.replay(caches.collect(), seed, progress)
     }
 
-    /// What a cache in this scenario is told.
+    /// The settings of a cache in this scenario.
     pub fn setup(&self, seed: u64) -> Setup {
         let alpha = self.alpha;
         Setup {
@@ -91,13 +92,13 @@ impl Scenario {
             prices: per_byte(&self.prices),
             admit_rate: self.admit_rate,
             kappa: self.kappa,
-            // Not the requests' own seed, or admission would follow the draw of the rank.
+            // Must differ from the request seed, or admission would correlate with the rank.
             seed: !seed,
             popularity: Arc::new(move |rank| (rank as f64).powf(-alpha)),
         }
     }
 
-    /// Warms the caches up and measures them, drawing each request once for all.
+    /// Warms up the caches and then measures them. All caches get the same requests.
     pub fn replay(
         &self,
         mut caches: Vec<Cache>,
@@ -123,7 +124,7 @@ impl Scenario {
         phase(self.measured)
     }
 
-    /// Endless requests.
+    /// An infinite stream of requests.
     pub fn requests(&self, seed: u64) -> impl Iterator<Item = Item> {
         let ranks = rand_distr::Zipf::new(self.catalog as f64, self.alpha)
             .expect("the catalog is not empty and the skew is not negative");
@@ -135,7 +136,7 @@ impl Scenario {
             })
     }
 
-    /// The link that an object is behind, drawn by the split.
+    /// The link that an object is fetched over, drawn with the weights in `split`.
     pub fn link(&self, rank: u64, seed: u64) -> usize {
         let bits = object::mix(object::mix(seed).wrapping_add(!rank));
         let mut draw = (bits >> 11) as f64 / (1u64 << 53) as f64 * self.split.iter().sum::<f64>();
@@ -151,7 +152,7 @@ impl Scenario {
     }
 }
 
-/// Long enough that each cache's tables stay in the processor's cache for a while.
+/// Large enough that each simulated cache's tables stay in the CPU cache for a while.
 const BATCH: u64 = 1 << 16;
 
 #[cfg(test)]

@@ -5,7 +5,7 @@ use std::io::{self, BufRead, BufReader, Cursor, Read};
 use super::LogError;
 
 pub struct Text<'a> {
-    /// A copy of the first few kilobytes, by which to tell the format.
+    /// A copy of the first few kilobytes, used to detect the format.
     pub start: Vec<u8>,
     pub lines: Box<dyn BufRead + 'a>,
 }
@@ -35,7 +35,7 @@ impl<'a> Text<'a> {
     fn peeking(mut input: impl Read + 'a) -> io::Result<Self> {
         let mut start = Vec::new();
         match input.by_ref().take(BLOCK).read_to_end(&mut start) {
-            // The reader meets this error again, after the lines that came before it.
+            // Raise this error again, after the lines that were read before it.
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
                 let lines = Box::new(BufReader::new(Cursor::new(start.clone()).chain(CutShort)));
                 Ok(Self { start, lines })
@@ -91,7 +91,7 @@ fn from_utf16(unit: fn([u8; 2]) -> u16) -> impl Fn(&[u8]) -> Vec<u8> {
     }
 }
 
-/// Even, so that no block ends inside a UTF-16 unit.
+/// Must be even, so that no block ends inside a UTF-16 code unit.
 const BLOCK: u64 = 16 << 10;
 
 const PACKED: [(&[u8], &str, &str); 5] = [

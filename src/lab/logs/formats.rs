@@ -1,7 +1,7 @@
 //! Parses one line of an access log.
 //!
-//! Each format is found by a landmark inside the line, so a prefix from syslog, `docker compose`
-//! or `grep` does no harm, and one file may mix formats.
+//! Each format is recognised by a pattern inside the line, so a prefix added by syslog, `docker
+//! compose` or `grep` is harmless, and one file may mix formats.
 
 use std::borrow::Cow;
 
@@ -9,14 +9,14 @@ use jiff::Timestamp;
 use serde::Deserialize;
 use serde_json::Value;
 
-/// A request that an origin answered, or would have but for a cache.
+/// A request that an origin answered, or would have answered without a cache.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Request<'a> {
     pub time: u32,
     pub method: Cow<'a, str>,
     /// A URL, a path, or the host and port of a tunnel.
     pub target: Cow<'a, str>,
-    /// Given by logs whose targets are paths, if at all. It may have a port.
+    /// Only present in some logs whose targets are paths. May include a port.
     pub host: Option<&'a str>,
     pub range: Option<&'a str>,
     pub status: u16,
@@ -37,10 +37,10 @@ pub enum Unreadable {
     Json,
 }
 
-/// The format's name, and the request unless no origin saw it.
+/// The format's name, and the request (`None` if the proxy generated the response itself).
 type Parsed<'a> = Result<(&'static str, Option<Request<'a>>), Unreadable>;
 
-/// Takes off what a spreadsheet, Docker's log driver or an editor puts around a line.
+/// Strips the wrapping that a spreadsheet, Docker's log driver or an editor adds to a line.
 pub fn unwrap(line: &str) -> Cow<'_, str> {
     #[derive(Deserialize)]
     struct Docker {
@@ -130,7 +130,7 @@ fn lancache_fields<'a>(prefix: &str, tail: &'a str) -> Option<(Option<&'a str>, 
     ))
 }
 
-/// The site's name, if it stands before the client, the ident and the user.
+/// The virtual host, if one precedes the client, ident and user fields.
 fn virtual_host(prefix: &str) -> Option<&str> {
     let mut words = prefix.split_whitespace();
     words.nth_back(2).filter(|&client| client != "-")?;
@@ -257,7 +257,7 @@ fn size(text: &str) -> Result<u64, Unreadable> {
     }
 }
 
-/// The reasons for a miss that lie with the message, and so hold for any cache.
+/// Miss reasons that are caused by the request or response itself, and so apply to any cache.
 const UNSTORABLE: [&str; 6] = [
     "authorization",
     "no-lifetime",

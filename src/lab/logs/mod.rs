@@ -1,7 +1,7 @@
-//! Reads access logs and traces, in whichever format and however they were saved.
+//! Reads access logs and traces in any supported format and text encoding.
 //!
-//! Invariant: each line that is not blank or a comment is passed on or counted, and memory does
-//! not grow with the length of a line or a file.
+//! Invariant: each line that is not blank or a comment is either passed to the caller or counted as
+//! skipped, and memory use does not grow with the length of a line or a file.
 
 mod decode;
 mod formats;
@@ -16,23 +16,23 @@ use serde::Serialize;
 pub use self::formats::Request;
 use super::trace::read::{ReadError, Row, Rows};
 
-/// What a line holds. Times are in seconds since 1970.
+/// One parsed line. Times are in seconds since 1970.
 pub enum Entry<'a> {
     Request(Request<'a>),
     Row { time: u32, row: Row },
 }
 
-/// How the reading of one file went.
+/// Statistics from reading one file.
 #[derive(Debug, Default, Serialize)]
 pub struct Reading {
-    /// Of the first line that was read.
+    /// The format of the first readable line.
     pub format: Option<&'static str>,
     pub lines: u64,
     /// Lines about requests that no origin saw, such as those that a proxy refused.
     pub not_fetched: u64,
     pub unreadable: u64,
     pub first_unreadable: Option<BadLine>,
-    /// Whether a compressed file ended before its end.
+    /// Whether a compressed file was truncated.
     pub cut_short: bool,
 }
 
@@ -41,7 +41,7 @@ pub struct Reading {
 pub struct BadLine {
     pub line: u64,
     pub reason: String,
-    /// Its start.
+    /// The start of the line.
     pub text: String,
 }
 
@@ -64,7 +64,7 @@ pub enum LogError {
     },
 }
 
-/// Passes each entry to `take`, and refuses a file that is mostly unreadable.
+/// Passes each entry to `on_entry`. Fails if more than half of the lines are unreadable.
 pub fn read<E: From<LogError>>(
     input: impl Read,
     take: impl FnMut(Entry) -> Result<(), E>,
@@ -167,12 +167,13 @@ impl Reading {
         });
     }
 
-    /// Spares the wait for the end of a large file of something else.
+    /// Whether to stop early, so that a large file that is not a log is not read to its end.
     fn is_hopeless(&self) -> bool {
         self.unreadable == self.lines && self.lines >= 100_000
     }
 
-    /// A log that was copied while it was being compressed is still worth what it holds.
+    /// Accepts a truncated file if any lines were read: a log that was copied while it was being
+    /// compressed is still useful.
     fn stopped_by(mut self, error: io::Error) -> Result<Self, LogError> {
         self.cut_short = error.kind() == io::ErrorKind::UnexpectedEof && self.lines > 0;
         if self.cut_short {

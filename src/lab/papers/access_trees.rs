@@ -24,7 +24,7 @@ pub struct AccessTrees<'a> {
     pub depth: usize,
     pub alpha: f64,
     pub catalog: usize,
-    /// The part of the catalog that one router can hold; well under a half.
+    /// The fraction of the catalog that one router can cache; well under a half.
     pub budget: f64,
     /// From 0, where all points of presence rank the objects alike, to 1, where each has a
     /// ranking of its own.
@@ -49,7 +49,7 @@ enum Placement {
     Normalised,
 }
 
-/// How much better than without caches, each as a fraction, in the order of [`METRICS`].
+/// The fractional improvement over a network without caches, in the order of [`METRICS`].
 pub type Gains = [f64; 3];
 
 /// The mean hops, the transfers on the busiest link, and the requests at the busiest origin.
@@ -82,16 +82,16 @@ impl Design {
         }
     }
 
-    /// How many times over the leaves miss their capacity before measuring starts. LRU is in
-    /// its steady state once it is full; a policy that counts requests needs longer.
+    /// The length of the warm-up, as leaf misses divided by leaf capacity. LRU reaches its steady
+    /// state once the cache is full; a policy that counts requests needs longer.
     fn turnovers(self) -> usize {
         if self.policy == Kind::Lru { 2 } else { 12 }
     }
 }
 
 impl<'a> AccessTrees<'a> {
-    /// The paper's baseline, with the skew of its Asian trace. It gives no size of catalog, and
-    /// warming thousands of caches takes time in proportion to it.
+    /// The paper's baseline, with the skew of its Asian trace. The paper gives no catalog size, and
+    /// the time to warm up thousands of caches is proportional to that size.
     pub fn baseline(core: Core<'a>, full: bool) -> Self {
         Self {
             core,
@@ -133,7 +133,7 @@ impl<'a> AccessTrees<'a> {
         [0, 1, 2].map(|metric| saving(before[metric] as f64, after[metric] as f64))
     }
 
-    /// The objects that each of a design's caches holds.
+    /// The capacity of each of a design's caches, in objects.
     fn room(&self, design: Design, layout: &Layout) -> usize {
         let routers = match design.placement {
             Placement::Normalised => layout.places() as f64 / layout.leaves().len() as f64,
@@ -143,9 +143,9 @@ impl<'a> AccessTrees<'a> {
     }
 }
 
-/// Serves each tree in turn until its leaves have missed so many times, in two rounds so that
-/// every tree also meets full neighbours. One tree at a time stays in the processor's cache,
-/// which is several times faster.
+/// Sends requests to each tree in turn until its leaves have had `misses` misses. There are two
+/// rounds, so that every tree also runs while its neighbours are full. Warming one tree at a time
+/// keeps it in the CPU cache, which is several times faster.
 fn warm_up(network: &mut Network, demand: &Demand, misses: usize, rng: &mut impl Rng) {
     let pops = 0..demand.layout.pops();
     for pop in pops.clone().chain(pops) {
@@ -171,13 +171,13 @@ fn measure(network: &mut Network, layout: &Layout, requests: &[Request]) -> [usi
     [links.iter().sum(), busiest(&links), busiest(&origins)]
 }
 
-/// Who asks for what, and who hosts it.
+/// Generates requests: the client, the object, and the point of presence that hosts the object.
 struct Demand<'a> {
     layout: &'a Layout,
     ranks: rand_distr::Zipf<f64>,
     /// By point of presence, the objects from the most popular down.
     rankings: Vec<Vec<usize>>,
-    /// By object.
+    /// The point of presence that hosts each object.
     hosts: Vec<usize>,
 }
 

@@ -1,4 +1,4 @@
-//! What all experiments share: the seed, the scale, and the repeating of runs.
+//! The settings shared by all experiments (seed and scale), and the code that repeats runs.
 //!
 //! Invariant: results depend on the seed alone, not on the threads or on which experiments run.
 
@@ -18,21 +18,21 @@ pub struct Campaign {
     /// The scenario that the experiments on cost vary.
     pub scenario: Scenario,
     pub topologies: Topologies,
-    /// Counts runs.
+    /// Counts completed runs.
     pub progress: ProgressBar,
 }
 
 impl Campaign {
-    /// How many runs can go on at once, as far as cores and memory allow.
+    /// The number of concurrent runs that the cores and memory allow.
     pub fn threads(&self) -> Result<usize, TooBig> {
-        // The bytes of the largest run, which holds millions of objects.
+        // The memory used by the largest run, which has millions of objects.
         let each = if self.full { 2e9 } else { 8e8 };
         memory::check(each)?;
         let fits = |&threads: &usize| memory::check(each * threads as f64).is_ok();
         Ok((1..=rayon::current_num_threads()).rfind(fits).unwrap_or(1))
     }
 
-    /// The number of runs for an experiment that can afford `quick` of them.
+    /// The number of runs for an experiment whose default, without `--full`, is `quick`.
     pub(super) fn runs(&self, quick: usize) -> usize {
         self.runs.unwrap_or(if self.full {
             quick.max(PAPERS_RUNS)
@@ -67,8 +67,8 @@ impl Campaign {
         self.repeat(runs, &[()], |(), seed| run(seed)).remove(0)
     }
 
-    /// The part of a scenario that `coa-learned` gets. It is the slowest policy to simulate and
-    /// the quickest to fill a cache, and a shorter warm-up can only count against it.
+    /// The shorter scenario used for `coa-learned`. That policy is the slowest to simulate and the
+    /// quickest to fill a cache, and a shorter warm-up can only make its results worse.
     pub(super) fn shortened(&self, scenario: &Scenario) -> Scenario {
         let part = if self.full { 1 } else { 4 };
         Scenario {

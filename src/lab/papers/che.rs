@@ -1,12 +1,12 @@
-//! Che's approximation of an LRU cache that admits by chance: the journal paper's equation 8.
+//! Che's approximation of LRU with probabilistic admission: the journal paper's equation 8.
 //!
-//! An object stays for a characteristic time after its last request. That time is the same for
-//! all objects, and is the one at which the cache is exactly full.
+//! An object stays cached for a characteristic time after its last request. That time is the same
+//! for all objects, and is the one at which the cache is exactly full.
 
 use crate::lab::outcome::{Load, Outcome};
 use crate::lab::zipf::Scenario;
 
-/// A scenario's objects, behind the links that one seed gives them in the simulation.
+/// A scenario's objects, assigned to the same links as in a simulation with the same seed.
 pub struct Model<'a> {
     scenario: &'a Scenario,
     classes: Vec<Class>,
@@ -20,7 +20,7 @@ impl<'a> Model<'a> {
         }
     }
 
-    /// Every miss is admitted with the same chance: 1 for LRU.
+    /// Every miss is admitted with the same probability: 1 for LRU.
     pub fn blind(&self, chance: f64) -> Outcome {
         self.steady_state(&vec![chance; self.scenario.prices.len()])
     }
@@ -30,8 +30,9 @@ impl<'a> Model<'a> {
         self.coa_by(prices, &self.scenario.split)
     }
 
-    /// CoA as the paper's text has it and the proxy runs it, with the mean price over the misses.
-    /// They depend on it in turn, but so weakly that a few rounds settle both.
+    /// CoA as described in the paper's text and implemented in the proxy, with the mean price taken
+    /// over the misses. The misses depend on that mean in turn, but so weakly that a few iterations
+    /// converge.
     pub fn coa(&self, prices: &[f64]) -> Outcome {
         (0..3).fold(self.coa_by_catalog(prices), |outcome, _| {
             let misses: Vec<_> = outcome.missed.iter().map(|load| load.requests).collect();
@@ -51,7 +52,7 @@ impl<'a> Model<'a> {
         self.steady_state(&weights().map(chance).collect::<Vec<_>>())
     }
 
-    /// A miss on each link is admitted with the given chance.
+    /// A miss on each link is admitted with that link's probability.
     fn steady_state(&self, chances: &[f64]) -> Outcome {
         let time = self.characteristic_time(chances);
         let mut outcome = Outcome::new(chances.len());
@@ -88,12 +89,12 @@ impl<'a> Model<'a> {
     }
 }
 
-/// The objects behind one link whose ranks are too close to tell apart.
+/// A group of objects on one link with nearly equal popularity ranks.
 #[derive(Clone, Copy, Default)]
 struct Class {
     link: usize,
     objects: f64,
-    /// Of all of them together.
+    /// The total request rate of the objects in the class.
     rate: f64,
 }
 
@@ -124,7 +125,7 @@ fn classes(scenario: &Scenario, seed: u64) -> Vec<Class> {
     classes
 }
 
-/// Ranks within this part of each other share a class.
+/// Ranks within this fraction of each other share a class.
 const BAND: f64 = 0.01;
 const BISECTIONS: usize = 40;
 

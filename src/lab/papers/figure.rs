@@ -1,17 +1,17 @@
-//! A grid of percentages, by setting and series, that can be printed or drawn.
+//! A table of percentages, by parameter value and series, that can be printed or plotted.
 
 use super::statistics::largest;
 use crate::lab::outcome::Estimate;
 use crate::lab::plot::{self, Axis, Point, Series};
 
 pub struct Figure {
-    /// Unique among all experiments, and fit for a file's name.
+    /// Unique among all experiments, and usable as a file name.
     pub name: &'static str,
     pub title: String,
-    /// What the settings vary.
+    /// The name of the parameter that is varied.
     pub parameter: &'static str,
     settings: Settings,
-    /// Each has a name, and an estimate for every setting.
+    /// Each series has a name, and an estimate for every parameter value.
     pub series: Vec<(String, Vec<Estimate>)>,
 }
 

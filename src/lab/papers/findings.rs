@@ -1,4 +1,4 @@
-//! What an experiment found: its figures, and its results beside the paper's.
+//! An experiment's results: its figures, and its comparisons with the paper.
 
 use std::fmt;
 
@@ -17,7 +17,7 @@ pub struct Comparison {
     pub unit: Unit,
     pub paper: Claim,
     pub ours: Result<Estimate, NotRun>,
-    /// The same measure with `coa-learned` in the place of the paper's policy.
+    /// The same measurement with `coa-learned` instead of the paper's policy.
     pub learned: Option<Estimate>,
 }
 
@@ -28,12 +28,12 @@ pub enum Unit {
     Number,
 }
 
-/// What a paper says.
+/// The result that a paper reports.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Claim {
     About(f64),
     AtMost(f64),
-    /// Its text gives no number.
+    /// The paper's text gives no number.
     Words(&'static str),
 }
 
@@ -70,7 +70,7 @@ impl Comparison {
         }
     }
 
-    /// Our figure less the paper's.
+    /// Our result minus the paper's.
     pub fn difference(&self) -> Option<f64> {
         Some(self.ours.as_ref().ok()?.mean - self.paper.figure()?)
     }

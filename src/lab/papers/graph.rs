@@ -1,6 +1,6 @@
 //! A network's routers and links: read from an edge list or generated, with its shortest paths.
 //!
-//! Invariant: a graph is connected, and has from 3 to `MOST_NODES` nodes, numbered from 0.
+//! Invariant: a graph is connected, and has from 3 to `MAX_NODES` nodes, numbered from 0.
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
 
@@ -8,7 +8,7 @@ use rand::{Rng, RngExt};
 
 #[derive(Clone, Debug)]
 pub struct Graph {
-    /// The way to the first index from the second.
+    /// `paths[to][from]` is the shortest path from `from` to `to`.
     ways: Vec<Vec<Way>>,
 }
 
@@ -28,7 +28,7 @@ pub enum EdgeListError {
         "line {line}: more than {MOST_NODES} nodes; the experiments need a map of points of presence"
     )]
     TooManyNodes { line: usize },
-    #[error("it has {nodes} nodes, and needs at least 3: one for each external link")]
+    #[error("the graph has {nodes} nodes, and needs at least 3: one for each external link")]
     TooFewNodes { nodes: usize },
     #[error(
         "line {line}: no path leads from node {node} to node {first}; the graph must be connected"
@@ -83,8 +83,8 @@ impl Graph {
         }
     }
 
-    /// A map like an ISP's: a tree in which well-linked nodes attract more, and then extra links
-    /// by the same rule. `links` is at least `nodes`, and far below their square.
+    /// An ISP-like topology: a tree grown by preferential attachment, then extra links added by the
+    /// same rule. `links` must be at least `nodes`, and far below `nodes` squared.
     pub fn scale_free(nodes: usize, links: usize, rng: &mut impl Rng) -> Self {
         let (mut edges, mut ends) = (BTreeSet::from([(0, 1)]), vec![0, 1]);
         while edges.len() < links {
@@ -95,7 +95,9 @@ impl Graph {
                 ends.extend([from, to]);
             }
         }
-        Self::connect(nodes, &edges).ok().expect("it holds a tree")
+        Self::connect(nodes, &edges)
+            .ok()
+            .expect("the graph contains a spanning tree")
     }
 
     /// The node with the most links.
@@ -191,10 +193,11 @@ fn edge(a: usize, b: usize) -> (usize, usize) {
     (a.min(b), a.max(b))
 }
 
-/// Each node roots an access tree of up to 127 caches, and gets a part of 1,000 objects' room.
+/// Each node is the root of an access tree of up to 127 caches, and gets a share of a total
+/// capacity of 1,000 objects.
 const MOST_NODES: usize = 500;
 const SMALL_WORLD_NODES: usize = 22;
-/// The journal paper gives none; this is the usual choice for a small world.
+/// The journal paper gives no value; this is the usual choice for a small-world graph.
 const REWIRING: f64 = 0.1;
 
 #[cfg(test)]
@@ -234,7 +237,7 @@ mod tests {
         assert!(
             refusal("5 1\n1 2\n8 9").starts_with("line 3: no path leads from node 8 to node 5")
         );
-        assert!(refusal("").starts_with("it has 0 nodes"));
+        assert!(refusal("").starts_with("the graph has 0 nodes"));
         assert!(!refusal("\u{1b}[2J").contains('\u{1b}'));
         let star: String = (1..=MOST_NODES).map(|leaf| format!("0 {leaf}\n")).collect();
         assert!(refusal(&star).starts_with("line 500: more than 500 nodes"));

@@ -1,6 +1,6 @@
-//! Two ISPs whose routers cache by frequency, and may share by the proxy's own protocol.
+//! Two ISPs whose routers are LFU caches, and may share objects with the proxy's own protocol.
 //!
-//! Time is counted in requests, and messages arrive at once.
+//! Time is counted in requests, and messages arrive instantly.
 
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
@@ -23,7 +23,7 @@ pub struct Scenario {
     pub routers: usize,
     pub links: usize,
     pub objects: usize,
-    /// In both ISPs together. The last fifth is measured.
+    /// The total for both ISPs. The last fifth is measured.
     pub requests: u64,
 }
 
@@ -35,7 +35,7 @@ pub struct Outcome {
 
 struct Isps {
     graph: Graph,
-    /// In either ISP's own numbering.
+    /// The border router's index within an ISP; the same in both.
     border: usize,
     routers: Vec<Router>,
     /// Megabytes, by object.
@@ -47,7 +47,7 @@ struct Isps {
 struct Router {
     held: Vec<Held>,
     machine: Machine,
-    /// By [`PeerId`]: each peer, and what it calls this router.
+    /// By [`PeerId`]: the peer's router index, and the id that the peer uses for this router.
     peers: Vec<(usize, PeerId)>,
     is_changed: bool,
 }
@@ -116,7 +116,7 @@ impl Isps {
         }
     }
 
-    /// Follows a request towards the border, and says whether a cache answered it.
+    /// Forwards a request towards the border router. Returns true on a cache hit.
     fn request(&mut self, first: usize, object: ObjectId) -> bool {
         self.counts[object.0 as usize] += 1;
         if self.routers[first].holds(object) || self.ask_peers(first, object) {
@@ -161,7 +161,8 @@ impl Isps {
         !hops.is_empty()
     }
 
-    /// Keeps an object in place of less frequent ones, once those are no longer pinned.
+    /// Caches an object by evicting less frequently requested ones, once those are no longer
+    /// pinned.
     fn offer(&mut self, router: usize, object: ObjectId) {
         let (router, size) = (&mut self.routers[router], self.sizes[object.0 as usize]);
         let count = |object: ObjectId| self.counts[object.0 as usize];
@@ -233,7 +234,7 @@ impl Router {
 const ALPHA: f64 = 0.668;
 /// Ten requests in each ISP.
 const INTERVAL: u64 = 20;
-/// Megabytes, as are the next three.
+/// In megabytes, as are the sizes in the next three constants.
 const LARGEST: u64 = 150;
 const CAPACITY: u64 = 500;
 const MOST_PINNED: u64 = 400;

@@ -1,7 +1,7 @@
 //! Repeats the experiments of the papers behind farthing, with the proxy's own policies.
 //!
-//! Invariant: a paper's figure is only ever printed. Nothing is computed from it, and what a
-//! paper leaves unstated is chosen in the open, in each experiment's `unstated`.
+//! Invariant: a paper's reported numbers are only printed, never used as inputs. Where a paper
+//! leaves something unstated, the choice made here is listed in the experiment's `assumptions`.
 
 mod access_trees;
 mod campaign;

@@ -1,4 +1,4 @@
-//! Sums runs up as percentages with intervals.
+//! Summarises runs as percentages with confidence intervals.
 
 use crate::lab::outcome::Estimate;
 
@@ -28,7 +28,7 @@ pub fn largest(estimates: impl IntoIterator<Item = Estimate>) -> Estimate {
     largest.expect("every experiment has a setting")
 }
 
-/// The part of `before` that is gone in `after`.
+/// The relative reduction from `before` to `after`.
 pub fn saving(before: f64, after: f64) -> f64 {
     (before - after) / before
 }

@@ -1,4 +1,4 @@
-//! The maps of real networks, from a folder that the user names.
+//! Real network topologies, read from a folder that the user names.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -18,7 +18,7 @@ pub struct Topologies(BTreeMap<String, Graph>);
 #[derive(Clone, Copy)]
 pub enum Core<'a> {
     Real(&'a str, &'a Graph),
-    /// Drawn anew for each run.
+    /// A random graph, generated for each run.
     SmallWorld,
 }
 
@@ -62,7 +62,7 @@ impl Topologies {
         self.0.get(name).map(|graph| Core::Real(name, graph))
     }
 
-    /// Those of a paper's topologies that were given, the small world, and then the user's own.
+    /// The paper's topologies that were supplied, then the small-world graph, then the user's own.
     pub(super) fn cores(&self, papers: &[&'static str]) -> Vec<Core<'_>> {
         let known = |name: &str| COA_JOURNAL.contains(&name) || IDICN.contains(&name);
         let own = self.0.iter().filter(|(name, _)| !known(name));
@@ -105,7 +105,7 @@ impl<'a> Core<'a> {
     }
 }
 
-/// The name of an edge list, in characters that mean nothing to a terminal or a spreadsheet.
+/// The name of an edge list, without characters that are special to a terminal or a spreadsheet.
 fn name(path: &Path) -> Option<String> {
     let file = path.file_name()?.to_string_lossy().to_lowercase();
     let stem = file
@@ -136,7 +136,7 @@ pub const COA_JOURNAL: [&str; 5] = ["abilene", "tiger", "geant", "level3", "dtel
 pub const IDICN: [&str; 8] = [
     "abilene", "geant", "telstra", "sprint", "verio", "tiscali", "level3", "att",
 ];
-/// Several times what the most nodes take, with each linked to every other.
+/// Several times the size of a complete graph with the maximum number of nodes.
 const MOST_BYTES: u64 = 16 << 20;
 
 #[cfg(test)]

@@ -1,8 +1,8 @@
 //! Routes and prices a replay's misses with the proxy's own meters.
 //!
-//! A log seldom covers exactly a month, so it is billed as its share of a month of such traffic:
-//! fees, allowances, tiers and caps are scaled to its length, and a percentile is taken over its
-//! own samples. A price per GB or per request is not affected.
+//! A log seldom covers exactly a month, so the bill is prorated: fees, allowances, tiers and caps
+//! are scaled to the log's length, and a percentile is taken over the log's own samples. Prices per
+//! GB or per request are not affected.
 
 use jiff::Timestamp;
 
@@ -10,7 +10,7 @@ use super::workload::{Workload, fetch_of};
 use crate::config::{Config, Link};
 use crate::money::{Contract, LinkId, Meters, Moment, Money, Quote, Tariff, Traffic};
 
-/// The tariffs, fitted to a log.
+/// The tariffs, prorated to the length of a log.
 pub struct Terms<'a> {
     config: &'a Config,
     workload: &'a Workload,
@@ -20,7 +20,7 @@ pub struct Terms<'a> {
     period_seconds: i64,
 }
 
-/// Collects misses in order of time.
+/// Prices misses, which must be added in time order.
 pub struct Biller<'a> {
     terms: &'a Terms<'a>,
     meters: Meters,
@@ -38,9 +38,9 @@ pub struct Bill {
     /// By link.
     pub costs: Vec<Money>,
     pub traffic: Vec<Traffic>,
-    /// Bytes that no link would have carried, as all had reached their caps. They are billed.
+    /// Bytes for which every allowed link had reached its cap. They are still billed.
     pub over_cap: u64,
-    /// What a byte less would have saved on each link, in the last period.
+    /// Each link's marginal price in the last period.
     pub marginal: Vec<Quote>,
 }
 

@@ -44,13 +44,13 @@ pub struct Plan {
     pub currency: String,
     pub policy: &'static str,
     pub no_cache: Outcome,
-    /// With room for everything: first requests, and what cannot be cached.
+    /// The result with an unlimited cache: only first and uncacheable requests are fetched.
     pub floor: Outcome,
     /// Smallest first.
     pub sizes: Vec<AtSize>,
     /// Per GB and month.
     pub disk_price: f64,
-    /// The size at which the bill and the disk together cost least; 0 if no cache pays.
+    /// The cache size that minimises the bill plus the disk cost; 0 if no size saves money.
     pub best_size: u64,
 }
 
@@ -60,7 +60,7 @@ pub struct Volume {
     pub bytes: u64,
 }
 
-/// What one cache size comes to.
+/// The results for one cache size.
 #[derive(Debug, Serialize)]
 pub struct AtSize {
     pub cache: u64,
@@ -81,7 +81,9 @@ pub enum PlanError {
     TooBig(#[from] TooBig),
     #[error("there are over four billion distinct objects; plan for a shorter time")]
     TooManyObjects,
-    #[error("cannot use a temporary file: {0}; set TMPDIR to a folder with 16 bytes a line free")]
+    #[error(
+        "cannot use a temporary file: {0}; set TMPDIR to a folder with 16 bytes free per log line"
+    )]
     Spool(io::Error),
 }
 
@@ -92,19 +94,19 @@ impl From<io::Error> for PlanError {
 }
 
 impl Plan {
-    /// Whether the log misses a part of the day, and so says little about a month.
+    /// Whether the log covers less than a whole day, and so is a poor guide to a month.
     pub fn is_short(&self) -> bool {
         self.end.duration_since(self.start).as_hours() < 23
     }
 }
 
-/// A range of sizes up to one that holds everything, with the config's own if it is among them.
+/// Cache sizes up to one that fits every object, plus the configured size if it is in that range.
 pub fn default_sizes(config: &Config, workload: &Workload) -> Vec<u64> {
     let largest = workload
         .unique_bytes()
         .clamp(1, 1 << 62)
         .next_power_of_two();
-    // Each size is a replay, and the smallest are the slowest, so a long log gets fewer.
+    // Each size needs a replay, and small sizes are slowest, so a long log gets fewer sizes.
     let (halvings, step) = match workload.total.requests {
         ..=2_000_000 => (10, 1),
         _ => (8, 2),
@@ -117,12 +119,12 @@ pub fn default_sizes(config: &Config, workload: &Workload) -> Vec<u64> {
         .collect()
 }
 
-/// The times that [`plan`] replays the log for so many sizes.
+/// How many times [`plan`] replays the log for this number of sizes.
 pub fn replays(sizes: usize) -> u64 {
     2 + 2 * sizes as u64
 }
 
-/// `progress` is told of the requests replayed.
+/// `progress` is called with the number of requests in each replayed batch.
 pub fn plan(
     config: &Config,
     workload: &Workload,

@@ -23,10 +23,10 @@ pub struct Replayer<'a> {
     pub progress: &'a (dyn Fn(u64) + Sync),
 }
 
-/// What a policy is told that a miss costs.
+/// The miss prices given to a policy.
 pub struct Prices {
     by_link: Vec<MissPrice>,
-    /// By route.
+    /// The cheapest link of each route.
     cheapest_link: Vec<usize>,
 }
 
@@ -52,17 +52,17 @@ pub struct LinkOutcome {
 pub struct Placed {
     pub cost: f64,
     pub hit_ratio: f64,
-    /// Each link's part of the bytes stored.
+    /// Each link's fraction of the bytes stored.
     pub shares: BTreeMap<Arc<str>, f64>,
 }
 
 impl Replayer<'_> {
-    /// `is_hit` is asked about each request for an object that can be cached.
+    /// `is_hit` is called for each request for a cacheable object.
     pub fn replay(&self, mut is_hit: impl FnMut(u32, &Object) -> bool) -> io::Result<Bill> {
         let workload = self.workload;
         let mut biller = Biller::new(&self.terms);
         workload.timeline.replay(|events| {
-            // Looked up together, so that the waits for memory overlap.
+            // Look up the whole batch first, so that the CPU cache misses overlap.
             let objects = events
                 .iter()
                 .map(|event| workload.objects[event.object as usize]);
@@ -91,14 +91,15 @@ impl Replayer<'_> {
         };
         let mut cache = Cache::new(Contender::Proxy(kind), &setup);
         let bill = self.replay(|number, object| {
-            // An empty object would take no room, and a cache could hold any number of them.
+            // An empty object would use no space, so a cache could store any number of them.
             cache.request(item(number.into(), object.size.max(1), prices.link(object)))
         })?;
         Ok(self.outcome(&bill))
     }
 
-    /// One placement for each size. It closes a part of the gap between `no_cache` and `floor`:
-    /// exactly its part under plain prices, and an estimate of it under tiers and percentiles.
+    /// Computes one placement for each size. A placement saves a fraction of the difference between
+    /// `no_cache` and `floor`. That fraction is exact with flat prices, and an estimate with tiers
+    /// and percentiles.
     pub fn place(
         &self,
         goal: Goal,
@@ -163,7 +164,7 @@ impl Replayer<'_> {
 }
 
 impl Prices {
-    /// The prices at the top of a bill, which is where a cache takes traffic from.
+    /// The bill's marginal prices, which are what a cache saves by removing traffic.
     pub fn at_the_margin(bill: &Bill, workload: &Workload) -> Self {
         let price = |quote: &Quote| MissPrice {
             per_byte: quote.per_byte.to_f64(),

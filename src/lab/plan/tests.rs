@@ -25,7 +25,7 @@ fn plan_for(toml: &str, log: &str, sizes: &[u64], disk_price: f64) -> Plan {
     plan(&config, &workload, sizes.to_vec(), disk_price, &|_| ()).unwrap()
 }
 
-/// A month in which two cheap requests come between each two dear ones. Only one object fits 1 GB.
+/// A month with two cheap requests after each expensive one. Only one object fits in 1 GB.
 fn contest() -> String {
     let urls = [
         "dear.example/map",

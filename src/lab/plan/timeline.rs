@@ -1,7 +1,7 @@
-//! Keeps a log's requests in order of time, to be replayed many times.
+//! Stores a log's requests in time order (an external merge sort), to be replayed many times.
 //!
-//! Invariant: memory holds one run of requests; the others are sorted into a temporary file.
-//! So logs may be of any length, and come in any order, as rotated files do.
+//! Invariant: only one run of requests is in memory; earlier runs are sorted and written to a
+//! temporary file. So logs may be of any length and in any order, as rotated files are.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -22,7 +22,7 @@ pub struct Event {
 pub struct Timeline {
     run_length: usize,
     latest: Vec<Packed>,
-    /// Whole runs, one after another.
+    /// The completed sorted runs, one after another.
     file: Option<File>,
     runs: usize,
 }
@@ -59,7 +59,8 @@ impl Timeline {
         self.latest.sort_by_key(|packed| Event::unpack(packed).time);
     }
 
-    /// Gives the requests a batch at a time. Those of the same second keep their order.
+    /// Passes the requests to `on_batch` in time order. Requests in the same second keep their
+    /// order.
     pub fn replay(&self, mut take: impl FnMut(&[Event])) -> io::Result<()> {
         let run = |index: usize| Run {
             unread: index * self.run_length..self.len().min((index + 1) * self.run_length),
@@ -92,7 +93,7 @@ impl Timeline {
         self.runs * self.run_length + self.latest.len()
     }
 
-    /// The events at some places, all in one run.
+    /// Reads the events at `indices`, which must all be in one run.
     fn read(&self, places: Range<usize>) -> io::Result<Vec<Packed>> {
         let in_file = self.runs * self.run_length;
         match &self.file {

@@ -22,7 +22,7 @@ use crate::rules::{Key, Target};
 pub struct Workload {
     /// The links that each route may use: one route for each origin, then one for each link.
     pub routes: Vec<Arc<[LinkId]>>,
-    /// The first, one for each route, stand for all that cannot be cached on it.
+    /// The first entries, one per route, are placeholders for that route's uncacheable requests.
     pub objects: Vec<Object>,
     pub timeline: Timeline,
     pub total: Traffic,
@@ -56,7 +56,7 @@ pub enum Uncacheable {
 
 pub struct Builder<'a> {
     config: &'a Config,
-    /// For entries that name none.
+    /// The default host, for entries that have none.
     host: Option<&'a str>,
     workload: Workload,
     numbers: HashMap<u64, u32>,
@@ -191,7 +191,7 @@ impl<'a> Builder<'a> {
         Ok(object)
     }
 
-    /// The number of the object of this name whose size is within `slack` of `size`.
+    /// Finds or adds the object with this `name` hash and a size within `tolerance` of `size`.
     fn number(&mut self, name: u64, size: u64, slack: u64, route: u32) -> Result<u32, PlanError> {
         let objects = &mut self.workload.objects;
         let band = size / (slack + 1);

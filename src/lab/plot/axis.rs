@@ -1,6 +1,6 @@
 //! Fits an axis to its values, with ticks at round numbers.
 
-/// What an axis measures, and how it is spaced and written.
+/// An axis's label, scale type and number format.
 #[derive(Clone, Debug)]
 pub struct Axis {
     pub(super) label: String,
@@ -24,7 +24,7 @@ impl Axis {
         }
     }
 
-    /// Writes the values in another way, such as with a unit.
+    /// Sets the number format, for example to add a unit.
     pub fn written(self, write: fn(f64) -> String) -> Self {
         Self { write, ..self }
     }
@@ -38,7 +38,8 @@ impl Axis {
         value.abs() < 1e100 && (value > 0.0 || !self.logarithmic)
     }
 
-    /// Lays the axis from pixel `start` to pixel `end`, wide enough for all the values.
+    /// Maps the axis onto the pixels from `start` to `end`, with a range that covers all the
+    /// values.
     pub(super) fn ruler(
         &self,
         values: impl Iterator<Item = f64>,
@@ -88,7 +89,7 @@ impl Axis {
         if self.logarithmic {
             return ((high - low) / MOST_STEPS).ceil().max(1.0);
         }
-        // Ticks any closer than this would be written alike.
+        // Ticks any closer than this would get identical labels.
         let span = (high - low).max(high.abs() / 10.0);
         let least = if span > 1e-300 {
             span / MOST_STEPS
@@ -101,19 +102,19 @@ impl Axis {
     }
 }
 
-/// An axis laid on the canvas.
+/// An axis's mapping from values to pixels.
 pub(super) struct Ruler<'a> {
     axis: &'a Axis,
     low: f64,
     span: f64,
     start: f64,
     end: f64,
-    /// One for each tick, evenly spaced from end to end; at least two.
+    /// One label for each tick. Ticks are evenly spaced from end to end; there are at least two.
     labels: Vec<String>,
 }
 
 impl Ruler<'_> {
-    /// The pixel of a value, or of the nearer end for a value beyond the ruler.
+    /// The pixel of a value, clamped to the ends of the axis.
     pub fn position(&self, value: f64) -> f64 {
         self.along(((self.axis.spaced(value) - self.low) / self.span).clamp(0.0, 1.0))
     }
@@ -146,5 +147,5 @@ fn number(value: f64) -> String {
 }
 
 const MOST_STEPS: f64 = 7.0;
-/// Keeps a value that lies on a tick, but for rounding, from adding a step.
+/// Stops floating-point error from adding a step when a value lies on a tick.
 const SLACK: f64 = 1e-9;

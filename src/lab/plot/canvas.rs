@@ -1,4 +1,4 @@
-//! Writes the few SVG elements that charts are made of. Text stays text.
+//! Writes the few SVG elements that charts need. Labels are written as `<text>`, not as paths.
 
 use quick_xml::escape::escape;
 
@@ -10,7 +10,7 @@ pub struct Canvas {
 /// Pixels from the left, then from the top.
 pub type Pixel = (f64, f64);
 
-/// The part of a text that stands at its position.
+/// Which part of a text is aligned with its position.
 #[derive(Clone, Copy)]
 pub enum Anchor {
     Start,
@@ -23,7 +23,7 @@ impl Canvas {
         let title = plain(title);
         let elements = vec![
             format!("<title>{title}</title>"),
-            // Its own background keeps a chart legible on a dark page.
+            // An opaque background keeps a chart legible on a dark page.
             r##"<rect width="100%" height="100%" fill="#fff"/>"##.to_owned(),
             format!(r#"<text x="14" y="24" font-size="14" font-weight="bold">{title}</text>"#),
         ];
@@ -53,7 +53,8 @@ impl Canvas {
         ));
     }
 
-    /// An upright or level interval with a cap at each end; nothing if it is too short to see.
+    /// Draws a vertical or horizontal error bar with a cap at each end, unless it is too short to
+    /// see.
     pub fn whisker(&mut self, [a, b]: [Pixel; 2], colour: &str) {
         if (a.0 - b.0).hypot(a.1 - b.1) < 1.0 {
             return;

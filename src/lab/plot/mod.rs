@@ -1,4 +1,4 @@
-//! Draws line and bar charts as self-contained SVG, for a file or for a place in a page.
+//! Draws line and bar charts as self-contained SVG, to be saved as a file or embedded in a page.
 //!
 //! Invariant: any text and any numbers yield well-formed XML. A point that an axis cannot show
 //! (not finite, or not positive on a log axis) is left out.
@@ -127,7 +127,8 @@ fn groups<'a>(series: &'a [Series<String>], axis: &Axis) -> Vec<Group<'a>> {
     groups
 }
 
-/// Names the series under the title, unless there is just one. Returns where the chart may start.
+/// Draws the legend under the title, unless there is only one series. Returns the y coordinate at
+/// which the chart may start.
 fn legend<X>(canvas: &mut Canvas, series: &[Series<X>]) -> f64 {
     let (mut x, mut y) = (PADDING, 46.0);
     if series.len() < 2 {
@@ -172,7 +173,7 @@ impl<X> Point<X> {
 
 const PADDING: f64 = 14.0;
 const RIGHT: f64 = WIDTH - 34.0;
-/// The height of what stands under a chart: the ticks' labels and the axis's.
+/// The height of the tick labels and the axis label under a chart.
 const FOOT: f64 = 50.0;
 const BAR: f64 = 15.0;
 const BAR_GAP: f64 = 7.0;

@@ -1,4 +1,4 @@
-//! Replays recorded requests from a cold start, counting every one.
+//! Replays recorded requests from a cold start, with no warm-up.
 
 pub mod read;
 #[cfg(test)]
@@ -18,7 +18,7 @@ use super::outcome::Outcome;
 use crate::policy::{Item, MissPrice};
 use read::{ReadError, Row, Rows};
 
-/// A trace in memory. An object is a host, an object number and a size together.
+/// A trace in memory. An object is identified by its host, object number and size.
 pub struct Trace {
     objects: Vec<Item>,
     /// Indexes into `objects`.
@@ -77,7 +77,7 @@ impl Trace {
         self.objects.len()
     }
 
-    /// One outcome for each contender. The ideal ones know each object's count of requests.
+    /// Returns one result for each policy. The ideal policies know each object's request count.
     pub fn run_all(
         &self,
         contenders: &[Contender],
@@ -109,7 +109,7 @@ impl Trace {
         Ok(contenders.par_iter().map(run).collect())
     }
 
-    /// The outcome with room for everything: only first requests miss.
+    /// The result with an unlimited cache: only the first request for each object misses.
     pub fn first_requests(&self) -> Outcome {
         let mut seen = vec![false; self.objects.len()];
         let mut outcome = Outcome::new(self.links);
@@ -132,9 +132,9 @@ impl Trace {
         outcome
     }
 
-    /// A bill that no policy can beat. A hit takes the object's size for the time since its
-    /// last request; this buys the best hits until the cache is full on average, where a real
-    /// cache must also fit at every moment.
+    /// A lower bound on the bill of any policy. A hit uses the object's size multiplied by the time
+    /// since its last request. This picks the most valuable hits until the cache is full on
+    /// average, whereas a real cache must also be within its capacity at every moment.
     fn least_possible(&self, capacity: u64, prices: &[MissPrice]) -> Outcome {
         let mut outcome = Outcome::new(self.links);
         let mut last_seen = vec![None; self.objects.len()];
@@ -154,7 +154,7 @@ impl Trace {
         hits.sort_unstable_by(|a, b| b.0.total_cmp(&a.0).then(a.1.total_cmp(&b.1)));
         let mut space_left = capacity as f64 * self.requests.len() as f64;
         for (_, space, number) in hits {
-            // The hit that does not quite fit is granted, or this would not be a bound.
+            // Count the hit that only partly fits, or the result would not be a lower bound.
             outcome.count(
                 &self.objects[number as usize],
                 space_left > 0.0 || space == 0.0,

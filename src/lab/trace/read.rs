@@ -1,14 +1,14 @@
 //! Reads a trace: CSV with the columns `time`, `host`, `object` and `size`.
 //!
-//! It takes a file as spreadsheets save it: a byte-order mark, any line ends, semicolons or
-//! tabs, quotes, title and empty rows, other columns, any order. A value that could be read in
-//! two ways is an error that names its line.
+//! The reader accepts files as spreadsheets save them: a byte-order mark, any line endings,
+//! semicolons or tabs, quotes, title and empty rows, extra columns, any column order. An ambiguous
+//! value is an error that gives its line number.
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Chain, Cursor, Read, Take};
 use std::path::Path;
 
-/// Opens a file, or standard input for `-`, and undoes gzip if the content calls for it.
+/// Opens a file, or standard input for `-`, and decompresses it if the content is gzip.
 pub fn open(path: &Path) -> io::Result<Box<dyn BufRead>> {
     let mut input: Box<dyn BufRead> = if path == Path::new("-") {
         Box::new(io::stdin().lock())
@@ -30,7 +30,7 @@ pub struct Row {
     pub size: u64,
 }
 
-/// The rows of a trace, read as they are asked for.
+/// An iterator that reads the rows of a trace on demand.
 pub struct Rows<R> {
     reader: csv::Reader<Take<Chain<Cursor<Vec<u8>>, R>>>,
     record: csv::ByteRecord,
@@ -113,7 +113,7 @@ impl<R: Read> Rows<R> {
                 continue;
             }
             match self.row() {
-                // Files that were joined repeat the header.
+                // Concatenated files repeat the header.
                 Err(_) if columns(&self.record) == Some(self.columns) => {}
                 row => return row.map(Some),
             }

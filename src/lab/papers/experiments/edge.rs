@@ -17,8 +17,8 @@ pub const EXPERIMENT: Experiment = Experiment {
     paper: "idicn",
     about: "Caches at the edge against caches everywhere, on access trees",
     unstated: &[
-        "The objects in its trace. Here: 1,000, or 10,000 with --full; more narrow the leads.",
-        "Whether caches start warm. Here: the leaves first miss twice as much as they hold.",
+        "The trace's object count. Here: 1,000, or 10,000 with --full; more objects narrow the leads.",
+        "Whether caches start warm. Here: warm-up lasts until the leaves miss twice their capacity.",
         "The cities' populations. Here: equal, and so are the budgets and the origins' shares.",
     ],
     run,
@@ -34,7 +34,7 @@ const DESIGNS: [Design; 5] = [
 /// Table 3's gaps in latency on synthetic requests, in the order of [`IDICN`].
 const LATENCY_GAPS: [f64; 8] = [7.81, 6.96, 8.63, 8.76, 8.94, 8.05, 7.32, 8.04];
 
-/// The gains of each of the designs.
+/// The improvements of each design, in the order of [`DESIGNS`].
 struct Run([Gains; DESIGNS.len()]);
 
 impl Run {
@@ -100,7 +100,7 @@ fn gap(runs: &[Run], design: Design, metric: usize) -> Estimate {
     })
 }
 
-/// Every leaf has to learn for itself, which is slow, so only the small world gets `coa-learned`.
+/// `coa-learned` runs only on the small-world graph: every leaf learns separately, which is slow.
 fn with_learned_edge(campaign: &Campaign, runs: &[Run]) -> Comparison {
     let trees = AccessTrees::baseline(Core::SmallWorld, campaign.full);
     let learned = campaign.repeat_one(runs.len(), |seed| trees.run(Design::EDGE_LEARNED, seed));

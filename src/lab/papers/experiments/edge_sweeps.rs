@@ -15,8 +15,8 @@ pub const EXPERIMENT: Experiment = Experiment {
     about: "ICN-NR's lead over EDGE by α, budget, spatial skew, arity and catalog size",
     unstated: &[
         "The objects, the warm-up and the populations. Here: as in `edge`.",
-        "How to skew demand; its measure cannot reach 1. Here: 1 gives independent rankings.",
-        "The leaves in its table of arities. Here: 64, the fewest that all four arities allow.",
+        "How to skew demand; the paper's measure cannot reach 1. Here: 1 gives independent rankings.",
+        "The leaf count in the table of arities. Here: 64, the fewest that all four arities allow.",
     ],
     run,
 };
@@ -34,7 +34,7 @@ struct Sweep {
 
 fn run(campaign: &Campaign) -> Findings {
     let on = |name| campaign.topologies.get(name).unwrap_or(Core::SmallWorld);
-    // The paper finds all topologies alike, and its text gives these sweeps hardly a number.
+    // The paper finds all topologies alike, and its text gives few numbers for these sweeps.
     let quick = if campaign.full {
         on("att")
     } else {
@@ -42,7 +42,7 @@ fn run(campaign: &Campaign) -> Findings {
     };
     let [alpha, budget, skew] =
         [ALPHA, BUDGET, SPATIAL_SKEW].map(|sweep| sweep.run(campaign, quick));
-    // Only the smallest network can afford a catalog that a real trace might have.
+    // Only the smallest network is fast enough to simulate with a realistic catalog size.
     let catalog = CATALOG.run(campaign, on("abilene"));
     let [arity, on_path] = [ARITY, ARITY_ON_THE_PATH].map(|sweep| sweep.run(campaign, on("att")));
     let best_case = best_case(campaign, on("att"));
@@ -162,7 +162,7 @@ const ARITY: Sweep = Sweep {
         trees.depth = 64_usize.ilog(trees.arity) as usize;
     },
 };
-/// The paper finds ICN-SP within 2% of ICN-NR, so its table should hold for this one too.
+/// The paper finds ICN-SP within 2% of ICN-NR, so its table should hold for ICN-SP too.
 const ARITY_ON_THE_PATH: Sweep = Sweep {
     name: "edge-arity-on-path",
     leader: Design::ICN_SP,

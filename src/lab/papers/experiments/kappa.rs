@@ -1,4 +1,4 @@
-//! The journal paper's figure 15: how strongly to favour what is dear.
+//! The journal paper's figure 15: how strongly to favour expensive objects.
 
 use super::Experiment;
 use crate::lab::cache::{Cache, Setup};
@@ -16,12 +16,12 @@ pub const EXPERIMENT: Experiment = Experiment {
     name: "kappa",
     paper: "coa-journal",
     about: "The saving by κ, for three catalog splits and three price ratios",
-    unstated: &["The values of κ tried, which only its plots show. Here: 0.1 to 10."],
+    unstated: &["The values of κ tried, which only the paper's plots show. Here: 0.1 to 10."],
     run,
 };
 
 const KAPPAS: [f64; 7] = [0.1, 0.2, 0.5, 1.0, 2.0, 5.0, 10.0];
-/// Where κ = 1 is among them.
+/// The index of κ = 1 in [`KAPPAS`].
 const ONE: usize = 3;
 
 /// The default, the paper's optimistic and pessimistic splits, and two other price ratios.

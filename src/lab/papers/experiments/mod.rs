@@ -17,11 +17,11 @@ use super::campaign::Campaign;
 use super::findings::Findings;
 
 pub struct Experiment {
-    /// What the command line calls it.
+    /// The experiment's name on the command line.
     pub name: &'static str,
     pub paper: &'static str,
     pub about: &'static str,
-    /// What the paper does not say, and what is done here instead.
+    /// What the paper leaves unstated, and what is assumed here.
     pub unstated: &'static [&'static str],
     pub run: fn(&Campaign) -> Findings,
 }

@@ -1,4 +1,4 @@
-//! The journal paper's figure 4: Che's model beside the simulation.
+//! The journal paper's figure 4: Che's model compared with the simulation.
 
 use super::Experiment;
 use crate::lab::contender::Contender;
@@ -15,9 +15,9 @@ use crate::policy::Kind;
 pub const EXPERIMENT: Experiment = Experiment {
     name: "model",
     paper: "coa-journal",
-    about: "Che's model beside the simulation",
+    about: "Che's model compared with the simulation",
     unstated: &[
-        "Which mean price: the misses', as in its text and the proxy, or equation 7's. Here: both.",
+        "Whether the mean price is over misses (text, proxy) or the catalog (equation 7). Here: both.",
     ],
     run,
 };

@@ -35,7 +35,7 @@ const ROUTINGS: [(&str, Routing, f64); 2] = [
     ("nearest replica", Routing::NearestReplica, 7.5),
 ];
 
-/// Over `uniform`.
+/// Each policy's saving over `uniform`.
 struct Savings {
     coa: f64,
     learned: f64,
@@ -55,7 +55,8 @@ fn run(campaign: &Campaign) -> Findings {
         "topology",
         names,
     );
-    // The small world follows the paper's real topologies, and counts in its mean.
+    // The small-world graph comes after the paper's real topologies, and counts in the paper's
+    // mean.
     let papers = campaign
         .topologies
         .require(&COA_JOURNAL)
@@ -103,7 +104,7 @@ fn savings(campaign: &Campaign, core: Core, routing: Routing, seed: u64) -> Savi
     }
 }
 
-/// Shares the scenario's cache among the routers, and attaches each link to a router of its own.
+/// Divides the scenario's cache among the routers, and attaches each link to a different router.
 fn simulate(
     scenario: &Scenario,
     layout: &Layout,
@@ -115,7 +116,7 @@ fn simulate(
     let (routers, links) = (layout.pops(), scenario.prices.len());
     let borders = rand::seq::index::sample(&mut rng, routers, links).into_vec();
     let mut network = Network::new(layout, routing, |router| {
-        // These add up to the whole cache, whatever the remainder.
+        // The routers' shares add up to the whole cache, even if it does not divide evenly.
         let objects = (scenario.cache + router.pop as u64) / routers as u64;
         let setup = Setup {
             capacity: objects * OBJECT_SIZE,

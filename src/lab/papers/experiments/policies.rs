@@ -17,14 +17,14 @@ pub const EXPERIMENT: Experiment = Experiment {
     about: "Every policy on one cache, and the load on each link",
     unstated: &[
         "The length of a run. Here: 2 million requests of warm-up, then 1 million measured.",
-        "How LCD and two-hit take the price factor. Here: it multiplies their chance of 0 or 1.",
+        "How LCD and two-hit take the price factor. Here: it multiplies their probability, 0 or 1.",
     ],
     run,
 };
 
-/// One run of every contender.
+/// One run of every policy.
 struct Run {
-    /// In the order of [`Contender::ALL`].
+    /// In the order of [`SimPolicy::ALL`].
     outcomes: Vec<Outcome>,
     prices: Vec<MissPrice>,
 }
@@ -75,7 +75,7 @@ fn bills_and_hits(runs: &[Run]) -> Figure {
 }
 
 fn link_loads(runs: &[Run]) -> Figure {
-    let title = "The part of all requests that crosses each link";
+    let title = "The share of all requests that crosses each link";
     let shown = [
         Proxy(Lru),
         Proxy(Uniform),
@@ -95,7 +95,7 @@ fn link_loads(runs: &[Run]) -> Figure {
 impl Run {
     fn of(&self, contender: Contender) -> &Outcome {
         let index = Contender::ALL.iter().position(|&other| other == contender);
-        &self.outcomes[index.expect("all contenders are run")]
+        &self.outcomes[index.expect("all policies are run")]
     }
 
     fn cost(&self, contender: Contender) -> f64 {

@@ -1,4 +1,4 @@
-//! The conference paper's figure 7: a cache is told each price in only a few bits.
+//! The conference paper's figure 7: the prices given to a cache are quantised to a few bits.
 
 use super::Experiment;
 use crate::lab::cache::Cache;
@@ -16,7 +16,7 @@ use crate::policy::Kind::{self, Coa, CoaLearned};
 pub const EXPERIMENT: Experiment = Experiment {
     name: "price-tags",
     paper: "coa-conference",
-    about: "The loss when prices are cut to a few bits",
+    about: "The loss when prices are rounded to a few bits",
     unstated: &[
         "The rounding beyond one bit. Here: to the nearest of evenly spaced levels from 0 to 10.",
         "Whether the loss is relative. Here: a difference of cost fractions, like its other figures.",
@@ -24,15 +24,15 @@ pub const EXPERIMENT: Experiment = Experiment {
     run,
 };
 
-/// The widths of tag.
+/// The widths of the price tag, in bits.
 const BITS: [u32; 3] = [1, 2, 4];
 const DEAREST: f64 = 10.0;
 
-/// For each width of tag, the rise in the cost fraction over exact prices.
+/// For each tag width, the increase in the cost fraction compared with exact prices.
 struct Losses {
     coa: Vec<f64>,
     learned: Vec<f64>,
-    /// For `coa`. The smallest losses are below the noise of a simulation.
+    /// The modelled losses for `coa`. The smallest losses are below the noise of a simulation.
     modelled: Vec<f64>,
 }
 
@@ -51,7 +51,7 @@ fn run(campaign: &Campaign) -> Findings {
         }
     });
 
-    let title = "The rise in coa's cost fraction when prices are cut to a few bits";
+    let title = "The rise in coa's cost fraction when prices are rounded to a few bits";
     let settings = Settings::Linear(cheap_prices);
     let mut figure = Figure::new("price-tags", title, "cheap price", settings);
     for (width, bits) in BITS.into_iter().enumerate() {
@@ -66,7 +66,7 @@ fn run(campaign: &Campaign) -> Findings {
     }
 }
 
-/// The losses at one of the widths, beside the paper's bound on their mean.
+/// Compares the losses at one tag width with the paper's bound on their mean.
 fn compare(results: &[Vec<Losses>], width: usize, bound: f64) -> [Comparison; 3] {
     let what = |which, how| format!("{which} loss with {} bits, {how}", BITS[width]);
     let mean = |of: fn(&Losses) -> &[f64]| percent_overall(results, |run| of(run)[width]);
@@ -92,7 +92,7 @@ fn modelled(scenario: &Scenario, seed: u64) -> Vec<f64> {
     losses(scenario, &outcomes.collect::<Vec<_>>())
 }
 
-/// The scenario as a cache sees it: with exact prices, then with each width of tag.
+/// The scenario with exact prices, then with prices quantised to each tag width.
 fn as_told(scenario: &Scenario) -> impl Iterator<Item = Scenario> {
     let tagged = BITS.map(|bits| {
         let prices = scenario
@@ -108,7 +108,7 @@ fn as_told(scenario: &Scenario) -> impl Iterator<Item = Scenario> {
     [scenario.clone()].into_iter().chain(tagged)
 }
 
-/// The bill is at the true prices, whatever the cache was told.
+/// The bill uses the true prices, not the quantised prices that the cache was given.
 fn losses(scenario: &Scenario, outcomes: &[Outcome]) -> Vec<f64> {
     let cost = |outcome: &Outcome| outcome.cost_fraction(&per_byte(&scenario.prices));
     outcomes[1..]
@@ -117,7 +117,7 @@ fn losses(scenario: &Scenario, outcomes: &[Outcome]) -> Vec<f64> {
         .collect()
 }
 
-/// The nearest price that `bits` can say.
+/// The nearest price that can be represented in `bits` bits.
 fn tag(price: f64, bits: u32) -> f64 {
     let steps = f64::from((1_u32 << bits) - 1);
     (price / DEAREST * steps).round() / steps * DEAREST

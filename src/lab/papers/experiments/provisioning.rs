@@ -15,7 +15,7 @@ use crate::policy::MissPrice;
 pub const EXPERIMENT: Experiment = Experiment {
     name: "provisioning",
     paper: "provisioning",
-    about: "The placement that costs least against the one that hits most, on 10^7 objects",
+    about: "The minimum-cost placement against the maximum-hit placement, on 10^7 objects",
     unstated: &["Whether \"up to\" is of means or of single runs. Here: the largest mean."],
     run,
 };
@@ -24,14 +24,14 @@ const CATALOG: u32 = 10_000_000;
 const SKEWS: [f64; 2] = [0.8, 1.2];
 const CACHES: [u64; 3] = [100, 1_000, 10_000];
 const PRICE_RATIOS: [f64; 10] = [1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0, 8.0, 9.0, 10.0];
-/// The links are the free one, the cheap one and this.
+/// Link 0 is free, link 1 is cheap, and this link is expensive.
 const DEAR: usize = 2;
 
 /// MIN-COST against MAX-HIT, as fractions.
 struct Contrast {
     cost_saved: f64,
     hits_lost: f64,
-    /// Of MIN-COST's cache.
+    /// The expensive link's share of MIN-COST's cache.
     dear_share: f64,
 }
 
@@ -63,15 +63,19 @@ fn run(campaign: &Campaign) -> Findings {
     );
     let share = figure(
         "provisioning-share",
-        "The dear link's share of MIN-COST's cache",
+        "The expensive link's share of MIN-COST's cache",
         &results,
         |it| it.dear_share,
     );
     let comparisons = vec![
         Comparison::new("the most that MIN-COST saves", About(30.0), saved.peak()),
-        Comparison::new("the most hits that it loses", About(60.0), lost.peak()),
         Comparison::new(
-            "the dear link's largest share of the cache",
+            "the most hits that MIN-COST loses",
+            About(60.0),
+            lost.peak(),
+        ),
+        Comparison::new(
+            "the expensive link's largest share of the cache",
             Words("most"),
             share.peak(),
         ),
@@ -89,8 +93,9 @@ fn zipf(catalog: u32, alpha: f64) -> Vec<f64> {
         .collect()
 }
 
-/// Puts each object behind a link. No cache of up to `most` objects holds any but a link's `most`
-/// most popular, so the rest of each link's demand is one object that is too large to store.
+/// Assigns each object to a link. A cache of up to `max_objects` objects only ever stores a link's
+/// `max_objects` most popular ones, so the rest of each link's demand is merged into one object
+/// that is too large to store.
 fn assign(demands: &[f64], most: u64, seed: u64) -> Vec<Object> {
     let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
     let mut tails = [0, 1, DEAR].map(|link| Object {
@@ -116,7 +121,7 @@ fn assign(demands: &[f64], most: u64, seed: u64) -> Vec<Object> {
     objects
 }
 
-/// Each link reaches an object on the toss of a coin. If none does, one is drawn.
+/// Each link reaches an object with probability 1/2. If none does, a link is picked at random.
 fn cheapest_link(rng: &mut impl Rng) -> usize {
     match rng.next_u32().trailing_zeros() as usize {
         first_heads @ ..=DEAR => first_heads,

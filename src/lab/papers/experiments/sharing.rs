@@ -1,4 +1,4 @@
-//! The cache-sharing paper's figure 4: what routers gain by telling each other what they hold.
+//! The cache-sharing paper's figure 4: what routers gain by advertising their cached objects.
 
 use super::Experiment;
 use crate::lab::outcome::Estimate;
@@ -14,7 +14,7 @@ pub const EXPERIMENT: Experiment = Experiment {
     paper: "cache-sharing",
     about: "Two networks of 82 caches: alone, sharing inside each, and sharing between them",
     unstated: &[
-        "Its map is not published. Here: a new one for each run, by preferential attachment.",
+        "The topology is not published. Here: a new one for each run, by preferential attachment.",
         "How LFU counts. Here: all requests so far, and an object displaces only rarer ones.",
         "How two ISPs start. Here: from an allowance of 1,000 objects of the mean size.",
     ],
@@ -27,7 +27,7 @@ const SCENARIO: Scenario = Scenario {
     objects: 10_000,
     requests: 500_000,
 };
-/// Each with the paper's hit ratio, in percent.
+/// Each sharing scope, with the paper's hit ratio in percent.
 const REACHES: [(&str, Reach, f64); 3] = [
     ("alone", Reach::Alone, 9.0),
     ("inside a network", Reach::Inside, 31.0),

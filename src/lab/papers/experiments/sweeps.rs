@@ -31,7 +31,7 @@ struct Costs {
     ideal: f64,
 }
 
-/// A scenario, and the name of the value that sets it apart.
+/// The label of a parameter value, and the scenario with that value.
 type Setting = (String, Scenario);
 
 fn run(campaign: &Campaign) -> Findings {
@@ -46,7 +46,7 @@ fn run(campaign: &Campaign) -> Findings {
     };
     let skews = sweep("skew", "skew", skews(base));
     let ratios = sweep("price-ratio", "price ratio", price_ratios(base));
-    let splits = sweep("split", "split (free:cheap:dear)", splits(base));
+    let splits = sweep("split", "split (free:cheap:expensive)", splits(base));
     let catalogs = sweep("catalog", "catalog size", catalogs(base));
     let scales = sweep("scale", "scale", scales(base, campaign.full));
 

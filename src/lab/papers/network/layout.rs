@@ -1,4 +1,4 @@
-//! Where a network's routers are: a core graph, each of whose nodes roots the same access tree.
+//! A network's layout: a core graph in which each node is the root of an identical access tree.
 
 use std::iter;
 use std::ops::Range;
@@ -8,9 +8,9 @@ use crate::lab::papers::graph::Graph;
 pub struct Layout {
     core: Graph,
     arity: usize,
-    /// By place, the distance from the root.
+    /// By position, the distance from the root.
     depths: Vec<usize>,
-    /// By place. The root is its own.
+    /// By position, the parent's position. The root is its own parent.
     parents: Vec<usize>,
     leaves: Range<usize>,
 }
@@ -19,7 +19,7 @@ pub struct Layout {
 pub struct Router {
     /// The node of the core: a point of presence.
     pub pop: usize,
-    /// The place in that node's tree, counted level by level from 0 at the root.
+    /// The position in that node's tree, counted level by level from 0 at the root.
     pub place: usize,
 }
 
@@ -133,7 +133,7 @@ impl Layout {
         }
     }
 
-    /// The lowest place that is above, or is, each of the two.
+    /// The lowest common ancestor of two positions, which may be one of the two.
     fn fork(&self, mut a: usize, mut b: usize) -> usize {
         while a != b {
             (a, b) = (a.min(b), self.parents[a.max(b)]);

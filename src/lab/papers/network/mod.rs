@@ -1,4 +1,4 @@
-//! A network of caches. A request travels until it meets a copy, and each cache that it passed
+//! A network of caches. A request is forwarded until it reaches a copy, and each cache on its path
 //! is offered the object on the way back.
 
 mod layout;
@@ -16,7 +16,7 @@ pub struct Network<'a> {
     layout: &'a Layout,
     routing: Routing,
     caches: Vec<Option<Cache>>,
-    /// Kept only for the routing that asks it.
+    /// Only present with nearest-replica routing.
     replicas: Option<Replicas>,
     path: Vec<Router>,
 }
@@ -32,10 +32,10 @@ pub enum Routing {
     NearestReplica,
 }
 
-/// Where an object can always be had.
+/// Where an object's origin is.
 #[derive(Clone, Copy, Debug)]
 pub enum Origin {
-    /// This point of presence hosts it, and so has no need to cache it.
+    /// This point of presence hosts the object, and so does not cache it.
     At(usize),
     /// Over an external link from this point of presence.
     Behind(usize),
@@ -103,8 +103,8 @@ impl<'a> Network<'a> {
         }
     }
 
-    /// Asks one router, and offers it the object if it misses: nothing else can happen to its
-    /// cache before the object comes back.
+    /// Looks the object up at one router, and on a miss offers it to the cache immediately: nothing
+    /// else can change that cache before the response comes back.
     fn request(&mut self, item: Item, router: Router) -> bool {
         let Some(cache) = &mut self.caches[self.layout.index(router)] else {
             return false;

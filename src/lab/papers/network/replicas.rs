@@ -1,4 +1,4 @@
-//! Knows which routers hold each object, as nearest-replica routing must.
+//! An index of the routers that cache each object, for nearest-replica routing.
 
 use std::iter;
 
@@ -8,14 +8,14 @@ use super::layout::{Layout, Router};
 use crate::policy::ItemId;
 
 pub struct Replicas {
-    /// For an object that is held somewhere: by point of presence, a bit for each place.
+    /// For each cached object: by point of presence, a bit for each position in the tree.
     holders: HashMap<ItemId, Vec<u128>>,
     pops: usize,
 }
 
 impl Replicas {
     pub fn new(layout: &Layout) -> Self {
-        assert!(layout.places() <= 128, "a tree's places must fit in a word");
+        assert!(layout.places() <= 128, "a tree has at most 128 routers");
         Self {
             holders: HashMap::default(),
             pops: layout.pops(),
@@ -36,11 +36,11 @@ impl Replicas {
         }
     }
 
-    /// A holder that is fewest hops from the client; of equals, one in its own tree.
+    /// The router with a copy that is fewest hops from the client. Ties go to the client's tree.
     pub fn nearest(&self, id: ItemId, client: Router, layout: &Layout) -> Option<Router> {
         let trees = self.holders.get(&id)?;
         let holders = |pop: usize| places(trees[pop]).map(move |place| Router { pop, place });
-        // Another tree is entered by its root, so its first holder is its nearest.
+        // Other trees are entered at the root, so their first holder is the nearest.
         let others = (client.pop + 1..self.pops)
             .chain(0..client.pop)
             .filter_map(|pop| holders(pop).next());

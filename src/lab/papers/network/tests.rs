@@ -80,7 +80,7 @@ fn the_shortest_path_passes_by_a_copy_that_nearest_replica_routing_finds() {
             (3, false)
         );
         assert_eq!(ask(&mut network, 7, at(1, 0), Origin::Behind(3)), second);
-        // From here the way out is nearer than the copy.
+        // From here the border router is nearer than the copy.
         assert_eq!(
             ask(&mut network, 7, at(2, 0), Origin::Behind(3)),
             (1, false)
