@@ -1,6 +1,6 @@
-//! What the library promises to other programs, as a thin skin over what it does not.
+//! The library's stable public API: thin wrappers around the internal types.
 //!
-//! Invariant: no type of the proxy's own leaks through a signature here, so they can all change.
+//! Invariant: no internal type appears in a signature here, so the internals are free to change.
 
 mod node;
 pub mod signing;

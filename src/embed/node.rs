@@ -6,7 +6,7 @@ use std::path::Path;
 use crate::config::{self, ConfigError};
 use crate::node;
 
-/// A config that has been checked. Its TOML is the interface: see `docs/config.md`.
+/// A validated config. The TOML format is the interface: see `docs/config.md`.
 ///
 /// The default is what `farthing serve` runs with no file.
 ///
@@ -18,17 +18,17 @@ use crate::node;
 pub struct Config(config::Config);
 
 impl Config {
-    /// Reads a file. Relative paths in it start at its folder.
+    /// Reads a config file. Relative paths in it are resolved against the file's folder.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
         config::Config::load(path.as_ref()).map(Self)
     }
 
-    /// Reads TOML. Relative paths in it start at `folder`.
+    /// Parses TOML. Relative paths in it are resolved against `folder`.
     pub fn parse(toml: &str, folder: impl AsRef<Path>) -> Result<Self, ConfigError> {
         config::Config::parse(toml, folder.as_ref()).map(Self)
     }
 
-    /// A sentence on each setting that is valid but unlikely to do what was meant.
+    /// One warning for each setting that is valid but probably a mistake.
     pub fn warnings(&self) -> Vec<String> {
         self.0.warnings()
     }
@@ -36,8 +36,8 @@ impl Config {
 
 /// A running proxy, with its admin port.
 ///
-/// It logs through `tracing`, and handles no signals. Dropping it closes its ports, but only
-/// [`shutdown`](Self::shutdown) waits for open requests and writes the last of the ledger.
+/// The node logs through `tracing`, and handles no signals. Dropping it closes its ports, but only
+/// [`shutdown`](Self::shutdown) waits for open requests and flushes the ledger.
 pub struct Node(node::Node);
 
 impl Node {
@@ -62,13 +62,13 @@ impl Node {
         self.0.admin_address()
     }
 
-    /// Serves new requests under `config`, and keeps the cache and the ledger. On an error, the
-    /// old config stays. It blocks while it reads certificates.
+    /// Applies `config` to new requests, and keeps the cache and the ledger. On an error, the old
+    /// config stays in effect. Blocks while it reads certificates.
     pub fn reload(&self, config: Config) -> Result<(), NodeError> {
         self.0.reload(config.0).map_err(NodeError)
     }
 
-    /// Takes no new connections, waits up to `timeouts.drain` for the open ones, and writes the
+    /// Stops accepting connections, waits up to `timeouts.drain` for the open ones, and flushes the
     /// ledger, the disk tier and the access log.
     pub async fn shutdown(self) -> Result<(), NodeError> {
         self.0.shutdown().await.map_err(NodeError)

@@ -35,7 +35,7 @@ use crate::names::wire::{
 pub struct Key(Signer);
 
 impl Key {
-    /// Makes a key, and returns it with the PKCS#8 PEM in which to keep it.
+    /// Generates a key, and returns it with its PKCS#8 PEM encoding for storage.
     pub fn generate() -> (Self, String) {
         let (key, pem) = SigningKey::generate();
         (Self::new(key), pem)
@@ -52,11 +52,11 @@ impl Key {
         self.0.subject().principal.to_string()
     }
 
-    /// Signs a whole response as the answer to `url`, from now until `validity` has passed.
+    /// Signs a complete response for `url`. The signature is valid from now for `validity`.
     ///
-    /// It sets `ETag`, and drops the fields that a relay may change, such as `Date` and
-    /// `Set-Cookie`. A body over 16 MiB is refused, because it needs the list of pieces that
-    /// `farthing publish` serves beside it.
+    /// Sets `ETag`, and removes the headers that a proxy may change, such as `Date` and
+    /// `Set-Cookie`. A body over 16 MiB is refused, because it needs the list of piece hashes that
+    /// `farthing publish` serves with it.
     pub fn sign<B: AsRef<[u8]>>(
         &self,
         url: &Uri,
@@ -89,8 +89,8 @@ impl Key {
     }
 }
 
-/// Checks that a whole response is what the owner of the name signed for `url`, and that the
-/// signature has not expired. Returns it without the fields that were not signed.
+/// Checks that a complete response is what the owner of the name signed for `url`, and that the
+/// signature has not expired. Returns the response without its unsigned headers.
 pub fn verify<B: AsRef<[u8]>>(url: &Uri, mut response: Response<B>) -> Result<Response<B>, Error> {
     let (status, headers) = (response.status(), response.headers());
     let sealed = Sealed::open(&resource(url)?, status, headers, Timestamp::now());
@@ -109,7 +109,7 @@ fn resource(url: &Uri) -> Result<Resource, Cause> {
     Ok(Resource::new(name, url))
 }
 
-/// Why a key could not be read, or a response signed or believed.
+/// Why a key could not be read, or a response could not be signed or verified.
 #[derive(Debug, thiserror::Error)]
 #[error(transparent)]
 pub struct Error(#[from] Cause);

@@ -1,4 +1,4 @@
-//! The caching rules: directives, dates, validators, ranges, `Vary`, and the stored head.
+//! Fuzzes the HTTP caching rules: directives, dates, validators, ranges, `Vary`, stored headers.
 
 use http::{HeaderMap, HeaderName, HeaderValue, Request, Response, StatusCode, request};
 
@@ -6,7 +6,7 @@ use super::now;
 use crate::peers::hop::Pass;
 use crate::rules::{self, Answer, Exchange, Failure, Overrides, Role, Stored, Target};
 
-/// A URL, a status, the request's fields and the response's, with blank lines between them.
+/// The input is a URL, a status, request headers and response headers, separated by blank lines.
 pub fn exchange(input: &[u8]) -> bool {
     stored(input).is_some_and(|(head, request)| {
         assert!(Stored::from_bytes(&head.to_bytes()).is_some());

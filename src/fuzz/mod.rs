@@ -1,4 +1,4 @@
-//! Gives any bytes to each parser written here, and to what uses its result.
+//! Fuzz targets: feeds arbitrary bytes to each of the crate's parsers, and uses the result.
 //!
 //! `integration/fuzz` drives this with libFuzzer. The tests drive it with damaged samples.
 
@@ -23,7 +23,7 @@ pub fn samples() -> impl Iterator<Item = Vec<u8>> {
     numbered.map(|(choice, (_, sample))| [vec![choice], sample()].concat())
 }
 
-/// It says whether it accepted the input. With it comes the making of a sample.
+/// A function that returns whether it accepted the input, and one that builds a valid sample.
 type Parser = (fn(&[u8]) -> bool, fn() -> Vec<u8>);
 
 const PARSERS: &[Parser] = &[
@@ -47,7 +47,7 @@ fn now() -> SystemTime {
     SystemTime::UNIX_EPOCH + Duration::from_secs(1_800_000_000)
 }
 
-/// A peer's messages, one to a line, to a border that has another peer to pass them on to.
+/// Feeds messages, one per line, to a border node that has a second peer to relay them to.
 fn advertisements(input: &[u8]) -> bool {
     let settings = Settings {
         id: NodeId::named("border"),
@@ -70,7 +70,7 @@ fn advertisements(input: &[u8]) -> bool {
     machine.standing(PeerId(0), 1).adverts > 0
 }
 
-/// A key that ends in `_file` would have it read any file.
+/// Strips `_file` from the input, because a key with that suffix would read an arbitrary file.
 fn config(input: &[u8]) -> bool {
     let text = String::from_utf8_lossy(input).replace("_file", "");
     let config = crate::config::Config::parse(&text, "".as_ref());

@@ -1,4 +1,4 @@
-//! What mirrors and resolvers send: signatures, records and Metalink documents.
+//! Fuzzes what mirrors and resolvers send: signatures, records and Metalink documents.
 
 use http::{HeaderMap, StatusCode, Uri};
 use jiff::{SignedDuration, Timestamp};
@@ -8,7 +8,7 @@ use crate::names::wire::{
     Claim, Hashes, Pointer, Record, Resource, Sealed, Signer, SigningKey, metalink,
 };
 
-/// A name, and on the following lines a response's fields.
+/// The input is a name, then response headers on the following lines.
 pub fn signature(input: &[u8]) -> bool {
     let text = String::from_utf8_lossy(input);
     let open = |(name, head): (&str, &str)| {
@@ -53,7 +53,7 @@ pub fn sample_metalink() -> Vec<u8> {
     metalink::write(&file, &Hashes::of(BODY), &[]).into()
 }
 
-/// With a name that it may sign for.
+/// A new signer, and a name that it may sign for.
 fn signer() -> (Signer, String) {
     let signer = Signer::new(SigningKey::generate().0, None, None).expect("it is its own root");
     let name = format!("www.{}", signer.subject().principal);

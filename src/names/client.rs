@@ -1,4 +1,4 @@
-//! Requests to mirrors, resolvers and origins, over the links and through the guard.
+//! Sends requests to mirrors, resolvers and origins, using the links and the destination guard.
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
@@ -21,20 +21,20 @@ use crate::money::{LinkId, Money};
 pub struct Client {
     pub config: Arc<Config>,
     pub egress: Arc<Egress>,
-    /// Whose request it is. The guard lets it reach only what this address may.
+    /// The requesting client. The destination guard allows only what this address may reach.
     pub address: IpAddr,
     /// The name's host, which the ledger charges and an `[[origin]]` may match.
     pub host: Option<Arc<str>>,
-    /// The proxies passed so far, so that a location cannot lead round in a circle.
+    /// The proxies that the request has passed through, used to detect forwarding loops.
     pub via: Vec<HeaderValue>,
-    /// The way to the server with [`Trust::Peer`], if there is one.
+    /// How to reach the server with [`ServerTrust::Peer`], if there is one.
     pub peer: Option<Conduit>,
 }
 
 pub type Conduit =
     Arc<dyn Fn(request::Parts) -> BoxFuture<'static, Result<Fetched, EgressError>> + Send + Sync>;
 
-/// A location, and how it came to be known.
+/// A server's location, and how far it is trusted, which depends on where the location came from.
 #[derive(Clone, Debug)]
 pub struct Server {
     pub location: Location,
@@ -43,13 +43,13 @@ pub struct Server {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Trust {
-    /// It is in the config, or on the command line.
+    /// Given in the config, or on the command line.
     Operator,
-    /// It is in a record, which anyone with a key can make.
+    /// Listed in a record, which anyone with a key can make.
     Stranger,
-    /// It was announced on the ad hoc interface.
+    /// Announced on the ad hoc interface.
     Neighbour(Holding),
-    /// It is another operator's cache, which has advertised the file.
+    /// Another operator's cache, which has advertised the file.
     Peer,
 }
 
@@ -76,7 +76,7 @@ impl Call {
             headers: HeaderMap::new(),
             body: Bytes::new(),
         };
-        // One representation for each URL: that is what gets signed.
+        // Only one representation of each URL is signed, so ask for no content coding.
         call.header(ACCEPT_ENCODING, HeaderValue::from_static("identity"))
     }
 
@@ -92,7 +92,7 @@ impl Call {
 }
 
 impl Client {
-    /// For a command that is not the proxy. It keeps no ledger, and reaches what its user can.
+    /// A client for CLI commands. It keeps no ledger, and may reach whatever its user can.
     pub fn standalone(config: Config) -> Result<Self, Box<dyn std::error::Error + Send + Sync>> {
         let no_admin_port = (Ipv4Addr::LOCALHOST, 0).into();
         let egress = Egress::new(&config, Books::open(&config)?, no_admin_port)?;
@@ -130,7 +130,7 @@ impl Client {
         self.egress.send(&errand, request).await
     }
 
-    /// For sorting: what a byte from `server` costs now, after whether all its links are stopped.
+    /// A sort key: whether all links to `server` are stopped, then the current price per byte.
     pub fn price(&self, server: &Server) -> (bool, Option<Money>) {
         if server.trust == Trust::Peer {
             return (false, Some(Money::ZERO));

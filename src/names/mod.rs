@@ -24,8 +24,8 @@ pub use self::neighbours::{AdHocError, Holding, Neighbours};
 pub use self::server::Body;
 pub use self::stall::{Shelf, Stall};
 
-/// A table that strangers can add to, held to about `capacity` bytes. It is plain LRU, because
-/// moka's default may refuse a new entry, and what was just learnt is about to be needed.
+/// An LRU cache of about `capacity` bytes, for tables that untrusted parties can grow. moka's
+/// default policy may reject a new entry, but here a new entry is about to be needed.
 fn lru<K, V>(capacity: u64, size: impl Fn(&K, &V) -> usize + Send + Sync + 'static) -> Cache<K, V>
 where
     K: Eq + Hash + Send + Sync + 'static,

@@ -1,7 +1,7 @@
 //! Ad hoc mode: announces names by mDNS (RFC 6762, 6763), and listens for others' announcements.
 //!
-//! Invariant: only the chosen interface is used. An announcement is a hint that anyone can make;
-//! what it leads to is verified like any mirror's answer.
+//! Invariant: only the chosen interface is used. Anyone can make an announcement, so a neighbour's
+//! response is verified like any mirror's.
 
 use std::collections::{HashMap, VecDeque};
 use std::convert::Infallible;
@@ -20,20 +20,20 @@ use super::wire::{Digest, Location, Name};
 
 pub struct Neighbours {
     daemon: ServiceDaemon,
-    /// This process's name on the link: random, so that it neither clashes nor identifies anyone.
+    /// This process's mDNS name. It is random, so it neither clashes nor identifies anyone.
     own: String,
-    /// By service instance.
+    /// The neighbours' announcements, by service instance.
     heard: watch::Sender<HashMap<String, (Name, Vec<Server>)>>,
     /// Service instances, the least recently announced first.
     announced: Mutex<VecDeque<String>>,
 }
 
-/// What a machine has of a name.
+/// How much of a name's content a machine announces that it has.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Holding {
-    /// All of it, as its publisher.
+    /// All the content: the machine is the publisher.
     Original,
-    /// What happens to be in its cache, under the path `/L.P`.
+    /// Whatever is in the machine's cache, served under the path `/L.P`.
     Copy,
 }
 
@@ -53,7 +53,7 @@ impl Neighbours {
         }))
     }
 
-    /// Says that `name` is served at `listening`. Only the latest few names stay announced.
+    /// Announces that `name` is served at `listening`. Only the latest few names stay announced.
     pub fn announce(
         &self,
         name: &Name,
@@ -112,7 +112,7 @@ impl Neighbours {
         Ok(service)
     }
 
-    /// Keeps track of what the others announce.
+    /// Tracks the neighbours' announcements.
     pub async fn listen(self: Arc<Self>) -> Infallible {
         loop {
             match self.daemon.browse(SERVICE) {
@@ -151,7 +151,7 @@ impl Neighbours {
             .collect()
     }
 
-    /// Returns as soon as anyone has the name, or when it is clear that nobody has.
+    /// Returns once a neighbour has announced the name, or after `DISCOVERY_TIMEOUT`.
     pub async fn await_offer(&self, name: &Name) {
         let mut heard = self.heard.subscribe();
         let offered = heard.wait_for(|heard| heard.values().any(|(offered, _)| offered == name));

@@ -1,6 +1,6 @@
 //! Which part of a signed response a request's conditions and range select (RFC 9110 §13.2.2).
 //!
-//! Invariant: every part keeps all the signed fields, so that it can be verified by itself.
+//! Invariant: every part keeps all the signed headers, so that it can be verified by itself.
 
 use std::ops::Range;
 
@@ -11,7 +11,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, req
 
 use crate::rules::{ContentRange, RangeSpec, unsatisfied};
 
-/// The head to send, and the bytes of the body that follow it.
+/// The status and headers to send, and the range of the body that follows them.
 pub struct Part {
     pub head: Response<()>,
     pub bytes: Range<u64>,
@@ -72,7 +72,7 @@ impl Part {
     }
 }
 
-/// A request for several ranges gets the whole, as RFC 9110 §14.2 allows.
+/// A request for several ranges gets the whole body, as RFC 9110 §14.2 allows.
 pub fn single_range(request: &request::Parts) -> Option<RangeSpec> {
     match RangeSpec::requested(&request.headers)[..] {
         [only] if request.method == Method::GET => Some(only),

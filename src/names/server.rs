@@ -1,4 +1,4 @@
-//! The small HTTP server under the resolver and the publisher.
+//! The small HTTP server that the resolver and the publisher use.
 
 use std::convert::Infallible;
 use std::fmt::Display;
@@ -62,7 +62,7 @@ where
                 });
             }
             Err(error) => {
-                // Most likely out of file descriptors, which trying again at once cannot cure.
+                // Most likely out of file descriptors, so an immediate retry would fail too.
                 tracing::warn!("cannot accept a connection: {error}");
                 tokio::time::sleep(Duration::from_millis(100)).await;
             }
@@ -70,10 +70,10 @@ where
     }
 }
 
-/// The connection works without either option, so a refusal is ignored.
+/// The connection works without either option, so errors are ignored.
 fn tune(stream: &TcpStream) {
     let _ = stream.set_nodelay(true);
-    // Frees the place of a client that has stopped reading.
+    // Frees the connection permit of a client that has stopped reading.
     #[cfg(target_os = "linux")]
     let _ = socket2::SockRef::from(stream).set_tcp_user_timeout(Some(Duration::from_mins(5)));
 }
@@ -91,7 +91,7 @@ pub fn text(status: StatusCode, message: impl Display) -> Response<Body> {
         .header(X_CONTENT_TYPE_OPTIONS, "nosniff")
         .header(CACHE_CONTROL, "no-store")
         .body(full(format!("{message}\n")))
-        .expect("the fields are constants")
+        .expect("the headers are constants")
 }
 
 pub fn allow_only(methods: &'static str) -> Response<Body> {

@@ -1,6 +1,6 @@
-//! Ad hoc mode's other half: an edge lets its neighbours have the signed content that it holds.
+//! Ad hoc mode's server: an edge serves its cached signed content to its neighbours.
 //!
-//! Invariant: it listens on the one interface, answers only for names, and only from the store.
+//! Invariant: the server listens on one interface, answers only for names, and only from the cache.
 
 use std::convert::Infallible;
 use std::io;
@@ -23,11 +23,11 @@ pub struct Stall {
     address: SocketAddr,
 }
 
-/// What an edge has to give.
+/// The cache from which an edge serves its neighbours.
 pub trait Shelf: Clone + Send + 'static {
     fn edge(&self) -> Arc<Edge>;
 
-    /// The stored answer to a request for a path under `name`, if all of it is there.
+    /// The stored response to a request for a path under `name`, if it is completely cached.
     fn answer(
         &self,
         name: &Name,
@@ -51,7 +51,7 @@ impl Stall {
         ))
     }
 
-    /// Tells the neighbours that some of `name` may be had here.
+    /// Announces to the neighbours that some of `name` is cached here.
     pub fn offer(&self, name: &Name) {
         if let Err(error) = self.neighbours.announce(name, Holding::Copy, self.address) {
             tracing::warn!("cannot announce {name}: {error}");
@@ -62,8 +62,7 @@ impl Stall {
         let serving = server::serve(listener, move |request, asker| {
             let response = respond(&shelf, request.into_parts().0, asker);
             std::future::ready(
-                response
-                    .unwrap_or_else(|| text(StatusCode::GATEWAY_TIMEOUT, "this is not held here")),
+                response.unwrap_or_else(|| text(StatusCode::GATEWAY_TIMEOUT, "not cached here")),
             )
         });
         tokio::join!(serving, self.neighbours.listen()).0
@@ -102,5 +101,5 @@ fn bind(interface: &str, address: SocketAddr) -> io::Result<TcpListener> {
     TcpListener::from_std(socket.into())
 }
 
-/// With no way to the publisher, a stale copy is the best there is. Its signature still ends it.
+/// When the publisher is unreachable, a stale copy is served, until its signature expires.
 const EVEN_IF_STALE: HeaderValue = HeaderValue::from_static("max-stale");

@@ -1,7 +1,7 @@
-//! Other farthings: a cluster, a hierarchy, and sharing between networks.
+//! Cooperation with other nodes: a cluster, a hierarchy, and sharing between networks.
 //!
-//! Invariants: what another farthing says is believed only if [`hop`] has authenticated it. When
-//! one fails, the node does without it, and the client sees no error.
+//! Invariants: data from another node is trusted only if [`hop`] has authenticated it. When another
+//! node fails, this one continues without it, and the client sees no error.
 
 pub mod cluster;
 pub mod hop;
@@ -20,7 +20,7 @@ use self::sharing::Sharing;
 use crate::config::Config;
 use crate::store::{Selection, Severity, Store};
 
-/// What a node knows of the others. It outlives a reload.
+/// This node's state about other nodes. It survives a config reload.
 pub struct Peers {
     pub cluster: Option<Arc<Cluster>>,
     pub sharing: Option<Arc<Sharing>>,
@@ -54,13 +54,14 @@ impl Peers {
         })
     }
 
-    /// Purges this node, as [`Store::purge`] does, and has the rest of its cluster follow.
+    /// Purges this node, as [`Store::purge`] does, and sends the purge to the rest of the cluster.
     pub fn purge(&self, selection: Selection, severity: Severity) -> io::Result<usize> {
         self.announce(selection, severity);
         self.store.purge(selection, severity)
     }
 
-    /// Purges the other nodes of the cluster, and sees that no older copy is taken from anyone.
+    /// Sends a purge to the rest of the cluster, and records it so that this node accepts no older
+    /// copy from another cache.
     pub fn announce(&self, selection: Selection, severity: Severity) {
         self.purges.note(selection);
         if let Some(cluster) = &self.cluster {

@@ -1,4 +1,4 @@
-//! A purge as it travels between nodes, and the memory of those that have passed.
+//! The wire form of a purge, and the record of recent purges.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -76,11 +76,11 @@ impl Scope {
     }
 }
 
-/// The latest purges, so that what this node has purged does not come back from another's cache.
+/// Recent purges, remembered so that a purged response does not come back from another cache.
 pub struct RecentPurges {
-    /// By a hash of the key.
+    /// When each single key was purged, by a hash of the key.
     keys: Cache<u64, Instant>,
-    /// Prefixes and groups, oldest first.
+    /// Prefix and group purges, oldest first.
     sweeps: Mutex<VecDeque<(Instant, Scope)>>,
 }
 
@@ -105,7 +105,7 @@ impl RecentPurges {
         sweeps.push_back((Instant::now(), scope));
     }
 
-    /// Whether one has covered a response since another cache got it, which was `held` ago.
+    /// Whether a purge has covered a response since another cache stored it, `age` ago.
     pub fn outdate(&self, key: &Key, groups: &[Box<str>], held: Duration) -> bool {
         let is_later = |purged: &Instant| purged.elapsed() <= held;
         let sweeps = self.sweeps.lock();

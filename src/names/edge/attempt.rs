@@ -1,7 +1,7 @@
 //! Tries to answer a request from one mirror.
 //!
-//! Invariant: it succeeds only once the head and the first piece are verified. Until then nothing
-//! has gone to the client, so another mirror, or an error page, can still take its place.
+//! Invariant: an attempt succeeds only once the headers and the first piece are verified. Until
+//! then nothing has been sent to the client, so another mirror or an error page can still be used.
 
 use std::time::SystemTime;
 
@@ -21,13 +21,13 @@ use crate::names::part::{Part, single_range};
 use crate::names::wire::{Pieces, SealError, Sealed};
 use crate::rules::{Deadline, RangeSpec};
 
-/// The body is `None` if none follows, or else its first bytes and the way to the rest.
+/// The body is `None` if empty. Otherwise it is the first piece and the transfer for the rest.
 pub async fn attempt(
     search: &Search,
     mirror: &Server,
     request: &request::Parts,
 ) -> Result<Fetched<Option<(Vec<Bytes>, Transfer)>>, Fault> {
-    // Read before asking: a version that a parallel request meets later proves no rollback.
+    // Read this first: a newer version that a concurrent request sees later is no rollback.
     let newest = search.edge.versions.newest(&search.resource);
     let asking = ask(search, mirror, request);
     let (fetched, sealed) = match search.has_alternative() {
@@ -70,8 +70,8 @@ pub async fn attempt(
     })
 }
 
-/// The client's conditions and range go along only to save bytes. Nothing else of its request
-/// does, so a mirror sees no cookie or credential.
+/// Requests the resource and verifies its headers. Only the client's conditional and range headers
+/// are forwarded, to save bytes, so a mirror sees no cookie or credential.
 async fn ask(
     search: &Search,
     mirror: &Server,
@@ -98,7 +98,7 @@ async fn ask(
     };
     let mut fetched = client.send(mirror, sparing).await?;
     let mut sealed = open(&fetched);
-    // An honest cache leaves the signature out of these two.
+    // A well-behaved cache may omit the signature from a 304 or 416, so retry unconditionally.
     if matches!(fetched.response.status().as_u16(), 304 | 416) && sealed.is_err() {
         fetched = client.send(mirror, plain).await?;
         sealed = open(&fetched);
@@ -112,12 +112,12 @@ async fn ask(
     }
 }
 
-/// Whether a status speaks of the mirror itself, and claims nothing about the content.
+/// Whether a status reports a problem with the mirror itself, and says nothing about the content.
 fn is_excuse(status: StatusCode) -> bool {
     status.is_server_error() || matches!(status.as_u16(), 403 | 407 | 408 | 414 | 429)
 }
 
-/// The page of one's own proxy says why it failed. A stranger's is not repeated.
+/// Builds the error. Quotes the error page only if the operator configured this server.
 async fn excuse(mirror: &Server, response: Response<Download>) -> Fault {
     let status = response.status();
     let media_type = response.headers().get(CONTENT_TYPE);
@@ -133,7 +133,8 @@ async fn excuse(mirror: &Server, response: Response<Download>) -> Fault {
     Fault::Status(status)
 }
 
-/// The length of a piece is not known yet. If the guess is wrong, the transfer asks again.
+/// Aligns a range to the default piece length, since the real one is not known yet. If that guess
+/// is wrong, the transfer sends another request.
 fn in_whole_pieces(range: RangeSpec) -> RangeSpec {
     const WITHIN: u64 = Pieces::USUAL_LENGTH - 1;
     match range {

@@ -13,12 +13,12 @@ pub struct Counters {
 }
 
 impl Counters {
-    /// Answers that failed verification, by reason.
+    /// Responses that failed verification, by reason.
     pub fn refusals(&self) -> impl Iterator<Item = (&'static str, u64)> {
         (FORGERIES.into_iter()).zip(self.refusals.iter().map(|count| count.load(Relaxed)))
     }
 
-    /// Downloads that broke off and were taken up again.
+    /// Downloads that were interrupted and resumed.
     pub fn resumptions(&self) -> u64 {
         self.resumptions.load(Relaxed)
     }

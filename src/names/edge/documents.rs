@@ -13,13 +13,13 @@ use super::source::{SILENCE, read_up_to};
 use crate::names::client::{Call, Client, Server};
 use crate::names::wire::{PieceList, Resource, Sealed, metalink};
 
-/// The documents that were used last, by their own URL.
+/// An LRU cache of Metalink documents, keyed by their own URL.
 pub struct Documents(Cache<Resource, Document>);
 
-/// It is kept as it came, for another edge.
+/// A Metalink document, stored as received so that it can be served to another edge.
 #[derive(Clone)]
 pub struct Document {
-    /// The signed fields. There may be none: what counts is that the file's signature binds `list`.
+    /// The signed headers. May be empty, since `list` is verified by the file's own signature.
     pub headers: HeaderMap,
     pub bytes: Bytes,
     list: Arc<PieceList>,
@@ -40,7 +40,7 @@ impl Documents {
         self.0.get(url)
     }
 
-    /// The hashes that `sealed` binds. `mirror` is asked for them if need be.
+    /// The piece hashes that match `signed`. Fetches them from `mirror` unless they are cached.
     pub async fn piece_list(
         &self,
         client: &Client,

@@ -1,4 +1,4 @@
-//! Why a mirror's answer was of no use, and why a name could not be served.
+//! Errors from a single mirror or resolver, and from serving a name as a whole.
 
 use std::fmt;
 
@@ -13,7 +13,7 @@ use crate::names::wire::{AuthorityError, Location, RecordError, SealError};
 pub enum Fault {
     #[error(transparent)]
     Seal(#[from] SealError),
-    #[error("it has the version of {offered}, and one of {known} was already seen")]
+    #[error("the mirror's version is dated {offered}, but one dated {known} was already seen")]
     Rollback {
         offered: Timestamp,
         known: Timestamp,
@@ -22,32 +22,32 @@ pub enum Fault {
     Length,
     #[error("the piece at byte {0} does not have the signed hash")]
     Piece(u64),
-    #[error("its Metalink document does not hold the signed hashes")]
+    #[error("the Metalink document does not contain the signed hashes")]
     Metalink,
     #[error(transparent)]
     Record(#[from] RecordError),
-    #[error("it answered with the record of another name")]
+    #[error("the resolver returned the record of another name")]
     OtherName,
     #[error("the name is not registered there")]
     Unregistered,
-    #[error("it delegates in a loop, or too deeply")]
+    #[error("the resolvers delegate in a loop, or too deeply")]
     Delegation,
-    #[error("it has another version than the one being downloaded")]
+    #[error("the mirror has a different version from the one being downloaded")]
     OtherVersion,
-    #[error("it answered {0}")]
+    #[error("the server answered {0}")]
     Status(StatusCode),
-    #[error("it answered {0}: {1}")]
+    #[error("the server answered {0}: {1}")]
     Excuse(StatusCode, String),
-    #[error("it is silent, or too slow")]
+    #[error("the server timed out, or is too slow")]
     Slow,
-    #[error("its answer broke off")]
+    #[error("the response was truncated")]
     Cut,
     #[error(transparent)]
     Egress(#[from] EgressError),
 }
 
 impl Fault {
-    /// If a mirror sent what the publisher does not vouch for, the kind, as metrics name it.
+    /// The reason label for metrics, if the mirror's response failed verification.
     pub fn forgery(&self) -> Option<&'static str> {
         Some(match self {
             Self::Seal(SealError::Unsigned) => "unsigned",
@@ -61,7 +61,7 @@ impl Fault {
         })
     }
 
-    /// Whether the same mirror might do better in a moment.
+    /// Whether a retry at the same mirror might succeed.
     pub fn may_pass(&self) -> bool {
         matches!(
             self,
@@ -70,7 +70,7 @@ impl Fault {
     }
 }
 
-/// Every value of [`Fault::forgery`].
+/// Every value of [`MirrorError::verification_failure`].
 pub const FORGERIES: [&str; 6] = [
     "unsigned",
     "signature",
@@ -80,7 +80,7 @@ pub const FORGERIES: [&str; 6] = [
     "content",
 ];
 
-/// Why nothing verified could be had.
+/// Why no verified response could be fetched.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum EdgeError {
     #[error("no resolver is known; list one in `names.resolvers`")]
@@ -93,7 +93,7 @@ pub enum EdgeError {
     NoMirror(Faults),
 }
 
-/// Who was asked, in order, and what came of it.
+/// The servers that were tried, in order, each with its error.
 #[derive(Clone, Debug, Default)]
 pub struct Faults(pub Vec<(Location, Fault)>);
 

@@ -1,6 +1,6 @@
 //! Asks resolvers where a name is, and follows their delegations.
 //!
-//! Invariant: no resolver is trusted. The worst that one can do is to withhold a record.
+//! Invariant: no resolver is trusted. The worst that a resolver can do is withhold a record.
 
 use std::time::{Duration, Instant};
 
@@ -16,7 +16,7 @@ use super::source::read_up_to;
 use crate::names::client::{Call, Client, Server, Trust};
 use crate::names::wire::{Location, Name, Pointer, Record};
 
-/// The last record of each name that was asked for.
+/// Caches the latest record of each name that was looked up.
 pub struct Lookups(Cache<Name, Known>);
 
 #[derive(Clone)]
@@ -32,13 +32,13 @@ impl Lookups {
         }))
     }
 
-    /// What is known without asking, unless it is time to ask again.
+    /// The cached locations, unless it is time to query the resolvers again.
     pub fn recent(&self, name: &Name) -> Option<Vec<Location>> {
         let known = self.in_force(name)?;
         (known.asked.elapsed() < FRESH_FOR).then(|| known.record.pointer().urls().to_vec())
     }
 
-    /// While no resolver has a newer record, the last one serves until it expires.
+    /// Queries the resolvers. If none has a newer record, the cached one is used until it expires.
     pub async fn ask(
         &self,
         client: &Client,
@@ -92,7 +92,7 @@ async fn follow(
     None
 }
 
-/// Asks all at once. After the first record, the others have a moment to offer a better one.
+/// Queries all resolvers in parallel. After the first record, waits briefly for a better one.
 async fn best(
     client: &Client,
     resolvers: &[Location],

@@ -1,7 +1,8 @@
-//! What is held against each mirror.
+//! Penalties for mirrors that have failed or sent forged content.
 //!
-//! A mark only puts a mirror behind the others: it is still the last resort, since whatever it
-//! sends is checked. Marks are by name, so one publisher cannot spoil a mirror for the rest.
+//! A penalty only ranks a mirror after the others. It is still used as a last resort, since all
+//! that it sends is verified. Penalties are per name, so one publisher cannot get a mirror
+//! penalised for other publishers.
 
 use std::time::{Duration, Instant};
 
@@ -9,7 +10,7 @@ use moka::sync::Cache;
 
 use crate::names::wire::{Location, Name};
 
-/// Each mark, and when it ends.
+/// Each penalty, with its expiry time.
 pub struct Marks(Cache<(Name, Location), (Mark, Instant)>);
 
 #[derive(Clone, Copy, Eq, Ord, PartialEq, PartialOrd)]
@@ -40,7 +41,7 @@ impl Marks {
         }
     }
 
-    /// A good answer makes up for a failure, but not for a forgery.
+    /// Call after a good response. Clears the penalty for a failure, but not for a forgery.
     pub fn forgive(&self, name: &Name, mirror: &Location) {
         if self.of(name, mirror) == Some(Mark::Failed) {
             self.0.invalidate(&(name.clone(), mirror.clone()));

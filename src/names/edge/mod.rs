@@ -1,7 +1,7 @@
-//! Fetches a name from mirrors that nobody trusts.
+//! Fetches a name from untrusted mirrors, and verifies the response.
 //!
-//! Invariant: a response from here has only signed fields and verified bytes. The store and the
-//! client can treat it like any origin's.
+//! Invariant: a response from here has only signed headers and verified bytes. The store and the
+//! client can treat it like a response from any origin.
 
 mod attempt;
 mod counters;
@@ -35,7 +35,7 @@ use super::client::{Client, Server, Trust};
 use super::wire::{Location, Name, Resource};
 use crate::egress::Fetched;
 
-/// What an edge learns from one request for the next. It outlives a reload.
+/// The state that an edge keeps between requests. It survives a config reload.
 pub struct Edge {
     pub counters: Counters,
     lookups: Lookups,
@@ -44,14 +44,14 @@ pub struct Edge {
     documents: Documents,
 }
 
-/// A body that yields only what has been checked, and changes mirrors as it must.
+/// A body that yields only verified bytes, and fails over to other mirrors when needed.
 pub type Verified = UnsyncBoxBody<Bytes, EdgeError>;
 
-/// Among a response's extensions, if a peer's cache supplied it.
+/// A response extension that marks a response from a peer's cache.
 #[derive(Clone, Copy)]
 pub struct FromPeer;
 
-/// Whom one request may ask, and by what means.
+/// The servers that one request may use, and the client that reaches them.
 pub struct Network {
     pub client: Client,
     pub resolvers: Vec<Location>,
@@ -71,7 +71,7 @@ impl Edge {
         }
     }
 
-    /// A Metalink document that was fetched lately, for another edge.
+    /// A cached Metalink document, to serve to another edge.
     pub fn document(&self, url: &Resource) -> Option<Document> {
         self.documents.held(url)
     }

@@ -1,7 +1,7 @@
 //! Goes through a name's mirrors, best first, for one request.
 //!
-//! Invariant: it gives up only after a fresh look-up has found no mirror that is still untried.
-//! Once a download has begun, it also gives a publisher that is moving time to register again.
+//! Invariant: the search fails only after a fresh look-up has found no untried mirror. Once a
+//! download has begun, it also waits for a publisher that is changing address to register again.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -20,16 +20,16 @@ pub struct Search {
     pub resource: Resource,
     untried: VecDeque<Server>,
     faults: Faults,
-    /// Whether the resolvers have been asked in this round, and what they said if it was no.
+    /// The result of this round's look-up. `None` until the resolvers have been queried.
     lookup: Option<Result<(), EdgeError>>,
-    /// When the download broke off.
+    /// When the download was interrupted.
     interrupted: Option<Instant>,
-    /// Answers since then that ended early too. Such a mirror is broken, not moving.
+    /// Truncated responses since then. Repeated truncation means a broken mirror, not a moving one.
     cuts: u32,
 }
 
 impl Search {
-    /// Starts from what is known without asking anyone.
+    /// Starts with the mirrors that are known without a look-up.
     pub fn new(edge: Arc<Edge>, network: Network, resource: Resource) -> Self {
         let recent = edge.lookups.recent(&resource.name);
         let mut search = Self {
@@ -42,7 +42,7 @@ impl Search {
             interrupted: None,
             cuts: 0,
         };
-        // A look-up may find better than a marked mirror or a neighbour's old copy.
+        // A look-up may find something better than a penalised mirror or a neighbour's old copy.
         let mut known = search.in_order(recent.unwrap_or_default());
         known.retain(|mirror| search.mark(mirror).is_none() && !is_copy(mirror));
         search.untried = known;
@@ -84,19 +84,19 @@ impl Search {
         self.faults.0.push((location, fault));
     }
 
-    /// Notes that a download which was going well has stopped.
+    /// Records that a download in progress was interrupted, and starts a new round.
     pub fn interrupt(&mut self) {
         (self.interrupted, self.cuts) = (Some(Instant::now()), 0);
         self.start_round();
     }
 
-    /// Mirrors that only failed get another try.
+    /// Makes mirrors with transient errors eligible again.
     fn start_round(&mut self) {
         self.faults.0.retain(|(_, fault)| !fault.may_pass());
         self.lookup = None;
     }
 
-    /// How long to wait for another round, if one could end differently.
+    /// How long to wait before another round. `None` if a retry is unlikely to help.
     fn pause(&self) -> Option<Duration> {
         let waited = self.interrupted?.elapsed();
         let has_hope = self.faults.0.iter().any(|(_, fault)| fault.may_pass());
@@ -127,7 +127,8 @@ impl Search {
         resolved.map(drop)
     }
 
-    /// The untried among these and the nearby. At one price, the publisher's order stands.
+    /// The untried known, registered and neighbouring mirrors, best first. At equal price, the
+    /// publisher's order is kept.
     fn in_order(&self, registered: Vec<Location>) -> VecDeque<Server> {
         let (network, name) = (&self.network, &self.resource.name);
         let nearby = network.neighbours.iter().flat_map(|it| it.holding(name));

@@ -1,4 +1,4 @@
-//! One mirror's answer, read as bytes at known offsets. Nothing here is verified yet.
+//! Reads one mirror's response body by offset. Nothing here is verified yet.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -22,7 +22,7 @@ pub struct Source {
 }
 
 impl Source {
-    /// `size` is the signed length of the whole.
+    /// `size` is the signed length of the whole body.
     pub fn new(response: Response<Download>, size: u64) -> Result<Self, Fault> {
         let (head, body) = response.into_parts();
         let stated = head.headers.get(CONTENT_LENGTH);
@@ -44,8 +44,8 @@ impl Source {
         self.remaining.start <= span.start && span.end <= self.remaining.end
     }
 
-    /// The chunks that make up `span`. It skips what precedes that, which a mirror that ignores
-    /// `Range` will send.
+    /// Reads the chunks that make up `span`. Skips earlier bytes, which a mirror sends if it
+    /// ignores `Range`.
     pub async fn read(&mut self, span: Range<u64>) -> Result<Vec<Bytes>, Fault> {
         if !self.offers(&span) {
             return Err(Fault::Cut);
@@ -79,7 +79,7 @@ impl Source {
     }
 }
 
-/// Reads a whole body, or as much of it as passes `limit`.
+/// Reads a whole body, but stops once more than `limit` bytes have arrived.
 pub async fn read_up_to(mut body: Download, limit: usize) -> Result<Vec<u8>, Fault> {
     let pace = Pace::for_bytes(limit as u64);
     let mut bytes = Vec::new();
@@ -91,7 +91,7 @@ pub async fn read_up_to(mut body: Download, limit: usize) -> Result<Vec<u8>, Fau
     Ok(bytes)
 }
 
-/// Gives up on a mirror that falls silent, as one that has moved does, or that only drips.
+/// Times out a mirror that stops sending, as after an address change, or that sends too slowly.
 struct Pace {
     deadline: Instant,
 }
@@ -112,9 +112,9 @@ impl Pace {
     }
 }
 
-/// How long a mirror may say nothing while another could be asked.
+/// How long a mirror may send nothing when another mirror could be tried.
 pub const SILENCE: Duration = Duration::from_secs(10);
-/// A chunk pins the buffer that it was read into, so smaller ones than this are copied.
+/// A chunk keeps its whole read buffer alive, so chunks smaller than this are copied.
 const SCRAP: usize = 32 * 1024;
 /// Bytes a second.
 const SLOWEST_RATE: u64 = 2_000;

@@ -1,7 +1,8 @@
 //! Delivers one version of a body piece by piece, from whichever mirror has it.
 //!
-//! Invariant: no byte leaves before its piece has matched the signed hash, and one piece is
-//! held at a time. The hashes vouch for the bytes, so a resumed answer's head is not checked.
+//! Invariant: no byte is delivered before its piece has matched the signed hash, and only one piece
+//! is buffered at a time. The hashes verify the bytes, so a resumed response's signature is not
+//! checked.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -28,12 +29,12 @@ pub struct Transfer {
     /// What is still to be delivered.
     pub wanted: Range<u64>,
     pub mirror: Server,
-    /// The answer from `mirror` that is being read.
+    /// The response body from `mirror` that is being read.
     pub source: Option<Source>,
 }
 
 impl Transfer {
-    /// `first` is what [`Self::piece`] has already given.
+    /// `first` is the piece that [`Self::piece`] has already returned.
     pub fn into_body(self, first: Vec<Bytes>, search: Search) -> Verified {
         let rest = stream::try_unfold((self, search), |(mut transfer, mut search)| async {
             if transfer.wanted.is_empty() {
@@ -109,7 +110,7 @@ impl Transfer {
     }
 }
 
-/// The bytes of `chunks` that lie in `range`, which counts from the first of them.
+/// The bytes of `chunks` that lie in `range`, whose offsets count from the first chunk.
 fn cut(chunks: Vec<Bytes>, range: Range<u64>) -> Vec<Bytes> {
     let mut next = 0;
     let part = |chunk: Bytes| {

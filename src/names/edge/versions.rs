@@ -1,4 +1,4 @@
-//! The newest version seen of each resource, so that no mirror can bring back an older one.
+//! Remembers the newest version of each resource, so that no mirror can roll it back.
 
 use http::StatusCode;
 use jiff::Timestamp;
@@ -7,7 +7,7 @@ use moka::sync::Cache;
 use super::fault::Fault;
 use crate::names::wire::{Digest, Resource, Sealed};
 
-/// Keyed by a hash of the URL, so that every entry has one size.
+/// Keyed by a hash of the URL, so that all entries have the same size.
 pub struct Versions(Cache<Digest, Version>);
 
 #[derive(Clone, Copy)]
@@ -38,7 +38,7 @@ impl Versions {
 }
 
 impl Version {
-    /// An older signature of the same content is fine: that is what an honest mirror holds.
+    /// An older signature of the same content is accepted, since an honest mirror may have one.
     pub fn allows(&self, sealed: &Sealed) -> Result<(), Fault> {
         let offered = Self::of(sealed);
         if offered.time < self.time && offered.content != self.content {

@@ -48,7 +48,7 @@ impl Content {
         }
     }
 
-    /// It is signed too, so that a mirror cannot pretend that a file is missing.
+    /// A 404 is signed too, so that a mirror cannot pretend that a file is missing.
     pub fn not_found(version: Timestamp) -> Self {
         let mut content = Self::in_memory(StatusCode::NOT_FOUND, "not found\n".into(), version);
         for (name, value) in [(CONTENT_TYPE, "text/plain"), (CACHE_CONTROL, "no-cache")] {
@@ -80,7 +80,7 @@ impl Data {
     }
 }
 
-/// Blocks while it reads the first `size` bytes.
+/// Hashes the first `size` bytes of `file`. Blocks.
 pub fn hash(file: &File, size: u64) -> io::Result<Hashes> {
     if size > Pieces::MAX_SIZE {
         return Err(io::ErrorKind::FileTooLarge.into());

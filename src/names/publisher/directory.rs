@@ -73,8 +73,8 @@ impl Directory {
         let root = self.root.canonicalize()?;
         let real = root.join(path).canonicalize()?;
         let inside = real.strip_prefix(&root).map_err(|_| ErrorKind::NotFound)?;
-        // Step by step and following no link, in case one has appeared since the check.
-        // `NONBLOCK` keeps a named pipe from holding the thread.
+        // Open one component at a time without following symlinks, in case one has appeared since
+        // the check. `NONBLOCK` keeps a named pipe from blocking the thread.
         let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
         inside.iter().try_fold(File::open(&root)?, |folder, step| {
             Ok(openat(folder, step, flags, Mode::empty())?.into())
@@ -94,7 +94,7 @@ impl Directory {
             return Ok(Content::in_memory(StatusCode::OK, bytes.into(), version));
         }
         let hashes = self.hashes.try_get_with(stamp, || {
-            // A second write within one tick of the file system's clock leaves the stamp as it is.
+            // Wait, because a second write within one file system clock tick keeps the same stamp.
             std::thread::sleep(CLOCK_TICK);
             let hashes = content::hash(&file, stamp.size)?;
             if Stamp::of(&file.metadata()?) != stamp {
@@ -112,7 +112,7 @@ impl Directory {
     }
 }
 
-/// Differs after any change to a file, even one that puts its modification time back.
+/// File metadata that changes with any write, even if the modification time is then restored.
 #[derive(Clone, Copy, Eq, Hash, PartialEq)]
 struct Stamp {
     file: (u64, u64),
@@ -130,7 +130,7 @@ impl Stamp {
     }
 }
 
-/// The file that a URL's path names. `None` for anything hidden, which takes in `..`.
+/// The file that a URL's path names. `None` for any hidden segment, including `..`.
 fn relative_path(path: &str) -> Option<PathBuf> {
     let index = if path.ends_with('/') { INDEX } else { "" };
     let mut relative = PathBuf::new();

@@ -1,6 +1,6 @@
 //! `farthing publish`: signs and serves one name, from a directory or from an origin.
 //!
-//! Each response is signed as it is asked for, so there is no signature to go out of date.
+//! Each response is signed when it is requested, so no stored signature can go out of date.
 
 mod content;
 mod directory;
@@ -29,9 +29,9 @@ pub struct Publisher {
     pub signer: Arc<Signer>,
     pub source: Source,
     pub whereabouts: Arc<Whereabouts>,
-    /// How long a mirror can go on serving what it was given.
+    /// How long a signature is valid, and so how long a mirror can keep serving a response.
     pub valid_for: SignedDuration,
-    /// Seconds of freshness, for a response that states none.
+    /// The `max-age` in seconds to add to a response that has no freshness headers.
     pub max_age: Option<u64>,
 }
 
@@ -62,7 +62,7 @@ impl Publisher {
         };
         match content.and_then(|content| self.sign(&request, &resource, content)) {
             Ok(response) => response,
-            // Unsigned, so that an edge turns to the next mirror.
+            // The error is unsigned, so that an edge tries the next mirror.
             Err(error) => {
                 tracing::warn!("cannot serve {}: {error}", resource.target());
                 let status = match self.source {
@@ -77,7 +77,7 @@ impl Publisher {
         }
     }
 
-    /// `version` is one that the client already has a part of.
+    /// `version` is the digest of a version that the client has partly downloaded, if any.
     async fn content(
         &self,
         resource: &Resource,

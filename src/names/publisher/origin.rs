@@ -1,7 +1,7 @@
-//! Content from an origin that knows nothing of names.
+//! Content from an ordinary HTTP origin.
 //!
-//! Invariant: nothing of a client's request but its path and query reaches the origin, so each
-//! URL has one answer, which is fit for everyone.
+//! Invariant: only the path and query of a client's request reach the origin, so each URL has one
+//! response, which is safe to serve to everyone.
 
 use std::fs::File;
 use std::io::Write;
@@ -25,14 +25,14 @@ use crate::rules::remove_hop_by_hop;
 pub struct Origin {
     client: Client,
     server: Server,
-    /// Bodies in several pieces, whose ranges and Metalink document will be asked for next.
-    /// The latest of each target is also under `None`.
+    /// Bodies of several pieces, cached because requests for their ranges and Metalink document
+    /// will follow. The latest version of each target is also stored under `None`.
     spooled: Cache<(String, Option<Digest>), Content>,
 }
 
 impl Origin {
     pub fn new(client: Client, location: Location) -> Self {
-        // In KiB. The least weight bounds the number of open files.
+        // In KiB. The minimum weight bounds the number of open files.
         let weight =
             |_: &_, held: &Content| (held.hashes.size() >> 10).clamp(1 << 15, 1 << 22) as usize;
         Self {
@@ -42,7 +42,7 @@ impl Origin {
         }
     }
 
-    /// Asks the origin, unless `version` was current a moment ago and is still held.
+    /// Fetches from the origin, unless `version` was current recently and is still cached.
     pub async fn get(
         &self,
         resource: &Resource,
@@ -85,7 +85,7 @@ impl Origin {
         match (head.status, held) {
             (StatusCode::NOT_MODIFIED, Some(held)) => return Ok(Content { version, ..held }),
             (StatusCode::NOT_MODIFIED | StatusCode::PARTIAL_CONTENT, _) => {
-                return Err(format!("the origin answered {} unasked", head.status).into());
+                return Err(format!("the origin sent an unexpected {}", head.status).into());
             }
             _ => {}
         }
@@ -104,7 +104,7 @@ impl Origin {
         })
     }
 
-    /// A redirect to the origin's own address would lead the client away from the name.
+    /// Makes a redirect to the origin's own address relative, so that the client stays on the name.
     fn within_name(&self, url: &HeaderValue) -> Option<HeaderValue> {
         let (url, origin) = (url.to_str().ok()?, &self.server.location);
         let path = (url.strip_prefix(origin.as_str())).or(url.strip_prefix(origin.base_path()))?;
@@ -113,17 +113,17 @@ impl Origin {
     }
 }
 
-/// Asks whether these exact bytes are still current, if the origin gave a way to.
+/// The conditional header that revalidates these exact bytes, if the origin sent a validator.
 fn condition(headers: &HeaderMap) -> Option<(HeaderName, HeaderValue)> {
     if let Some(tag) = headers.get(ETAG) {
         return Some((IF_NONE_MATCH, tag.clone()));
     }
-    // RFC 9110 §8.8.2.2: a date is no proof for a file that changed in the second it was sent.
+    // RFC 9110 §8.8.2.2: a date is a weak validator if the file changed in the second it was sent.
     let modified = headers.get(LAST_MODIFIED)?;
     (modified != headers.get(DATE)?).then(|| (IF_MODIFIED_SINCE, modified.clone()))
 }
 
-/// The digest goes ahead of the body, so all of it is read first; what is large goes to disk.
+/// Reads the whole body, because its digest is sent before it. Large bodies are spooled to disk.
 async fn receive(
     status: StatusCode,
     mut body: Download,
@@ -160,7 +160,7 @@ async fn receive(
     }
 }
 
-/// More than a piece, unless the body ends first.
+/// Reads more than one piece's worth of bytes, unless the body ends first.
 async fn next_batch(body: &mut Download) -> Result<Bytes, Failure> {
     let mut batch = Vec::new();
     while batch.len() as u64 <= Pieces::USUAL_LENGTH

@@ -18,7 +18,7 @@ use crate::names::client::{Call, Client, Trust};
 use crate::names::edge::read_up_to;
 use crate::names::wire::{Location, Pointer, Record, Signer};
 
-/// Hands a record to a resolver.
+/// Sends a record to a resolver.
 pub async fn register(
     client: &Client,
     resolver: &Location,
@@ -29,7 +29,7 @@ pub async fn register(
         .body(record.to_json());
     let resolver = Trust::Operator.of(resolver.clone());
     let sent = timeout(PATIENCE, client.send(&resolver, call)).await;
-    let response = sent.map_err(|_| "it does not answer")??.response;
+    let response = sent.map_err(|_| "the resolver does not respond")??.response;
     let status = response.status();
     let text = read_up_to(response.into_body(), 1024).await?;
     if status.is_success() {
@@ -41,13 +41,13 @@ pub async fn register(
         .take_while(|c| !c.is_control())
         .take(200)
         .collect();
-    Err(format!("it answered {status}: {why}").into())
+    Err(format!("the resolver answered {status}: {why}").into())
 }
 
-/// The locations that a publisher announces: those it was given, or else its own address.
+/// The locations that a publisher advertises: the configured ones, or else its own address.
 pub struct Whereabouts {
     locations: ArcSwap<Vec<Location>>,
-    /// The port, if it listens on every address and so must find out which one others can use.
+    /// The port, if the publisher listens on a wildcard address and must detect its reachable one.
     roaming: Option<u16>,
 }
 
@@ -71,7 +71,7 @@ impl Whereabouts {
         self.locations.load_full()
     }
 
-    /// Takes the address that this machine has on its way to the first resolver in reach.
+    /// Advertises the local address of the route to the first reachable resolver.
     async fn update(&self, resolvers: &[Location]) {
         let Some(port) = self.roaming else { return };
         for resolver in resolvers {
@@ -102,7 +102,7 @@ pub struct Registrar {
     signer: Arc<Signer>,
     whereabouts: Arc<Whereabouts>,
     resolvers: Vec<Location>,
-    /// The last try at each of `resolvers`.
+    /// The last attempt for each of `resolvers`.
     tries: Vec<Option<Try>>,
 }
 
@@ -136,7 +136,7 @@ impl Registrar {
         }
     }
 
-    /// Registers wherever the address has changed, the last try failed, or the record is aging.
+    /// Registers again wherever the address has changed, the last attempt failed or renewal is due.
     pub async fn round(&mut self) {
         self.whereabouts.update(&self.resolvers).await;
         let last_tries = std::mem::take(&mut self.tries);
@@ -186,5 +186,5 @@ impl Registrar {
 const TICK: Duration = Duration::from_secs(1);
 const PATIENCE: Duration = Duration::from_secs(5);
 const RENEWAL: Duration = Duration::from_mins(5);
-/// Long, so that edges ride out a resolver's outage on the last record that they saw.
+/// Long, so that edges can keep using their cached record during a resolver outage.
 const RECORD_LIFE: SignedDuration = SignedDuration::from_hours(24);

@@ -1,6 +1,6 @@
 //! Answers DNS queries under the suffix, so that a client with no proxy reaches the publisher.
 //!
-//! Invariant: it is authoritative and never recursive, and an answer fits in 512 bytes.
+//! Invariant: the server is authoritative and never recursive, and an answer fits in 512 bytes.
 
 use std::convert::Infallible;
 use std::io;
@@ -61,7 +61,7 @@ impl Zone {
         }
     }
 
-    /// RFC 7766 §8: each message follows its length.
+    /// RFC 7766 §8: each message is prefixed with its length.
     async fn converse(self: Arc<Self>, mut stream: TcpStream, client: IpAddr) -> io::Result<()> {
         let mut exchange = async || {
             let length = usize::from(stream.read_u16().await?);
@@ -81,7 +81,7 @@ impl Zone {
 
     fn reply(&self, query: &[u8], client: IpAddr) -> Option<Vec<u8>> {
         self.limit.allows(client, Instant::now()).then_some(())?;
-        // Answering an answer could keep two servers talking for ever.
+        // Replying to a response could make two servers loop forever.
         let is_answer = header_buffer::has_flags(query, PacketFlag::RESPONSE).ok()?;
         (!is_answer).then_some(())?;
         let mut reply = Packet::new_reply(header_buffer::id(query).ok()?);
@@ -127,7 +127,7 @@ impl Zone {
             Some(Pointer::Locations(mirrors)) => (addresses(owner, mirrors), RCODE::NoError),
             Some(Pointer::Resolvers(resolvers)) => return refer(owner, &resolvers[0], reply),
             None if front.is_empty() => (vec![self.start_of_authority()], RCODE::NoError),
-            // `P` has names below it, so it must not be denied (RFC 8020 §2).
+            // `P` has names below it, so it must not get NXDOMAIN (RFC 8020 §2).
             None if subject.is_some() && named.is_none() => (Vec::new(), RCODE::NoError),
             None => (Vec::new(), RCODE::NameError),
         };
@@ -161,7 +161,7 @@ impl Zone {
     }
 }
 
-/// The mirrors' IP addresses; or, if none is given by address, an alias for the first.
+/// The mirrors' IP addresses, or a CNAME for the first mirror if none is given by address.
 fn addresses<'a>(owner: &DnsName<'a>, mirrors: &[Location]) -> Vec<ResourceRecord<'a>> {
     let mut ips: Vec<_> = mirrors.iter().filter_map(Location::ip).collect();
     ips.sort();
@@ -174,7 +174,7 @@ fn addresses<'a>(owner: &DnsName<'a>, mirrors: &[Location]) -> Vec<ResourceRecor
     ips.into_iter().map(|ip| address(owner, ip)).collect()
 }
 
-/// Sends the asker to the DNS server on a delegated resolver's host.
+/// Refers the client to the DNS server on a delegated resolver's host.
 fn refer<'a>(owner: &DnsName<'a>, resolver: &Location, reply: &mut Packet<'a>) -> RCODE {
     let host = match resolver.ip() {
         Some(_) => format!("ns.{owner}"),
@@ -200,7 +200,7 @@ fn record<'a>(owner: &DnsName<'a>, data: RData<'a>) -> ResourceRecord<'a> {
     ResourceRecord::new(owner.clone(), CLASS::IN, TTL, data)
 }
 
-/// Seconds. Short, because publishers move.
+/// In seconds. Short, because publishers change address.
 const TTL: u32 = 30;
 const MOST_ANSWERS: usize = 8;
 const LONGEST_QUERY: usize = 1232;

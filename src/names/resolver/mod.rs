@@ -1,6 +1,6 @@
-//! `farthing resolver`: takes signed records, and hands them out by HTTP and by DNS.
+//! `farthing resolver`: accepts signed records, and serves them over HTTP and DNS.
 //!
-//! Nobody has to trust it: it holds no key, and its readers check each record themselves.
+//! A resolver need not be trusted: it holds no key, and its clients verify each record themselves.
 
 mod dns;
 mod rate;

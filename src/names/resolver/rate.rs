@@ -1,7 +1,7 @@
-//! Limits how often each client may ask.
+//! Limits each client's request rate.
 //!
-//! Invariant: memory is fixed, however many addresses there are. Two that hash alike share an
-//! allowance, and the hash is keyed, so nobody can aim at another's.
+//! Invariant: memory is fixed, however many addresses there are. Addresses whose hashes collide
+//! share a bucket, and the hash is keyed, so a client cannot target another client's bucket.
 
 use std::hash::{BuildHasher, RandomState};
 use std::net::IpAddr;

@@ -1,4 +1,4 @@
-//! SHA-256, the one hash of the wire format.
+//! SHA-256, the only hash in the wire format.
 
 use std::fmt;
 

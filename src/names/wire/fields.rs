@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 use sfv::{BareItem, Dictionary, ListEntry, Parser};
 
-/// Each reader gives `None` for a member that is absent or of another type.
+/// Each getter returns `None` for a member that is absent or of another type.
 pub struct Fields(Dictionary);
 
 impl Fields {

@@ -1,6 +1,6 @@
 //! Who may sign for a name: the principal's own key, or one that it authorised.
 //!
-//! Invariant: a grant covers one label and cannot be passed on.
+//! Invariant: a grant covers one label and cannot be delegated further.
 
 use std::fmt;
 use std::str::FromStr;
@@ -11,7 +11,7 @@ use jiff::Timestamp;
 use super::fields::Fields;
 use super::{Label, Name, Principal, PublicKey, SigningKey, Subject};
 
-/// A principal's leave for another key to sign for one label, until a date.
+/// A principal's permission for another key to sign for one label, until a date.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Grant {
     root: PublicKey,
@@ -83,7 +83,7 @@ impl fmt::Display for Grant {
     }
 }
 
-/// Checks that `key` speaks for `subject`, and returns the time at which it ceases to.
+/// Checks that `key` may sign for `subject`, and returns when that authority expires.
 pub(super) fn authority(
     key: &PublicKey,
     grant: Option<&Grant>,
@@ -110,7 +110,7 @@ pub struct Signer {
 }
 
 impl Signer {
-    /// Without a label, it signs for every name of the key's principal.
+    /// Without a label, the signer covers every name of the key's principal.
     pub fn new(
         key: SigningKey,
         grant: Option<Grant>,
@@ -132,7 +132,7 @@ impl Signer {
         &self.subject
     }
 
-    /// Fails once the grant has run out, after which no signature would be accepted.
+    /// Fails once the grant has expired, after which no signature would be accepted.
     pub fn check(&self, now: Timestamp) -> Result<(), AuthorityError> {
         (now < self.until)
             .then_some(())

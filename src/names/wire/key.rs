@@ -69,9 +69,9 @@ impl PublicKey {
 
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum KeyError {
-    #[error("it holds no unencrypted `PRIVATE KEY` in PEM; `farthing keygen` makes one")]
+    #[error("the file has no unencrypted `PRIVATE KEY` in PEM; `farthing keygen` makes one")]
     NotPem,
-    #[error("it is not an Ed25519 key; `farthing keygen` makes one")]
+    #[error("the key is not an Ed25519 key; `farthing keygen` makes one")]
     NotEd25519,
 }
 

@@ -1,4 +1,4 @@
-//! Where a mirror or a resolver is reached.
+//! The base URL of a mirror or a resolver.
 
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
@@ -7,7 +7,7 @@ use std::str::FromStr;
 use http::Uri;
 use http::uri::Authority;
 
-/// An `http` or `https` URL that paths are appended to. It has no slash at its end.
+/// An `http` or `https` URL that paths are appended to. It has no trailing slash.
 #[derive(Clone, Debug, Eq, Hash, PartialEq)]
 pub struct Location {
     text: String,
@@ -16,7 +16,7 @@ pub struct Location {
 
 impl Location {
     pub fn new(address: SocketAddr) -> Self {
-        // A zone means nothing to another machine, and cannot be written in a URL.
+        // An IPv6 zone id means nothing to another machine, and cannot be written in a URL.
         let address = SocketAddr::new(address.ip().to_canonical(), address.port());
         let url = format!("http://{address}").parse();
         url.expect("an address is an authority")

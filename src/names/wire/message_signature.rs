@@ -1,6 +1,6 @@
-//! HTTP Message Signatures (RFC 9421), with Ed25519 alone.
+//! HTTP Message Signatures (RFC 9421), for Ed25519 only.
 //!
-//! Which components must be covered, and whose key counts, is for `seal` to say.
+//! `signed_head` decides which components must be covered, and which keys are accepted.
 
 use std::collections::HashSet;
 
@@ -76,7 +76,7 @@ impl Signature {
         (self.input.items.iter()).any(|item| item.serialize() == identifier)
     }
 
-    /// The header fields among the covered components.
+    /// The headers among the covered components.
     pub fn fields(&self) -> impl Iterator<Item = HeaderName> {
         (self.input.items.iter())
             .filter_map(|item| item.bare_item.as_string()?.as_str().parse().ok())
@@ -94,7 +94,7 @@ impl Signature {
     }
 }
 
-/// How to name a header field among the covered components.
+/// The component identifier for a header.
 pub fn identifier(headers: &HeaderMap, name: &HeaderName) -> String {
     match combined(headers, name.as_str()) {
         Some(_) => format!(r#""{name}""#),
@@ -135,7 +135,7 @@ fn value(item: &Item, identifier: &str, message: &Message) -> Option<String> {
         .serialize()
 }
 
-/// A field's lines as one value (§2.1). `None` if it is absent or not ASCII.
+/// A header's lines joined into one value (§2.1). `None` if it is absent or not ASCII.
 fn combined(headers: &HeaderMap, name: &str) -> Option<String> {
     let lines: Vec<&str> = (headers.get_all(name).iter())
         .map(|line| line.to_str().ok().map(str::trim_ascii))

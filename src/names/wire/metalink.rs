@@ -1,4 +1,4 @@
-//! Metalink: the `Link` fields of RFC 6249, and the XML documents of RFC 5854.
+//! Metalink: the `Link` headers of RFC 6249, and the XML documents of RFC 5854.
 
 use http::HeaderValue;
 use quick_xml::Reader;
@@ -9,7 +9,7 @@ use super::{Digest, Hashes, Location, PieceList, Pieces, Resource};
 
 pub const MEDIA_TYPE: &str = "application/metalink4+xml";
 
-/// The most bytes that a reader takes for a document.
+/// The largest document, in bytes, that a reader accepts.
 pub fn size_limit(pieces: &Pieces) -> usize {
     256 * 1024 + 128 * pieces.count() as usize
 }

@@ -1,6 +1,6 @@
-//! What publishers, resolvers and edges say to each other; `docs/names-wire.md` specifies it.
+//! The wire formats between publishers, resolvers and edges, specified in `docs/names-wire.md`.
 //!
-//! Invariant: a `Grant`, a `Record` or a `Sealed` exists only if its signature was checked.
+//! Invariant: a `Grant`, `NameRecord` or `SignedHead` exists only if its signature was verified.
 //! There is no I/O here, and the time is an argument.
 
 mod digest;
@@ -28,7 +28,7 @@ pub use self::record::{Pointer, Record, RecordError};
 pub use self::resource::Resource;
 pub use self::seal::{Claim, SealError, Sealed};
 
-/// The suffix in every signature. Any other is a local alias for it.
+/// The domain suffix used in every signature. Any other suffix is a local alias for it.
 pub const SUFFIX: &str = "idicn.org";
 
 /// How far a signer's clock may run ahead. Versions and sequence numbers are times, so without

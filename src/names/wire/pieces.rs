@@ -1,4 +1,4 @@
-//! Cuts a body into pieces, each with a hash, so that any part can be checked alone.
+//! Splits a body into pieces, each with a hash, so that any part can be verified by itself.
 //!
 //! Invariant: a piece is at most 16 MiB and a body has at most 65,536 of them, so a reader's
 //! memory is bounded whatever a publisher signs.
@@ -9,12 +9,12 @@ use ring::digest::{Context, SHA256};
 
 use super::Digest;
 
-/// What a signature says of a body's pieces.
+/// The signed description of how a body is split into pieces.
 #[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
 pub struct Pieces {
     size: u64,
     length: u64,
-    /// The hash of the pieces' hashes, end to end.
+    /// The hash of the concatenated piece hashes.
     root: Digest,
 }
 
@@ -48,7 +48,7 @@ impl Pieces {
         self.size.div_ceil(self.length).max(1)
     }
 
-    /// The shortest run of whole pieces that holds `bytes`.
+    /// Extends `bytes` to piece boundaries.
     pub fn around(&self, bytes: Range<u64>) -> Range<u64> {
         let end = bytes.end.min(self.size).next_multiple_of(self.length);
         bytes.start - bytes.start % self.length..end.min(self.size)
@@ -76,7 +76,7 @@ impl PieceList {
         &self.hashes
     }
 
-    /// Whether `chunks`, end to end, are the piece that starts at `offset`.
+    /// Whether the concatenated `chunks` match the hash of the piece that starts at `offset`.
     pub fn holds(&self, offset: u64, chunks: &[impl AsRef<[u8]>]) -> bool {
         let mut hash = Context::new(&SHA256);
         chunks.iter().for_each(|chunk| hash.update(chunk.as_ref()));
@@ -93,7 +93,7 @@ pub struct Hashes {
 }
 
 impl Hashes {
-    /// As one piece if it can be, so that a Metalink document never needs another.
+    /// Uses a single piece if possible, so that a Metalink document never needs one of its own.
     pub fn of(body: &[u8]) -> Self {
         let mut hasher = Hasher::with_length(body.len() as u64);
         hasher.update(body);
@@ -105,7 +105,7 @@ impl Hashes {
     }
 }
 
-/// Hashes a body as it goes by.
+/// Hashes a body incrementally.
 pub struct Hasher {
     whole: Context,
     piece: Context,

@@ -8,7 +8,7 @@ use super::grant::authority;
 use super::location::LocationError;
 use super::{AuthorityError, CLOCK_SKEW, Grant, Location, NameError, PublicKey, Signer, Subject};
 
-/// A record that its subject's principal signed, or authorised. It may have expired.
+/// A record signed by its subject's principal, or by a key with a grant. It may have expired.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(into = "Json", try_from = "Json")]
 pub struct Record {
@@ -19,12 +19,12 @@ pub struct Record {
     json: Json,
 }
 
-/// Where a record sends its reader.
+/// What a record points to.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Pointer {
-    /// To mirrors of the content, the preferred one first.
+    /// Mirrors of the content, the preferred one first.
     Locations(Vec<Location>),
-    /// To other resolvers, which know more.
+    /// Other resolvers, to which the name is delegated.
     Resolvers(Vec<Location>),
 }
 
@@ -36,9 +36,9 @@ impl Pointer {
 }
 
 impl Record {
-    /// A resolver has each subject's record under this path.
+    /// A resolver serves each subject's record under this path.
     pub const FOLDER: &str = "/names/";
-    /// The most bytes of JSON that anyone reads.
+    /// The largest JSON encoding, in bytes, that is accepted.
     pub const MAX_SIZE: usize = 8 * 1024;
     pub const MAX_URLS: usize = 16;
 
@@ -69,7 +69,7 @@ impl Record {
         json.try_into()
     }
 
-    /// Reads a record from the network, and checks that it is in force.
+    /// Parses and verifies a record from the network, and checks that it is valid at `now`.
     pub fn read(bytes: &[u8], now: Timestamp) -> Result<Self, RecordError> {
         let json: Json = serde_json::from_slice(bytes).map_err(|_| RecordError::Malformed)?;
         let record = Self::try_from(json)?;
@@ -98,12 +98,12 @@ impl Record {
         &self.pointer
     }
 
-    /// When it was signed. Of two records for a subject, the later stands.
+    /// When the record was signed. Of two records for a subject, the later one wins.
     pub fn sequence(&self) -> Timestamp {
         self.sequence
     }
 
-    /// The end of the record or of its grant, whichever is first.
+    /// When the record or its grant expires, whichever is first.
     pub fn expires(&self) -> Timestamp {
         self.expires
     }
@@ -132,7 +132,7 @@ impl TryFrom<Json> for Record {
     }
 }
 
-/// A record as it travels.
+/// The wire form of a record.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 struct Json {
     format: u32,
@@ -167,7 +167,7 @@ impl Json {
             .ok_or(RecordError::Mismatch)
     }
 
-    /// No name or URL can hold a line break, so this has one reading.
+    /// The text that is signed. No name or URL can contain a line break, so it is unambiguous.
     fn message(&self) -> String {
         let mut message = format!(
             "idicn-record-1\nname {}\nsequence {}\nexpires {}\n",

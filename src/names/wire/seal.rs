@@ -1,7 +1,7 @@
-//! Signs the head of a response for a resource, and checks one.
+//! Signs and verifies the status and headers of a response for a resource.
 //!
-//! Invariant: `Sealed::headers` holds the signed fields and the signature, and nothing else.
-//! The signature describes the whole response, so the same one serves a `HEAD`, a 206 and a 304.
+//! Invariant: `SignedHead::headers` holds only the signed headers and the signature. The signature
+//! describes the whole response, so it is also valid for a `HEAD`, a 206 and a 304.
 
 use http::StatusCode;
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
@@ -14,19 +14,19 @@ use super::{
     AuthorityError, CLOCK_SKEW, Digest, Grant, Hashes, Pieces, PublicKey, Resource, SUFFIX, Signer,
 };
 
-/// What a publisher says of a resource.
+/// The status, headers and body hashes that a publisher is about to sign.
 pub struct Claim<'a> {
     pub resource: &'a Resource,
     pub status: StatusCode,
     pub headers: HeaderMap,
     pub hashes: &'a Hashes,
-    /// When the publisher last saw that this was the content.
+    /// When the publisher last confirmed that this content was current.
     pub version: Timestamp,
     pub expires: Timestamp,
 }
 
 impl Claim<'_> {
-    /// The claim's headers, less those that cannot be signed, with the digests and the signature.
+    /// Returns the headers without those that cannot be signed, plus the digests and the signature.
     pub fn seal(self, signer: &Signer) -> HeaderMap {
         let mut headers = self.headers;
         for name in UNSIGNED.iter().chain(&[GRANT]) {
@@ -46,7 +46,7 @@ impl Claim<'_> {
             (IDICN, description),
             (header::ETAG, format!(r#""{whole}""#)),
             (REPR_DIGEST, format!("sha-256=:{}:", whole.base64())),
-            // RFC 6249 clients read only this older field.
+            // RFC 6249 clients read only this older header.
             (DIGEST, format!("SHA-256={}", whole.base64())),
         ];
         let grant = signer.grant.iter().map(|grant| (GRANT, grant.to_string()));
@@ -76,7 +76,7 @@ impl Claim<'_> {
     }
 }
 
-/// A response's head, as the owner of its name signed it.
+/// A response's status and headers, verified as signed by the owner of its name.
 #[derive(Clone, Debug)]
 pub struct Sealed {
     pub status: StatusCode,
@@ -84,12 +84,12 @@ pub struct Sealed {
     pub digest: Digest,
     pub pieces: Pieces,
     pub version: Timestamp,
-    /// The end of the signature or of the grant, whichever is first.
+    /// When the signature or the grant expires, whichever is first.
     pub expires: Timestamp,
 }
 
 impl Sealed {
-    /// Checks the head of an answer to a request for `resource`.
+    /// Verifies the status and headers of a response to a request for `resource`.
     pub fn open(
         resource: &Resource,
         status: StatusCode,
@@ -151,7 +151,7 @@ impl Sealed {
         }
         let (key, version, pieces) = dictionary(IDICN)
             .and_then(|fields| read_description(&fields))
-            .ok_or(SealError::Lacks("a valid Idicn field"))?;
+            .ok_or(SealError::Lacks("a valid Idicn header"))?;
         let expires = (signature.parameter("expires"))
             .and_then(|expires| Timestamp::from_second(expires.as_integer()?.into()).ok())
             .ok_or(SealError::Lacks("an expiry"))?;
@@ -209,13 +209,13 @@ fn derived(resource: &Resource, status: StatusCode) -> [(&'static str, String); 
 
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum SealError {
-    #[error("the answer is not signed")]
+    #[error("the response is not signed")]
     Unsigned,
     #[error("the signature does not cover {0}")]
     Lacks(&'static str),
-    #[error("the signature covers `{0}`, which belongs to a single hop")]
+    #[error("the signature covers `{0}`, which is a hop-by-hop header")]
     CoversHop(HeaderName),
-    #[error("the signature does not match: a header was altered, or it answers another URL")]
+    #[error("the signature does not match: a header was altered, or it is for another URL")]
     Mismatch,
     #[error(transparent)]
     Authority(#[from] AuthorityError),
@@ -225,7 +225,7 @@ pub enum SealError {
     FromTheFuture(Timestamp),
 }
 
-/// Names this format, and its version, among a response's signatures.
+/// Identifies this format and version among a response's signatures.
 const TAG: &str = "idicn-1";
 
 const IDICN: HeaderName = HeaderName::from_static("idicn");
@@ -233,7 +233,7 @@ const GRANT: HeaderName = HeaderName::from_static("idicn-grant");
 const DIGEST: HeaderName = HeaderName::from_static("digest");
 const REPR_DIGEST: HeaderName = HeaderName::from_static("repr-digest");
 
-/// Fields that a cache or a relay may rightly change or remove, which would void a signature.
+/// Headers that a cache or proxy may legitimately change or remove, which would break a signature.
 static UNSIGNED: [HeaderName; 22] = [
     SIGNATURE,
     SIGNATURE_INPUT,

@@ -103,7 +103,7 @@ fn a_seal_holds_only_for_its_time_and_from_the_right_key() {
     assert_eq!(open(&HeaderMap::new(), 0).err(), Some(SealError::Unsigned));
 }
 
-/// The key is a test fixture, whose seed is 32 ones. It guards nothing.
+/// The key is a test fixture, whose seed is 32 ones. It protects nothing.
 #[test]
 fn a_key_file_and_a_grant_of_the_first_format_are_read() {
     const PEM: &str = "-----BEGIN PRIVATE KEY-----

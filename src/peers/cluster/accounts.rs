@@ -1,7 +1,7 @@
-//! Files this node's part of the bill in the database, and reads the others'.
+//! Writes this node's usage to Redis for the cluster's bill, and reads the other nodes' usage.
 //!
-//! The live nodes' totals also travel with their registrations. These files are for the nodes
-//! that have left, and for the rows that only `bill` needs.
+//! A live node also sends its totals with each heartbeat. The hashes written here cover nodes that
+//! have left, and hold the rows that only `bill` needs.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
@@ -47,7 +47,7 @@ impl<'a> Accounts<'a> {
             (ROWS, serde_json::to_string(&rows)),
         ] {
             let key = key(self.database, file, usage.period);
-            let json = json.expect("it has only text for keys");
+            let json = json.expect("all map keys are strings");
             pipe.hset(&key, usage.ledger.to_string(), json);
             pipe.expire(&key, KEPT_SECONDS);
         }
@@ -56,7 +56,7 @@ impl<'a> Accounts<'a> {
         Ok(())
     }
 
-    /// Takes in every ledger's usage, unless that was done lately.
+    /// Merges the other nodes' usage into the accounting, at most once per `COLLECT_INTERVAL`.
     pub async fn collect(&mut self, connection: &mut Connection) -> RedisResult<()> {
         let is_due = self.collected.is_none_or(|last| last.elapsed() > INTERVAL);
         if let Some(own) = self.published.as_ref().filter(|_| is_due) {
@@ -71,7 +71,7 @@ impl<'a> Accounts<'a> {
 }
 
 impl Cluster {
-    /// Adds the other ledgers' rows, if the database gives them promptly.
+    /// Adds the other nodes' rows to `statement`, if Redis returns them within `READ_TIMEOUT`.
     pub async fn complete(&self, statement: &mut Statement) {
         let key = key(&self.database, ROWS, statement.period.start);
         let own = statement.since;
@@ -100,7 +100,7 @@ fn key(database: &Database, file: &str, period: Timestamp) -> String {
     database.key(&format!("{file}:{}", period.as_second()))
 }
 
-/// Hashes, one of each for a period, with a field for each ledger.
+/// Names of Redis hashes. Each billing period has one of each, with a field per node's ledger.
 const USAGE: &str = "usage";
 const ROWS: &str = "rows";
 const MOST_ROWS: usize = 100;

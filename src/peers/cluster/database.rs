@@ -1,4 +1,4 @@
-//! The way to Valkey or Redis, and whether it is open.
+//! The client for Valkey or Redis, and whether the server is reachable.
 
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -19,14 +19,14 @@ pub type Connection = redis::aio::MultiplexedConnection;
 
 #[derive(Debug, thiserror::Error)]
 pub enum DatabaseError {
-    #[error("cannot read the store's roots from {}: {}", .0.display(), .1)]
+    #[error("cannot read the CA certificates for the cluster's Redis from {}: {}", .0.display(), .1)]
     Roots(PathBuf, std::io::Error),
-    #[error("cannot use the cluster's store: {0}")]
+    #[error("cannot use the cluster's Redis: {0}")]
     Settings(#[from] RedisError),
 }
 
 impl Database {
-    /// It does not connect yet.
+    /// Creates the client without connecting.
     pub fn new(settings: &ClusterStore) -> Result<Self, DatabaseError> {
         let url = settings.url.expose();
         let client = match &settings.ca {
@@ -70,20 +70,20 @@ impl Database {
     pub fn worked(&self) {
         if !self.is_up.swap(true, Relaxed) {
             self.has_complained.store(false, Relaxed);
-            tracing::info!("connected to the cluster's store");
+            tracing::info!("connected to the cluster's Redis");
         }
     }
 
-    /// Notes the failure, and waits until it is time to try again.
+    /// Marks Redis as down, logs the first error of an outage, and sleeps until the next retry.
     pub async fn failed(&self, error: RedisError) {
         self.is_up.store(false, Relaxed);
         if !self.has_complained.swap(true, Relaxed) {
-            tracing::warn!("going on without the cluster's store: {error}");
+            tracing::warn!("continuing without the cluster's Redis: {error}");
         }
         tokio::time::sleep(RETRY).await;
     }
 }
 
-/// Longer than any command is told to block.
+/// Must be longer than the `BLOCK` time of any command.
 const PATIENCE: Duration = Duration::from_secs(3);
 const RETRY: Duration = Duration::from_millis(250);

@@ -1,7 +1,7 @@
-//! Finds the objects that this node asks their owner for so often that it should keep a copy.
+//! Finds hot objects: those that this node fetches from their owner so often that it should cache a
+//! local copy.
 //!
-//! Invariant: the copies take at most a thirty-second of the memory, since the cluster holds
-//! them twice.
+//! Invariant: the copies use at most 1/32 of the memory cache, since the cluster stores them twice.
 
 use std::time::{Duration, Instant};
 
@@ -16,9 +16,9 @@ pub struct Hot(Mutex<State>);
 
 #[derive(Default)]
 struct State {
-    /// Fetches since the last cooling, by a hash of the key.
+    /// Decaying fetch counts, by a hash of the key.
     fetches: HashMap<u64, u32>,
-    /// Each with its size, and when its time is up.
+    /// The size and expiry time of each local copy.
     copies: HashMap<Key, (u64, Instant)>,
     bytes: u64,
 }
@@ -44,8 +44,8 @@ impl Hot {
         is_hot
     }
 
-    /// Lets the counts decay, and returns the copies whose time is up. One that is still hot is
-    /// soon made again, and meanwhile its owner sees that it is wanted.
+    /// Halves the counts, and returns the keys of expired copies. An object that is still hot is
+    /// soon copied again, and the fetches in between show its owner that it is still in demand.
     pub fn cool(&self, now: Instant) -> Vec<Key> {
         let mut state = self.0.lock();
         state.fetches.retain(|_, count| {
@@ -63,5 +63,5 @@ impl Hot {
 const HOT: u32 = 20;
 const TERM: Duration = Duration::from_secs(60);
 const MOST_COUNTED: usize = 100_000;
-/// About what the store charges for an object beside its body and its key.
+/// Roughly what the store counts for an object in addition to its body and key.
 const OVERHEAD: u64 = 1024;

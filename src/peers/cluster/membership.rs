@@ -1,7 +1,7 @@
-//! Registers this node each second, and reads who else has.
+//! Sends this node's heartbeat to Redis each second, and reads the list of live nodes.
 //!
-//! Invariant: entries are aged by the database's clock alone. While it cannot be reached, the
-//! roster stays as it was.
+//! Invariant: a registration's age is measured only by the Redis clock. While Redis is unreachable,
+//! the member list does not change.
 
 use std::collections::HashMap;
 use std::convert::Infallible;
@@ -17,10 +17,10 @@ use super::{Cluster, Member, Roster};
 use crate::books::Books;
 use crate::money::Contribution;
 
-/// A field of the hash `nodes`, under the node's address.
+/// A value in the Redis hash `nodes`, keyed by the node's address.
 #[derive(Deserialize, Serialize)]
 struct Entry {
-    /// Milliseconds on the database's clock.
+    /// Milliseconds on the Redis clock.
     time: u64,
     capacity: u64,
     usage: Contribution,
@@ -34,7 +34,7 @@ impl Cluster {
         }
     }
 
-    /// Sends the last purges and figures, and takes this node off the others' rosters.
+    /// Deregisters this node, and sends its pending purges and final usage.
     pub async fn leave(&self, books: &Books) {
         let farewell = async {
             let mut connection = self.database.connect().await?;
@@ -65,7 +65,7 @@ impl Cluster {
                 books.absorb(usage, !is_first && before.find(&member.address).is_some());
             }
             let mut members: Vec<_> = live.into_iter().map(|(member, _)| member).collect();
-            // A database that has restarted is empty until the others have found it again.
+            // After a restart, Redis is empty until the other nodes have reconnected.
             if connected.elapsed() < LIFE {
                 let is_listed = |old: &&Member| members.iter().any(|it| it.address == old.address);
                 let unlisted = before.members().iter().filter(|old| !is_listed(old));
@@ -79,7 +79,7 @@ impl Cluster {
         }
     }
 
-    /// Renews this node's entry, and returns the live ones.
+    /// Renews this node's registration, and returns the live members with their usage.
     async fn beat(
         &self,
         connection: &mut Connection,
@@ -92,7 +92,7 @@ impl Cluster {
             capacity: (space.disk.map_or(0, |disk| disk.capacity)).max(space.capacity),
             usage: usage.without_samples(),
         };
-        let json = serde_json::to_string(&own).expect("it has only text for keys");
+        let json = serde_json::to_string(&own).expect("all map keys are strings");
         let mut pipe = redis::pipe();
         pipe.hset(&nodes, self.address.as_str(), json).ignore();
         let (entries,): (HashMap<String, String>,) =
@@ -118,7 +118,7 @@ impl Cluster {
         for member in &mut members {
             match before.find(&member.address) {
                 Some(known) => member.gone = known.gone.clone(),
-                None => tracing::info!("{} is in the cluster", member.address),
+                None => tracing::info!("{} has joined the cluster", member.address),
             }
         }
         let roster = Roster::new(members);
@@ -133,6 +133,6 @@ impl Cluster {
 }
 
 const BEAT: Duration = Duration::from_secs(1);
-/// A node that has not registered for this long has left.
+/// A node that has sent no heartbeat for this long is considered gone.
 const LIFE: Duration = Duration::from_secs(4);
 const FORGOTTEN: Duration = Duration::from_secs(60);

@@ -1,7 +1,7 @@
-//! One operator's nodes, acting as one cache. They meet in Valkey or Redis.
+//! Makes one operator's nodes act as a single cache, coordinated through Valkey or Redis.
 //!
-//! Invariant: no request waits on that database. Tasks talk to it, and leave what they learn where
-//! requests read it.
+//! Invariant: no request waits for Redis. Background tasks talk to it, and requests read the
+//! results from memory.
 
 mod accounts;
 mod database;
@@ -34,7 +34,7 @@ use crate::store::Store;
 
 pub struct Cluster {
     pub key: HopKey,
-    /// This node's, which is also its name.
+    /// This node's address, which also identifies it in the cluster.
     pub address: Authority,
     pub database: Database,
     roster: ArcSwap<Roster>,
@@ -79,22 +79,22 @@ impl Cluster {
         );
     }
 
-    /// The live nodes, this one among them.
+    /// The live nodes, including this one.
     pub fn roster(&self) -> Arc<Roster> {
         self.roster.load_full()
     }
 
-    /// Whether a response that was received then may have missed a purge.
+    /// Whether a response stored at `received` may have missed a purge, and so needs revalidation.
     pub fn doubts(&self, received: SystemTime, now: SystemTime) -> bool {
         self.trust.doubts(received, now)
     }
 
-    /// Counts a fetch from another node, and says whether this one should keep a copy.
+    /// Counts a fetch from another node, and returns whether this node should cache a local copy.
     pub fn is_hot(&self, key: &Key, size: u64, memory: u64) -> bool {
         self.hot.note(key, size, memory, Instant::now())
     }
 
-    /// Drops the copies that have had their time. To be called each second.
+    /// Removes expired copies of hot objects. Call once a second.
     pub fn tick(&self) {
         for key in self.hot.cool(Instant::now()) {
             let copies = self.store.variants(&key).unwrap_or_default();

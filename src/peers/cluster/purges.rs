@@ -1,7 +1,7 @@
-//! Sends this node's purges to the database's stream, and carries out the others'.
+//! Publishes this node's purges to a Redis stream, and applies the other nodes' purges.
 //!
-//! Invariant: entries are numbered without gaps, so a node knows when it has missed one. It then
-//! doubts all that it holds.
+//! Invariant: entries are numbered without gaps, so a node can tell when it has missed one. It then
+//! revalidates every stored response before serving it.
 
 use std::collections::VecDeque;
 use std::convert::Infallible;
@@ -19,13 +19,13 @@ use crate::peers::purge::Purge;
 
 #[derive(Deserialize, Serialize)]
 struct Notice {
-    /// The process that sent it.
+    /// A random id of the sending process.
     from: u64,
-    /// `None` in place of purges that were lost.
+    /// `None` marks purges that were lost because the outbox overflowed.
     purge: Option<Purge>,
 }
 
-/// The notices that the database has yet to take.
+/// The notices that have not been written to Redis yet.
 pub struct Outbox {
     process: u64,
     waiting: Mutex<VecDeque<String>>,
@@ -45,7 +45,7 @@ impl Outbox {
         let mut waiting = self.waiting.lock();
         let notice = |purge| {
             let from = self.process;
-            serde_json::to_string(&Notice { from, purge }).expect("it has only text for keys")
+            serde_json::to_string(&Notice { from, purge }).expect("all map keys are strings")
         };
         let text = notice(Some(purge));
         if waiting.len() < MOST_WAITING && text.len() <= LONGEST_NOTICE {
@@ -59,7 +59,7 @@ impl Outbox {
     }
 }
 
-/// A stream's entries, as `XREAD` and `XREVRANGE` give them: each an id, and a field and its value.
+/// Stream entries as `XREAD` and `XREVRANGE` return them: an id, then a field and its value.
 type Entries = Vec<(String, Vec<String>)>;
 
 impl Cluster {
@@ -143,7 +143,7 @@ impl Cluster {
         Ok(Place { epoch, number })
     }
 
-    /// Says whether that could be done.
+    /// Applies another node's purge. Returns false if it was lost, unreadable or failed.
     async fn carry_out(&self, notice: Option<Notice>) -> bool {
         let purge = match notice {
             Some(Notice { from, .. }) if from == self.outbox.process => return true,
@@ -164,7 +164,7 @@ fn number(id: &str) -> u64 {
 }
 
 const STREAM: &str = "purges";
-/// The entries that the stream keeps for a node that is away.
+/// How many entries the stream retains, so that a disconnected node can catch up.
 const KEPT: usize = 100_000;
 const BATCH: usize = 1_000;
 const BLOCK_MILLISECONDS: usize = 1_000;

@@ -1,6 +1,6 @@
-//! Lets several resolvers keep their records in one database.
+//! Replicates name records between resolvers through Redis.
 //!
-//! Invariant: each resolver answers from its own copy, and checks every record that it takes in.
+//! Invariant: each resolver answers from its own copy, and verifies every record that it imports.
 
 use std::collections::HashMap;
 use std::convert::Infallible;
@@ -21,7 +21,7 @@ pub async fn share(registry: Arc<Registry>, database: Database) -> Infallible {
     }
 }
 
-/// Compares the whole once, and after that only what has changed on either side.
+/// Does one full sync, then exchanges only the changes in both directions.
 async fn keep_in_step(registry: &Arc<Registry>, database: &Database) -> RedisResult<Infallible> {
     let mut connection = database.connect().await?;
     let (records, changes) = (database.key("names"), database.key("name-changes"));
@@ -73,7 +73,7 @@ async fn read_after(connection: &mut Connection, key: &str, id: &str) -> RedisRe
     Ok(entries.collect())
 }
 
-/// A record that is forged, expired or older than the one held is passed over.
+/// Skips any record that is forged, expired or older than the stored one.
 async fn take_in(registry: &Arc<Registry>, records: Vec<String>) {
     let registry = registry.clone();
     let writing = tokio::task::spawn_blocking(move || {

@@ -1,6 +1,6 @@
 //! Gives each object an owner, by rendezvous hashing weighted by capacity.
 //!
-//! Invariant: nodes with the same roster choose the same owner, in every release. When a node
+//! Invariant: nodes with the same member list choose the same owner, in every release. When a node
 //! joins or leaves, only its own objects move.
 
 use http::uri::Authority;
@@ -9,7 +9,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use crate::rules::Key;
 
-/// In the order of their addresses.
+/// The cluster's members, sorted by address.
 pub struct Roster(Vec<Member>);
 
 #[derive(Clone)]
@@ -17,7 +17,7 @@ pub struct Member {
     pub address: Authority,
     /// Bytes.
     pub capacity: u64,
-    /// Cancelled once it is off the roster, so that nobody goes on waiting for it.
+    /// Cancelled when the member leaves the list, so that requests stop waiting for it.
     pub gone: CancellationToken,
     seed: u64,
 }
@@ -37,7 +37,7 @@ impl Roster {
         self.0.iter().find(|member| member.address == *address)
     }
 
-    /// The owner of one stripe of an object, and then those who would stand in for it.
+    /// The owner of one stripe of an object, followed by the fallback owners in order.
     pub fn owners(&self, key: &Key, stripe: u64) -> impl Iterator<Item = &Member> + use<'_> {
         let item = xxh3_64_with_seed(key.as_str().as_bytes(), stripe);
         let mut rest: Vec<_> = self.0.iter().map(|it| (it.score(item), it)).collect();
@@ -58,7 +58,7 @@ impl Member {
         }
     }
 
-    /// It is the highest with a chance in step with the capacity.
+    /// The rendezvous score. A member's chance of scoring highest is proportional to its capacity.
     fn score(&self, item: u64) -> f64 {
         let hash = xxh3_64_with_seed(&item.to_le_bytes(), self.seed);
         let uniform = ((hash >> 12) as f64 + 0.5) / (1_u64 << 52) as f64;

@@ -1,7 +1,8 @@
-//! Knows how far this node has followed the purges, and so which stored responses to doubt.
+//! Tracks this node's position in the purge stream, and so which stored responses may have missed a
+//! purge.
 //!
-//! A response that is doubted is served once its origin has confirmed it. So a node that was away
-//! serves nothing purged, and yet no request waits for it to catch up.
+//! Such a response is revalidated with its origin before it is served. So a node that was
+//! disconnected serves nothing that was purged, and no request waits for it to catch up.
 
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
@@ -12,11 +13,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::peers::hop::milliseconds;
 
-/// Its times are milliseconds since 1970.
+/// All times here are milliseconds since 1970.
 pub struct Trust {
-    /// What is older may have missed a purge that is gone from the stream.
+    /// Responses older than this may have missed a purge that is no longer in the stream.
     missed: AtomicU64,
-    /// The same, until the node has caught up. 0 if it has.
+    /// Responses older than this need revalidation until the node has caught up. 0 once it has.
     behind_since: AtomicU64,
     /// When the process was last seen running.
     pulse: AtomicU64,
@@ -25,10 +26,10 @@ pub struct Trust {
     path: Option<PathBuf>,
 }
 
-/// An entry of the stream.
+/// Identifies an entry of the purge stream.
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Serialize)]
 pub struct Place {
-    /// Changes when the database has lost its data.
+    /// Changes when Redis has lost its data.
     pub epoch: u32,
     pub number: u64,
 }
@@ -41,7 +42,7 @@ struct Saved {
 }
 
 impl Trust {
-    /// A file that cannot be read only means that everything is doubted. Blocks.
+    /// Loads the saved position. If it is unreadable, all stored responses get revalidated. Blocks.
     pub fn load(state_dir: Option<&Path>, now: SystemTime) -> Self {
         let path = state_dir.map(|folder| folder.join(FILE));
         let bytes = path.as_ref().and_then(|path| std::fs::read(path).ok());
@@ -78,18 +79,18 @@ impl Trust {
         }
     }
 
-    /// For when the database is back. Before its first catching up, a node is behind already.
+    /// Call after connecting to Redis. A node that has never caught up is already marked as behind.
     pub fn fall_behind(&self, now: SystemTime) {
         if self.has_followed.load(SeqCst) {
             self.behind_since.store(milliseconds(now), SeqCst);
         }
     }
 
-    /// Where to read on from, given where the stream ends.
+    /// The position from which to continue reading, given the current end of the stream.
     pub fn resume(&self, end: Place, now: SystemTime) -> Place {
         match self.saved.lock().map(|saved| saved.place) {
             Some(place) if place.epoch == end.epoch && place.number <= end.number => place,
-            // This node followed the old stream while it lasted.
+            // The stream was reset, but this node had followed the old one: read from the start.
             _ if self.has_followed.load(SeqCst) => Place { number: 0, ..end },
             _ => {
                 let start = self.behind_since.load(SeqCst).min(milliseconds(now));
@@ -99,7 +100,7 @@ impl Trust {
         }
     }
 
-    /// Nothing was left to read at this time.
+    /// Records that the stream had no unread entries at `checked_at`.
     pub fn caught_up(&self, asked: SystemTime) {
         if !self.has_followed.swap(true, SeqCst) {
             tracing::info!("up to date with the cluster's purges");
@@ -108,7 +109,7 @@ impl Trust {
         let _ = self.behind_since.fetch_update(SeqCst, SeqCst, is_over);
     }
 
-    /// With the database down nobody can send purges, so a node that was following goes on serving.
+    /// While Redis is down no node can send purges, so a node that had caught up keeps serving.
     pub fn lose_touch(&self) {
         if self.has_followed.load(SeqCst) {
             self.behind_since.store(0, SeqCst);
@@ -116,11 +117,11 @@ impl Trust {
     }
 
     pub fn doubt_all(&self, now: SystemTime) {
-        tracing::warn!("some purges were missed, so each response is confirmed before it is used");
+        tracing::warn!("some purges were missed, so stored responses are revalidated before use");
         self.missed.store(milliseconds(now), SeqCst);
     }
 
-    /// Records that the purges up to `place` have been carried out.
+    /// Records and saves that the purges up to `place` have been applied.
     pub async fn reach(&self, place: Place) {
         let saved = Saved {
             format: FORMAT,
@@ -129,7 +130,7 @@ impl Trust {
         };
         let is_news = self.saved.lock().replace(saved) != Some(saved);
         if let Some(path) = self.path.as_ref().filter(|_| is_news) {
-            let json = serde_json::to_vec(&saved).expect("it has only text for keys");
+            let json = serde_json::to_vec(&saved).expect("all map keys are strings");
             let draft = path.with_extension("draft");
             // If this fails, the older file makes a restart repeat some purges.
             if tokio::fs::write(&draft, json).await.is_ok() {

@@ -1,6 +1,6 @@
-//! What a pass or a receipt says: named values, written like a URL's query.
+//! The name-value pairs in a hop token or a response signature, encoded like a URL query.
 //!
-//! A reader ignores the names that it does not know, so two versions can work together.
+//! A reader ignores unknown names, so different versions can work together.
 
 use std::fmt;
 use std::str::FromStr;
@@ -20,7 +20,7 @@ impl Claims {
             .fold(self, |it, value| it.with(name, value))
     }
 
-    /// `None` if it is missing, or is no `T`.
+    /// `None` if the claim is missing or does not parse as `T`.
     pub fn get<T: FromStr>(&self, name: &str) -> Option<T> {
         let mut pairs = form_urlencoded::parse(self.0.as_bytes());
         pairs.find(|(key, _)| key == name)?.1.parse().ok()

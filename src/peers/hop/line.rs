@@ -1,4 +1,4 @@
-//! Makes a hop, and remembers for a while who did not answer one.
+//! Sends signed requests to other nodes, and backs off from nodes that have just failed.
 
 use std::fmt::Display;
 use std::net::IpAddr;
@@ -14,14 +14,14 @@ use crate::config::Remote;
 use crate::egress::{Egress, EgressError, Fetched, Upload};
 use crate::rules::Target;
 
-/// Another farthing, and the secret that is shared with it.
+/// A client for one other node: its address and the shared secret.
 #[derive(Clone)]
 pub struct Line {
     pub remote: Remote,
     pub key: HopKey,
 }
 
-/// A request for another farthing, on behalf of `client`. Its URI is set from `target`.
+/// A request to another node, on behalf of `client`. Its URI is set from `target`.
 pub struct Call<'a> {
     pub target: &'a Target,
     pub request: Request<Upload>,
@@ -33,14 +33,14 @@ pub struct Call<'a> {
 pub enum LineError {
     #[error(transparent)]
     Egress(#[from] EgressError),
-    #[error("it gave no valid receipt: {0}")]
+    #[error("the node's response has no valid signature: {0}")]
     NoReceipt(String),
-    #[error("it did not answer in time")]
+    #[error("the node did not respond in time")]
     Silent,
 }
 
 impl Line {
-    /// The response, and what its receipt claims.
+    /// Sends a signed request. Returns the response and its verified claims.
     pub async fn call(
         &self,
         egress: &Egress,
@@ -62,7 +62,7 @@ impl Line {
     }
 }
 
-/// The farthings that have just failed, each with when it is next tried.
+/// The nodes that failed recently, each with the time at which it may be tried again.
 #[derive(Default)]
 pub struct Absentees(Mutex<HashMap<Authority, Instant>>);
 
@@ -76,12 +76,12 @@ impl Absentees {
         let (mut absent, now) = (self.0.lock(), Instant::now());
         absent.retain(|_, &mut until| now < until + REMEMBERED);
         if absent.insert(address.clone(), now + LEFT_ALONE).is_none() {
-            tracing::warn!("doing without the farthing at {address}: {why}");
+            tracing::warn!("continuing without the node at {address}: {why}");
         }
     }
 }
 
 const LEFT_ALONE: Duration = Duration::from_secs(2);
-/// One that fails again within this is not logged again.
+/// A node that fails again within this time is not logged again.
 const REMEMBERED: Duration = Duration::from_secs(60);
 const LONGEST_EXCUSE: usize = 200;

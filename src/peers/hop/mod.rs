@@ -1,9 +1,10 @@
-//! Authenticates what one farthing says to another, in the one field `Farthing-Hop`.
+//! Authenticates requests and responses between nodes, using the `Farthing-Hop` header.
 //!
-//! A request carries a [`Pass`]: an HMAC over its method, its URL, the time, a nonce and some
-//! [`Claims`]. The response carries a receipt: an HMAC over that pass, its status and more claims.
+//! A request carries a [`HopToken`]: an HMAC over its method, its URL, the time, a nonce and some
+//! [`Claims`]. The response carries a signature: an HMAC over that token, its status and more
+//! claims.
 //!
-//! Invariant: the secret never goes on the wire, and a node accepts a pass once. The field is
+//! Invariant: the secret is never sent, and a node accepts each token only once. The header is
 //! hop-by-hop, so it reaches no client, origin or stored response.
 
 mod claims;
@@ -24,11 +25,11 @@ pub use self::seen::Seen;
 use crate::config::Secret;
 use crate::rules::Target;
 
-/// A secret that two or more farthings share.
+/// A secret shared by two or more nodes.
 #[derive(Clone)]
 pub struct HopKey(hmac::Key);
 
-/// A request's field, which is not to be believed before [`HopKey::admit`] has accepted it.
+/// A request's `Farthing-Hop` header. Untrusted until [`HopKey::verify`] has accepted it.
 pub struct Pass {
     pub claims: Claims,
     /// Milliseconds since 1970.
@@ -37,7 +38,7 @@ pub struct Pass {
     mac: String,
 }
 
-/// What the two ends of one exchange know: enough to write its receipt, or to check it.
+/// Signs or verifies the response to one request. Both ends of the exchange have one.
 #[derive(Clone)]
 pub struct Stub {
     key: HopKey,
@@ -46,11 +47,11 @@ pub struct Stub {
 
 #[derive(Clone, Copy, Debug, Eq, PartialEq, thiserror::Error)]
 pub enum Refusal {
-    #[error("the hop was not signed with this node's secret")]
+    #[error("the request was not signed with this node's secret")]
     Secret,
     #[error("the two nodes' clocks are more than 30 seconds apart")]
     Clock,
-    #[error("the hop has been made before")]
+    #[error("the request is a replay of an earlier one")]
     Replay,
 }
 
@@ -62,7 +63,7 @@ impl HopKey {
         ))
     }
 
-    /// Puts a pass among a request's `headers`.
+    /// Adds a token to a request's `headers`.
     pub fn sign(
         &self,
         method: &Method,
@@ -84,7 +85,7 @@ impl HopKey {
         Stub { key, mac }
     }
 
-    /// Checks that a holder of this key made the pass for this request, just now.
+    /// Checks that the token was made with this key for this request, is recent, and is no replay.
     pub fn admit(
         &self,
         pass: &Pass,
@@ -112,7 +113,7 @@ impl HopKey {
 }
 
 impl Pass {
-    /// `None` if the request has no pass that this version can read.
+    /// `None` if the request has no token that this version can parse.
     pub fn of(headers: &HeaderMap) -> Option<Self> {
         let mut words = words(headers)?;
         Some(Self {
@@ -128,7 +129,7 @@ impl Pass {
         format!("{VERSION} {} {time} {nonce} {claims}", self.mac)
     }
 
-    /// No part can hold a line break, so two different requests never give one text.
+    /// No part can contain a line break, so two different requests never produce the same text.
     fn signed_text(&self, method: &Method, target: &Target) -> String {
         let (time, nonce, claims, url) = (self.time, self.nonce, &self.claims, target.as_str());
         format!("{VERSION} pass\n{method}\n{url}\n{time}\n{nonce}\n{claims}")
@@ -136,13 +137,13 @@ impl Pass {
 }
 
 impl Stub {
-    /// Puts a receipt among a response's `headers`.
+    /// Adds a signature to a response's `headers`.
     pub fn endorse(&self, status: StatusCode, claims: &Claims, headers: &mut HeaderMap) {
         let mac = self.key.mac(&self.signed_text(status, claims));
         headers.insert(HOP, field(format!("{VERSION} {mac} {claims}")));
     }
 
-    /// The claims of the response's receipt, if a holder of the key wrote it for this exchange.
+    /// The response's claims, if it was signed with the shared key for this request.
     pub fn receipt(&self, status: StatusCode, headers: &HeaderMap) -> Option<Claims> {
         let mut words = words(headers)?;
         let mac = words.next()?;
@@ -156,7 +157,7 @@ impl Stub {
     }
 }
 
-/// The words of the field, after its version.
+/// The space-separated words of the header, after its version.
 fn words(headers: &HeaderMap) -> Option<impl Iterator<Item = &str>> {
     let mut words = headers.get(HOP)?.to_str().ok()?.split(' ');
     (words.next() == Some(VERSION)).then_some(words)
@@ -166,7 +167,7 @@ fn field(text: String) -> HeaderValue {
     HeaderValue::try_from(text.trim_end()).expect("every part of it is printable ASCII")
 }
 
-/// Since 1970.
+/// Milliseconds since 1970.
 pub(super) fn milliseconds(time: SystemTime) -> u64 {
     let since = time.duration_since(UNIX_EPOCH).unwrap_or_default();
     u64::try_from(since.as_millis()).unwrap_or(u64::MAX)

@@ -1,6 +1,6 @@
-//! Remembers the passes that a node has accepted.
+//! Remembers the tokens that a node has accepted, so that it can reject replays.
 //!
-//! Invariant: a pass that has been forgotten, for its age or for room, is refused by its time.
+//! Invariant: a token that was evicted, for age or for space, is still rejected by its timestamp.
 
 use std::collections::BTreeSet;
 use std::time::SystemTime;
@@ -12,14 +12,14 @@ use super::{Refusal, milliseconds};
 pub struct Seen(Mutex<Passes>);
 
 struct Passes {
-    /// Each is a time and a nonce.
+    /// The time and nonce of each accepted token.
     held: BTreeSet<(u64, u64)>,
-    /// Nothing is known of passes up to this one.
+    /// Tokens up to and including this one are no longer tracked, and are rejected.
     forgotten: (u64, u64),
 }
 
 impl Seen {
-    /// Passes from before `start` are refused, since an earlier process may have accepted them.
+    /// Tokens from before `start` are rejected, since an earlier process may have accepted them.
     pub fn since(start: SystemTime) -> Self {
         Self(Mutex::new(Passes {
             held: BTreeSet::new(),

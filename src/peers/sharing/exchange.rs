@@ -1,7 +1,7 @@
-//! Carries the protocol's messages: one in a `POST`, and one in its response.
+//! Transports the sharing protocol: one message in a `POST`, and one in its response.
 //!
-//! Invariant: a message is read only up to a fixed size, and only if the pass or the receipt that
-//! came with it has its digest. A pass is good once, so no message can be replayed.
+//! Invariant: a message is read only up to a fixed size, and accepted only if its digest is in the
+//! signed claims that came with it. A token is valid once, so no message can be replayed.
 
 use std::net::Ipv4Addr;
 
@@ -24,9 +24,9 @@ pub const MESSAGES: &str = "http://farthing.invalid/sharing/v1";
 pub enum MessageError {
     #[error(transparent)]
     Line(#[from] LineError),
-    #[error("the message is longer than {LONGEST} bytes, or did not arrive whole")]
+    #[error("the message is longer than {LONGEST} bytes, or was truncated")]
     Incomplete,
-    #[error("the message is not the one that was signed")]
+    #[error("the message does not match its signed digest")]
     Altered,
     #[error("the message cannot be read: {0}")]
     Unreadable(#[from] serde_json::Error),
@@ -75,12 +75,12 @@ impl Sharing {
     /// The next message for a peer, and the claims to sign with it.
     pub fn speak(&self, peer: PeerId) -> (Bytes, Claims) {
         let message = self.machine.lock().message_for(peer, self.now());
-        let bytes = serde_json::to_vec(&message).expect("it has only text for keys");
+        let bytes = serde_json::to_vec(&message).expect("all map keys are strings");
         let claims = Claims::default().with("digest", digest(&bytes));
         (bytes.into(), claims)
     }
 
-    /// Takes in a message, given the `claims` that `peer` is known to have signed.
+    /// Reads and applies a message. `claims` must already be verified as signed by `peer`.
     pub async fn hear<B>(&self, peer: PeerId, body: B, claims: &Claims) -> Result<(), MessageError>
     where
         B: Body<Error: std::error::Error + Send + Sync + 'static>,
@@ -97,7 +97,7 @@ impl Sharing {
         }
         let (mut machine, has_changes) = (self.machine.lock(), !message.changes.is_empty());
         machine.receive(peer, message, self.now());
-        // A border passes changes on at once.
+        // A border node relays changes immediately.
         for other in self.peers().filter(|&other| has_changes && other != peer) {
             if machine.has_news(other) {
                 self.partners[other.0].news.notify_one();
@@ -112,5 +112,5 @@ fn digest(bytes: &[u8]) -> String {
 }
 
 const LONGEST: usize = 256 * 1024;
-/// In one go, so that a peer cannot keep this node talking.
+/// Round trips per exchange, limited so that a peer cannot keep this node busy forever.
 const MOST_ROUNDS: usize = 200;

@@ -1,6 +1,6 @@
 //! Shares the cache with operators who peer for free and do not trust each other.
 //!
-//! [`protocol`] decides everything. Here it is given a clock, the store and the network.
+//! [`protocol`] makes all decisions. This module connects it to the clock, store and network.
 
 mod exchange;
 pub mod protocol;
@@ -30,23 +30,23 @@ use crate::store::{Object, Store};
 
 pub struct Sharing {
     pub settings: config::Sharing,
-    /// In the config's order, as the machine has them.
+    /// In config order, so a [`PeerId`] indexes both this list and the protocol's.
     partners: Vec<Partner>,
     machine: Mutex<Machine>,
     stock: Stock,
-    /// The machine's clock starts at the time of day, and never goes back.
+    /// The protocol's clock starts at the wall-clock time, and is monotonic from there.
     started: (Instant, Time),
 }
 
 struct Partner {
     line: Line,
-    /// Bytes read from it that the machine has not been told of.
+    /// Bytes received from the peer and not yet reported to the protocol.
     taken: Arc<AtomicU64>,
-    /// Set off when there may be something to tell it.
+    /// Notified when there may be a message to send to the peer.
     news: Notify,
 }
 
-/// The config and the links that are in force.
+/// Gives the current config and links, which a reload can replace.
 pub trait Setting: Clone + Send + Sync + 'static {
     fn config(&self) -> Arc<Config>;
     fn egress(&self) -> Arc<Egress>;
@@ -91,7 +91,7 @@ impl Sharing {
         }
     }
 
-    /// Reviews the cache and talks to each peer, for as long as it is polled.
+    /// Periodically reviews the cache and exchanges messages with each peer, while it is polled.
     pub async fn run(self: Arc<Self>, setting: impl Setting) {
         let talks = self.peers().map(|peer| self.keep_talking(peer, &setting));
         let reviews = async {
@@ -111,7 +111,7 @@ impl Sharing {
         (0..self.partners.len()).map(PeerId)
     }
 
-    /// The peer of this name, and the key that its passes must be made with.
+    /// The peer with this name, and the key that its tokens must be signed with.
     pub fn peer_named(&self, name: &str) -> Option<(PeerId, &HopKey)> {
         let index = self.settings.peers.iter().position(|it| it.name == name)?;
         Some((PeerId(index), &self.partners[index].line.key))
@@ -121,8 +121,8 @@ impl Sharing {
         self.machine.lock().supplier(object, self.now())
     }
 
-    /// Asks a peer for something that it has advertised as `object`. Unless it gives a success, it
-    /// is not asked for that again.
+    /// Fetches from a peer what it has advertised as `object`. Unless the response is a success,
+    /// the peer is not asked for that object again.
     pub async fn ask(
         &self,
         egress: &Egress,
@@ -157,12 +157,12 @@ impl Sharing {
         (timeout(self.settings.timeout, calling).await).unwrap_or(Err(LineError::Silent))
     }
 
-    /// For an answer that was of no use after all.
+    /// Stops asking `peer` for `object`. Call when its response turns out to be unusable.
     pub fn pass_over(&self, peer: PeerId, object: ObjectId) {
         self.machine.lock().pass_over(peer, object);
     }
 
-    /// Where to find what `asker` asks for. `None` if it is to be refused.
+    /// Where to get an object that `requester` asks for. `None` means refuse the request.
     pub fn source(&self, asker: PeerId, object: ObjectId) -> Option<Source> {
         self.machine.lock().source(asker, object, self.now())
     }
@@ -172,7 +172,7 @@ impl Sharing {
         self.machine.lock().gave(peer, Traffic { bytes, requests });
     }
 
-    /// Tells of an object that a client has read, and that may be only on disk.
+    /// Records that a client has read an object, which may be only on disk, for the next review.
     pub fn notice(&self, object: &Arc<Object>) {
         self.stock.notice(object);
     }
@@ -185,7 +185,7 @@ impl Sharing {
         self.machine.lock().pinned_bytes()
     }
 
-    /// Blocks.
+    /// Updates the pins and offers from the store's contents, and removes duplicates. Blocks.
     fn review(&self, config: &Config) {
         let pinned = |object| self.machine.lock().is_pinned(object);
         let shelf = self.stock.take(config, &self.settings, pinned);
@@ -209,5 +209,6 @@ pub fn object_id(key: &Key) -> ObjectId {
     ObjectId(xxh3_64(key.as_str().as_bytes()))
 }
 
-/// A peer's body comes from its cache, so it has no reason to pause for long.
+/// The stall timeout, as a multiple of the peer timeout. A peer serves from its cache, so a body
+/// should not pause for long.
 const STALL_IN_TIMEOUTS: u32 = 5;

@@ -1,6 +1,6 @@
 //! Finds what the store could offer to peers, and pins what is offered.
 //!
-//! Invariant: only what anyone could have fetched, and what is whole and fresh, is offered.
+//! Invariant: only complete, fresh objects that anyone could have fetched are offered.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -21,12 +21,12 @@ use crate::store::{Footprint, Lease, Object, Store};
 
 pub struct Stock {
     store: Arc<Store>,
-    /// These two keep objects listed that are only on disk.
+    /// The references in these two lists keep disk-only objects in the store's in-memory index.
     noticed: Mutex<Vec<Lease>>,
     pinned: Mutex<Vec<Footprint>>,
 }
 
-/// The objects that could be offered, those that are pinned first.
+/// A snapshot of the objects that could be offered, with the pinned ones first.
 pub struct Shelf(Vec<(ObjectId, Footprint)>);
 
 impl Stock {
@@ -53,7 +53,7 @@ impl Stock {
     ) -> Shelf {
         let _noticed = std::mem::take(&mut *self.noticed.lock());
         let (terms, mut shelf) = (Terms::new(config, settings), HashMap::default());
-        // The heads of what is pinned on disk are in memory, outside its budget.
+        // The headers of objects pinned on disk stay in memory, outside the memory budget.
         let most = match self.store.has_disk() {
             true => (config.cache.memory / 16 / 1024) as usize,
             false => usize::MAX,
@@ -94,7 +94,7 @@ impl Shelf {
         self.0.iter().map(held).collect()
     }
 
-    /// The objects that are pinned, and those that are duplicates.
+    /// Returns the pinned objects and the duplicates.
     pub fn sort(
         self,
         is_pinned: impl Fn(ObjectId) -> bool,
@@ -109,11 +109,11 @@ impl Shelf {
     }
 }
 
-/// What may be shared.
+/// Decides which objects may be shared.
 pub struct Terms<'a> {
     config: &'a Config,
     verified_only: bool,
-    /// Then loopback and private addresses mean the same to the peers as they do here.
+    /// Whether all peers are on this machine, so loopback and private addresses mean the same.
     is_one_machine: bool,
     now: SystemTime,
 }
@@ -142,7 +142,7 @@ impl<'a> Terms<'a> {
             && rules::redacted(object.key.as_str()).is_none()
             && match object.key.origin().parse() {
                 Ok(site) => self.allow_site(&site),
-                // A preset's key for many hosts at once.
+                // The key comes from a preset, and covers several hosts.
                 Err(_) => !self.verified_only,
             }
     }
@@ -151,7 +151,7 @@ impl<'a> Terms<'a> {
         self.is_one_machine || audience == Audience::EVERYONE
     }
 
-    /// A field that the operator adds to requests may be a credential.
+    /// Excludes origins whose config sets a request header, since that may be a credential.
     pub fn allow_site(&self, site: &Target) -> bool {
         let (_, origin) = self.config.route(site.host(), site.port());
         let is_name = || Name::in_host(site.host(), &self.config.names.suffix).is_some();
@@ -160,6 +160,6 @@ impl<'a> Terms<'a> {
     }
 }
 
-/// Between two reviews.
+/// The limit between two reviews.
 const MOST_NOTICED: usize = 4_096;
 const MOST_REVIEWED: usize = 100_000;

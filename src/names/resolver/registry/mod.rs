@@ -1,4 +1,4 @@
-//! The records that a resolver holds: one file for each subject.
+//! A resolver's stored records: one file for each subject.
 //!
 //! Invariant: a record is on disk before it is acknowledged or served. A subject is remembered
 //! until every record accepted for it has expired, so none of them can be replayed.
@@ -17,10 +17,10 @@ use crate::names::wire::{Principal, Record, Subject};
 pub struct Registry {
     folder: PathBuf,
     entries: RwLock<BTreeMap<Subject, Entry>>,
-    /// When expired entries were last removed. Held throughout a write, so that readers of
+    /// When expired entries were last removed. Locked throughout a write, so that readers of
     /// `entries` never wait for the disk.
     swept: Mutex<Timestamp>,
-    /// Registered here since [`Self::take_news`] was last called.
+    /// The subjects registered here since [`Self::take_unpublished`] was last called.
     news: Mutex<BTreeSet<Subject>>,
     /// Keeps a second resolver out of the folder.
     _lock: File,
@@ -62,7 +62,7 @@ impl Registry {
         })
     }
 
-    /// The record in force for `subject`, or else for its principal.
+    /// The unexpired record for `subject`, or else for its principal.
     pub fn find(&self, subject: &Subject, now: Timestamp) -> Option<Record> {
         let entries = self.entries.read();
         [subject, &Subject::every_name_of(subject.principal)]
@@ -72,7 +72,7 @@ impl Registry {
             .cloned()
     }
 
-    /// All that are in force.
+    /// All unexpired records.
     pub fn records(&self, now: Timestamp) -> Vec<Record> {
         let entries = self.entries.read();
         let records = entries.values().map(|entry| &entry.record);
@@ -95,7 +95,7 @@ impl Registry {
         Ok(())
     }
 
-    /// The same for a record that another resolver has passed on, and so is no news.
+    /// Like `insert`, for a record replicated from another resolver, which is not published again.
     pub fn copy(&self, record: Record, now: Timestamp) -> Result<(), Refusal> {
         if record.expires().duration_since(now) > LONGEST_LIFE {
             return Err(Refusal::TooLong);
@@ -119,7 +119,8 @@ impl Registry {
         Ok(())
     }
 
-    /// Checks that there is a place for the record, and says how long to keep it.
+    /// Checks that the record is not superseded and is within the limits. Returns how long to keep
+    /// it.
     fn admit(&self, record: &Record) -> Result<Timestamp, Refusal> {
         let entries = self.entries.read();
         let subject = record.subject();
@@ -172,7 +173,7 @@ fn labels(entries: &BTreeMap<Subject, Entry>, principal: Principal) -> usize {
         .count()
 }
 
-/// A damaged file costs one name until its publisher registers again, so it is only skipped.
+/// Skips a corrupt file, since that loses only one name until its publisher registers again.
 fn load(path: &Path) -> Result<Option<Entry>, OpenError> {
     #[derive(Deserialize)]
     struct Versioned {
@@ -191,7 +192,7 @@ fn load(path: &Path) -> Result<Option<Entry>, OpenError> {
 
 #[derive(Debug, thiserror::Error)]
 pub enum OpenError {
-    #[error("another resolver is using it")]
+    #[error("another resolver is using this folder")]
     InUse,
     #[error("{} has format {}, from a later version of farthing", .0.display(), .1)]
     Newer(PathBuf, u32),
@@ -201,7 +202,7 @@ pub enum OpenError {
 
 #[derive(Debug, thiserror::Error)]
 pub enum Refusal {
-    #[error("a record as new or newer is held, signed at {0}")]
+    #[error("a record at least as new is already registered, signed at {0}")]
     Superseded(Timestamp),
     #[error("a record may last at most {} days", LONGEST_LIFE.as_hours() / 24)]
     TooLong,

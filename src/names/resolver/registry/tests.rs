@@ -5,7 +5,7 @@ fn at(seconds: i64) -> Timestamp {
     Timestamp::from_second(1_800_000_000 + seconds).unwrap()
 }
 
-/// With no label, it is for `P`.
+/// With an empty label, the record is for `P`.
 fn record(label: &str, signed: i64, expires: i64) -> Record {
     let signer = Signer::new(SigningKey::from_seed([1; 32]), None, label.parse().ok()).unwrap();
     let pointer = Pointer::Locations(vec!["http://mirror.example".parse().unwrap()]);

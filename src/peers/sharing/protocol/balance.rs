@@ -1,11 +1,11 @@
-//! Keeps the traffic between two networks even, by how much each offers the other.
+//! Balances the traffic between two networks by adjusting how much each offers the other.
 //!
-//! New peers offer everything. Once one has given more than the opening allowance beyond what it
-//! has had, it withdraws content in step with the measured difference. The two then negotiate
-//! equal steps back up, until either has no more to offer.
+//! New peers offer everything. Once a node has sent more than it has received plus the initial
+//! allowance, it withdraws offers in proportion to the measured imbalance. The two then negotiate
+//! equal increases, until either has no more to offer.
 //!
-//! Invariant: whatever the peer says, it is served only while what it has been given is less
-//! than the allowance and 110% of what it gave.
+//! Invariant: whatever a peer claims, it is served only while the traffic sent to it is less than
+//! the allowance plus 110% of the traffic received from it.
 
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -26,9 +26,9 @@ pub struct Flows {
 #[derive(Clone)]
 pub struct Balance {
     pub total: Flows,
-    /// Since the flows were last compared.
+    /// Traffic since the two directions were last compared.
     recent: Flows,
-    /// The part of the shareable objects that is offered.
+    /// The fraction of the shareable objects that is offered.
     share: f64,
     /// The step that awaits the peer's answer.
     proposed: Option<u16>,
@@ -62,7 +62,7 @@ impl Balance {
         self.total.is_within(allowance, 1.0 + SLACK)
     }
 
-    /// The part of the shareable objects that is to be offered now.
+    /// The fraction of the shareable objects to offer now.
     pub fn share(&self, allowance: Traffic) -> f64 {
         match self.has_credit(allowance) {
             true => self.share,
@@ -70,14 +70,14 @@ impl Balance {
         }
     }
 
-    /// To be called once an interval.
+    /// Adjusts the share and starts a new proposal. Call once per interval.
     pub fn review(&mut self, allowance: Traffic) {
         let Flows { given, taken } = self.recent;
         if given.requests + taken.requests >= SAMPLE {
             let ratio = |taken: u64, given: u64| taken as f64 / given.max(1) as f64;
             let returned =
                 ratio(taken.bytes, given.bytes).min(ratio(taken.requests, given.requests));
-            // Without credit nothing is offered, so the flows say nothing about the share.
+            // Without credit nothing is offered, so the traffic says nothing about the share.
             let is_ahead = !self.total.is_within(allowance, 1.0) && self.has_credit(allowance);
             if is_ahead && returned < 1.0 - THRESHOLD {
                 self.share = (self.share * returned.max(0.5)).max(LEAST_SHARE);
@@ -108,7 +108,7 @@ impl Balance {
         }
     }
 
-    /// The accounts stay, so that a peer gains no new allowance by restarting.
+    /// Keeps the traffic totals, so that a peer cannot gain a new allowance by restarting.
     pub fn end_negotiation(&mut self) {
         (self.proposed, self.to_propose, self.to_answer) = (None, None, None);
     }
@@ -134,8 +134,8 @@ impl Balance {
     }
 }
 
-/// A share is a sample by hash: it draws about that part of the peer's requests, and changing it
-/// moves only the objects at its edge.
+/// A share is sampled by hash, so it attracts about that fraction of the peer's requests, and
+/// changing it affects only the objects between the old and the new threshold.
 pub fn is_in_share(object: ObjectId, share: f64) -> bool {
     ((xxh3_64(&object.0.to_le_bytes()) >> 32) as f64) < share * (1_u64 << 32) as f64
 }
@@ -162,8 +162,8 @@ const DECREMENT: u16 = 5;
 /// The paper's α and P_th.
 const TOLERANCE: f64 = 0.001;
 const THRESHOLD: f64 = 0.05;
-/// Requests, both ways together. With fewer, chance alone would often pass the threshold.
+/// Counts both directions. With fewer requests, random variation would often exceed `THRESHOLD`.
 const SAMPLE: u64 = 2_000;
-/// Room beyond the allowance for the negotiation to work in.
+/// A margin beyond the allowance, which gives the negotiation room to work.
 const SLACK: f64 = 0.1;
 const LEAST_SHARE: f64 = 0.001;

@@ -1,7 +1,7 @@
-//! What a node tells each peer, and what it makes of what it is told.
+//! Builds the messages for each peer, and applies the messages received.
 //!
-//! Invariant: an advert goes from its holder through at most the two borders, and never from one
-//! other network to another. So none can go round in a circle.
+//! Invariant: an advert is relayed by at most two border nodes, and never from one outside network
+//! to another, so it cannot loop.
 
 use super::Machine;
 use super::balance::is_in_share;
@@ -9,7 +9,7 @@ use super::message::{Advert, Change, MOST_CHANGES, Message, ObjectId, Time};
 use super::neighbour::{PeerId, Side, Source};
 
 impl Machine {
-    /// To be sent once an interval, in answer to each message, and again while there is news.
+    /// The next message. Send one per interval, in reply to each message, and while `has_pending`.
     pub fn message_for(&mut self, peer: PeerId, now: Time) -> Message {
         self.check_lease(peer, now);
         let changes = match self.neighbours[peer.0].session.takes_a_batch() {
@@ -29,7 +29,7 @@ impl Machine {
             || self.releasable(peer).next().is_some()
     }
 
-    /// `message` must be known to come from `peer`. It need not be recent, or honest.
+    /// `message` must be authenticated as coming from `peer`. It may be stale or dishonest.
     pub fn receive(&mut self, peer: PeerId, message: Message, now: Time) {
         self.check_lease(peer, now);
         let received = self.neighbours[peer.0].session.receive(message, now);
@@ -59,7 +59,7 @@ impl Machine {
         }
     }
 
-    /// Notes that what the peers were told of `object` may be out of date.
+    /// Queues `object` for review, because the offers made to peers may be out of date.
     pub(super) fn changed(&mut self, object: ObjectId) {
         for neighbour in &mut self.neighbours {
             if neighbour.session.is_open() {
@@ -114,7 +114,7 @@ impl Machine {
         changes
     }
 
-    /// Of several holders, it names the one that the hash rule favours, so that the rest give way.
+    /// What to offer `peer`. Names the highest-ranked holder, so that the others drop their copies.
     fn offer_for(&self, peer: PeerId, object: ObjectId) -> Option<(Source, Advert)> {
         let to = &self.neighbours[peer.0];
         let is_own = self.pins.get(&object).is_some_and(|pin| pin.is_offered);
@@ -143,7 +143,7 @@ impl Machine {
         if !self.settings.is_border {
             return;
         }
-        // Were an object that has come and gone left in the queue, a peer could fill it for ever.
+        // Dequeue an object that was offered and withdrawn, or a peer could grow the queue forever.
         let is_known = self.is_pinned(object) || self.table.rows(object).next().is_some();
         for neighbour in (self.neighbours.iter_mut()).filter(|peer| peer.session.is_open()) {
             match is_known || neighbour.promise(object).is_some() {
@@ -172,5 +172,5 @@ impl Machine {
     }
 }
 
-/// From one peer.
+/// The limit for each peer.
 pub(super) const MOST_ADVERTS: usize = 200_000;

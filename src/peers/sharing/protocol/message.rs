@@ -1,4 +1,4 @@
-//! What one node tells another. Each message is whole: it may be lost, late or repeated.
+//! The sharing protocol's messages. Each is self-contained, as it may be lost, late or repeated.
 
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
@@ -16,19 +16,19 @@ pub struct NodeId(u64);
 
 #[derive(Clone, Debug, Deserialize, PartialEq, Serialize)]
 pub struct Message {
-    /// Changes whenever the sender has forgotten all that it told and was told.
+    /// Changes whenever the sender has reset its session, discarding all offers sent and received.
     pub epoch: Time,
     pub sent: Time,
-    /// The sender keeps its promises for this long after the receiver's time `heard.sent`.
+    /// The sender honours its offers for this long after `heard.sent`, on the receiver's clock.
     pub lease: u64,
-    /// `None` in a greeting, to a node that the sender has not heard from.
+    /// `None` until the sender has received a message from the receiver.
     pub heard: Option<Heard>,
-    /// Numbers `changes`, which are repeated until that number is acknowledged.
+    /// The sequence number of `changes`, which are resent until that number is acknowledged.
     pub batch: u64,
     pub changes: Vec<Change>,
 }
 
-/// What the sender has had from the receiver, in the receiver's own terms.
+/// Acknowledges what the sender has received, by echoing the receiver's own values.
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Serialize)]
 pub struct Heard {
     pub epoch: Time,
@@ -41,7 +41,7 @@ pub struct Heard {
 pub enum Change {
     Offer(ObjectId, Advert),
     Withdraw(ObjectId),
-    /// Answers a withdrawal, once nobody behind the sender counts on the object either.
+    /// Acknowledges a withdrawal, once no node that the sender relays to relies on the object.
     Release(ObjectId),
     Bargain(Bargain),
 }
@@ -49,7 +49,7 @@ pub enum Change {
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Serialize)]
 pub struct Advert {
     pub holder: NodeId,
-    /// Whether the holder is another node than the sender.
+    /// Whether the holder is a node other than the sender.
     pub relayed: bool,
 }
 
@@ -57,7 +57,7 @@ pub struct Advert {
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Bargain {
-    /// That both offer this many thousandths more than they do.
+    /// Proposes that both sides increase their share by this many thousandths.
     Propose(u16),
     Accept,
     Decline,
@@ -68,7 +68,7 @@ impl NodeId {
         Self(xxh3_64(name.as_bytes()))
     }
 
-    /// The hash rule: of the nodes that advertise an object, the one of highest rank keeps it.
+    /// Rendezvous hash: of the nodes that advertise an object, the highest-ranked one keeps it.
     pub fn rank(self, object: ObjectId) -> u64 {
         xxh3_64_with_seed(&object.0.to_le_bytes(), self.0)
     }

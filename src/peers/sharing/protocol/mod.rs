@@ -1,9 +1,9 @@
-//! One node's part in sharing caches, as a state machine with no socket, clock or store.
+//! The cache-sharing protocol for one node, as a state machine with no socket, clock or store.
 //!
-//! Invariant: while a peer believes that this node holds an object, the object is pinned, unless
-//! the cache has had to drop it. The pinned sizes never add up to more than the limit.
+//! Invariant: while a peer believes that this node has an object, the object is pinned, unless the
+//! cache was forced to drop it. The pinned sizes never add up to more than the limit.
 //!
-//! This file decides what the node keeps and whom it asks; [`gossip`] is what it tells and hears.
+//! This file decides what to pin and which peer to fetch from; [`gossip`] handles the messages.
 
 mod balance;
 mod gossip;
@@ -32,7 +32,7 @@ pub struct Machine {
 #[derive(Clone, Copy)]
 pub struct Settings {
     pub id: NodeId,
-    /// Whether it relays adverts between the nodes of its network, and to and from other networks.
+    /// Whether the node relays adverts within its network, and to and from other networks.
     pub is_border: bool,
     /// Milliseconds.
     pub lease: u64,
@@ -41,12 +41,12 @@ pub struct Settings {
     pub allowance: Traffic,
 }
 
-/// A fresh, public object that the cache has all of.
+/// A fresh, public object that is completely cached.
 #[derive(Clone, Copy)]
 pub struct Held {
     pub object: ObjectId,
     pub size: u64,
-    /// False if the cache would rather not be bound to keep it.
+    /// False if the cache policy would evict the object, so it should not be pinned.
     pub is_wanted: bool,
 }
 
@@ -56,7 +56,7 @@ struct Pin {
     is_offered: bool,
 }
 
-/// How things stand with one peer.
+/// A snapshot of the state of sharing with one peer.
 pub struct Standing {
     pub is_up: bool,
     pub offered: usize,
@@ -76,8 +76,8 @@ impl Machine {
         }
     }
 
-    /// Settles what is pinned and advertised, once an interval. `held` has the best first.
-    /// Returns the duplicates, which the cache should now drop.
+    /// Decides what to pin and advertise. Call once per interval, with the best objects first in
+    /// `cached`. Returns the objects that a peer also has, which the cache should now drop.
     pub fn review(&mut self, held: &[Held], now: Time) -> Vec<ObjectId> {
         self.review_peers(now);
         let has_audience = self.neighbours.iter().any(|peer| peer.session.is_open());
@@ -140,7 +140,7 @@ impl Machine {
         Some(self.usable_rows(object, now).min_by_key(distance)?.0)
     }
 
-    /// Where to find what `asker` asks for. `None` if it is to be refused.
+    /// Where to get an object that `requester` asks for. `None` means refuse the request.
     pub fn source(&self, asker: PeerId, object: ObjectId, now: Time) -> Option<Source> {
         let Neighbour { side, balance, .. } = &self.neighbours[asker.0];
         let has_credit = *side == Side::Inside || balance.has_credit(self.settings.allowance);
@@ -158,12 +158,12 @@ impl Machine {
         self.neighbours[peer.0].balance.take(traffic);
     }
 
-    /// The peer did not supply an object. It is not asked again unless it advertises it anew.
+    /// Stops asking `peer` for an object that it failed to supply, until it advertises it again.
     pub fn pass_over(&mut self, peer: PeerId, object: ObjectId) {
         self.table.pass_over(object, peer);
     }
 
-    /// The peer did not answer at all. It is not asked again until it has been heard from.
+    /// Stops fetching from a peer that did not respond, until its next message arrives.
     pub fn note_silence(&mut self, peer: PeerId) {
         self.neighbours[peer.0].is_silent = true;
     }
@@ -194,7 +194,7 @@ impl Machine {
             .any(|(_, row)| row.advert.holder.rank(object) > self.settings.id.rank(object))
     }
 
-    /// Whether any peer may still count on getting `object` from `source`.
+    /// Whether any peer may still rely on getting `object` from `source`.
     fn is_promised(&self, object: ObjectId, source: Source) -> bool {
         (self.neighbours.iter()).any(|peer| peer.promise(object) == Some(source))
     }

@@ -1,7 +1,7 @@
-//! What a node has promised one peer, and has yet to tell it.
+//! Per-peer state: the offers made to the peer, and the changes still to send to it.
 //!
 //! Invariant: an object is offered or being withdrawn, never both. It is not offered again before
-//! its withdrawal has ended, so a release can mean only one thing.
+//! its withdrawal has ended, so a release is never ambiguous.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -9,18 +9,18 @@ use super::balance::Balance;
 use super::message::{Advert, Change, ObjectId, Time};
 use super::session::Session;
 
-/// A peer's place in the list that the node was made with.
+/// A peer's index in the list that the protocol was created with.
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
 pub struct PeerId(pub usize);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Side {
-    /// In the same network. No balance is kept with it.
+    /// In the same network. Traffic with such a peer is not balanced.
     Inside,
     Outside,
 }
 
-/// Where an object that was offered is to be had.
+/// Where an offered object is stored.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Source {
     Own,
@@ -31,18 +31,18 @@ pub struct Neighbour {
     pub side: Side,
     pub session: Session,
     pub balance: Balance,
-    /// The share that `offers` was last made to follow.
+    /// The share for which `offers` was last computed.
     pub share: f64,
     /// Objects whose offer may have to change.
     pub to_review: BTreeSet<ObjectId>,
     /// What the peer has withdrawn, and this node has not yet released.
     pub to_release: BTreeSet<ObjectId>,
-    /// How many of its adverts are in the table.
+    /// How many of the peer's adverts are in the table.
     pub adverts: usize,
-    /// Set by a request that it did not answer, until it is next heard.
+    /// Set when the peer fails to respond to a request, and cleared by its next message.
     pub is_silent: bool,
     offers: BTreeMap<ObjectId, (Source, Advert)>,
-    /// Each with the time at which it ends even without a release.
+    /// Withdrawals in progress, each with the time at which it ends even without a release.
     withdrawals: BTreeMap<ObjectId, (Source, Time)>,
 }
 
@@ -62,7 +62,7 @@ impl Neighbour {
         }
     }
 
-    /// Where to find an object that the peer may still count on.
+    /// The source of an object that the peer may still rely on: offered, or being withdrawn.
     pub fn promise(&self, object: ObjectId) -> Option<Source> {
         let offered = self.offers.get(&object).map(|&(source, _)| source);
         offered.or_else(|| Some(self.withdrawals.get(&object)?.0))
@@ -72,7 +72,8 @@ impl Neighbour {
         self.offers.len()
     }
 
-    /// Makes the offer of `object` what is `wanted`. A withdrawal lasts at most `until`.
+    /// Sets the offer of `object` to `wanted`, and returns the change to send, if any. A withdrawal
+    /// ends by `until` at the latest.
     pub fn revise(
         &mut self,
         object: ObjectId,

@@ -1,8 +1,8 @@
-//! Carries changes to one peer and from it, once each and in order, and keeps the two leases.
+//! Delivers changes to and from one peer exactly once and in order, and tracks both leases.
 //!
-//! Invariant: a peer stops believing this node no later than this node's session lapses. The
-//! peer counts its lease from a time of its own that it sees echoed, and this node counts from
-//! when that time arrived.
+//! Invariant: a peer stops relying on this node's offers no later than this node's session expires.
+//! The peer counts the lease from its own timestamp, which it sees echoed, and this node counts
+//! from when that timestamp arrived.
 
 use super::message::{Change, Heard, Message, Time};
 
@@ -16,7 +16,7 @@ pub struct Session {
 
 struct Contact {
     heard: Heard,
-    /// When `heard.sent` arrived.
+    /// When the timestamp `ack.sent` arrived.
     renewed: Time,
     /// The peer's time on its latest message. An earlier message is ignored.
     latest: Time,
@@ -26,7 +26,7 @@ struct Contact {
 
 #[derive(Default)]
 pub struct Received {
-    /// Whether the peer has forgotten all that went before.
+    /// Whether a new session has begun, so that all earlier offers in both directions are void.
     pub is_fresh_start: bool,
     pub changes: Vec<Change>,
 }
@@ -58,7 +58,7 @@ impl Session {
         !self.unacknowledged.is_empty() || self.contact.as_ref().is_some_and(is_owed)
     }
 
-    /// Starts again if the peer's lease has run out, and says whether it had.
+    /// Resets the session if the peer's lease has expired, and returns whether it had.
     pub fn lapse(&mut self, lease: u64, now: Time) -> bool {
         let is_over = |contact: &Contact| now >= contact.renewed.saturating_add(lease);
         let has_lapsed = self.contact.as_ref().is_some_and(is_over);
@@ -68,7 +68,7 @@ impl Session {
         has_lapsed
     }
 
-    /// `changes` is empty unless the session [takes a batch](Self::takes_a_batch).
+    /// `changes` must be empty unless [`Self::can_send_batch`] is true.
     pub fn send(&mut self, changes: Vec<Change>, lease: u64, now: Time) -> Message {
         if !changes.is_empty() {
             self.batch += 1;

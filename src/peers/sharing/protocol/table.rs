@@ -1,4 +1,4 @@
-//! Who holds what, as far as a node has been told.
+//! The adverts received from peers: which peer has which object.
 
 use std::collections::BTreeMap;
 
@@ -11,12 +11,12 @@ pub struct Table(BTreeMap<(ObjectId, PeerId), Row>);
 #[derive(Clone, Copy)]
 pub struct Row {
     pub advert: Advert,
-    /// Whether the peer has failed to supply it. This node then acts as if it had no such row.
+    /// Set when the peer has failed to supply the object. This node then ignores the row.
     pub is_passed_over: bool,
 }
 
 impl Table {
-    /// Says whether the row is a new one.
+    /// Returns whether the row is new.
     pub fn insert(&mut self, object: ObjectId, peer: PeerId, advert: Advert) -> bool {
         let row = Row {
             advert,
@@ -29,7 +29,7 @@ impl Table {
         self.0.remove(&(object, peer)).is_some()
     }
 
-    /// Returns the objects that it had advertised.
+    /// Removes the peer's rows, and returns the objects that it had advertised.
     pub fn remove_peer(&mut self, peer: PeerId) -> Vec<ObjectId> {
         let rows = self.0.extract_if(.., |&(_, from), _| from == peer);
         rows.map(|((object, _), _)| object).collect()

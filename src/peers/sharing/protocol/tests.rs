@@ -1,4 +1,4 @@
-//! Two networks of two nodes, over a wire that loses, delays, repeats and reorders.
+//! Simulates two networks of two nodes, with messages lost, delayed, repeated and reordered.
 
 use std::collections::BTreeSet;
 
@@ -7,7 +7,7 @@ use rand::{RngExt, SeedableRng};
 
 use super::*;
 
-/// In a line, with the two borders in the middle.
+/// The nodes form a chain, with the two border nodes in the middle.
 const NEIGHBOURS: [&[(usize, Side)]; 4] = [
     &[(1, Side::Inside)],
     &[(0, Side::Inside), (2, Side::Outside)],
@@ -25,7 +25,7 @@ const ENDLESS: Traffic = Traffic {
 
 struct World {
     nodes: Vec<Node>,
-    /// Each with when it arrives, and its two ends.
+    /// Arrival time, sender, receiver and message.
     wire: Vec<(Time, usize, usize, Message)>,
     loss: f64,
     delay: u64,
@@ -36,7 +36,7 @@ struct World {
 struct Node {
     machine: Machine,
     held: BTreeSet<ObjectId>,
-    /// What its policy would evict.
+    /// The objects that the node's cache policy would evict.
     unwanted: BTreeSet<ObjectId>,
     started: Time,
 }
@@ -71,7 +71,7 @@ impl Node {
     }
 }
 
-/// What `of` calls `node`.
+/// The id by which node `of` knows `node`.
 fn peer(of: usize, node: usize) -> PeerId {
     PeerId(NEIGHBOURS[of].iter().position(|it| it.0 == node).unwrap())
 }
@@ -135,7 +135,7 @@ impl World {
                 };
                 let index = NEIGHBOURS[asker][supplier.0].0;
                 let supplier = &self.nodes[index];
-                // What a node promised before it restarted is void, and runs out by itself.
+                // Offers made before a restart are void, and expire with their lease.
                 if self.now > supplier.started + LEASE + self.delay {
                     let promise = supplier.machine.neighbours[peer(index, asker).0].promise(object);
                     assert!(
@@ -162,7 +162,7 @@ fn promises_hold_through_loss_delay_and_restarts_and_duplicates_settle_afterward
     for seed in 0..12 {
         let (mut world, mut checked) = (World::new(seed, ENDLESS), 0);
         for step in 0..2_000 {
-            // Now and then the wire is cut for longer than a lease.
+            // Periodically, all messages are lost for longer than a lease.
             (world.loss, world.delay) = (if step % 700 > 600 { 1.0 } else { 0.4 }, 12);
             let index = world.rng.random_range(0..4);
             let object = ObjectId(world.rng.random_range(0..OBJECTS));
@@ -252,7 +252,7 @@ fn the_network_that_is_asked_more_offers_less_until_the_flows_are_even() {
         requests,
     };
     let mut world = World::new(1, traffic(20_000));
-    // Given all that is offered, the second network would ask for twice as much.
+    // If both offered everything, the second network would request twice as much.
     for _ in 0..1_500 {
         for (giver, taker, demand) in [(1, 2, 400.0), (2, 1, 200.0)] {
             let share = world.nodes[giver]
