@@ -1,4 +1,4 @@
-# Alerts for farthing. Name this file under `rule_files`, and scrape the admin port as the job
+# Alerts for farthing. List this file under `rule_files`, and scrape the admin port as the job
 # `farthing`. docs/dashboard.md says what each alert means.
 
 groups:
@@ -10,11 +10,11 @@ groups:
         for: 6h
         labels: { severity: warning }
         annotations:
-          summary: '{{ $labels.instance }} is heading for a bill of {{ printf "%.0f" $value }}'
-          description: The dashboard shows where the money goes, and what would recover it.
+          summary: '{{ $labels.instance }} has a forecast bill of {{ printf "%.0f" $value }}'
+          description: The dashboard shows where the money goes, and which settings would reduce the bill.
 
       - alert: FarthingSpendingSurge
-        # A period's fixed fees arrive at once, and are not a surge: hence the test of the bytes.
+        # Fixed fees are charged all at once, so the rule also requires a surge in bytes.
         expr: |
           rate(farthing_link_cost_total[1h]) > 5 * (rate(farthing_link_cost_total[1d] offset 1h) > 0)
           and
@@ -34,7 +34,7 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.link }} will use up its allowance within a day"
-          description: After that, each byte is charged.
+          description: Once the allowance is used up, every byte is charged.
 
       - alert: FarthingCapRunningOut
         expr: |
@@ -51,7 +51,7 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "{{ $labels.link }} has stopped at its cap"
-          description: Raise its `cap` and reload, or wait for the next period.
+          description: Raise the link's `cap` and reload, or wait for the next period.
 
   - name: farthing-health
     rules:
@@ -61,7 +61,7 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "{{ $labels.instance }} does not answer"
-          description: The process has ended, or the scrape lacks the admin token.
+          description: The process has exited, or Prometheus is not sending the admin token.
 
       - alert: FarthingLinkDown
         expr: farthing_link_down == 1
@@ -69,7 +69,7 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.link }} fails for every host"
-          description: Its traffic takes other links, perhaps at a higher price. The dashboard gives the cause.
+          description: The link's traffic uses other links, perhaps at a higher price. The dashboard gives the cause.
 
       - alert: FarthingErrors
         expr: |
@@ -86,4 +86,4 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.instance }} cannot {{ $labels.operation }} its disk cache"
-          description: What the disk loses is bought again. Check the device and its free space.
+          description: Content that is lost from the disk cache must be fetched again. Check the device and its free space.

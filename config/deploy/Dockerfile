@@ -1,4 +1,4 @@
-# From the top of the repository: docker build -f config/deploy/Dockerfile -t farthing .
+# Run in the repository root: docker build -f config/deploy/Dockerfile -t farthing .
 FROM rust:1.95-bookworm AS build
 WORKDIR /source
 COPY . .

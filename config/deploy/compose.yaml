@@ -1,4 +1,4 @@
-# Three nodes and their store, with a proxy on each of this machine's ports 3128, 3228 and 3328.
+# A cluster of three nodes and a Valkey server. The proxies use host ports 3128, 3228 and 3328.
 #   export SECRET=$(openssl rand -hex 16) TOKEN=$(openssl rand -hex 16) PASSWORD=$(openssl rand -hex 16)
 #   docker compose -f config/deploy/compose.yaml up --build
 name: farthing
