@@ -110,7 +110,7 @@ async fn a_bad_file_leaves_the_old_config_running() {
         (
             "proxy = \"127.0.0.1",
             "proxy = \"127.0.0.2",
-            "takes a restart",
+            "requires a restart",
         ),
     ] {
         proxy.edit_config(good, bad);

@@ -82,7 +82,7 @@ async fn the_page_is_never_written_over_a_log() {
     let slip = setup
         .run(&["plan", "--html", "other.log", "access.log"])
         .await;
-    slip.assert_exit(1).assert_complains("is not a page");
+    slip.assert_exit(1).assert_complains("is not an HTML page");
     assert_eq!(fs::read(setup.path("other.log")).unwrap(), b"192.0.2.9");
 }
 

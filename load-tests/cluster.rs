@@ -12,23 +12,23 @@ use tokio::process::Command;
 use tokio::time::sleep;
 
 use crate::Options;
-use crate::peers::{Peer, Room, Wire};
-use crate::server::{Server, Terms, free_ports};
+use crate::proxies::{CacheCapacity, ClientProtocol, ProxyUnderTest};
+use crate::server::{Server, ServerOptions, free_ports};
 
 /// Compares three nodes with one that has three times the space
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  cargo bench -- cluster")]
-pub struct Cluster {
+pub struct ClusterArgs {
     /// Zipf requests for 20,000 objects of 16 KiB, from a cold start
     #[arg(long, default_value_t = 200_000)]
     requests: usize,
 }
 
 #[derive(Serialize)]
-struct Figures {
+struct ClusterResults {
     bill_over_one_node: f64,
-    local_hit: Cost,
-    hit_at_owner: Cost,
+    local_hit: RequestCost,
+    hit_at_owner: RequestCost,
     /// Redis load per node per second, with no traffic.
     store_commands: f64,
     store_bytes_sent: f64,
@@ -36,22 +36,25 @@ struct Figures {
 
 /// The cost of one request, when requests are sent one at a time.
 #[derive(Serialize)]
-struct Cost {
+struct RequestCost {
     latency_us: f64,
     cpu_us: f64,
 }
 
-impl Cluster {
+impl ClusterArgs {
     pub async fn run(&self, options: &Options) -> anyhow::Result<()> {
-        let [store] = free_ports()?;
+        let [redis_address] = free_ports()?;
         let _redis = Command::new("redis-server")
             .args(["--bind", "127.0.0.1", "--save", "", "--port"])
-            .arg(store.port().to_string())
+            .arg(redis_address.port().to_string())
             .stdout(Stdio::null())
             .kill_on_drop(true)
             .spawn()
             .context("cannot run redis-server")?;
-        let table = format!("[cluster]\nstore = 'redis://{store}'\nsecret = '{:032}'", 0);
+        let table = format!(
+            "[cluster]\nstore = 'redis://{redis_address}'\nsecret = '{:032}'",
+            0
+        );
         let mut nodes = Vec::new();
         for _ in 0..3 {
             nodes.push(start(options, NODE_MEMORY, &table).await?);
@@ -67,18 +70,18 @@ impl Cluster {
         let local_hit = cost_of_hits(&single, &small).await?;
         let mixed = cost_of_hits(&nodes, &small).await?;
         // A third of the cluster's requests went directly to the node that owns the object.
-        let hop = |of: fn(&Cost) -> f64| (3.0 * of(&mixed) - of(&local_hit)) / 2.0;
-        let hit_at_owner = Cost {
+        let hop = |of: fn(&RequestCost) -> f64| (3.0 * of(&mixed) - of(&local_hit)) / 2.0;
+        let hit_at_owner = RequestCost {
             latency_us: hop(|cost| cost.latency_us),
             cpu_us: hop(|cost| cost.cpu_us),
         };
         let requests: Vec<_> = zipf(20_000, 16 << 10).take(self.requests).collect();
         let bill_over_one_node = bill(&nodes, &requests).await? / bill(&single, &requests).await?;
         sleep(Duration::from_secs(2)).await;
-        let before = store_counts(store).await?;
+        let before = redis_counters(redis_address).await?;
         sleep(Duration::from_secs(10)).await;
-        let after = store_counts(store).await?;
-        let figures = Figures {
+        let after = redis_counters(redis_address).await?;
+        let results = ClusterResults {
             bill_over_one_node,
             local_hit,
             hit_at_owner,
@@ -86,25 +89,30 @@ impl Cluster {
             store_bytes_sent: (after[1] - before[1]) / 30.0,
         };
         match options.json {
-            true => print_json(&figures),
-            false => print(figures.table()),
+            true => print_json(&results),
+            false => print(results.table()),
         }
     }
 }
 
-async fn start(options: &Options, bytes: u64, tables: &str) -> anyhow::Result<Server> {
-    let terms = Terms {
+async fn start(options: &Options, bytes: u64, extra_config: &str) -> anyhow::Result<Server> {
+    let server_options = ServerOptions {
         farthing: &options.farthing,
         prices: &PRICES,
-        room: Room {
+        capacity: CacheCapacity {
             bytes,
             disk: 0,
             object_size: 1,
         },
-        wire: Wire::Plain,
+        protocol: ClientProtocol::Plain,
         core: None,
     };
-    Server::start_with(Peer::named("farthing")?, &terms, tables).await
+    Server::start_with(
+        ProxyUnderTest::named("farthing")?,
+        &server_options,
+        extra_config,
+    )
+    .await
 }
 
 fn small_object(name: u32) -> Object {
@@ -131,7 +139,7 @@ async fn bill(nodes: &[Server], requests: &[Object]) -> anyhow::Result<f64> {
     Ok(total() - before)
 }
 
-async fn cost_of_hits(nodes: &[Server], objects: &[Object]) -> anyhow::Result<Cost> {
+async fn cost_of_hits(nodes: &[Server], objects: &[Object]) -> anyhow::Result<RequestCost> {
     const PASSES: usize = 10;
     let cpu_time = || -> anyhow::Result<Duration> {
         (nodes.iter().map(|it| Ok(it.processes()?.cpu_time()))).sum()
@@ -142,15 +150,15 @@ async fn cost_of_hits(nodes: &[Server], objects: &[Object]) -> anyhow::Result<Co
         send(nodes, objects).await?;
     }
     let each = |time: Duration| time.as_secs_f64() * 1e6 / (PASSES * objects.len()) as f64;
-    Ok(Cost {
+    Ok(RequestCost {
         latency_us: each(start.elapsed()),
         cpu_us: each(cpu_time()? - used),
     })
 }
 
 /// The commands that Redis has run, and the bytes that it has sent.
-async fn store_counts(store: SocketAddr) -> anyhow::Result<[f64; 2]> {
-    let client = redis::Client::open(format!("redis://{store}"))?;
+async fn redis_counters(redis_address: SocketAddr) -> anyhow::Result<[f64; 2]> {
+    let client = redis::Client::open(format!("redis://{redis_address}"))?;
     let mut connection = client.get_multiplexed_async_connection().await?;
     let mut info = redis::cmd("INFO");
     let info: redis::InfoDict = info.arg("stats").query_async(&mut connection).await?;
@@ -161,9 +169,10 @@ async fn store_counts(store: SocketAddr) -> anyhow::Result<[f64; 2]> {
     ])
 }
 
-impl Figures {
+impl ClusterResults {
     fn table(&self) -> Table {
-        let cost = |it: &Cost| format!("{:.0} µs, {:.0} µs of CPU", it.latency_us, it.cpu_us);
+        let cost =
+            |it: &RequestCost| format!("{:.0} µs, {:.0} µs of CPU", it.latency_us, it.cpu_us);
         let (commands, bytes) = (self.store_commands, self.store_bytes_sent);
         let mut table = Table::new(["measure", "value"]);
         for (measure, value) in [

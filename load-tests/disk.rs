@@ -9,20 +9,20 @@ use futures_util::future::try_join_all;
 use serde::Serialize;
 
 use crate::Options;
-use crate::peers::{Peer, Room, Wire};
-use crate::server::{Server, Terms};
+use crate::proxies::{CacheCapacity, ClientProtocol, ProxyUnderTest};
+use crate::server::{Server, ServerOptions};
 
 /// Measures the disk tier's memory and start-up time.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  cargo bench -- disk --objects 100000")]
-pub struct Disk {
+pub struct DiskArgs {
     /// How many small objects to store before each restart. Each takes 4 KiB in TMPDIR
     #[arg(long, value_delimiter = ',', default_value = "100000,1000000")]
     objects: Vec<u64>,
 }
 
 #[derive(Serialize)]
-struct Figures {
+struct DiskResults {
     shared_download: SharedDownload,
     restarts: Vec<Restart>,
 }
@@ -42,33 +42,34 @@ struct Restart {
     bytes_per_object: f64,
 }
 
-impl Disk {
+impl DiskArgs {
     pub async fn run(&self, options: &Options) -> anyhow::Result<()> {
-        let terms = Terms {
+        let server_options = ServerOptions {
             farthing: &options.farthing,
             prices: &[1.0],
-            room: Room {
+            capacity: CacheCapacity {
                 bytes: 32 << 20,
                 disk: 8 << 30,
                 object_size: 1,
             },
-            wire: Wire::Plain,
+            protocol: ClientProtocol::Plain,
             core: None,
         };
-        let start = async || Server::start(Peer::named("farthing")?, &terms).await;
+        let start =
+            async || Server::start(ProxyUnderTest::named("farthing")?, &server_options).await;
         let shared_download = share_download(start().await?).await?;
         let mut restarts = Vec::new();
         for &objects in &self.objects {
             note(format!("storing {objects} objects"));
             restarts.push(restart(start().await?, objects).await?);
         }
-        let figures = Figures {
+        let results = DiskResults {
             shared_download,
             restarts,
         };
         match options.json {
-            true => print_json(&figures),
-            false => print(figures.table()),
+            true => print_json(&results),
+            false => print(results.table()),
         }
     }
 }
@@ -88,14 +89,16 @@ async fn restart(mut server: Server, objects: u64) -> anyhow::Result<Restart> {
     let client = Client::new(server.address);
     let store = async |first| {
         for number in (first..objects).step_by(32) {
-            client.fetch(&object(number, SMALL)).await?;
+            client.fetch(&object(number, SMALL_OBJECT_SIZE)).await?;
         }
         anyhow::Ok(())
     };
     try_join_all((0..32).map(store)).await?;
 
     let (start, fetches) = (server.restart().await?, server.origins.requests());
-    Client::new(server.address).fetch(&object(0, SMALL)).await?;
+    Client::new(server.address)
+        .fetch(&object(0, SMALL_OBJECT_SIZE))
+        .await?;
     let first_hit_seconds = start.elapsed().as_secs_f64();
     ensure!(
         server.origins.requests() == fetches,
@@ -122,7 +125,7 @@ fn object(number: u64, size: u64) -> Object {
     }
 }
 
-impl Figures {
+impl DiskResults {
     fn table(&self) -> Table {
         let SharedDownload {
             copies_fetched,
@@ -145,4 +148,4 @@ impl Figures {
     }
 }
 
-const SMALL: u64 = 100;
+const SMALL_OBJECT_SIZE: u64 = 100;

@@ -6,8 +6,8 @@ mod cores;
 mod disk;
 mod names;
 mod oha;
-mod peers;
 mod process;
+mod proxies;
 mod replay;
 mod server;
 mod sim;
@@ -28,11 +28,11 @@ async fn main() -> anyhow::Result<()> {
         eprintln!("The load tests run under `cargo bench`.");
         return Ok(());
     }
-    let Arguments {
+    let BenchArgs {
         command,
         speed,
         options,
-    } = Arguments::parse_from(rest);
+    } = BenchArgs::parse_from(rest);
     match command {
         None => speed.run(&options).await,
         Some(Command::Cluster(cluster)) => cluster.run(&options).await,
@@ -53,25 +53,25 @@ async fn main() -> anyhow::Result<()> {
     args_conflicts_with_subcommands = true,
     after_help = "Example:\n  cargo bench -- --workloads hot --rounds 3"
 )]
-struct Arguments {
+struct BenchArgs {
     #[command(subcommand)]
     command: Option<Command>,
     #[command(flatten)]
-    speed: speed::Speed,
+    speed: speed::SpeedArgs,
     #[command(flatten)]
     options: Options,
 }
 
 #[derive(Subcommand)]
 enum Command {
-    Replay(replay::Replay),
-    Cluster(cluster::Cluster),
-    Cores(cores::Cores),
-    Memory(chaos::Memory),
-    Soak(chaos::Soak),
-    Disk(disk::Disk),
-    Names(names::Names),
-    Sim(sim::Sim),
+    Replay(replay::ReplayArgs),
+    Cluster(cluster::ClusterArgs),
+    Cores(cores::CoresArgs),
+    Memory(chaos::MemoryArgs),
+    Soak(chaos::SoakArgs),
+    Disk(disk::DiskArgs),
+    Names(names::NamesArgs),
+    Sim(sim::SimArgs),
 }
 
 #[derive(clap::Args)]

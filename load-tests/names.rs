@@ -19,8 +19,8 @@ use serde::Serialize;
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::{Child, Command};
 
-use crate::peers::Wire;
-use crate::process::{self, Family};
+use crate::process::{self, ProcessTree};
+use crate::proxies::ClientProtocol;
 use crate::server::{free_ports, memory_backed_folder};
 use crate::speed::median;
 use crate::{Options, oha};
@@ -28,7 +28,7 @@ use crate::{Options, oha};
 /// Measures what verifying self-certifying names costs.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  cargo bench -- names --rounds 3")]
-pub struct Names {
+pub struct NamesArgs {
     /// Measured rounds, after one to warm up
     #[arg(long, default_value_t = 5, value_parser = value_parser!(u32).range(1..))]
     rounds: u32,
@@ -38,7 +38,7 @@ pub struct Names {
 }
 
 #[derive(Serialize)]
-struct Figures {
+struct NamesResults {
     plain_hit_cpu_us: f64,
     /// The publisher's response fetched by its address: the same bytes, with no verifying.
     same_bytes_hit_cpu_us: f64,
@@ -49,17 +49,18 @@ struct Figures {
     peak_resident_bytes: u64,
 }
 
-impl Names {
+impl NamesArgs {
     pub async fn run(&self, options: &Options) -> anyhow::Result<()> {
         let core = process::split_cores()?;
-        let bench = Bench::start(&options.farthing, core).await?;
+        let bench = NamesFixture::start(&options.farthing, core).await?;
         let mut rounds = Vec::new();
         for round in 0..=self.rounds {
             note(format_args!("round {round}"));
             rounds.push(bench.round(round, self.seconds).await?);
         }
-        let median = |figure: fn(&Figures) -> f64| median(rounds[1..].iter().map(figure).collect());
-        let figures = Figures {
+        let median =
+            |figure: fn(&NamesResults) -> f64| median(rounds[1..].iter().map(figure).collect());
+        let results = NamesResults {
             plain_hit_cpu_us: median(|round| round.plain_hit_cpu_us),
             same_bytes_hit_cpu_us: median(|round| round.same_bytes_hit_cpu_us),
             verified_hit_cpu_us: median(|round| round.verified_hit_cpu_us),
@@ -69,13 +70,13 @@ impl Names {
             peak_resident_bytes: bench.proxy()?.peak_resident(),
         };
         match options.json {
-            true => print_json(&figures),
-            false => print(figures.table()),
+            true => print_json(&results),
+            false => print(results.table()),
         }
     }
 }
 
-impl Figures {
+impl NamesResults {
     fn table(&self) -> Table {
         let mut table = Table::new(["", "measured", "ratio"]);
         for (what, cost) in [
@@ -108,7 +109,7 @@ impl Figures {
 }
 
 /// A proxy on one core; a resolver, a publisher and a plain origin on the other.
-struct Bench {
+struct NamesFixture {
     proxy: Child,
     address: SocketAddr,
     name_url: String,
@@ -117,7 +118,7 @@ struct Bench {
     folder: tempfile::TempDir,
 }
 
-impl Bench {
+impl NamesFixture {
     async fn start(farthing: &Path, core: u32) -> anyhow::Result<Self> {
         let (folder, origins) = (memory_backed_folder()?, Origins::start(&[1.0]).await?);
         write_site(&folder.path().join("site"))?;
@@ -172,11 +173,11 @@ impl Bench {
         Ok(bench)
     }
 
-    async fn round(&self, round: u32, seconds: u32) -> anyhow::Result<Figures> {
+    async fn round(&self, round: u32, seconds: u32) -> anyhow::Result<NamesResults> {
         let plain = Object {
             origin: 0,
             name: "small".into(),
-            size: SMALL as u64,
+            size: SMALL_OBJECT_SIZE as u64,
         };
         let plain = format!("http://{}{}", plain.host(), plain.path());
         let plain_hit_cpu_us = self.hit(&plain, seconds).await?;
@@ -190,7 +191,7 @@ impl Bench {
         let (before, start) = (self.proxy()?.cpu_time(), Instant::now());
         // A new query makes it a new object.
         self.fetch(&format!("large?{round}"), "").await?;
-        Ok(Figures {
+        Ok(NamesResults {
             download_seconds: start.elapsed().as_secs_f64(),
             download_cpu_seconds: (self.proxy()?.cpu_time() - before).as_secs_f64(),
             sha256_cpu_seconds: time_sha256()?,
@@ -216,7 +217,7 @@ impl Bench {
             server: self.address,
             hosts: vec![host],
             urls: &urls,
-            wire: Wire::Plain,
+            protocol: ClientProtocol::Plain,
             connections: 64,
         };
         let report = oha::drive(load, seconds).await?;
@@ -246,25 +247,25 @@ impl Bench {
         Ok(())
     }
 
-    fn proxy(&self) -> anyhow::Result<Family> {
-        Family::of(self.proxy.id().context("the proxy has exited")?)
+    fn proxy(&self) -> anyhow::Result<ProcessTree> {
+        ProcessTree::of(self.proxy.id().context("the proxy has exited")?)
     }
 }
 
 fn write_site(folder: &Path) -> std::io::Result<()> {
-    let mut piece = vec![0; PIECE];
+    let mut piece = vec![0; PIECE_SIZE];
     SmallRng::seed_from_u64(1).fill_bytes(&mut piece);
     fs::create_dir(folder)?;
-    fs::write(folder.join("small"), &piece[..SMALL])?;
+    fs::write(folder.join("small"), &piece[..SMALL_OBJECT_SIZE])?;
     let mut large = File::create(folder.join("large"))?;
-    (0..PIECES).try_for_each(|_| large.write_all(&piece))
+    (0..PIECE_COUNT).try_for_each(|_| large.write_all(&piece))
 }
 
 /// The child processes are idle meanwhile, so the process tree's CPU time is this process's.
 fn time_sha256() -> anyhow::Result<f64> {
-    let cpu_time = || anyhow::Ok(Family::of(std::process::id())?.cpu_time());
-    let (piece, before) = (vec![1; PIECE], cpu_time()?);
-    for _ in 0..PIECES {
+    let cpu_time = || anyhow::Ok(ProcessTree::of(std::process::id())?.cpu_time());
+    let (piece, before) = (vec![1; PIECE_SIZE], cpu_time()?);
+    for _ in 0..PIECE_COUNT {
         black_box(ring::digest::digest(
             &ring::digest::SHA256,
             black_box(&piece),
@@ -275,6 +276,6 @@ fn time_sha256() -> anyhow::Result<f64> {
 
 /// The same length as the default suffix, and never resolved.
 const SUFFIX: &str = "a.example";
-const SMALL: usize = 1 << 10;
-const PIECE: usize = 1 << 20;
-const PIECES: usize = 1 << 10;
+const SMALL_OBJECT_SIZE: usize = 1 << 10;
+const PIECE_SIZE: usize = 1 << 20;
+const PIECE_COUNT: usize = 1 << 10;

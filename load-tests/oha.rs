@@ -8,7 +8,7 @@ use anyhow::{Context, ensure};
 use serde::Deserialize;
 use tokio::process::Command;
 
-use crate::peers::Wire;
+use crate::proxies::ClientProtocol;
 
 /// A load of URLs that are requested at random.
 pub struct Load<'a> {
@@ -16,7 +16,7 @@ pub struct Load<'a> {
     /// The hosts in the URLs, each with its port.
     pub hosts: Vec<String>,
     pub urls: &'a Path,
-    pub wire: Wire,
+    pub protocol: ClientProtocol,
     pub connections: u32,
 }
 
@@ -26,8 +26,8 @@ pub async fn drive(load: Load<'_>, seconds: u32) -> anyhow::Result<Report> {
     oha.args(["--no-tui", "--output-format=json", "--disable-compression"])
         .args(["-z", &format!("{seconds}s"), "-t", "30s", "--insecure"])
         .arg("--wait-ongoing-requests-after-deadline");
-    match load.wire {
-        Wire::Http2 => oha.args(["--http2", "-p", &STREAMS.to_string()]),
+    match load.protocol {
+        ClientProtocol::Http2 => oha.args(["--http2", "-p", &STREAMS.to_string()]),
         _ => oha.arg("--http-version=1.1"),
     };
     oha.args(["-c", &load.connections.to_string()]);
@@ -36,10 +36,10 @@ pub async fn drive(load: Load<'_>, seconds: u32) -> anyhow::Result<Report> {
     }
     let output = oha.arg("--urls-from-file").arg(load.urls).output().await;
     let output = output.context("cannot run oha; `cargo install oha --version 1.16.0 --locked`")?;
-    let complaint = String::from_utf8_lossy(&output.stderr);
-    ensure!(output.status.success(), "oha failed: {complaint}");
+    let stderr = String::from_utf8_lossy(&output.stderr);
+    ensure!(output.status.success(), "oha failed: {stderr}");
 
-    let outcomes: Outcomes = serde_json::from_slice(&output.stdout)?;
+    let outcomes: StatusCounts = serde_json::from_slice(&output.stdout)?;
     let statuses = &outcomes.status_code_distribution;
     let all_good = outcomes.error_distribution.is_empty() && statuses.keys().eq(["200"]);
     ensure!(all_good, "requests failed: {outcomes:?}");
@@ -61,7 +61,7 @@ pub struct Report {
 
 #[derive(Debug, Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Outcomes {
+struct StatusCounts {
     status_code_distribution: BTreeMap<String, u64>,
     error_distribution: BTreeMap<String, u64>,
 }

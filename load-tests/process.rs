@@ -7,20 +7,20 @@ use std::time::Duration;
 use anyhow::{Context, ensure};
 
 /// A process and its descendants.
-pub struct Family(Vec<Stat>);
+pub struct ProcessTree(Vec<Stat>);
 
-impl Family {
+impl ProcessTree {
     pub fn of(ancestor: u32) -> anyhow::Result<Self> {
         let ids =
             fs::read_dir("/proc")?.filter_map(|it| it.ok()?.file_name().to_str()?.parse().ok());
         let mut others: Vec<_> = ids.filter_map(Stat::read).collect();
-        let mut family = vec![Stat::read(ancestor).context("the server has exited")?];
+        let mut tree = vec![Stat::read(ancestor).context("the server has exited")?];
         let mut visited = 0;
-        while let Some(parent) = family.get(visited).map(|member| member.id) {
-            family.extend(others.extract_if(.., |other| other.parent == parent));
+        while let Some(parent) = tree.get(visited).map(|member| member.id) {
+            tree.extend(others.extract_if(.., |other| other.parent == parent));
             visited += 1;
         }
-        Ok(Self(family))
+        Ok(Self(tree))
     }
 
     /// User and system time together.
@@ -81,18 +81,18 @@ pub fn split_cores() -> anyhow::Result<u32> {
     let [server, .., load] = cores[..] else {
         anyhow::bail!("the load tests need two cores, and may use only core {allowed}");
     };
-    confine(id, load)?;
+    set_affinity(id, load)?;
     Ok(server.parse()?)
 }
 
 /// Moves all the threads of process `id` to `cores`.
-pub fn confine(id: u32, cores: &str) -> anyhow::Result<()> {
+pub fn set_affinity(id: u32, cores: &str) -> anyhow::Result<()> {
     let taskset = Command::new("taskset")
         .args(["--all-tasks", "--cpu-list", "--pid", cores, &id.to_string()])
         .output()
         .context("cannot run taskset")?;
-    let complaint = String::from_utf8_lossy(&taskset.stderr);
-    ensure!(taskset.status.success(), "{complaint}");
+    let stderr = String::from_utf8_lossy(&taskset.stderr);
+    ensure!(taskset.status.success(), "{stderr}");
     Ok(())
 }
 

@@ -12,14 +12,14 @@ use indicatif::ProgressBar;
 use serde::Serialize;
 use tokio::process::Command;
 
-use crate::peers::{Peer, Room, Wire};
-use crate::server::{Server, Terms};
+use crate::proxies::{CacheCapacity, ClientProtocol, ProxyUnderTest};
+use crate::server::{Server, ServerOptions};
 use crate::{Options, trace};
 
 /// Replays a trace through each cache, and counts the bills at the origin
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  cargo bench -- replay nasa.csv.gz --cache 8MiB")]
-pub struct Replay {
+pub struct ReplayArgs {
     /// CSV, plain or gzipped, with the header `time,host,object,size`
     trace: PathBuf,
     /// Each cache's memory
@@ -31,36 +31,36 @@ pub struct Replay {
     prices: Vec<f64>,
     /// Any of farthing, varnish and squid
     #[arg(long, value_delimiter = ',', default_value = "farthing,varnish,squid")]
-    #[arg(value_parser = Peer::named)]
-    servers: Vec<&'static Peer>,
+    #[arg(value_parser = ProxyUnderTest::named)]
+    servers: Vec<&'static ProxyUnderTest>,
 }
 
-impl Replay {
+impl ReplayArgs {
     pub async fn run(&self, options: &Options) -> anyhow::Result<()> {
         ensure!(
-            (self.servers.iter()).all(|peer| !matches!(peer.name, "nginx" | "trafficserver")),
+            (self.servers.iter()).all(|proxy| !matches!(proxy.name, "nginx" | "trafficserver")),
             "nginx and Traffic Server cannot be limited to a few MiB, so their bills are not comparable"
         );
         let requests = trace::read(&self.trace, self.prices.len())
             .with_context(|| format!("cannot read {}", self.trace.display()))?;
         let bytes: u64 = requests.iter().map(|object| object.size).sum();
-        let terms = Terms {
+        let server_options = ServerOptions {
             farthing: &options.farthing,
             prices: &self.prices,
-            room: Room {
+            capacity: CacheCapacity {
                 bytes: self.cache,
                 disk: 0,
                 object_size: bytes / requests.len() as u64,
             },
-            wire: Wire::Plain,
+            protocol: ClientProtocol::Plain,
             core: None,
         };
         let mut rows = Vec::new();
-        for peer in &self.servers {
-            note(format!("{} requests to {}", requests.len(), peer.name));
-            let server = Server::start(peer, &terms).await?;
+        for proxy in &self.servers {
+            note(format!("{} requests to {}", requests.len(), proxy.name));
+            let server = Server::start(proxy, &server_options).await?;
             let overhead = replay(&server, &requests).await?;
-            rows.push(Row {
+            rows.push(ReplayResult {
                 server: server.name,
                 cache_bytes: self.cache,
                 hit_ratio: 1.0 - server.origins.requests() as f64 / requests.len() as f64,
@@ -77,7 +77,7 @@ impl Replay {
         }
     }
 
-    async fn simulate(&self, farthing: &Path, cache_bytes: u64) -> anyhow::Result<Row> {
+    async fn simulate(&self, farthing: &Path, cache_bytes: u64) -> anyhow::Result<ReplayResult> {
         let prices: Vec<_> = self.prices.iter().map(f64::to_string).collect();
         let output = Command::new(farthing)
             .args(["sim", "trace", "--json", "--policy=coa-learned"])
@@ -86,14 +86,14 @@ impl Replay {
             .arg(&self.trace)
             .output()
             .await?;
-        let complaint = String::from_utf8_lossy(&output.stderr);
-        ensure!(output.status.success(), "`sim trace` failed: {complaint}");
+        let stderr = String::from_utf8_lossy(&output.stderr);
+        ensure!(output.status.success(), "`sim trace` failed: {stderr}");
         let report: serde_json::Value = serde_json::from_slice(&output.stdout)?;
         let figure = |name: &str| {
             let figure = report["policies"]["coa-learned"][name].as_f64();
             figure.with_context(|| format!("`sim trace` gave no {name}"))
         };
-        Ok(Row {
+        Ok(ReplayResult {
             server: "sim trace",
             cache_bytes,
             hit_ratio: figure("hit_ratio")?,
@@ -127,7 +127,7 @@ async fn overhead(server: &Server) -> anyhow::Result<u64> {
 }
 
 #[derive(Serialize)]
-struct Row {
+struct ReplayResult {
     server: &'static str,
     cache_bytes: u64,
     hit_ratio: f64,
@@ -135,7 +135,7 @@ struct Row {
     cost_fraction: f64,
 }
 
-fn table(rows: &[Row]) -> Table {
+fn table(rows: &[ReplayResult]) -> Table {
     let mut table = Table::new(["server", "cache", "hit ratio", "cost fraction"]);
     for row in rows {
         table.row([

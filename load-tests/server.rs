@@ -14,8 +14,8 @@ use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 use tokio::net::TcpStream;
 
-use crate::peers::{Peer, Room, Setting, Wire};
-use crate::process::{self, Family};
+use crate::process::{self, ProcessTree};
+use crate::proxies::{CacheCapacity, ClientProtocol, ProxySetup, ProxyUnderTest};
 
 /// A running server, which is stopped on drop.
 pub struct Server {
@@ -30,53 +30,60 @@ pub struct Server {
 }
 
 /// The settings shared by all servers in one comparison.
-pub struct Terms<'a> {
+pub struct ServerOptions<'a> {
     pub farthing: &'a Path,
     pub prices: &'a [f64],
-    pub room: Room,
-    pub wire: Wire,
+    pub capacity: CacheCapacity,
+    pub protocol: ClientProtocol,
     pub core: Option<u32>,
 }
 
 impl Server {
-    pub async fn start(peer: &Peer, terms: &Terms<'_>) -> anyhow::Result<Self> {
-        Self::start_with(peer, terms, "").await
+    pub async fn start(
+        proxy: &ProxyUnderTest,
+        server_options: &ServerOptions<'_>,
+    ) -> anyhow::Result<Self> {
+        Self::start_with(proxy, server_options, "").await
     }
 
     /// `extra_config` is appended to farthing's config.
-    pub async fn start_with(peer: &Peer, terms: &Terms<'_>, tables: &str) -> anyhow::Result<Self> {
-        let origins = Origins::start(terms.prices).await?;
-        let folder = match terms.room.disk {
+    pub async fn start_with(
+        proxy: &ProxyUnderTest,
+        server_options: &ServerOptions<'_>,
+        extra_config: &str,
+    ) -> anyhow::Result<Self> {
+        let origins = Origins::start(server_options.prices).await?;
+        let folder = match server_options.capacity.disk {
             0 => memory_backed_folder()?,
-            _ => open_to_all(TempDir::new()?)?,
+            _ => make_world_readable(TempDir::new()?)?,
         };
         let [address, admin] = free_ports()?;
-        let mut words = (peer.prepare)(&Setting {
-            farthing: terms.farthing,
+        let mut argv = (proxy.prepare)(&ProxySetup {
+            farthing: server_options.farthing,
             folder: folder.path(),
             listen: address,
             admin,
             origins: &origins,
-            room: terms.room,
-            wire: terms.wire,
-            tables,
+            capacity: server_options.capacity,
+            protocol: server_options.protocol,
+            extra_config,
         })?;
-        if let Some(core) = terms.core {
-            words.splice(..0, ["taskset".into(), "-c".into(), core.to_string()]);
+        if let Some(core) = server_options.core {
+            argv.splice(..0, ["taskset".into(), "-c".into(), core.to_string()]);
         }
         let log = File::create(folder.path().join(LOG))?;
         let path = std::env::var("PATH").unwrap_or_default() + ":/usr/sbin";
-        let mut command = Command::new(&words[0]);
+        let mut command = Command::new(&argv[0]);
         let child = command
-            .args(&words[1..])
+            .args(&argv[1..])
             .env("PATH", path)
             .stdin(Stdio::null())
             .stdout(log.try_clone()?)
             .stderr(log)
             .spawn()
-            .with_context(|| format!("cannot run {}; {INSTALL}", words[0]))?;
+            .with_context(|| format!("cannot run {}; {INSTALL}", argv[0]))?;
         let mut server = Self {
-            name: peer.name,
+            name: proxy.name,
             address,
             admin,
             origins,
@@ -85,9 +92,9 @@ impl Server {
             folder,
         };
         server.wait_until_listening().await?;
-        if let Some(core) = terms.core {
+        if let Some(core) = server_options.core {
             // Traffic Server sets its threads' affinity for itself.
-            process::confine(server.child.id(), &core.to_string())?;
+            process::set_affinity(server.child.id(), &core.to_string())?;
         }
         Ok(server)
     }
@@ -109,8 +116,8 @@ impl Server {
         fs::read_to_string(self.folder.path().join(LOG))
     }
 
-    pub fn processes(&self) -> anyhow::Result<Family> {
-        Family::of(self.child.id())
+    pub fn processes(&self) -> anyhow::Result<ProcessTree> {
+        ProcessTree::of(self.child.id())
     }
 
     /// One of farthing's metrics, by its name and labels.
@@ -152,11 +159,11 @@ impl Drop for Server {
 
 /// nginx keeps its cache in files, and must not be made to wait for a disk.
 pub fn memory_backed_folder() -> std::io::Result<TempDir> {
-    open_to_all(TempDir::new_in("/dev/shm").or_else(|_| TempDir::new())?)
+    make_world_readable(TempDir::new_in("/dev/shm").or_else(|_| TempDir::new())?)
 }
 
 /// A server started as root drops privileges, and must still be able to read the folder.
-fn open_to_all(folder: TempDir) -> std::io::Result<TempDir> {
+fn make_world_readable(folder: TempDir) -> std::io::Result<TempDir> {
     fs::set_permissions(&folder, Permissions::from_mode(0o755))?;
     Ok(folder)
 }

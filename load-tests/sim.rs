@@ -11,31 +11,31 @@ use crate::Options;
 /// Measures how fast each policy runs the papers' scenario.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  cargo bench -- sim --policy coa,greedy-dual")]
-pub struct Sim {
+pub struct SimArgs {
     /// The policies to compare with `lru`
     #[arg(long, value_delimiter = ',', default_value = "coa,coa-learned")]
     policy: Vec<String>,
 }
 
 #[derive(Serialize)]
-struct Figure<'a> {
+struct PolicySpeed<'a> {
     policy: &'a str,
     requests_per_cpu_second: f64,
 }
 
-impl Sim {
+impl SimArgs {
     pub fn run(&self, options: &Options) -> anyhow::Result<()> {
         let policies = std::iter::once("lru").chain(self.policy.iter().map(String::as_str));
-        let figures: Vec<_> = policies
+        let results: Vec<_> = policies
             .map(|policy| measure(policy, options))
             .collect::<Result<_, _>>()?;
         if options.json {
-            return print_json(&figures);
+            return print_json(&results);
         }
         let mut table = Table::new(["policy", "million requests a second", "ratio"]);
-        for figure in &figures {
+        for figure in &results {
             let speed = figure.requests_per_cpu_second;
-            let ratio = speed / figures[0].requests_per_cpu_second;
+            let ratio = speed / results[0].requests_per_cpu_second;
             table.row([
                 figure.policy.into(),
                 format!("{:.1}", speed / 1e6),
@@ -47,7 +47,7 @@ impl Sim {
 }
 
 /// The time includes generating the requests.
-fn measure<'a>(policy: &'a str, options: &Options) -> anyhow::Result<Figure<'a>> {
+fn measure<'a>(policy: &'a str, options: &Options) -> anyhow::Result<PolicySpeed<'a>> {
     let before = children_cpu_seconds()?;
     let output = Command::new(&options.farthing)
         .args([
@@ -62,10 +62,10 @@ fn measure<'a>(policy: &'a str, options: &Options) -> anyhow::Result<Figure<'a>>
         ])
         .args(["--measured", &REQUESTS.to_string()])
         .output()?;
-    let complaint = String::from_utf8_lossy(&output.stderr);
-    ensure!(output.status.success(), "`sim zipf` failed: {complaint}");
+    let stderr = String::from_utf8_lossy(&output.stderr);
+    ensure!(output.status.success(), "`sim zipf` failed: {stderr}");
     let requests_per_cpu_second = f64::from(REQUESTS) / (children_cpu_seconds()? - before);
-    Ok(Figure {
+    Ok(PolicySpeed {
         policy,
         requests_per_cpu_second,
     })

@@ -13,17 +13,17 @@ use serde::Serialize;
 use tempfile::NamedTempFile;
 
 use crate::oha::{self, Load, Report};
-use crate::peers::{PEERS, Peer, Wire};
-use crate::server::{Server, Terms};
+use crate::proxies::{ClientProtocol, PROXIES, ProxyUnderTest};
+use crate::server::{Server, ServerOptions};
 use crate::workload::{WORKLOADS, Workload};
 use crate::{Options, process, tunnels};
 
 #[derive(clap::Args)]
-pub struct Speed {
+pub struct SpeedArgs {
     /// Any of farthing, nginx, varnish, trafficserver and squid
     #[arg(long, value_delimiter = ',', default_value = "farthing,nginx")]
-    #[arg(value_parser = Peer::named)]
-    servers: Vec<&'static Peer>,
+    #[arg(value_parser = ProxyUnderTest::named)]
+    servers: Vec<&'static ProxyUnderTest>,
     /// Any of hot, hot-100k, hot-1m, relay, zipf, tls, http2, tunnel, tunnel-1m and disk
     #[arg(long, value_delimiter = ',', default_value = "hot,zipf")]
     #[arg(value_parser = Workload::named)]
@@ -39,23 +39,23 @@ pub struct Speed {
     seconds: u32,
 }
 
-impl Speed {
+impl SpeedArgs {
     pub async fn run(&self, options: &Options) -> anyhow::Result<()> {
         let core = process::split_cores()?;
         let mut rows = Vec::new();
-        let (peers, workloads) = match self.all {
-            true => (PEERS.iter().collect(), WORKLOADS.iter().collect()),
+        let (proxies, workloads) = match self.all {
+            true => (PROXIES.iter().collect(), WORKLOADS.iter().collect()),
             false => (self.servers.clone(), self.workloads.clone()),
         };
         for workload in workloads {
-            let terms = Terms {
+            let server_options = ServerOptions {
                 farthing: &options.farthing,
                 prices: &PRICES,
-                room: workload.room,
-                wire: workload.wire,
+                capacity: workload.capacity,
+                protocol: workload.protocol,
                 core: Some(core),
             };
-            rows.extend(self.race(&peers, workload, &terms).await?);
+            rows.extend(self.compare(&proxies, workload, &server_options).await?);
         }
         match options.json {
             true => print_json(&rows),
@@ -63,14 +63,14 @@ impl Speed {
         }
     }
 
-    async fn race(
+    async fn compare(
         &self,
-        peers: &[&Peer],
+        proxies: &[&ProxyUnderTest],
         workload: &Workload,
-        terms: &Terms<'_>,
-    ) -> anyhow::Result<Vec<Row>> {
+        server_options: &ServerOptions<'_>,
+    ) -> anyhow::Result<Vec<SpeedResult>> {
         let objects = workload.requests();
-        let scheme = if workload.wire.is_secure() {
+        let scheme = if workload.protocol.is_secure() {
             "https"
         } else {
             "http"
@@ -79,32 +79,35 @@ impl Speed {
         let urls = NamedTempFile::new()?;
         std::fs::write(&urls, objects.iter().map(url).collect::<String>())?;
 
-        let mut lanes = Vec::new();
-        for peer in peers.iter().filter(|peer| workload.suits(peer)) {
-            lanes.push((Server::start(peer, terms).await?, Vec::new()));
+        let mut running = Vec::new();
+        for proxy in proxies
+            .iter()
+            .filter(|proxy| workload.is_supported_by(proxy))
+        {
+            running.push((Server::start(proxy, server_options).await?, Vec::new()));
         }
         for round in 0..=self.rounds {
-            for (server, rounds) in &mut lanes {
+            for (server, rounds) in &mut running {
                 let load = drive(server, workload, urls.path(), self.seconds);
-                let figures = measure(server, load).await;
-                let figures = figures.with_context(|| format!("driving {}", server.name))?;
-                let (name, speed) = (server.name, figures.requests_per_second);
+                let results = measure(server, load).await;
+                let results = results.with_context(|| format!("driving {}", server.name))?;
+                let (name, speed) = (server.name, results.requests_per_second);
                 note(format!(
                     "{} round {round}: {name}, {speed:.0}/s",
                     workload.name
                 ));
-                rounds.push(figures);
+                rounds.push(results);
             }
         }
-        let row = |(server, rounds): &(Server, Vec<Figures>)| {
-            Ok(Row {
+        let row = |(server, rounds): &(Server, Vec<RoundResults>)| {
+            Ok(SpeedResult {
                 workload: workload.name,
                 server: server.name,
-                figures: Figures::median(&rounds[1..]),
+                figures: RoundResults::median(&rounds[1..]),
                 peak_resident_bytes: server.processes()?.peak_resident(),
             })
         };
-        lanes.iter().map(row).collect()
+        running.iter().map(row).collect()
     }
 }
 
@@ -115,12 +118,14 @@ async fn drive(
     seconds: u32,
 ) -> anyhow::Result<Report> {
     let Workload {
-        wire, connections, ..
+        protocol,
+        connections,
+        ..
     } = *workload;
-    if wire == Wire::Tunnel {
+    if protocol == ClientProtocol::Tunnel {
         return tunnels::drive(server, &workload.requests()[0], connections, seconds).await;
     }
-    let port = if wire.is_secure() { 443 } else { 80 };
+    let port = if protocol.is_secure() { 443 } else { 80 };
     let hosts = server
         .origins
         .iter()
@@ -129,7 +134,7 @@ async fn drive(
         server: server.address,
         hosts: hosts.collect(),
         urls,
-        wire,
+        protocol,
         connections,
     };
     oha::drive(load, seconds).await
@@ -138,14 +143,14 @@ async fn drive(
 async fn measure(
     server: &Server,
     load: impl Future<Output = anyhow::Result<Report>>,
-) -> anyhow::Result<Figures> {
+) -> anyhow::Result<RoundResults> {
     let origins = &server.origins;
     let (fetches, bill) = (origins.requests(), origins.bill());
     let cpu_time = server.processes()?.cpu_time();
     let report = load.await?;
     let cpu_time = server.processes()?.cpu_time().saturating_sub(cpu_time);
     let requests = report.requests as f64;
-    Ok(Figures {
+    Ok(RoundResults {
         requests_per_second: report.requests_per_second,
         p50_ms: report.p50_seconds * 1e3,
         p99_ms: report.p99_seconds * 1e3,
@@ -156,16 +161,16 @@ async fn measure(
 }
 
 #[derive(Serialize)]
-struct Row {
+struct SpeedResult {
     workload: &'static str,
     server: &'static str,
     #[serde(flatten)]
-    figures: Figures,
+    figures: RoundResults,
     peak_resident_bytes: u64,
 }
 
 #[derive(Serialize)]
-struct Figures {
+struct RoundResults {
     requests_per_second: f64,
     p50_ms: f64,
     p99_ms: f64,
@@ -174,7 +179,7 @@ struct Figures {
     bill_per_million: f64,
 }
 
-impl Figures {
+impl RoundResults {
     fn median(rounds: &[Self]) -> Self {
         let median = |figure: fn(&Self) -> f64| median(rounds.iter().map(figure).collect());
         Self {
@@ -193,7 +198,7 @@ pub fn median(mut values: Vec<f64>) -> f64 {
     values[(values.len() - 1) / 2].midpoint(values[values.len() / 2])
 }
 
-fn table(rows: &[Row]) -> Table {
+fn table(rows: &[SpeedResult]) -> Table {
     let mut table = Table::new([
         "workload",
         "server",
@@ -206,17 +211,17 @@ fn table(rows: &[Row]) -> Table {
         "bill/million",
     ]);
     for row in rows {
-        let figures = &row.figures;
+        let results = &row.figures;
         table.row([
             row.workload.into(),
             row.server.into(),
-            format!("{:.0}", figures.requests_per_second),
-            format!("{:.2} ms", figures.p50_ms),
-            format!("{:.2} ms", figures.p99_ms),
-            format!("{:.1} µs", figures.cpu_us_per_request),
+            format!("{:.0}", results.requests_per_second),
+            format!("{:.2} ms", results.p50_ms),
+            format!("{:.2} ms", results.p99_ms),
+            format!("{:.1} µs", results.cpu_us_per_request),
             format!("{} MiB", row.peak_resident_bytes >> 20),
-            format!("{:.3}", figures.hit_ratio),
-            format!("{:.4}", figures.bill_per_million),
+            format!("{:.3}", results.hit_ratio),
+            format!("{:.4}", results.bill_per_million),
         ]);
     }
     table

@@ -18,10 +18,10 @@ pub fn read(path: &Path, origins: usize) -> anyhow::Result<Vec<Object>> {
         _ => Box::new(file),
     };
     let rows = csv::Reader::from_reader(text).into_deserialize();
-    let rows = rows.collect::<Result<Vec<Row>, _>>()?;
+    let rows = rows.collect::<Result<Vec<TraceRow>, _>>()?;
     ensure!(!rows.is_empty(), "the trace has no requests");
     let one_host = rows.iter().all(|row| row.host == rows[0].host);
-    let request = |&Row { host, object, size }: &Row| Object {
+    let request = |&TraceRow { host, object, size }: &TraceRow| Object {
         origin: (if one_host { object } else { host } % origins as u64) as usize,
         name: format!("{host}-{object}"),
         size,
@@ -30,7 +30,7 @@ pub fn read(path: &Path, origins: usize) -> anyhow::Result<Vec<Object>> {
 }
 
 #[derive(Deserialize)]
-struct Row {
+struct TraceRow {
     host: u64,
     object: u64,
     size: u64,

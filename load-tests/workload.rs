@@ -3,12 +3,12 @@
 use anyhow::Context;
 use farthing::demo::{NO_STORE, Object, zipf};
 
-use crate::peers::{Peer, Room, Wire};
+use crate::proxies::{CacheCapacity, ClientProtocol, ProxyUnderTest};
 
 pub const WORKLOADS: &[Workload] = &[
     HOT,
-    HOT.of("hot-100k", 100 << 10),
-    HOT.of("hot-1m", 1 << 20),
+    HOT.with_object_size("hot-100k", 100 << 10),
+    HOT.with_object_size("hot-1m", 1 << 20),
     Workload {
         name: "relay",
         is_cacheable: false,
@@ -16,17 +16,18 @@ pub const WORKLOADS: &[Workload] = &[
     },
     Workload {
         catalog: 100_000,
-        ..HOT.of("zipf", 16 << 10)
+        ..HOT.with_object_size("zipf", 16 << 10)
     },
-    HOT.by("tls", Wire::Tls),
-    HOT.by("http2", Wire::Http2),
-    HOT.by("tunnel", Wire::Tunnel),
-    HOT.by("tunnel", Wire::Tunnel).of("tunnel-1m", 1 << 20),
+    HOT.with_protocol("tls", ClientProtocol::Tls),
+    HOT.with_protocol("http2", ClientProtocol::Http2),
+    HOT.with_protocol("tunnel", ClientProtocol::Tunnel),
+    HOT.with_protocol("tunnel", ClientProtocol::Tunnel)
+        .with_object_size("tunnel-1m", 1 << 20),
     Workload {
         name: "disk",
         catalog: 4,
         connections: 8,
-        room: Room {
+        capacity: CacheCapacity {
             bytes: 32 << 20,
             disk: 1 << 30,
             object_size: 100 << 20,
@@ -39,9 +40,9 @@ const HOT: Workload = Workload {
     name: "hot",
     catalog: 1,
     is_cacheable: true,
-    wire: Wire::Plain,
+    protocol: ClientProtocol::Plain,
     connections: 64,
-    room: Room {
+    capacity: CacheCapacity {
         bytes: 64 << 20,
         disk: 0,
         object_size: 1 << 10,
@@ -54,9 +55,9 @@ pub struct Workload {
     /// How many objects there are.
     catalog: u32,
     is_cacheable: bool,
-    pub wire: Wire,
+    pub protocol: ClientProtocol,
     pub connections: u32,
-    pub room: Room,
+    pub capacity: CacheCapacity,
 }
 
 impl Workload {
@@ -66,14 +67,14 @@ impl Workload {
         workload.with_context(|| format!("the workloads are {}", names.join(", ")))
     }
 
-    pub fn suits(&self, peer: &Peer) -> bool {
-        peer.wires.contains(&self.wire) && (peer.has_disk || self.room.disk == 0)
+    pub fn is_supported_by(&self, proxy: &ProxyUnderTest) -> bool {
+        proxy.protocols.contains(&self.protocol) && (proxy.has_disk || self.capacity.disk == 0)
     }
 
     /// oha picks uniformly from this list, so each object is repeated in proportion to its
     /// popularity.
     pub fn requests(&self) -> Vec<Object> {
-        let requests = zipf(self.catalog, self.room.object_size);
+        let requests = zipf(self.catalog, self.capacity.object_size);
         let mut requests: Vec<_> = requests.take(self.catalog as usize * 5).collect();
         if !self.is_cacheable {
             for object in &mut requests {
@@ -83,15 +84,23 @@ impl Workload {
         requests
     }
 
-    const fn of(self, name: &'static str, object_size: u64) -> Self {
-        let room = Room {
+    const fn with_object_size(self, name: &'static str, object_size: u64) -> Self {
+        let capacity = CacheCapacity {
             object_size,
-            ..self.room
+            ..self.capacity
         };
-        Self { name, room, ..self }
+        Self {
+            name,
+            capacity,
+            ..self
+        }
     }
 
-    const fn by(self, name: &'static str, wire: Wire) -> Self {
-        Self { name, wire, ..self }
+    const fn with_protocol(self, name: &'static str, protocol: ClientProtocol) -> Self {
+        Self {
+            name,
+            protocol,
+            ..self
+        }
     }
 }

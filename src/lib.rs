@@ -28,8 +28,9 @@
 
 #![warn(missing_docs)]
 
+mod accounting;
 mod admin;
-mod books;
+mod billing;
 mod certs;
 #[doc(hidden)]
 pub mod cli;
@@ -41,18 +42,17 @@ mod embed;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzz;
-#[cfg(feature = "lab")]
-mod lab;
-mod money;
-mod names;
-mod node;
+mod http_cache;
 mod peers;
 pub mod policy;
 mod presets;
 mod proxy;
-mod rules;
+mod server;
+mod sharded;
+mod signed;
+#[cfg(feature = "lab")]
+mod sim;
 mod store;
-mod striped;
 
 pub use config::ConfigError;
 pub use embed::{Config, Node, NodeError, signing};

@@ -39,7 +39,7 @@ async fn it_starts_empty_follows_the_traffic_and_says_when_the_proxy_has_gone() 
     browser.assert_quiet_console().await;
 
     proxy.stop().await;
-    browser.sees("#trouble", "does not answer").await;
+    browser.sees("#trouble", "is not responding").await;
     browser.sees("#spent", "4.00").await;
 }
 
@@ -162,7 +162,7 @@ async fn the_other_farthings_are_shown_with_their_health() {
     proxy.get(origin.url("/a")).await.assert_stored();
 
     let browser = Browser::open(&format!("http://{}/", proxy.admin_address())).await;
-    for part in ["Parent", "down", "isp-b", "Taken from it"] {
+    for part in ["Parent", "down", "isp-b", "Received"] {
         browser.sees("#peers", part).await;
     }
     assert_no_broken_figures(&browser).await;

@@ -90,5 +90,5 @@ async fn a_second_proxy_is_kept_out_of_the_state_dir() {
     let second = proxy.run(&["serve", "--config", "farthing.toml"]).await;
     second
         .assert_exit(1)
-        .assert_complains("another farthing is using");
+        .assert_complains("another farthing process is using");
 }

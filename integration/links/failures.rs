@@ -36,7 +36,7 @@ async fn a_parents_demand_for_a_password_is_not_passed_on_as_ours() {
         &reply,
         502,
         "proxy_configuration_error",
-        "other credentials",
+        "valid credentials",
     );
     proxy.process.wait_for_log("link `office` is down").await;
     assert!(!(reply.text() + &proxy.process.log()).contains("hunter2"));

@@ -261,7 +261,10 @@ async fn an_answer_that_breaks_off_is_asked_for_again_but_not_for_long() {
     };
     it.first.tamper(cut_short);
     it.second.tamper(cut_short);
-    assert_contains(&it.get("/a").await.assert_status(502).text(), "broke off");
+    assert_contains(
+        &it.get("/a").await.assert_status(502).text(),
+        "was truncated",
+    );
     assert_eq!(it.first.origin.requests_seen(), 2);
 
     let is_first = AtomicBool::new(true);

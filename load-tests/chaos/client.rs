@@ -7,23 +7,23 @@ use std::ops::Range;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpSocket, TcpStream};
 
-use super::origin::File;
+use super::origin::TestFile;
 
-pub struct Client(BufReader<TcpStream>);
+pub struct VerifyingClient(BufReader<TcpStream>);
 
 #[derive(Debug, thiserror::Error)]
-pub enum Failure {
+pub enum FetchError {
     /// An injected fault may cause this error.
     #[error("a transfer failed: {0}")]
-    Broken(#[from] io::Error),
+    Transfer(#[from] io::Error),
     #[error("the proxy answered {0}")]
-    Refused(String),
+    ServerError(String),
     /// Always a bug: no fault may cause this error.
     #[error("file {0} had the wrong content or length")]
-    Wrong(u64),
+    Corrupt(u64),
 }
 
-impl Client {
+impl VerifyingClient {
     pub async fn connect(address: SocketAddr) -> io::Result<Self> {
         let socket = TcpSocket::new_v4()?;
         // A small buffer, so that a client that stops reading soon causes backpressure.
@@ -31,14 +31,19 @@ impl Client {
         Ok(Self(BufReader::new(socket.connect(address).await?)))
     }
 
-    pub async fn fetch(&mut self, host: &str, file: File) -> Result<(), Failure> {
-        self.ask(host, file, 0..file.size).await?;
-        self.check(file, 0..file.size).await
+    pub async fn fetch(&mut self, host: &str, file: TestFile) -> Result<(), FetchError> {
+        self.request(host, file, 0..file.size).await?;
+        self.verify_body(file, 0..file.size).await
     }
 
     /// Sends a request and reads the response headers.
-    pub async fn ask(&mut self, host: &str, file: File, range: Range<u64>) -> Result<(), Failure> {
-        let File { id, size } = file;
+    pub async fn request(
+        &mut self,
+        host: &str,
+        file: TestFile,
+        range: Range<u64>,
+    ) -> Result<(), FetchError> {
+        let TestFile { id, size } = file;
         let (span, status) = match range == (0..size) {
             true => (String::new(), "HTTP/1.1 200"),
             false => (
@@ -51,25 +56,29 @@ impl Client {
         let mut head = String::new();
         while !head.ends_with("\r\n\r\n") {
             if self.0.read_line(&mut head).await? == 0 {
-                return Err(Failure::Broken(io::ErrorKind::UnexpectedEof.into()));
+                return Err(FetchError::Transfer(io::ErrorKind::UnexpectedEof.into()));
             }
         }
         let length = format!("content-length: {}\r\n", range.end - range.start);
         match head.starts_with(status) && head.contains(&length) {
             true => Ok(()),
-            false if head.starts_with("HTTP/1.1 5") => Err(Failure::Refused(head)),
-            false => Err(Failure::Wrong(id)),
+            false if head.starts_with("HTTP/1.1 5") => Err(FetchError::ServerError(head)),
+            false => Err(FetchError::Corrupt(id)),
         }
     }
 
-    pub async fn check(&mut self, file: File, mut range: Range<u64>) -> Result<(), Failure> {
+    pub async fn verify_body(
+        &mut self,
+        file: TestFile,
+        mut range: Range<u64>,
+    ) -> Result<(), FetchError> {
         while !range.is_empty() {
             let (read, expected) = (self.0.fill_buf().await?, file.bytes(range.clone()));
             let length = read.len().min(expected.len());
             if length == 0 {
-                return Err(Failure::Broken(io::ErrorKind::UnexpectedEof.into()));
+                return Err(FetchError::Transfer(io::ErrorKind::UnexpectedEof.into()));
             } else if read[..length] != expected[..length] {
-                return Err(Failure::Wrong(file.id));
+                return Err(FetchError::Corrupt(file.id));
             }
             self.0.consume(length);
             range.start += length as u64;

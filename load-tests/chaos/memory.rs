@@ -7,16 +7,16 @@ use farthing::cli::output::{Table, print, print_json};
 use futures_util::future::try_join_all;
 use serde::Serialize;
 
-use super::client::{Client, Failure};
-use super::origin::{File, Origin};
-use super::{BUDGET, mebibytes, start};
+use super::client::{FetchError, VerifyingClient};
+use super::origin::{FaultyOrigin, TestFile};
+use super::{MEMORY_BUDGET, mebibytes, start};
 use crate::Options;
 use crate::server::Server;
 
 /// Measures resident memory under floods, each at full size and at a tenth of it
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  cargo bench -- memory")]
-pub struct Memory {}
+pub struct MemoryArgs {}
 
 #[derive(Clone, Copy, Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -27,7 +27,7 @@ enum Flood {
 }
 
 #[derive(Serialize)]
-struct Row {
+struct FloodResult {
     flood: Flood,
     count: u64,
     seconds: f64,
@@ -36,9 +36,9 @@ struct Row {
     bytes_each: u64,
 }
 
-impl Memory {
+impl MemoryArgs {
     pub async fn run(&self, options: &Options) -> anyhow::Result<()> {
-        let (origin, mut rows) = (Origin::start(0.0)?, Vec::new());
+        let (origin, mut rows) = (FaultyOrigin::start(0.0)?, Vec::new());
         for (flood, full) in [
             (Flood::IdleConnections, 10_000),
             (Flood::StalledReaders, 1_000),
@@ -47,9 +47,9 @@ impl Memory {
             for count in [full / 10, full] {
                 let server = start(options, &origin, 0, "").await?;
                 let (before, began) = (server.processes()?.resident(), Instant::now());
-                tokio::time::timeout(PATIENCE, flood.run(&server, count)).await??;
+                tokio::time::timeout(FLOOD_TIMEOUT, flood.run(&server, count)).await??;
                 let peak = server.processes()?.peak_resident();
-                rows.push(Row {
+                rows.push(FloodResult {
                     flood,
                     count,
                     seconds: began.elapsed().as_secs_f64(),
@@ -63,7 +63,7 @@ impl Memory {
             false => print(table(&rows))?,
         }
         for row in rows {
-            let allowed = BOUND + row.count * row.flood.bytes_for_connections();
+            let allowed = MAX_BASE_MEMORY + row.count * row.flood.bytes_for_connections();
             ensure!(
                 row.peak_resident_bytes < allowed,
                 "{} used too much memory",
@@ -75,27 +75,27 @@ impl Memory {
 }
 
 impl Flood {
-    async fn run(self, server: &Server, count: u64) -> Result<(), Failure> {
-        let connect = || Client::connect(server.address);
+    async fn run(self, server: &Server, count: u64) -> Result<(), FetchError> {
+        let connect = || VerifyingClient::connect(server.address);
         match self {
             Self::IdleConnections => {
                 let mut clients = Vec::new();
                 for _ in 0..count {
                     let mut client = connect().await?;
-                    client.fetch(HOST, File { id: 2, size: 1_000 }).await?;
+                    client.fetch(HOST, TestFile { id: 2, size: 1_000 }).await?;
                     clients.push(client);
                 }
             }
             Self::StalledReaders => {
-                let (file, mut clients) = (|id| File { id, size: 1 << 30 }, Vec::new());
+                let (file, mut clients) = (|id| TestFile { id, size: 1 << 30 }, Vec::new());
                 for id in 0..count {
                     let mut client = connect().await?;
-                    client.ask(HOST, file(id), 0..1 << 30).await?;
+                    client.request(HOST, file(id), 0..1 << 30).await?;
                     clients.push((client, file(id)));
                 }
                 tokio::time::sleep(Duration::from_secs(10)).await;
                 for (client, file) in &mut clients {
-                    client.check(*file, 0..200_000).await?;
+                    client.verify_body(*file, 0..200_000).await?;
                 }
             }
             Self::TinyUrls => {
@@ -103,9 +103,9 @@ impl Flood {
                     let mut client = connect().await?;
                     for n in (first..count).step_by(32) {
                         let (host, id) = (format!("host-{n}.example"), 10 * n + 2);
-                        client.fetch(&host, File { id, size: 10 }).await?;
+                        client.fetch(&host, TestFile { id, size: 10 }).await?;
                     }
-                    Ok::<_, Failure>(())
+                    Ok::<_, FetchError>(())
                 };
                 try_join_all((0..32).map(share)).await?;
             }
@@ -131,7 +131,7 @@ impl Flood {
     }
 }
 
-fn table(rows: &[Row]) -> Table {
+fn table(rows: &[FloodResult]) -> Table {
     let mut table = Table::new(["flood", "count", "time", "peak resident", "each"]);
     for row in rows {
         table.row([
@@ -145,7 +145,7 @@ fn table(rows: &[Row]) -> Table {
     table
 }
 
-const PATIENCE: Duration = Duration::from_secs(200);
+const FLOOD_TIMEOUT: Duration = Duration::from_secs(200);
 /// The memory that the process may use, not counting its connections.
-const BOUND: u64 = BUDGET + BUDGET / 4 + (30 << 20);
+const MAX_BASE_MEMORY: u64 = MEMORY_BUDGET + MEMORY_BUDGET / 4 + (30 << 20);
 const HOST: &str = "a.example";

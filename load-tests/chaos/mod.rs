@@ -8,45 +8,50 @@ mod soak;
 use farthing::demo::PRICES;
 use rustix::process::{Resource, getrlimit, setrlimit};
 
-pub use self::memory::Memory;
-use self::origin::Origin;
-pub use self::soak::Soak;
+pub use self::memory::MemoryArgs;
+use self::origin::FaultyOrigin;
+pub use self::soak::SoakArgs;
 use crate::Options;
-use crate::peers::{Peer, Room, Wire};
-use crate::server::{Server, Terms};
+use crate::proxies::{CacheCapacity, ClientProtocol, ProxyUnderTest};
+use crate::server::{Server, ServerOptions};
 
 /// Starts a farthing node that fetches every host from `origin`, on a link named `chaos`.
 async fn start(
     options: &Options,
-    origin: &Origin,
+    origin: &FaultyOrigin,
     disk: u64,
-    tables: &str,
+    extra_config: &str,
 ) -> anyhow::Result<Server> {
     let mut descriptors = getrlimit(Resource::Nofile);
     descriptors.current = descriptors.maximum;
     setrlimit(Resource::Nofile, descriptors)?;
-    let terms = Terms {
+    let server_options = ServerOptions {
         farthing: &options.farthing,
         prices: &PRICES,
-        room: Room {
-            bytes: BUDGET,
+        capacity: CacheCapacity {
+            bytes: MEMORY_BUDGET,
             disk,
             object_size: 1,
         },
-        wire: Wire::Plain,
+        protocol: ClientProtocol::Plain,
         core: None,
     };
-    let tables = format!(
+    let extra_config = format!(
         "[[link]]\nname = 'chaos'\nper_gb = 1
          [[origin]]\nhost = '*'\nlinks = 'chaos'\nupstream = 'http://{}'
-         {tables}",
+         {extra_config}",
         origin.address
     );
-    Server::start_with(Peer::named("farthing")?, &terms, &tables).await
+    Server::start_with(
+        ProxyUnderTest::named("farthing")?,
+        &server_options,
+        &extra_config,
+    )
+    .await
 }
 
 fn mebibytes(bytes: u64) -> String {
     format!("{:.0} MiB", bytes as f64 / f64::from(1 << 20))
 }
 
-const BUDGET: u64 = 64 << 20;
+const MEMORY_BUDGET: u64 = 64 << 20;

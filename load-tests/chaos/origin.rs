@@ -16,14 +16,14 @@ use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpSocket, TcpStream};
 use tokio_util::task::AbortOnDropHandle;
 
-pub struct Origin {
+pub struct FaultyOrigin {
     pub address: SocketAddr,
-    pub counts: Arc<Counts>,
+    pub counts: Arc<OriginCounters>,
     _server: AbortOnDropHandle<()>,
 }
 
 #[derive(Default)]
-pub struct Counts {
+pub struct OriginCounters {
     pub requests: AtomicU64,
     pub faults: AtomicU64,
     /// Bytes that the kernel has accepted for sending.
@@ -31,12 +31,12 @@ pub struct Counts {
 }
 
 #[derive(Clone, Copy)]
-pub struct File {
+pub struct TestFile {
     pub id: u64,
     pub size: u64,
 }
 
-impl File {
+impl TestFile {
     /// The first bytes of `range`: as many as are available in one contiguous slice.
     pub fn bytes(self, range: Range<u64>) -> &'static [u8] {
         static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {
@@ -51,7 +51,7 @@ impl File {
     }
 }
 
-impl Origin {
+impl FaultyOrigin {
     /// `faults` is the fraction of responses that get an injected fault.
     pub fn start(faults: f64) -> io::Result<Self> {
         let socket = TcpSocket::new_v4()?;
@@ -59,7 +59,7 @@ impl Origin {
         // but never crossed the link.
         socket.set_send_buffer_size(16 << 10)?;
         socket.bind((Ipv4Addr::LOCALHOST, 0).into())?;
-        let (listener, counts) = (socket.listen(4_096)?, Arc::<Counts>::default());
+        let (listener, counts) = (socket.listen(4_096)?, Arc::<OriginCounters>::default());
         let (address, shared) = (listener.local_addr()?, counts.clone());
         let server = tokio::spawn(async move {
             while let Ok((stream, _)) = listener.accept().await {
@@ -75,7 +75,11 @@ impl Origin {
 }
 
 /// Serves requests, and returns when the connection should be closed.
-async fn serve(mut stream: BufReader<TcpStream>, counts: Arc<Counts>, faults: f64) -> Option<()> {
+async fn serve(
+    mut stream: BufReader<TcpStream>,
+    counts: Arc<OriginCounters>,
+    faults: f64,
+) -> Option<()> {
     stream.get_ref().set_nodelay(true).ok()?;
     loop {
         let mut request = String::new();
@@ -83,7 +87,7 @@ async fn serve(mut stream: BufReader<TcpStream>, counts: Arc<Counts>, faults: f6
             (stream.read_line(&mut request).await.ok()? > 0).then_some(())?;
         }
         counts.requests.fetch_add(1, Relaxed);
-        let (file, head, mut range) = answer(&request)?;
+        let (file, head, mut range) = build_response(&request)?;
         let fault = rand::random_bool(faults).then(|| rand::random_range(0..4));
         counts.faults.fetch_add(fault.is_some().into(), Relaxed);
         match fault {
@@ -112,28 +116,28 @@ async fn serve(mut stream: BufReader<TcpStream>, counts: Arc<Counts>, faults: f6
 }
 
 /// Returns the file, the response headers, and the byte range of the body.
-fn answer(request: &str) -> Option<(File, String, Range<u64>)> {
+fn build_response(request: &str) -> Option<(TestFile, String, Range<u64>)> {
     let mut numbers = request.split(['/', ' ']).skip(2).map(str::parse);
     let (id, size) = (numbers.next()?.ok()?, numbers.next()?.ok()?);
-    let field = |name| request.lines().find_map(|line| line.strip_prefix(name));
-    let span = field("range: bytes=").and_then(|span| span.split_once('-'));
-    let (status, range, about) = match span {
-        _ if field("if-none-match: ").is_some() => (304, 0..0, String::new()),
+    let header = |name| request.lines().find_map(|line| line.strip_prefix(name));
+    let span = header("range: bytes=").and_then(|span| span.split_once('-'));
+    let (status, range, range_headers) = match span {
+        _ if header("if-none-match: ").is_some() => (304, 0..0, String::new()),
         None => (200, 0..size, format!("content-length: {size}\r\n")),
         Some((first, last)) => {
             let (first, last): (u64, u64) = (first.parse().ok()?, last.parse().ok()?);
             let length = last + 1 - first;
-            let about = format!(
+            let range_headers = format!(
                 "content-range: bytes {first}-{last}/{size}\r\ncontent-length: {length}\r\n"
             );
-            (206, first..last + 1, about)
+            (206, first..last + 1, range_headers)
         }
     };
     let lifetime = ["no-store", "max-age=1"].get(id as usize % 10);
     let head = format!(
         "HTTP/1.1 {status} -\r\netag: \"{id}\"\r\naccept-ranges: bytes\r\n\
-         cache-control: {}\r\n{about}\r\n",
+         cache-control: {}\r\n{range_headers}\r\n",
         lifetime.unwrap_or(&"max-age=86400")
     );
-    Some((File { id, size }, head, range))
+    Some((TestFile { id, size }, head, range))
 }

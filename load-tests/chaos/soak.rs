@@ -13,8 +13,8 @@ use rustix::process::{Resource, Signal, getrlimit, kill_process, prlimit};
 use serde::Serialize;
 use tokio::time::{sleep, timeout};
 
-use super::client::{Client, Failure};
-use super::origin::{File, Origin};
+use super::client::{FetchError, VerifyingClient};
+use super::origin::{FaultyOrigin, TestFile};
 use super::{mebibytes, start};
 use crate::Options;
 use crate::server::Server;
@@ -22,13 +22,13 @@ use crate::server::Server;
 /// Checks every byte, the memory, the descriptors and the ledger over a long run with faults
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  cargo bench -- soak --minutes 30")]
-pub struct Soak {
+pub struct SoakArgs {
     #[arg(long, default_value_t = 30, value_parser = clap::value_parser!(u64).range(1..))]
     minutes: u64,
 }
 
 #[derive(Default, Serialize)]
-struct Figures {
+struct SoakResults {
     requests: Cell<u64>,
     /// Requests that failed visibly because of an injected fault.
     failed: Cell<u64>,
@@ -40,40 +40,43 @@ struct Figures {
     origin_bytes: f64,
 }
 
-impl Soak {
+impl SoakArgs {
     pub async fn run(&self, options: &Options) -> anyhow::Result<()> {
-        let origin = Origin::start(0.01)?;
-        let tables = "[timeouts]\nstall = '2s'\nresponse = '2s'";
-        let server = start(options, &origin, 256 << 20, tables).await?;
-        let (length, mut figures) = (Duration::from_mins(self.minutes), Figures::default());
+        let origin = FaultyOrigin::start(0.01)?;
+        let extra_config = "[timeouts]\nstall = '2s'\nresponse = '2s'";
+        let server = start(options, &origin, 256 << 20, extra_config).await?;
+        let (length, mut results) = (Duration::from_mins(self.minutes), SoakResults::default());
         let end = Instant::now() + length;
-        let clients = try_join_all((0..32).map(|_| browse(&server, end, &figures)));
-        let (_, samples, ()) =
-            tokio::try_join!(clients, sample(&server, length), harass(&server, end))?;
-        (figures.resident_bytes, figures.descriptors) = samples.into_iter().unzip();
+        let clients = try_join_all((0..32).map(|_| run_client(&server, end, &results)));
+        let (_, samples, ()) = tokio::try_join!(
+            clients,
+            sample(&server, length),
+            inject_process_faults(&server, end)
+        )?;
+        (results.resident_bytes, results.descriptors) = samples.into_iter().unzip();
 
         sleep(Duration::from_secs(3)).await;
         let metric = r#"farthing_link_bytes_total{link="chaos",direction="down"}"#;
-        figures.ledger_bytes = server.metric(metric).await?;
-        figures.origin_bytes = origin.counts.bytes_sent.load(Relaxed) as f64;
-        figures.origin_faults = origin.counts.faults.load(Relaxed);
+        results.ledger_bytes = server.metric(metric).await?;
+        results.origin_bytes = origin.counts.bytes_sent.load(Relaxed) as f64;
+        results.origin_faults = origin.counts.faults.load(Relaxed);
         match options.json {
-            true => print_json(&figures)?,
-            false => print(figures.table())?,
+            true => print_json(&results)?,
+            false => print(results.table())?,
         }
         ensure!(!server.log()?.contains("panicked"), "{}", server.log()?);
-        figures.judge()
+        results.check()
     }
 }
 
 /// Runs one client, which fetches files and ranges, and sometimes disconnects mid-response.
-async fn browse(server: &Server, end: Instant, figures: &Figures) -> anyhow::Result<()> {
+async fn run_client(server: &Server, end: Instant, results: &SoakResults) -> anyhow::Result<()> {
     let (popularity, mut connection) = (Zipf::new(50_000.0, 0.9)?, None);
     while Instant::now() < end {
         let id = rand::rng().sample(popularity) as u64;
         let size = [300, 5_000, 5_000, 70_000].get(id as usize % 41 / 10);
         let size = size.unwrap_or(&3_000_000) + id;
-        let (file, mut range) = (File { id, size }, 0..size);
+        let (file, mut range) = (TestFile { id, size }, 0..size);
         if rand::random_bool(0.2) {
             range.start = rand::random_range(range.clone());
             range.end = rand::random_range(range.start + 1..=size);
@@ -81,19 +84,19 @@ async fn browse(server: &Server, end: Instant, figures: &Figures) -> anyhow::Res
         let visit = async {
             let mut client = match connection.take() {
                 Some(client) => client,
-                None => Client::connect(server.address).await?,
+                None => VerifyingClient::connect(server.address).await?,
             };
-            client.ask("a.example", file, range.clone()).await?;
-            let leaves = rand::random_bool(0.02);
-            let last = if leaves { range.start } else { range.end };
-            client.check(file, range.start..last).await?;
-            Ok((!leaves).then_some(client))
+            client.request("a.example", file, range.clone()).await?;
+            let disconnects = rand::random_bool(0.02);
+            let last = if disconnects { range.start } else { range.end };
+            client.verify_body(file, range.start..last).await?;
+            Ok((!disconnects).then_some(client))
         };
-        figures.requests.update(|count| count + 1);
+        results.requests.update(|count| count + 1);
         match timeout(Duration::from_secs(60), visit).await? {
             Ok(client) => connection = client,
-            Err(wrong @ Failure::Wrong(_)) => return Err(wrong.into()),
-            Err(_) => figures.failed.update(|count| count + 1),
+            Err(wrong @ FetchError::Corrupt(_)) => return Err(wrong.into()),
+            Err(_) => results.failed.update(|count| count + 1),
         }
         sleep(Duration::from_millis(50)).await;
     }
@@ -102,7 +105,7 @@ async fn browse(server: &Server, end: Instant, figures: &Figures) -> anyhow::Res
 
 /// Makes the proxy reload every five seconds, and sets its file descriptor limit to zero for one
 /// second in every minute.
-async fn harass(server: &Server, end: Instant) -> anyhow::Result<()> {
+async fn inject_process_faults(server: &Server, end: Instant) -> anyhow::Result<()> {
     while Instant::now() + Duration::from_secs(58) < end {
         for _ in 0..11 {
             sleep(Duration::from_secs(5)).await;
@@ -132,8 +135,8 @@ async fn sample(server: &Server, length: Duration) -> anyhow::Result<Vec<(u64, u
     Ok(samples)
 }
 
-impl Figures {
-    fn judge(&self) -> anyhow::Result<()> {
+impl SoakResults {
+    fn check(&self) -> anyhow::Result<()> {
         let [early, late] = [0..3, 3..6].map(|half| self.resident_bytes[half].iter().max());
         ensure!(
             late <= early.map(|it| it + it / 10).as_ref(),

@@ -7,15 +7,15 @@ use http::Uri;
 use serde::{Deserialize, Serialize};
 use tokio::runtime::Handle;
 
-use super::refusal::Refusal;
-use crate::books::BooksError;
-use crate::money::{Row, Statement};
-use crate::proxy::{self, Explanation, Order, Prefetched, Proxy};
-use crate::rules::Target;
-use crate::store::{Selection, Severity};
+use super::error::ApiError;
+use crate::accounting::LedgerError;
+use crate::billing::{Statement, StatementRow};
+use crate::http_cache::RequestUrl;
+use crate::proxy::{self, Explanation, PrefetchReport, PrefetchRequest, Proxy};
+use crate::store::{PurgeMode, PurgeScope};
 
 #[derive(Deserialize, Serialize)]
-pub struct Purged {
+pub struct PurgeResponse {
     /// The number of stored responses; each variant is one.
     pub purged: usize,
     /// In a cluster, whether the purge is being sent to the other nodes now. If not, it will be
@@ -24,54 +24,55 @@ pub struct Purged {
     pub announced: Option<bool>,
 }
 
-pub fn bill(proxy: &Proxy, query: &Query) -> Result<Statement, Refusal> {
+pub fn bill(proxy: &Proxy, query: &Query) -> Result<Statement, ApiError> {
     let top = query.get("top").map(str::parse).transpose();
-    let top = top.map_err(|_| bad("`top` must be a number of rows, such as 10"))?;
+    let top = top.map_err(|_| bad_query("`top` must be a number of rows, such as 10"))?;
     let mut statement =
         proxy
-            .books
+            .accounting
             .statement(query.get("period"))
             .map_err(|error| match error {
-                BooksError::NoSuchPeriod(_) => Refusal::NotFound(error.to_string()),
-                _ => Refusal::failed(error),
+                LedgerError::NoSuchPeriod(_) => ApiError::NotFound(error.to_string()),
+                _ => ApiError::internal(error),
             })?;
     if let Some(cluster) = &proxy.peers.cluster {
-        Handle::current().block_on(cluster.complete(&mut statement));
+        Handle::current().block_on(cluster.add_other_nodes_rows(&mut statement));
     }
     if let Some(top) = top {
-        statement.origins = Row::dearest(&statement.origins, top);
-        statement.clients = Row::dearest(&statement.clients, top);
+        statement.origins = StatementRow::most_expensive(&statement.origins, top);
+        statement.clients = StatementRow::most_expensive(&statement.clients, top);
     }
     Ok(statement)
 }
 
-pub fn explain(proxy: &Proxy, query: &Query) -> Result<Explanation, Refusal> {
-    let url = query.get("url").ok_or_else(|| bad("give a `url`"))?;
-    Ok(proxy::explain(proxy, &target(url)?))
+pub fn explain(proxy: &Proxy, query: &Query) -> Result<Explanation, ApiError> {
+    let url = query.get("url").ok_or_else(|| bad_query("give a `url`"))?;
+    Ok(proxy::explain(proxy, &parse_url(url)?))
 }
 
-pub fn purge(proxy: &Proxy, query: &Query) -> Result<Purged, Refusal> {
-    let severity = if query.flag("soft")? {
-        Severity::Soft
+pub fn purge(proxy: &Proxy, query: &Query) -> Result<PurgeResponse, ApiError> {
+    let mode = if query.flag("soft")? {
+        PurgeMode::Soft
     } else {
-        Severity::Hard
+        PurgeMode::Hard
     };
-    let purge = |selection: Selection| proxy.peers.purge(selection, severity);
+    let purge = |scope: PurgeScope| proxy.peers.purge(scope, mode);
     let purged = match (query.get("url"), query.get("prefix"), query.get("group")) {
-        (Some(url), None, None) => {
-            purge(Selection::Key(&proxy::key_of(&proxy.config, &target(url)?)))
-        }
-        (None, Some(prefix), None) => purge(Selection::Prefix(target(prefix)?.as_str())),
-        (None, None, Some(name)) => purge(Selection::Group { name, origin: None }),
-        _ => return Err(bad("give one of `url`, `prefix` and `group`")),
+        (Some(url), None, None) => purge(PurgeScope::Key(&proxy::key_of(
+            &proxy.config,
+            &parse_url(url)?,
+        ))),
+        (None, Some(prefix), None) => purge(PurgeScope::Prefix(parse_url(prefix)?.as_str())),
+        (None, None, Some(name)) => purge(PurgeScope::Group { name, origin: None }),
+        _ => return Err(bad_query("give one of `url`, `prefix` and `group`")),
     };
     let purged = purged.map_err(|error| {
-        Refusal::Failed(format!(
+        ApiError::Internal(format!(
             "the purge failed on disk, so it lasts only until a restart: {error}"
         ))
     })?;
     let announced = (proxy.peers.cluster.as_ref()).map(|cluster| cluster.database.is_up());
-    Ok(Purged { purged, announced })
+    Ok(PurgeResponse { purged, announced })
 }
 
 /// Blocks until the download has ended.
@@ -79,24 +80,24 @@ pub fn prefetch(
     proxy: &Arc<Proxy>,
     operator: IpAddr,
     query: &Query,
-) -> Result<Prefetched, Refusal> {
+) -> Result<PrefetchReport, ApiError> {
     let limit = query.get("limit").and_then(|limit| limit.parse().ok());
-    let order = Order {
-        target: target(query.get("url").ok_or_else(|| bad("give a `url`"))?)?,
-        limit: limit.ok_or_else(|| bad("give a `limit`, such as 2.50"))?,
+    let request = PrefetchRequest {
+        target: parse_url(query.get("url").ok_or_else(|| bad_query("give a `url`"))?)?,
+        limit: limit.ok_or_else(|| bad_query("give a `limit`, such as 2.50"))?,
         may_wait: !query.flag("now")?,
         operator,
     };
-    Ok(Handle::current().block_on(proxy::prefetch(proxy.clone(), order)))
+    Ok(Handle::current().block_on(proxy::prefetch(proxy.clone(), request)))
 }
 
-fn target(url: &str) -> Result<Target, Refusal> {
+fn parse_url(url: &str) -> Result<RequestUrl, ApiError> {
     url.parse()
-        .map_err(|error| bad(&format!("cannot use `{url}`: {error}")))
+        .map_err(|error| bad_query(&format!("cannot use `{url}`: {error}")))
 }
 
-fn bad(message: &str) -> Refusal {
-    Refusal::BadQuery(message.to_owned())
+fn bad_query(message: &str) -> ApiError {
+    ApiError::BadQuery(message.to_owned())
 }
 
 pub struct Query(Vec<(String, String)>);
@@ -111,9 +112,9 @@ impl Query {
         )
     }
 
-    fn flag(&self, name: &str) -> Result<bool, Refusal> {
+    fn flag(&self, name: &str) -> Result<bool, ApiError> {
         let value = self.get(name).unwrap_or("false").parse();
-        value.map_err(|_| bad(&format!("`{name}` must be `true` or `false`")))
+        value.map_err(|_| bad_query(&format!("`{name}` must be `true` or `false`")))
     }
 
     fn get(&self, wanted: &str) -> Option<&str> {

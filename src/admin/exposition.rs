@@ -4,12 +4,12 @@ use std::fmt::{Display, Write};
 
 /// Samples belong to the family that was last begun.
 #[derive(Default)]
-pub struct Page {
+pub struct MetricsWriter {
     pub text: String,
     family: &'static str,
 }
 
-impl Page {
+impl MetricsWriter {
     pub fn counter(&mut self, name: &'static str, help: &str) -> &mut Self {
         self.family(name, "counter", help)
     }

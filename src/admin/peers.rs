@@ -2,13 +2,13 @@
 
 use serde::Serialize;
 
-use crate::config::Remote;
+use crate::config::RemoteNode;
 use crate::peers::sharing::Sharing;
 use crate::peers::sharing::protocol::PeerId;
 use crate::proxy::Proxy;
 
 #[derive(Serialize)]
-pub struct Peer {
+pub struct PeerReport {
     /// The name from the config, or else the address.
     pub name: String,
     /// `self`, `node`, `parent`, `sibling` or `peer`.
@@ -16,11 +16,11 @@ pub struct Peer {
     pub up: bool,
     /// Set only for a cluster node.
     capacity_bytes: Option<u64>,
-    pub sharing: Option<Trade>,
+    pub sharing: Option<SharingReport>,
 }
 
 #[derive(Serialize)]
-pub struct Trade {
+pub struct SharingReport {
     pub objects_offered: usize,
     pub objects_advertised: usize,
     pub bytes_given: u64,
@@ -31,18 +31,18 @@ pub struct Trade {
     share: f64,
 }
 
-impl Peer {
+impl PeerReport {
     pub fn all(proxy: &Proxy) -> Vec<Self> {
         let plain = |address, role| Self {
-            up: !proxy.peers.absent.include(address),
+            up: !proxy.peers.backoff.contains(address),
             name: address.to_string(),
             role,
             capacity_bytes: None,
             sharing: None,
         };
         let cluster = proxy.peers.cluster.as_ref();
-        let roster = cluster.map(|cluster| cluster.roster());
-        let members = roster.iter().flat_map(|it| it.members()).map(|member| {
+        let ring = cluster.map(|cluster| cluster.member_list());
+        let members = ring.iter().flat_map(|it| it.members()).map(|member| {
             let is_self = cluster.is_some_and(|cluster| cluster.address == member.address);
             Self {
                 capacity_bytes: Some(member.capacity),
@@ -55,7 +55,7 @@ impl Peer {
                 ("parent", &hierarchy.parents),
                 ("sibling", &hierarchy.siblings),
             ] {
-                all.extend((remotes.iter()).map(|Remote { address, .. }| plain(address, role)));
+                all.extend((remotes.iter()).map(|RemoteNode { address, .. }| plain(address, role)));
             }
         }
         if let Some(sharing) = &proxy.peers.sharing {
@@ -65,21 +65,21 @@ impl Peer {
     }
 
     fn sharing(sharing: &Sharing, peer: PeerId) -> Self {
-        let standing = sharing.standing(peer);
-        let (given, taken) = (standing.flows.given, standing.flows.taken);
+        let status = sharing.peer_status(peer);
+        let (given, taken) = (status.traffic.sent, status.traffic.received);
         Self {
             name: sharing.settings.peers[peer.0].name.clone(),
             role: "peer",
-            up: standing.is_up,
+            up: status.is_up,
             capacity_bytes: None,
-            sharing: Some(Trade {
-                objects_offered: standing.offered,
-                objects_advertised: standing.adverts,
+            sharing: Some(SharingReport {
+                objects_offered: status.offered,
+                objects_advertised: status.adverts,
                 bytes_given: given.bytes,
                 bytes_taken: taken.bytes,
                 requests_given: given.requests,
                 requests_taken: taken.requests,
-                share: standing.share,
+                share: status.share,
             }),
         }
     }

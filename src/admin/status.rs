@@ -4,33 +4,33 @@ use std::net::SocketAddr;
 
 use serde::Serialize;
 
-use super::peers::Peer;
-use crate::egress::Candidate;
+use super::peers::PeerReport;
+use crate::egress::UplinkCandidate;
 use crate::proxy::{LinkState, Proxy};
 
 #[derive(Serialize)]
-pub struct Status {
+pub struct StatusReport {
     version: &'static str,
     /// Where the proxy port is bound.
     proxy: SocketAddr,
     policy: &'static str,
-    memory: Space,
-    disk: Option<Space>,
+    memory: TierUsageReport,
+    disk: Option<TierUsageReport>,
     /// In the config's order.
-    links: Vec<Link>,
-    peers: Vec<Peer>,
+    links: Vec<LinkStatusReport>,
+    peers: Vec<PeerReport>,
     /// `None` outside a cluster.
     cluster_store_up: Option<bool>,
 }
 
 #[derive(Serialize)]
-struct Space {
+struct TierUsageReport {
     capacity_bytes: u64,
     used_bytes: u64,
 }
 
 #[derive(Serialize)]
-struct Link {
+struct LinkStatusReport {
     #[serde(flatten)]
     state: LinkState,
     /// The allowance and the cap are for a whole period. The bill reports what is left.
@@ -38,12 +38,12 @@ struct Link {
     cap_bytes: Option<u64>,
 }
 
-impl Status {
+impl StatusReport {
     pub fn of(proxy: &Proxy) -> Self {
         let usage = proxy.store.usage();
-        let link = |link: &Candidate| {
+        let link = |link: &UplinkCandidate| {
             let tariff = &proxy.config.links[link.link.0].tariff;
-            Link {
+            LinkStatusReport {
                 state: LinkState::of(link),
                 allowance_bytes: (tariff.allowance > 0).then_some(tariff.allowance),
                 cap_bytes: tariff.cap,
@@ -53,16 +53,16 @@ impl Status {
             version: env!("CARGO_PKG_VERSION"),
             proxy: proxy.ports.proxy,
             policy: proxy.config.cache.policy.kind.name(),
-            memory: Space {
+            memory: TierUsageReport {
                 capacity_bytes: usage.capacity,
                 used_bytes: usage.used,
             },
-            disk: usage.disk.map(|disk| Space {
+            disk: usage.disk.map(|disk| TierUsageReport {
                 capacity_bytes: disk.capacity,
                 used_bytes: disk.used,
             }),
             links: proxy.egress.links().iter().map(link).collect(),
-            peers: Peer::all(proxy),
+            peers: PeerReport::all(proxy),
             cluster_store_up: (proxy.peers.cluster.as_ref()).map(|it| it.database.is_up()),
         }
     }

@@ -24,7 +24,7 @@ use rustls::sign::CertifiedKey;
 use super::{CertError, identity};
 use crate::config::{CertificateFiles, HostPattern, Hosts};
 
-pub struct Authority {
+pub struct CertAuthority {
     pub files: CertificateFiles,
     /// Whether `open` has just created the CA.
     pub is_new: bool,
@@ -37,10 +37,10 @@ pub struct Authority {
 #[derive(Clone, Debug, PartialEq, serde::Serialize)]
 pub struct ServerHost(Arc<str>);
 
-impl Authority {
+impl CertAuthority {
     /// Opens the CA in `folder`, or creates one if neither of its files exists.
     pub fn open(folder: &Path) -> Result<Self, CertError> {
-        let files = files(folder, AUTHORITY);
+        let files = files(folder, CA_FILE_STEM);
         let is_new = existing(&files).is_none();
         if is_new {
             create(folder, &files)?;
@@ -61,15 +61,15 @@ impl Authority {
     }
 
     /// Opens the CA in `folder`, which must already exist.
-    pub fn existing(folder: &Path) -> Result<Self, CertError> {
-        match existing(&files(folder, AUTHORITY)) {
+    pub fn open_existing(folder: &Path) -> Result<Self, CertError> {
+        match existing(&files(folder, CA_FILE_STEM)) {
             Some(_) => Self::open(folder),
             None => Err(CertError::NoAuthority(folder.to_owned())),
         }
     }
 
     /// Issues a certificate for `host`. Its key is never written to disk.
-    pub fn mint(&self, host: &str, days: u16) -> Result<CertifiedKey, CertError> {
+    pub fn issue_in_memory(&self, host: &str, days: u16) -> Result<CertifiedKey, CertError> {
         let (certificate, key) = self.sign(vec![host.to_owned()], host, days)?;
         let key = PrivatePkcs8KeyDer::from(key.serialize_der());
         let key = rustls::crypto::ring::sign::any_supported_type(&key.into());
@@ -85,7 +85,7 @@ impl Authority {
         replace: bool,
     ) -> Result<CertificateFiles, CertError> {
         let first = hosts.first().map_or("server", |host| &host.0);
-        if first == AUTHORITY {
+        if first == CA_FILE_STEM {
             return Err(CertError::Reserved(first.to_owned()));
         }
         let files = files(&self.folder, &first.replace(['*', ':'], "_"));
@@ -166,7 +166,7 @@ impl std::fmt::Display for ServerHost {
 fn create(folder: &Path, files: &CertificateFiles) -> Result<(), CertError> {
     // Trust stores tell authorities apart by name.
     let name = format!("farthing local CA {:08x}", rand::random::<u32>());
-    let mut params = with_subject(CertificateParams::default(), &name, AUTHORITY_DAYS);
+    let mut params = with_subject(CertificateParams::default(), &name, CA_VALID_DAYS);
     params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
     params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
     let key = KeyPair::generate()?;
@@ -227,5 +227,5 @@ fn unwritable(path: &Path) -> impl FnOnce(io::Error) -> CertError {
     |cause| CertError::Write { path, cause }
 }
 
-const AUTHORITY: &str = "ca";
-const AUTHORITY_DAYS: u16 = 3650;
+const CA_FILE_STEM: &str = "ca";
+const CA_VALID_DAYS: u16 = 3650;

@@ -10,7 +10,7 @@ use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::CertifiedKey;
 
-pub use self::authority::{Authority, ServerHost};
+pub use self::authority::{CertAuthority, ServerHost};
 use crate::config::CertificateFiles;
 
 #[derive(Debug, thiserror::Error)]

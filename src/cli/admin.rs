@@ -13,16 +13,16 @@ use serde::de::DeserializeOwned;
 use tokio::net::TcpStream;
 
 #[derive(clap::Args)]
-pub struct Admin {
+pub struct AdminArgs {
     /// The proxy's admin port.
-    #[arg(long, value_name = "HOST:PORT", env = "FARTHING_ADMIN", default_value = "127.0.0.1:3129", value_parser = address)]
+    #[arg(long, value_name = "HOST:PORT", env = "FARTHING_ADMIN", default_value = "127.0.0.1:3129", value_parser = parse_address)]
     admin: Authority,
     /// The proxy's `access.admin_token`, if it has one.
     #[arg(long, env = "FARTHING_ADMIN_TOKEN", hide_env_values = true)]
     token: Option<String>,
 }
 
-impl Admin {
+impl AdminArgs {
     /// Calls the API at `path`, with `query` as its parameters.
     pub fn call<T: DeserializeOwned>(
         &self,
@@ -47,7 +47,7 @@ impl Admin {
             .enable_all()
             .build()?;
         let response = runtime
-            .block_on(async { tokio::time::timeout(PATIENCE, self.send(request)).await })
+            .block_on(async { tokio::time::timeout(RESPONSE_TIMEOUT, self.send(request)).await })
             .with_context(|| format!("{} did not answer in time", self.admin))??;
         self.read(&response)
     }
@@ -62,7 +62,7 @@ impl Admin {
         tokio::spawn(connection);
         let response = sender.send_request(request).await;
         let (head, body) = response.with_context(|| self.not_admin())?.into_parts();
-        let body = Limited::new(body, LARGEST_ANSWER)
+        let body = Limited::new(body, MAX_RESPONSE_LEN)
             .collect()
             .await
             .map_err(anyhow::Error::from_boxed)?;
@@ -89,7 +89,7 @@ impl Admin {
     }
 }
 
-fn address(text: &str) -> Result<Authority, &'static str> {
+fn parse_address(text: &str) -> Result<Authority, &'static str> {
     let bare = text.trim_start_matches("http://").trim_end_matches('/');
     let authority = bare
         .parse()
@@ -99,5 +99,5 @@ fn address(text: &str) -> Result<Authority, &'static str> {
 }
 
 /// A prefetch responds only when its download ends, which can take hours on a slow link.
-const PATIENCE: Duration = Duration::from_hours(24);
-const LARGEST_ANSWER: usize = 64 << 20;
+const RESPONSE_TIMEOUT: Duration = Duration::from_hours(24);
+const MAX_RESPONSE_LEN: usize = 64 << 20;

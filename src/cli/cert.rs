@@ -5,12 +5,12 @@ use std::path::PathBuf;
 use serde_json::json;
 
 use super::output::{Table, print, print_json};
-use crate::certs::{Authority, ServerHost};
+use crate::certs::{CertAuthority, ServerHost};
 
 /// Make a local CA, if there is none, and a server certificate signed by it
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  farthing cert cache.lan.example '*.lan.example' 192.168.1.2")]
-pub struct Cert {
+pub struct CertArgs {
     /// The host names and IP addresses to certify. The files are named after the first
     #[arg(value_name = "HOST", default_values = ["localhost", "127.0.0.1", "::1"])]
     hosts: Vec<ServerHost>,
@@ -32,9 +32,9 @@ pub struct Cert {
     json: bool,
 }
 
-impl Cert {
+impl CertArgs {
     pub fn run(self) -> anyhow::Result<()> {
-        let authority = Authority::open(&self.dir)?;
+        let authority = CertAuthority::open(&self.dir)?;
         let server = authority.issue(&self.hosts, self.days, self.force)?;
         let [ca, certificate, key] = [
             &authority.files.certificate,

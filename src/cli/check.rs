@@ -8,12 +8,15 @@ use serde_json::{Value, json};
 use super::output::{Table, note, print, print_json};
 use crate::certs;
 use crate::config::units::{Size, Span};
-use crate::config::{Config, Link, Names, Origin, Parent, ParentProtocol, Rewrite, Upstream};
+use crate::config::{
+    HeaderRewrite, LinkConfig, NamesConfig, OriginConfig, Parent, ParentProtocol, ProxyConfig,
+    Upstream,
+};
 
 /// Validate a config file, and print the routes that result
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  farthing check farthing.toml")]
-pub struct Check {
+pub struct CheckArgs {
     /// The config file
     file: PathBuf,
     /// Print JSON
@@ -21,9 +24,9 @@ pub struct Check {
     json: bool,
 }
 
-impl Check {
+impl CheckArgs {
     pub fn run(self) -> anyhow::Result<()> {
-        let config = Config::load(&self.file)?;
+        let config = ProxyConfig::load(&self.file)?;
         check_files(&config).with_context(|| self.file.display().to_string())?;
         let warnings = [config.warnings(), missing_interfaces(&config)].concat();
         if self.json {
@@ -39,12 +42,12 @@ impl Check {
     }
 }
 
-fn check_files(config: &Config) -> anyhow::Result<()> {
+fn check_files(config: &ProxyConfig) -> anyhow::Result<()> {
     for files in &config.tls.certificates {
         certs::identity(files).context("tls.certificates")?;
     }
     if let Some(folder) = &config.intercept.ca {
-        certs::Authority::existing(folder).context("intercept.ca")?;
+        certs::CertAuthority::open_existing(folder).context("intercept.ca")?;
     }
     for path in &config.tls.extra_roots {
         certs::roots(path).context("tls.extra_roots")?;
@@ -57,7 +60,7 @@ fn check_files(config: &Config) -> anyhow::Result<()> {
 }
 
 /// Only a warning: the file may be for another machine, and a modem may be plugged in later.
-fn missing_interfaces(config: &Config) -> Vec<String> {
+fn missing_interfaces(config: &ProxyConfig) -> Vec<String> {
     let devices = std::fs::read_to_string("/proc/net/dev").unwrap_or_default();
     let names = devices.lines().filter_map(|line| line.split_once(':'));
     let names: Vec<_> = names.map(|(name, _)| name.trim()).collect();
@@ -72,8 +75,8 @@ fn missing_interfaces(config: &Config) -> Vec<String> {
     missing.collect()
 }
 
-fn summary(config: &Config) -> Table {
-    let Config { listen, access, .. } = config;
+fn summary(config: &ProxyConfig) -> Table {
+    let ProxyConfig { listen, access, .. } = config;
     let mut table = Table::new(["proxy".to_owned(), listen.proxy.to_string()]);
     if let Some(address) = listen.tls {
         table.row(["tls".to_owned(), address.to_string()]);
@@ -98,7 +101,7 @@ fn summary(config: &Config) -> Table {
         table.row(["intercepts", &intercepted(config).join(", ")]);
     }
     if !config.names.resolvers.is_empty() {
-        let Names {
+        let NamesConfig {
             suffix, resolvers, ..
         } = &config.names;
         table.row([
@@ -106,7 +109,7 @@ fn summary(config: &Config) -> Table {
             &format!("*.{suffix}, from {}", resolvers.join(", ")),
         ]);
     }
-    for (role, who) in others(config) {
+    for (role, who) in other_nodes(config) {
         table.row([role, &who]);
     }
     table.row([
@@ -117,7 +120,7 @@ fn summary(config: &Config) -> Table {
 }
 
 /// The other nodes, by role. The cluster's Redis URL is omitted because it may contain a password.
-fn others(config: &Config) -> Vec<(&'static str, String)> {
+fn other_nodes(config: &ProxyConfig) -> Vec<(&'static str, String)> {
     let mut all = Vec::from_iter(config.cluster.as_ref().map(|cluster| {
         let address = cluster.advertise.as_ref().map(ToString::to_string);
         let address = address.unwrap_or_else(|| config.listen.proxy.to_string());
@@ -133,26 +136,26 @@ fn others(config: &Config) -> Vec<(&'static str, String)> {
     all
 }
 
-fn intercepted(config: &Config) -> Vec<String> {
+fn intercepted(config: &ProxyConfig) -> Vec<String> {
     let hosts = config.intercept.hosts.iter();
     hosts.map(ToString::to_string).collect()
 }
 
-fn links(config: &Config) -> Table {
+fn links(config: &ProxyConfig) -> Table {
     let mut table = Table::new(["link", "uplink", "tariff"]);
     for link in &config.links {
-        let way_out = [
+        let uplink = [
             link.source.map(|source| format!("from {source}")),
             link.interface.as_ref().map(|name| format!("on {name}")),
             (link.parent.as_ref()).map(|parent| format!("through {}", parent_url(parent))),
         ];
-        let way_out = list(way_out.into_iter().flatten(), "default route");
-        table.row([&*link.name, &way_out, &link.tariff.to_string()]);
+        let uplink = list(uplink.into_iter().flatten(), "default route");
+        table.row([&*link.name, &uplink, &link.tariff.to_string()]);
     }
     table
 }
 
-fn routes(config: &Config) -> Table {
+fn routes(config: &ProxyConfig) -> Table {
     let mut table = Table::new(["host", "links", "upstream", "overrides"]);
     for origin in &config.origins {
         table.row([
@@ -165,7 +168,7 @@ fn routes(config: &Config) -> Table {
     table
 }
 
-fn overrides(origin: &Origin) -> Vec<String> {
+fn overrides(origin: &OriginConfig) -> Vec<String> {
     let overrides = &origin.overrides;
     let mut all = Vec::from_iter((origin.preset).map(|preset| format!("preset {}", preset.name)));
     all.extend(overrides.bypass.then(|| "bypass".to_owned()));
@@ -183,21 +186,21 @@ fn overrides(origin: &Origin) -> Vec<String> {
     ] {
         // A value may be a credential, so only names are shown.
         all.extend(rewrites.iter().map(|rewrite| match rewrite {
-            Rewrite::Set(name, _) => format!("sets {side} {name}"),
-            Rewrite::Remove(name) => format!("removes {side} {name}"),
+            HeaderRewrite::Set(name, _) => format!("sets {side} {name}"),
+            HeaderRewrite::Remove(name) => format!("removes {side} {name}"),
         }));
     }
     all
 }
 
-fn as_json(config: &Config, warnings: &[String]) -> Value {
-    let Config {
+fn as_json(config: &ProxyConfig, warnings: &[String]) -> Value {
+    let ProxyConfig {
         listen,
         access,
         cache,
         ..
     } = config;
-    let link = |link: &Link| {
+    let link = |link: &LinkConfig| {
         json!({
             "name": link.name,
             "tariff": link.tariff.to_string(),
@@ -206,7 +209,7 @@ fn as_json(config: &Config, warnings: &[String]) -> Value {
             "parent": link.parent.as_ref().map(parent_url),
         })
     };
-    let route = |origin: &Origin| {
+    let route = |origin: &OriginConfig| {
         json!({
             "host": origin.host.to_string(),
             "links": link_names(config, origin),
@@ -232,7 +235,7 @@ fn as_json(config: &Config, warnings: &[String]) -> Value {
     })
 }
 
-fn link_names<'a>(config: &'a Config, origin: &Origin) -> Vec<&'a str> {
+fn link_names<'a>(config: &'a ProxyConfig, origin: &OriginConfig) -> Vec<&'a str> {
     let links = origin.links.iter();
     links.map(|link| &*config.links[link.0].name).collect()
 }

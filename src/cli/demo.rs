@@ -7,7 +7,7 @@ use clap::value_parser;
 use super::output::{Table, note, print, print_json};
 use super::progress;
 use crate::config::units::Size;
-use crate::demo::comparison::{Comparison, Outcome, compare};
+use crate::demo::comparison::{DemoComparison, DemoResult, compare};
 use crate::demo::showcase::Showcase;
 
 /// Demonstrate the saving, using priced origins started on loopback
@@ -16,7 +16,7 @@ use crate::demo::showcase::Showcase;
   farthing demo
   farthing demo --stay
   farthing demo --requests 200000 --json")]
-pub struct Demo {
+pub struct DemoArgs {
     /// How many requests each proxy gets [default: 50000, or as many as 45 seconds allow]
     #[arg(long, value_name = "COUNT", value_parser = value_parser!(u64).range(1..))]
     requests: Option<u64>,
@@ -28,7 +28,7 @@ pub struct Demo {
     json: bool,
 }
 
-impl Demo {
+impl DemoArgs {
     pub fn run(self) -> anyhow::Result<()> {
         let runtime = tokio::runtime::Runtime::new()?;
         match self.stay {
@@ -67,13 +67,13 @@ impl Demo {
     }
 }
 
-fn report(comparison: &Comparison) -> String {
-    let Comparison {
+fn report(comparison: &DemoComparison) -> String {
+    let DemoComparison {
         requests, objects, ..
     } = comparison;
     let object_size = Size(comparison.object_bytes);
     let cache_size = Size(comparison.cache_bytes);
-    let [free, cheap, dear] = comparison.prices_per_gb;
+    let [free, cheap, expensive] = comparison.prices_per_gb;
     let percent = comparison.saving.abs() * 100.0;
     let direction = if comparison.saving < 0.0 {
         "higher"
@@ -83,7 +83,7 @@ fn report(comparison: &Comparison) -> String {
     format!(
         "Two proxies, each with {cache_size} of cache, got the same {requests} requests for \
          {objects} objects of {object_size}.\n\
-         A GB costs {free} from the free origin, {cheap} from the cheap one and {dear} from the \
+         A GB costs {free} from the free origin, {cheap} from the cheap one and {expensive} from the \
          expensive one. The origins counted:\n\n\
          {}\n\
          Knowing the prices made the bill {percent:.0}% {direction}. \
@@ -93,9 +93,9 @@ fn report(comparison: &Comparison) -> String {
     )
 }
 
-fn table(comparison: &Comparison) -> Table {
+fn table(comparison: &DemoComparison) -> Table {
     let mut table = Table::new(["proxy", "hit ratio", "free", "cheap", "expensive", "bill"]);
-    let mut row = |name: &str, outcome: &Outcome| {
+    let mut row = |name: &str, outcome: &DemoResult| {
         let mut cells = vec![name.into(), format!("{:.0}%", outcome.hit_ratio * 100.0)];
         cells.extend(
             outcome

@@ -4,25 +4,25 @@ use std::fmt::Write;
 
 use http::Method;
 
-use super::admin::Admin;
+use super::admin::AdminArgs;
 use super::output::{self, Table};
+use crate::http_cache::RequestUrl;
 use crate::proxy::Explanation;
-use crate::rules::Target;
 
 /// Ask a running proxy about a URL: which link, at what price, cached or not, and why.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  farthing explain http://assets.example/logo.png")]
-pub struct Explain {
+pub struct ExplainArgs {
     /// The URL, as a client would ask for it
-    url: Target,
+    url: RequestUrl,
     /// Print JSON.
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    admin: Admin,
+    admin: AdminArgs,
 }
 
-impl Explain {
+impl ExplainArgs {
     pub fn run(self) -> anyhow::Result<()> {
         let query = [("url", self.url.as_str())];
         let explanation = self.admin.call(Method::GET, "/api/explain", &query)?;

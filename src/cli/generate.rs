@@ -6,7 +6,7 @@ use anyhow::Context;
 use clap::CommandFactory;
 use clap_complete::Shell;
 
-use super::Arguments;
+use super::Cli;
 use super::output::{print, print_json};
 
 /// Make the config's JSON Schema, shell completions or man pages
@@ -14,13 +14,13 @@ use super::output::{print, print_json};
 #[command(after_help = "Examples:
   farthing generate schema > farthing.schema.json
   farthing generate completions zsh > _farthing")]
-pub struct Generate {
+pub struct GenerateArgs {
     #[command(subcommand)]
-    product: Product,
+    product: GenerateCommand,
 }
 
 #[derive(clap::Subcommand)]
-enum Product {
+enum GenerateCommand {
     /// Print the JSON Schema of the config file, for editors
     #[command(after_help = "Example:\n  farthing generate schema > farthing.schema.json")]
     Schema,
@@ -39,16 +39,16 @@ enum Product {
     },
 }
 
-impl Generate {
+impl GenerateArgs {
     pub fn run(self) -> anyhow::Result<()> {
         match self.product {
-            Product::Schema => print_json(&crate::config::schema()),
-            Product::Completions { shell } => {
+            GenerateCommand::Schema => print_json(&crate::config::schema()),
+            GenerateCommand::Completions { shell } => {
                 let mut script = Vec::new();
-                clap_complete::generate(shell, &mut Arguments::command(), "farthing", &mut script);
+                clap_complete::generate(shell, &mut Cli::command(), "farthing", &mut script);
                 print(String::from_utf8(script)?)
             }
-            Product::Man { folder } => {
+            GenerateCommand::Man { folder } => {
                 man_pages(&folder).with_context(|| format!("cannot write in {}", folder.display()))
             }
         }
@@ -57,5 +57,5 @@ impl Generate {
 
 fn man_pages(folder: &Path) -> std::io::Result<()> {
     std::fs::create_dir_all(folder)?;
-    clap_mangen::generate_to(Arguments::command(), folder)
+    clap_mangen::generate_to(Cli::command(), folder)
 }

@@ -13,16 +13,16 @@ use super::output::print;
 #[command(after_help = "Examples:
   farthing init ci
   farthing init remote-site --output ship.toml")]
-pub struct Init {
+pub struct InitArgs {
     /// What the proxy is for
-    case: Case,
+    case: UseCase,
     /// The file to write, or - for standard output. An existing file is never replaced
     #[arg(long, short, value_name = "FILE", default_value = "farthing.toml")]
     output: PathBuf,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
-enum Case {
+enum UseCase {
     /// A mirror of packages and container images for a CI fleet
     Ci,
     /// A cache for the readers of a bucket that charges for egress
@@ -35,7 +35,7 @@ enum Case {
     Lab,
 }
 
-impl Init {
+impl InitArgs {
     pub fn run(self) -> anyhow::Result<()> {
         let config = self.case.config();
         if self.output == Path::new("-") {
@@ -56,7 +56,7 @@ impl Init {
     }
 }
 
-impl Case {
+impl UseCase {
     fn config(self) -> &'static str {
         match self {
             Self::Ci => include_str!("../../config/ci.toml"),

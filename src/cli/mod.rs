@@ -31,7 +31,7 @@ use clap::{Parser, Subcommand};
 
 /// The entry point of the `farthing` command: parses the arguments and runs the subcommand.
 pub fn run() -> ExitCode {
-    let Arguments { command, serve } = Arguments::parse();
+    let Cli { command, serve } = Cli::parse();
     match command.unwrap_or(Command::Serve(serve)).run() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
@@ -51,32 +51,32 @@ Examples:
   farthing init ci
   farthing serve --config farthing.toml
   farthing bill")]
-struct Arguments {
+struct Cli {
     #[command(subcommand)]
     command: Option<Command>,
     // `serve` is the default command.
     #[command(flatten)]
-    serve: serve::Serve,
+    serve: serve::ServeArgs,
 }
 
 #[derive(Subcommand)]
 enum Command {
-    Serve(serve::Serve),
-    Demo(demo::Demo),
-    Init(init::Init),
-    Explain(explain::Explain),
-    Purge(purge::Purge),
-    Prefetch(prefetch::Prefetch),
-    Bill(bill::Bill),
-    Check(check::Check),
-    Cert(cert::Cert),
+    Serve(serve::ServeArgs),
+    Demo(demo::DemoArgs),
+    Init(init::InitArgs),
+    Explain(explain::ExplainArgs),
+    Purge(purge::PurgeArgs),
+    Prefetch(prefetch::PrefetchArgs),
+    Bill(bill::BillArgs),
+    Check(check::CheckArgs),
+    Cert(cert::CertArgs),
     #[command(flatten)]
-    Names(names::Names),
+    Names(names::NamesCommand),
     #[cfg(feature = "lab")]
-    Plan(plan::Plan),
+    Plan(plan::PlanArgs),
     #[cfg(feature = "lab")]
-    Sim(sim::Sim),
-    Generate(generate::Generate),
+    Sim(sim::SimArgs),
+    Generate(generate::GenerateArgs),
 }
 
 impl Command {

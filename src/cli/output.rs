@@ -56,13 +56,13 @@ impl Table {
             .peekable();
         (
             width.unwrap_or(0),
-            filled.peek().is_some() && filled.all(|cell| is_figure(cell)),
+            filled.peek().is_some() && filled.all(|cell| is_numeric(cell)),
         )
     }
 }
 
 /// Whether a cell is a number, alone or with a unit or a margin of error.
-fn is_figure(cell: &str) -> bool {
+fn is_numeric(cell: &str) -> bool {
     let mut words = cell.trim_start_matches('<').split(' ');
     let number = words
         .next()
@@ -109,7 +109,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn figures_go_right_and_text_left() {
+    fn numbers_align_right_and_text_left() {
         let mut table = Table::new(["link", "bytes", "saved"]);
         table.row(["peering", "1.50 GB", "-"]);
         table.row(["5g", "20 B", "12.5%"]);
@@ -119,7 +119,7 @@ mod tests {
     }
 
     #[test]
-    fn a_cell_cannot_drive_the_terminal_or_start_a_row() {
+    fn control_codes_and_newlines_in_cells_are_neutralised() {
         let mut table = Table::new(["host"]);
         table.row(["a\x1b[2J\nb\u{9b}"]);
         assert_eq!(table.to_string(), "host\na\\u001b[2J b\\u009b\n");

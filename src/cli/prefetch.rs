@@ -7,21 +7,21 @@ use anyhow::{Context, bail};
 use http::Method;
 use jiff::Timestamp;
 
-use super::admin::Admin;
+use super::admin::AdminArgs;
 use super::output::{self, Table};
+use crate::billing::Money;
 use crate::config::read_text;
-use crate::money::Money;
-use crate::proxy::{Done, Prefetched};
-use crate::rules::Target;
+use crate::http_cache::RequestUrl;
+use crate::proxy::{PrefetchOutcome, PrefetchReport};
 
 /// Fill a running proxy's cache from a list of URLs, in the cheapest hours
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  farthing prefetch charts.txt --limit 2.50")]
-pub struct Prefetch {
+pub struct PrefetchArgs {
     /// A file with one URL per line, highest priority first; `-` is standard input
     list: PathBuf,
     /// The most to spend, in the config's currency
-    #[arg(long, value_name = "MONEY", value_parser = limit)]
+    #[arg(long, value_name = "MONEY", value_parser = parse_limit)]
     limit: Money,
     /// Do not wait for cheaper hours
     #[arg(long)]
@@ -30,17 +30,17 @@ pub struct Prefetch {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    admin: Admin,
+    admin: AdminArgs,
 }
 
-impl Prefetch {
+impl PrefetchArgs {
     pub fn run(self) -> anyhow::Result<()> {
         let mut waiting = read_list(&self.list)?;
         let (mut reports, mut spent) = (Vec::new(), Money::ZERO);
         while !waiting.is_empty() {
             let mut wake_times = Vec::new();
             for target in std::mem::take(&mut waiting) {
-                let report = self.order(&target, (self.limit - spent).max(Money::ZERO))?;
+                let report = self.prefetch(&target, (self.limit - spent).max(Money::ZERO))?;
                 spent += Money::from_f64(report.cost);
                 if let Some(until) = report.until {
                     wake_times.push(until);
@@ -59,21 +59,25 @@ impl Prefetch {
             }
         }
         self.print(&reports, spent)?;
-        let is_missing =
-            |report: &&Prefetched| !matches!(report.result, Done::Stored | Done::AlreadyStored);
+        let is_missing = |report: &&PrefetchReport| {
+            !matches!(
+                report.result,
+                PrefetchOutcome::Stored | PrefetchOutcome::AlreadyStored
+            )
+        };
         match reports.iter().filter(is_missing).count() {
             0 => Ok(()),
             missing => bail!("{missing} of {} URLs are not stored", reports.len()),
         }
     }
 
-    fn order(&self, target: &Target, limit: Money) -> anyhow::Result<Prefetched> {
+    fn prefetch(&self, target: &RequestUrl, limit: Money) -> anyhow::Result<PrefetchReport> {
         let (limit, now) = (limit.to_string(), self.now.to_string());
         let query = [("url", target.as_str()), ("limit", &limit), ("now", &now)];
         self.admin.call(Method::POST, "/api/prefetch", &query)
     }
 
-    fn print(&self, reports: &[Prefetched], spent: Money) -> anyhow::Result<()> {
+    fn print(&self, reports: &[PrefetchReport], spent: Money) -> anyhow::Result<()> {
         if self.json {
             return output::print_json(
                 &serde_json::json!({ "spent": spent.to_f64(), "urls": reports }),
@@ -97,14 +101,14 @@ impl Prefetch {
     }
 }
 
-fn describe(report: &Prefetched) -> String {
+fn describe(report: &PrefetchReport) -> String {
     let result = match report.result {
-        Done::Stored => "stored",
-        Done::AlreadyStored => "already stored",
-        Done::Later => "waiting",
-        Done::OverLimit => "over the limit",
-        Done::NotStored => "not stored",
-        Done::Failed => "failed",
+        PrefetchOutcome::Stored => "stored",
+        PrefetchOutcome::AlreadyStored => "already stored",
+        PrefetchOutcome::Later => "waiting",
+        PrefetchOutcome::OverLimit => "over the limit",
+        PrefetchOutcome::NotStored => "not stored",
+        PrefetchOutcome::Failed => "failed",
     };
     match &report.reason {
         Some(reason) => format!("{result} ({reason})"),
@@ -113,7 +117,7 @@ fn describe(report: &Prefetched) -> String {
 }
 
 /// Skips blank lines and `#` comments. One invalid line fails the list before anything is fetched.
-fn read_list(path: &Path) -> anyhow::Result<Vec<Target>> {
+fn read_list(path: &Path) -> anyhow::Result<Vec<RequestUrl>> {
     let source = if path == "-" {
         Path::new("/dev/stdin")
     } else {
@@ -141,7 +145,7 @@ fn sleep_until(until: Timestamp) {
     }
 }
 
-fn limit(text: &str) -> Result<Money, &'static str> {
+fn parse_limit(text: &str) -> Result<Money, &'static str> {
     let amount = text.parse().ok().filter(|amount| *amount >= Money::ZERO);
     amount.ok_or("expected an amount with no currency sign, such as 2.50")
 }

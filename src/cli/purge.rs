@@ -2,19 +2,19 @@
 
 use http::Method;
 
-use super::admin::Admin;
+use super::admin::AdminArgs;
 use super::output;
-use crate::admin::Purged;
-use crate::rules::Target;
+use crate::admin::PurgeResponse;
+use crate::http_cache::RequestUrl;
 
 /// Remove responses from a running proxy's cache, and discard matching fetches in progress.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   farthing purge http://assets.example/logo.png
   farthing purge --prefix http://assets.example/v1/ --soft")]
-pub struct Purge {
+pub struct PurgeArgs {
     #[command(flatten)]
-    selection: Selection,
+    selection: PurgeScopeArgs,
     /// Keep the responses, but revalidate them with the origin before serving them again.
     #[arg(long)]
     soft: bool,
@@ -22,25 +22,25 @@ pub struct Purge {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    admin: Admin,
+    admin: AdminArgs,
 }
 
 #[derive(clap::Args)]
 #[group(required = true, multiple = false)]
-struct Selection {
+struct PurgeScopeArgs {
     /// One URL, in all its variants.
-    url: Option<Target>,
+    url: Option<RequestUrl>,
     /// Every URL that starts with this.
     #[arg(long, value_name = "URL")]
-    prefix: Option<Target>,
+    prefix: Option<RequestUrl>,
     /// Every response that names this group in `Cache-Groups`.
     #[arg(long, value_name = "NAME")]
     group: Option<String>,
 }
 
-impl Purge {
+impl PurgeArgs {
     pub fn run(self) -> anyhow::Result<()> {
-        let Selection { url, prefix, group } = &self.selection;
+        let PurgeScopeArgs { url, prefix, group } = &self.selection;
         let query = [
             url.as_ref().map(|url| ("url", url.as_str())),
             prefix.as_ref().map(|prefix| ("prefix", prefix.as_str())),
@@ -48,7 +48,7 @@ impl Purge {
             self.soft.then_some(("soft", "true")),
         ];
         let query: Vec<_> = query.into_iter().flatten().collect();
-        let answer: Purged = self.admin.call(Method::POST, "/api/purge", &query)?;
+        let answer: PurgeResponse = self.admin.call(Method::POST, "/api/purge", &query)?;
         if self.json {
             return output::print_json(&answer);
         }

@@ -9,13 +9,13 @@ use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
 
 use super::process::{raise_descriptor_limit, start_logging};
-use crate::config::Config;
-use crate::node::Node;
+use crate::config::ProxyConfig;
+use crate::server::ProxyServer;
 
 /// Run the proxy. SIGHUP reloads the config; SIGTERM lets open requests finish, and stops
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  farthing serve --config farthing.toml")]
-pub struct Serve {
+pub struct ServeArgs {
     /// The config file. Without one: proxy on 127.0.0.1:3128, admin on 127.0.0.1:3129, one link at
     /// 1 per GB.
     #[arg(long, short, value_name = "FILE", env = "FARTHING_CONFIG")]
@@ -30,7 +30,7 @@ pub struct Serve {
     log: LevelFilter,
 }
 
-impl Serve {
+impl ServeArgs {
     pub fn run(self) -> anyhow::Result<()> {
         start_logging(self.log);
         let config = load(self.config.as_deref())?;
@@ -44,19 +44,19 @@ impl Serve {
         outcome
     }
 
-    async fn serve(self, config: Config) -> anyhow::Result<()> {
+    async fn serve(self, config: ProxyConfig) -> anyhow::Result<()> {
         let mut hangup = signal(SignalKind::hangup())?;
         let mut terminate = signal(SignalKind::terminate())?;
         let mut interrupt = signal(SignalKind::interrupt())?;
         // With SIGXFSZ handled, exceeding `ulimit -f` is a write error, like a full disk.
         let _ = signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?;
-        let mut told_to_stop = async || {
+        let mut stop_signal = async || {
             tokio::select! {
                 _ = terminate.recv() => {}
                 _ = interrupt.recv() => {}
             }
         };
-        let node = Node::start(config).await?;
+        let node = ProxyServer::start(config).await?;
         tracing::info!("listening for clients on {}", node.proxy_address());
         if let Some(address) = node.tls_address() {
             tracing::info!("listening for TLS clients on {address}");
@@ -66,18 +66,18 @@ impl Serve {
         loop {
             tokio::select! {
                 _ = hangup.recv() => self.reload(&node),
-                () = told_to_stop() => break,
+                () = stop_signal() => break,
             }
         }
         tracing::info!("draining; a second signal stops at once");
         tokio::select! {
             () = node.drain() => {}
-            () = told_to_stop() => {}
+            () = stop_signal() => {}
         }
         Ok(node.stop()?)
     }
 
-    fn reload(&self, node: &Node) {
+    fn reload(&self, node: &ProxyServer) {
         match load(self.config.as_deref()).and_then(|config| Ok(node.reload(config)?)) {
             Ok(()) => tracing::info!("config reloaded"),
             Err(error) => {
@@ -87,8 +87,8 @@ impl Serve {
     }
 }
 
-fn load(path: Option<&Path>) -> anyhow::Result<Config> {
-    let config = path.map_or_else(|| Ok(Config::default()), Config::load)?;
+fn load(path: Option<&Path>) -> anyhow::Result<ProxyConfig> {
+    let config = path.map_or_else(|| Ok(ProxyConfig::default()), ProxyConfig::load)?;
     for warning in config.warnings() {
         tracing::warn!("{warning}");
     }

@@ -25,7 +25,7 @@ fn arguments(line: &str) -> Vec<String> {
 
 #[test]
 fn every_help_has_an_example_that_is_a_valid_call() {
-    for (call, mut command) in commands("farthing".to_owned(), &Arguments::command()) {
+    for (call, mut command) in commands("farthing".to_owned(), &Cli::command()) {
         for help in [command.render_help(), command.render_long_help()] {
             let help = help.to_string();
             assert!(help.contains("\nExample"), "no example in:\n{help}");
@@ -36,7 +36,7 @@ fn every_help_has_an_example_that_is_a_valid_call() {
         let examples: Vec<_> = lines.filter(|line| line.starts_with(&call)).collect();
         assert!(!examples.is_empty(), "no example runs `{call}`");
         for example in examples {
-            if let Err(error) = Arguments::try_parse_from(arguments(example)) {
+            if let Err(error) = Cli::try_parse_from(arguments(example)) {
                 panic!("{example}\n{error}");
             }
         }
@@ -45,7 +45,7 @@ fn every_help_has_an_example_that_is_a_valid_call() {
 
 #[test]
 fn every_command_and_argument_is_explained() {
-    for (call, command) in commands("farthing".to_owned(), &Arguments::command()) {
+    for (call, command) in commands("farthing".to_owned(), &Cli::command()) {
         assert!(command.get_about().is_some(), "{call}");
         for argument in command.get_arguments() {
             let name = argument.get_id();

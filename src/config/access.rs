@@ -9,15 +9,18 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use ipnet::IpNet;
 
 use super::address::{parse_authority, parse_listener, parse_network};
-use super::error::Fault;
-use super::table::Table;
-use super::{Access, CertificateFiles, Config, Credentials, Listen, Secret, Tls, secret};
+use super::error::UnlocatedError;
+use super::table::TomlTable;
+use super::{
+    AccessConfig, CertificateFiles, ListenConfig, ProxyConfig, Secret, TlsConfig, UserCredentials,
+    secret,
+};
 
-pub(super) fn listen(table: &mut Table) -> Result<Listen, Fault> {
+pub(super) fn listen(table: &mut TomlTable) -> Result<ListenConfig, UnlocatedError> {
     let loopback = |port| SocketAddr::from((Ipv4Addr::LOCALHOST, port));
     let proxy = table.value("proxy", parse_listener)?;
     let admin = table.value("admin", parse_listener)?;
-    let listen = Listen {
+    let listen = ListenConfig {
         proxy: proxy.unwrap_or(loopback(3128)),
         admin: admin.unwrap_or(loopback(3129)),
         tls: table.value("tls", parse_listener)?,
@@ -27,13 +30,16 @@ pub(super) fn listen(table: &mut Table) -> Result<Listen, Fault> {
         if let Some((other, _)) = all[..index].iter().find(|(_, a)| collide(*a, address)) {
             let port = address.port();
             let problem = format!("`{other}` and `{key}` both use port {port}; change one");
-            return Err(table.fault(if table.has(key) { key } else { other }, problem));
+            return Err(table.error(if table.has(key) { key } else { other }, problem));
         }
     }
     Ok(listen)
 }
 
-pub(super) fn access(table: &mut Table, listen: &Listen) -> Result<Access, Fault> {
+pub(super) fn access(
+    table: &mut TomlTable,
+    listen: &ListenConfig,
+) -> Result<AccessConfig, UnlocatedError> {
     let clients = table.list("clients", parse_network)?;
     let mut names = Vec::new();
     let users = table.tables("users", |table| user(table, &mut names))?;
@@ -48,7 +54,7 @@ pub(super) fn access(table: &mut Table, listen: &Listen) -> Result<Access, Fault
         parse_authority(text).map(|authority| authority.host().to_owned())
     })?;
     let local_by_default = users.is_empty() && is_loopback(listen.proxy);
-    Ok(Access {
+    Ok(AccessConfig {
         clients: clients.unwrap_or_else(|| match local_by_default {
             true => LOOPBACK.to_vec(),
             false => Vec::new(),
@@ -59,31 +65,31 @@ pub(super) fn access(table: &mut Table, listen: &Listen) -> Result<Access, Fault
     })
 }
 
-pub(super) fn tls(table: &mut Table) -> Result<Tls, Fault> {
+pub(super) fn tls(table: &mut TomlTable) -> Result<TlsConfig, UnlocatedError> {
     let certificates = table.tables("certificates", |table| {
         Ok(CertificateFiles {
             certificate: table.required("certificate", table.path())?,
             key: table.required("key", table.path())?,
         })
     })?;
-    Ok(Tls {
+    Ok(TlsConfig {
         certificates,
         extra_roots: table.list("extra_roots", table.path())?.unwrap_or_default(),
     })
 }
 
 /// Rejects a listener that lacks access control, or that no client could use.
-pub(super) fn check(root: &Table, config: &Config) -> Result<(), Fault> {
-    let Config { listen, access, .. } = config;
+pub(super) fn check(root: &TomlTable, config: &ProxyConfig) -> Result<(), UnlocatedError> {
+    let ProxyConfig { listen, access, .. } = config;
     if !is_loopback(listen.admin) && access.admin_token.is_none() {
         let problem = "a non-loopback admin port needs a token; set `admin_token`, \
                        `admin_token_file` or `admin_token_env` in [access]";
-        return Err(root.fault("listen.admin", problem));
+        return Err(root.error("listen.admin", problem));
     }
     if listen.tls.is_some() && config.tls.certificates.is_empty() {
         let problem = "a TLS listener needs a certificate; make one with `farthing cert` and \
                        name it in [[tls.certificates]]";
-        return Err(root.fault("listen.tls", problem));
+        return Err(root.error("listen.tls", problem));
     }
     if !access.users.is_empty() || config.origins.iter().any(|o| o.upstream.is_some()) {
         return Ok(());
@@ -96,21 +102,21 @@ pub(super) fn check(root: &Table, config: &Config) -> Result<(), Fault> {
                  list `clients` (such as [\"192.168.0.0/16\"]) or `users` in [access], or give \
                  an [[origin]] an `upstream`"
             );
-            return Err(root.fault(&format!("listen.{key}"), problem));
+            return Err(root.error(&format!("listen.{key}"), problem));
         }
     }
     Ok(())
 }
 
-impl Access {
+impl AccessConfig {
     /// Whether a client may use the forward proxy without credentials.
-    pub fn admits(&self, client: IpAddr) -> bool {
+    pub fn allows(&self, client: IpAddr) -> bool {
         let client = client.to_canonical();
         self.clients.iter().any(|network| network.contains(&client))
     }
 }
 
-fn user(table: &mut Table, taken: &mut Vec<String>) -> Result<Credentials, Fault> {
+fn user(table: &mut TomlTable, taken: &mut Vec<String>) -> Result<UserCredentials, UnlocatedError> {
     let name = table.required("name", |name| {
         // RFC 7617 §2: a colon ends the name.
         if name.is_empty() || name.contains(|c: char| c == ':' || c.is_control()) {
@@ -130,10 +136,10 @@ fn user(table: &mut Table, taken: &mut Vec<String>) -> Result<Credentials, Fault
         Some(password) => password,
         None => table.required("password", parse)?,
     };
-    Ok(Credentials { name, password })
+    Ok(UserCredentials { name, password })
 }
 
-fn proxies(listen: &Listen) -> impl Iterator<Item = (&'static str, SocketAddr)> {
+fn proxies(listen: &ListenConfig) -> impl Iterator<Item = (&'static str, SocketAddr)> {
     let tls = listen.tls.map(|address| ("tls", address));
     std::iter::once(("proxy", listen.proxy)).chain(tls)
 }

@@ -40,7 +40,7 @@ pub(super) fn parse_network(text: &str) -> Result<IpNet, String> {
 /// Parses a single host, with or without a port, into its canonical form.
 pub(super) fn parse_authority(text: &str) -> Result<Authority, String> {
     let pattern = text.parse::<HostPattern>().map_err(|e| e.to_string())?;
-    let is_one = matches!(pattern.hosts, Hosts::One(_));
+    let is_one = matches!(pattern.hosts, Hosts::Exact(_));
     (pattern.to_string().parse().ok().filter(|_| is_one))
         .ok_or_else(|| format!("`{text}` is not one host; name it without a `*`"))
 }

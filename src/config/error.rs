@@ -19,13 +19,13 @@ pub struct ConfigError {
 
 /// A problem at a byte offset, before the line and the file are known.
 #[derive(Debug)]
-pub(super) struct Fault {
+pub(super) struct UnlocatedError {
     pub offset: Option<usize>,
     pub key: String,
     pub problem: String,
 }
 
-impl Fault {
+impl UnlocatedError {
     pub fn locate(self, text: &str) -> ConfigError {
         let line = |offset| 1 + text.bytes().take(offset).filter(|&b| b == b'\n').count();
         ConfigError {
@@ -62,7 +62,7 @@ pub(super) fn suggest(word: &str, known: &[&str]) -> String {
 
 /// The name that `word` is most likely a misspelling or a shortening of.
 pub(super) fn nearest<'a>(word: &str, known: &[&'a str]) -> Option<&'a str> {
-    let word: String = word.to_lowercase().chars().take(LONGEST_WORD).collect();
+    let word: String = word.to_lowercase().chars().take(MAX_WORD_LEN).collect();
     let misspelt = known
         .iter()
         .map(|&name| (strsim::osa_distance(&word, &name.to_lowercase()), name))
@@ -76,4 +76,4 @@ pub(super) fn nearest<'a>(word: &str, known: &[&'a str]) -> Option<&'a str> {
         .or_else(|| known.iter().copied().find(overlaps))
 }
 
-const LONGEST_WORD: usize = 64;
+const MAX_WORD_LEN: usize = 64;

@@ -3,21 +3,23 @@
 use std::time::Duration;
 
 use super::address::{parse_authority, parse_network};
-use super::error::Fault;
+use super::error::UnlocatedError;
 use super::host::Hosts;
-use super::routes::Routes;
-use super::table::{Reading, Table};
+use super::host_matcher::HostMatcher;
+use super::table::{ParseContext, TomlTable};
 use super::units::{parse_count, parse_duration, parse_number, parse_size};
-use super::{AccessLog, Cache, Config, HostPattern, Limits, LogFormat, Pac, Timeouts};
+use super::{
+    AccessLogConfig, CacheConfig, HostPattern, Limits, LogFormat, PacConfig, ProxyConfig, Timeouts,
+};
 use super::{access, link, names, origin, peers, tariff, text};
 use crate::policy::{Kind, Settings};
 
-pub(super) fn read(text: &str, reading: &Reading) -> Result<Config, Fault> {
+pub(super) fn read(text: &str, context: &ParseContext) -> Result<ProxyConfig, UnlocatedError> {
     let document = text::document(text)?;
-    reading.read(&document, &TOP_LEVEL, config)
+    context.read(&document, &TOP_LEVEL, config)
 }
 
-fn config(root: &mut Table) -> Result<Config, Fault> {
+fn config(root: &mut TomlTable) -> Result<ProxyConfig, UnlocatedError> {
     let listen = root.table("listen", access::listen)?;
     let cache = root.table("cache", cache)?;
     let billing = root.table("billing", tariff::billing)?;
@@ -26,7 +28,7 @@ fn config(root: &mut Table) -> Result<Config, Fault> {
     // Read after the origins, so that no origin can use ad hoc mode's link.
     let names = root.table("names", |table| names::names(table, &mut links))?;
     let access_log = root.table("access_log", access_log)?;
-    let config = Config {
+    let config = ProxyConfig {
         state_dir: root.value("state_dir", root.path())?,
         access: root.table("access", |table| access::access(table, &listen))?,
         tls: root.table("tls", access::tls)?,
@@ -38,7 +40,7 @@ fn config(root: &mut Table) -> Result<Config, Fault> {
         access_log: root.has("access_log").then_some(access_log),
         timeouts: root.table("timeouts", timeouts)?,
         limits: root.table("limits", limits)?,
-        routes: Routes::new(origins.iter().map(|origin| &origin.host)),
+        routes: HostMatcher::new(origins.iter().map(|origin| &origin.host)),
         listen,
         cache,
         billing,
@@ -49,13 +51,13 @@ fn config(root: &mut Table) -> Result<Config, Fault> {
     if config.cache.disk > 0 && config.state_dir.is_none() {
         let problem =
             "`disk` needs a folder; put a line such as `state_dir = \"state\"` at the top";
-        return Err(root.fault("cache", problem));
+        return Err(root.error("cache", problem));
     }
     access::check(root, &config)?;
     Ok(config)
 }
 
-fn cache(table: &mut Table) -> Result<Cache, Fault> {
+fn cache(table: &mut TomlTable) -> Result<CacheConfig, UnlocatedError> {
     let memory = table.value("memory", parse_size)?.unwrap_or(256 << 20);
     let admit_rate = table.value("admit_rate", |text| {
         let range = "a probability above 0 and at most 1, such as 0.01";
@@ -67,7 +69,7 @@ fn cache(table: &mut Table) -> Result<Cache, Fault> {
     })?;
     let policies = Kind::ALL.map(|kind| (kind.name(), kind));
     let default = Settings::default();
-    Ok(Cache {
+    Ok(CacheConfig {
         memory,
         disk: table.value("disk", parse_size)?.unwrap_or(0),
         disk_reserve: table.value("disk_reserve", parse_size)?,
@@ -80,13 +82,13 @@ fn cache(table: &mut Table) -> Result<Cache, Fault> {
     })
 }
 
-fn pac(table: &mut Table) -> Result<Pac, Fault> {
+fn pac(table: &mut TomlTable) -> Result<PacConfig, UnlocatedError> {
     let address = table.value("address", parse_authority)?;
     if address.as_ref().is_some_and(|a| a.port().is_none()) {
         let problem = "browsers need the port too; write it like proxy.lan.example:3128";
-        return Err(table.fault("address", problem));
+        return Err(table.error("address", problem));
     }
-    let mut pac = Pac {
+    let mut pac = PacConfig {
         address,
         bypass_hosts: Vec::new(),
         bypass_networks: Vec::new(),
@@ -94,21 +96,21 @@ fn pac(table: &mut Table) -> Result<Pac, Fault> {
     };
     for entry in table.list("bypass", parse_bypass)?.unwrap_or_default() {
         match entry {
-            Bypass::Hosts(hosts) => pac.bypass_hosts.push(hosts),
-            Bypass::Network(network) => pac.bypass_networks.push(network),
+            PacBypass::Hosts(hosts) => pac.bypass_hosts.push(hosts),
+            PacBypass::Network(network) => pac.bypass_networks.push(network),
         }
     }
     Ok(pac)
 }
 
-enum Bypass {
+enum PacBypass {
     Hosts(HostPattern),
     Network(ipnet::IpNet),
 }
 
-fn parse_bypass(text: &str) -> Result<Bypass, String> {
+fn parse_bypass(text: &str) -> Result<PacBypass, String> {
     match parse_network(text) {
-        Ok(network) => return Ok(Bypass::Network(network)),
+        Ok(network) => return Ok(PacBypass::Network(network)),
         Err(problem) if text.contains('/') && !text.contains("://") => return Err(problem),
         Err(_) => {}
     }
@@ -120,28 +122,28 @@ fn parse_bypass(text: &str) -> Result<Bypass, String> {
         HostPattern {
             hosts: Hosts::All, ..
         } => Err("`*` would send every request past the proxy; name the hosts".to_owned()),
-        _ => Ok(Bypass::Hosts(pattern)),
+        _ => Ok(PacBypass::Hosts(pattern)),
     }
 }
 
-fn access_log(table: &mut Table) -> Result<AccessLog, Fault> {
+fn access_log(table: &mut TomlTable) -> Result<AccessLogConfig, UnlocatedError> {
     let resolve = table.path();
     let path = table.value("path", |text| {
         (text != "-").then(|| resolve(text)).transpose()
     })?;
     let formats = [("json", LogFormat::Json), ("squid", LogFormat::Squid)];
-    Ok(AccessLog {
+    Ok(AccessLogConfig {
         path: path.flatten(),
         format: table.choice("format", &formats)?.unwrap_or(LogFormat::Json),
     })
 }
 
-fn timeouts(table: &mut Table) -> Result<Timeouts, Fault> {
+fn timeouts(table: &mut TomlTable) -> Result<Timeouts, UnlocatedError> {
     let default = Timeouts::default();
     let drain = table.value("drain", parse_duration)?;
     let mut wait = |key, default| match table.value(key, parse_duration)? {
         Some(Duration::ZERO) => {
-            Err(table.fault(key, "a zero timeout expires at once; use more than 0"))
+            Err(table.error(key, "a zero timeout expires at once; use more than 0"))
         }
         given => Ok(given.unwrap_or(default)),
     };
@@ -156,18 +158,18 @@ fn timeouts(table: &mut Table) -> Result<Timeouts, Fault> {
     })
 }
 
-fn limits(table: &mut Table) -> Result<Limits, Fault> {
+fn limits(table: &mut TomlTable) -> Result<Limits, UnlocatedError> {
     let default = Limits::default();
     let head_size = match table.value("head_size", parse_size)? {
         None => default.head_size,
         // hyper cannot work with a smaller buffer.
         Some(size @ 0x2000..=0x100_0000) => size as usize,
-        Some(_) => return Err(table.fault("head_size", "use a size from 8KiB to 16MiB")),
+        Some(_) => return Err(table.error("head_size", "use a size from 8KiB to 16MiB")),
     };
-    let mut count = |key, most, default| match table.value(key, parse_count)? {
+    let mut count = |key, max, default| match table.value(key, parse_count)? {
         None => Ok(default),
-        Some(count) if (1..=most).contains(&count) => Ok(count),
-        Some(_) => Err(table.fault(key, format!("use a number from 1 to {most}"))),
+        Some(count) if (1..=max).contains(&count) => Ok(count),
+        Some(_) => Err(table.error(key, format!("use a number from 1 to {max}"))),
     };
     Ok(Limits {
         connections: count("connections", 10_000_000, default.connections)?,

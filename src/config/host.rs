@@ -19,8 +19,8 @@ pub struct HostPattern {
 pub enum Hosts {
     All,
     /// The names that end in this suffix, which starts with a dot.
-    Under(String),
-    One(String),
+    Subdomains(String),
+    Exact(String),
 }
 
 #[derive(Debug, PartialEq, thiserror::Error)]
@@ -49,8 +49,8 @@ impl HostPattern {
     pub(super) fn specificity(&self) -> (usize, bool) {
         let name = match &self.hosts {
             Hosts::All => 0,
-            Hosts::Under(suffix) => suffix.len(),
-            Hosts::One(_) => usize::MAX,
+            Hosts::Subdomains(suffix) => suffix.len(),
+            Hosts::Exact(_) => usize::MAX,
         };
         (name, self.port.is_some())
     }
@@ -75,9 +75,9 @@ impl FromStr for HostPattern {
         let host = canonical(host);
         let hosts = match host.strip_prefix("*.") {
             None if host == "*" => Hosts::All,
-            None if ipv6(&host).is_some() => Hosts::One(host.into_owned()),
-            None => Hosts::One(checked_name(&host).map_err(refuse)?.to_owned()),
-            Some(name) => Hosts::Under(format!(".{}", checked_name(name).map_err(refuse)?)),
+            None if ipv6(&host).is_some() => Hosts::Exact(host.into_owned()),
+            None => Hosts::Exact(checked_name(&host).map_err(refuse)?.to_owned()),
+            Some(name) => Hosts::Subdomains(format!(".{}", checked_name(name).map_err(refuse)?)),
         };
         Ok(Self { hosts, port })
     }
@@ -87,8 +87,8 @@ impl fmt::Display for HostPattern {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.hosts {
             Hosts::All => f.write_str("*")?,
-            Hosts::Under(suffix) => write!(f, "*{suffix}")?,
-            Hosts::One(name) => f.write_str(name)?,
+            Hosts::Subdomains(suffix) => write!(f, "*{suffix}")?,
+            Hosts::Exact(name) => f.write_str(name)?,
         }
         self.port.map_or(Ok(()), |port| write!(f, ":{port}"))
     }
@@ -120,10 +120,10 @@ fn checked_name(name: &str) -> Result<&str, fn(String) -> HostError> {
         _ if name.contains('*') => Err(HostError::Wildcard),
         _ if name.starts_with('.') => Err(HostError::LeadingDot),
         _ if !name.is_ascii() => Err(HostError::NotAscii),
-        _ if name.len() <= LONGEST_NAME && name.split('.').all(is_label) => Ok(name),
+        _ if name.len() <= MAX_NAME_LEN && name.split('.').all(is_label) => Ok(name),
         _ => Err(HostError::Malformed),
     }
 }
 
 /// The limit of RFC 1035 §2.3.4, for a name in text form.
-pub(super) const LONGEST_NAME: usize = 253;
+pub(super) const MAX_NAME_LEN: usize = 253;

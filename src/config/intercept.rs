@@ -3,26 +3,26 @@
 use std::path::PathBuf;
 
 use super::HostPattern;
-use super::error::Fault;
-use super::routes::Routes;
-use super::table::Table;
+use super::error::UnlocatedError;
+use super::host_matcher::HostMatcher;
+use super::table::TomlTable;
 
 #[derive(Clone, Debug, Default)]
-pub struct Intercept {
+pub struct InterceptConfig {
     /// Every pattern has a port.
     pub hosts: Vec<HostPattern>,
     /// The folder of the CA that signs these hosts' certificates. Set if `hosts` is not empty.
     pub ca: Option<PathBuf>,
-    routes: Routes,
+    routes: HostMatcher,
 }
 
-impl Intercept {
+impl InterceptConfig {
     pub fn covers(&self, host: &str, port: u16) -> bool {
         self.routes.find(host, port).is_some()
     }
 }
 
-pub(super) fn intercept(table: &mut Table) -> Result<Intercept, Fault> {
+pub(super) fn intercept(table: &mut TomlTable) -> Result<InterceptConfig, UnlocatedError> {
     let mut hosts: Vec<HostPattern> = table.list("hosts", str::parse)?.unwrap_or_default();
     // A host's other ports may carry anything, such as SSH.
     for host in &mut hosts {
@@ -32,10 +32,10 @@ pub(super) fn intercept(table: &mut Table) -> Result<Intercept, Fault> {
     if ca.is_none() && !hosts.is_empty() {
         let problem =
             "interception needs a CA; make one with `farthing cert`, and add `ca = \"certs\"`";
-        return Err(table.fault("hosts", problem));
+        return Err(table.error("hosts", problem));
     }
-    Ok(Intercept {
-        routes: Routes::new(hosts.iter()),
+    Ok(InterceptConfig {
+        routes: HostMatcher::new(hosts.iter()),
         hosts,
         ca,
     })

@@ -5,21 +5,21 @@ use std::sync::Arc;
 use percent_encoding::percent_decode_str;
 
 use super::address::{Url, parse_ip};
-use super::error::{Fault, suggest};
-use super::table::Table;
-use super::{Credentials, Link, Parent, ParentProtocol, Secret, secret, tariff};
-use crate::money::LinkId;
+use super::error::{UnlocatedError, suggest};
+use super::table::TomlTable;
+use super::{LinkConfig, Parent, ParentProtocol, Secret, UserCredentials, secret, tariff};
+use crate::billing::LinkId;
 
-pub(super) fn links(root: &mut Table) -> Result<Vec<Link>, Fault> {
+pub(super) fn links(root: &mut TomlTable) -> Result<Vec<LinkConfig>, UnlocatedError> {
     let mut names: Vec<Arc<str>> = Vec::new();
     let mut links = root.tables("link", |table| {
         let name: Arc<str> = table.required("name", parse_name)?.into();
         if names.contains(&name) {
             let problem = format!("there is already a link `{name}`; rename one");
-            return Err(table.fault("name", problem));
+            return Err(table.error("name", problem));
         }
         names.push(name.clone());
-        Ok(Link {
+        Ok(LinkConfig {
             name,
             source: table.value("source", parse_ip)?,
             interface: table.value("interface", parse_interface)?,
@@ -28,7 +28,7 @@ pub(super) fn links(root: &mut Table) -> Result<Vec<Link>, Fault> {
         })
     })?;
     if links.is_empty() {
-        links.push(Link {
+        links.push(LinkConfig {
             name: "default".into(),
             tariff: tariff::default_tariff(),
             source: None,
@@ -39,7 +39,7 @@ pub(super) fn links(root: &mut Table) -> Result<Vec<Link>, Fault> {
     Ok(links)
 }
 
-pub(super) fn find_link(name: &str, links: &[Link]) -> Result<LinkId, String> {
+pub(super) fn find_link(name: &str, links: &[LinkConfig]) -> Result<LinkId, String> {
     let names: Vec<&str> = links.iter().map(|link| &*link.name).collect();
     let index = names.iter().position(|&known| known == name.trim());
     (index.map(LinkId))
@@ -86,7 +86,7 @@ fn parse_parent(text: &str) -> Result<Parent, &'static str> {
     let decode = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
     let credentials = url.user_info.map(|user_info| {
         let (name, password) = user_info.split_once(':').unwrap_or((user_info, ""));
-        Credentials {
+        UserCredentials {
             name: decode(name),
             password: Secret::new(decode(password)),
         }

@@ -8,12 +8,12 @@ mod address;
 mod error;
 mod file;
 mod host;
+mod host_matcher;
 mod intercept;
 mod link;
 mod names;
 mod origin;
 mod peers;
-mod routes;
 mod schema;
 mod secret;
 mod table;
@@ -36,43 +36,45 @@ use ipnet::IpNet;
 pub use self::address::parse_listener;
 pub use self::error::ConfigError;
 pub use self::host::{HostPattern, Hosts};
-pub use self::intercept::Intercept;
-pub use self::names::{Names, parse_suffix};
-pub use self::peers::{Cluster, ClusterStore, Hierarchy, Peer, Remote, Sharing};
-use self::routes::Routes;
+use self::host_matcher::HostMatcher;
+pub use self::intercept::InterceptConfig;
+pub use self::names::{NamesConfig, parse_suffix};
+pub use self::peers::{
+    ClusterConfig, ClusterStoreConfig, HierarchyConfig, PeerConfig, RemoteNode, SharingConfig,
+};
 pub use self::schema::schema;
 pub use self::secret::Secret;
-use self::table::Reading;
-use crate::money::{Billing, LinkId, Tariff};
+use self::table::ParseContext;
+use crate::billing::{Billing, LinkId, Tariff};
 use crate::presets::Preset;
-use crate::{policy, rules};
+use crate::{http_cache, policy};
 
 #[derive(Clone, Debug)]
-pub struct Config {
+pub struct ProxyConfig {
     /// Where the ledger is kept. Without it, nothing is written.
     pub state_dir: Option<PathBuf>,
-    pub listen: Listen,
-    pub access: Access,
-    pub tls: Tls,
-    pub intercept: Intercept,
-    pub cache: Cache,
+    pub listen: ListenConfig,
+    pub access: AccessConfig,
+    pub tls: TlsConfig,
+    pub intercept: InterceptConfig,
+    pub cache: CacheConfig,
     pub billing: Billing,
     /// Never empty; indexed by `LinkId`.
-    pub links: Vec<Link>,
+    pub links: Vec<LinkConfig>,
     /// Most specific first. The last matches every host.
-    pub origins: Vec<Arc<Origin>>,
-    pub names: Names,
-    pub cluster: Option<Cluster>,
-    pub hierarchy: Option<Hierarchy>,
-    pub sharing: Option<Sharing>,
-    pub pac: Pac,
-    pub access_log: Option<AccessLog>,
+    pub origins: Vec<Arc<OriginConfig>>,
+    pub names: NamesConfig,
+    pub cluster: Option<ClusterConfig>,
+    pub hierarchy: Option<HierarchyConfig>,
+    pub sharing: Option<SharingConfig>,
+    pub pac: PacConfig,
+    pub access_log: Option<AccessLogConfig>,
     pub timeouts: Timeouts,
     pub limits: Limits,
-    routes: Routes,
+    routes: HostMatcher,
 }
 
-impl Config {
+impl ProxyConfig {
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
         let file = Some(path.to_owned());
         let text = text::read(path).map_err(|error| ConfigError {
@@ -88,7 +90,7 @@ impl Config {
     /// Relative paths in `text` start at `folder`.
     pub fn parse(text: &str, folder: &Path) -> Result<Self, ConfigError> {
         let text = text::normalise(text);
-        file::read(&text, &Reading::new(folder)).map_err(|fault| fault.locate(&text))
+        file::read(&text, &ParseContext::new(folder)).map_err(|error| error.locate(&text))
     }
 
     /// A key that differs from `running`, and that cannot be changed by a reload.
@@ -114,7 +116,7 @@ impl Config {
 
     /// The most specific origin that matches, and its index in `origins`. `host` has no port, and
     /// may be in any case.
-    pub fn route(&self, host: &str, port: u16) -> (usize, &Arc<Origin>) {
+    pub fn route(&self, host: &str, port: u16) -> (usize, &Arc<OriginConfig>) {
         let index = self.routes.find(host, port);
         let index = index.expect("the last origin matches every host");
         (index, &self.origins[index])
@@ -127,14 +129,14 @@ pub fn read_text(path: &Path) -> std::io::Result<String> {
 }
 
 /// The config used when there is no file: both ports on loopback, and one link at 1 per GB.
-impl Default for Config {
+impl Default for ProxyConfig {
     fn default() -> Self {
         Self::parse("", Path::new("")).expect("every table is optional")
     }
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Listen {
+pub struct ListenConfig {
     pub proxy: SocketAddr,
     pub admin: SocketAddr,
     pub tls: Option<SocketAddr>,
@@ -142,24 +144,24 @@ pub struct Listen {
 
 /// Who may use the forward proxy and the admin port.
 #[derive(Clone, Debug)]
-pub struct Access {
+pub struct AccessConfig {
     /// Networks that may use the forward proxy without credentials.
     pub clients: Vec<IpNet>,
     /// Users who may use the forward proxy from any address.
-    pub users: Vec<Credentials>,
+    pub users: Vec<UserCredentials>,
     pub admin_token: Option<Secret>,
     /// Host names that the admin port answers to, beside IP addresses and `localhost`.
     pub admin_hosts: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Credentials {
+pub struct UserCredentials {
     pub name: String,
     pub password: Secret,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Tls {
+pub struct TlsConfig {
     /// The TLS listener's certificates. SNI selects one; the first is the default.
     pub certificates: Vec<CertificateFiles>,
     /// PEM files of roots that are trusted for origins, beside the system's.
@@ -173,7 +175,7 @@ pub struct CertificateFiles {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Cache {
+pub struct CacheConfig {
     /// Bytes.
     pub memory: u64,
     /// Bytes; 0 for no disk tier. Otherwise there is a `state_dir`.
@@ -187,7 +189,7 @@ pub struct Cache {
 
 /// An uplink and its tariff.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Link {
+pub struct LinkConfig {
     pub name: Arc<str>,
     pub tariff: Tariff,
     /// The local address that connections are made from.
@@ -203,7 +205,7 @@ pub struct Parent {
     pub protocol: ParentProtocol,
     /// Host and port, without credentials.
     pub address: Authority,
-    pub credentials: Option<Credentials>,
+    pub credentials: Option<UserCredentials>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -214,16 +216,16 @@ pub enum ParentProtocol {
 
 /// How the hosts that match a pattern are fetched and cached.
 #[derive(Clone, Debug)]
-pub struct Origin {
+pub struct OriginConfig {
     pub host: HostPattern,
     /// Never empty. Among links with equal prices, the first is used.
     pub links: Arc<[LinkId]>,
     pub upstream: Option<Upstream>,
     pub preset: Option<&'static Preset>,
-    pub overrides: rules::Overrides,
-    pub request_headers: Vec<Rewrite>,
+    pub overrides: http_cache::Overrides,
+    pub request_headers: Vec<HeaderRewrite>,
     /// Applied before the caching rules read the response.
-    pub response_headers: Vec<Rewrite>,
+    pub response_headers: Vec<HeaderRewrite>,
 }
 
 /// Where a reverse-proxied origin is fetched from.
@@ -234,7 +236,7 @@ pub struct Upstream {
     /// Put before each request's path. Empty, or `/like/this` with no slash at the end.
     pub base_path: String,
     /// Whether `Host` names the upstream, rather than what the client asked for.
-    pub own_host: bool,
+    pub use_upstream_host: bool,
     /// Whether to speak HTTP/2 without TLS, by prior knowledge.
     pub h2c: bool,
 }
@@ -246,12 +248,12 @@ impl std::fmt::Display for Upstream {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum Rewrite {
+pub enum HeaderRewrite {
     Set(HeaderName, HeaderValue),
     Remove(HeaderName),
 }
 
-impl Rewrite {
+impl HeaderRewrite {
     pub fn apply(rewrites: &[Self], headers: &mut HeaderMap) {
         for rewrite in rewrites {
             match rewrite {
@@ -264,7 +266,7 @@ impl Rewrite {
 
 /// What the proxy auto-config file tells browsers.
 #[derive(Clone, Debug)]
-pub struct Pac {
+pub struct PacConfig {
     /// Where browsers reach the proxy, if not at the address that they fetched the file from.
     pub address: Option<Authority>,
     pub bypass_hosts: Vec<HostPattern>,
@@ -274,7 +276,7 @@ pub struct Pac {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct AccessLog {
+pub struct AccessLogConfig {
     /// Standard output if `None`.
     pub path: Option<PathBuf>,
     pub format: LogFormat,

@@ -3,41 +3,44 @@
 use std::sync::Arc;
 
 use super::address::Url;
-use super::error::Fault;
+use super::error::UnlocatedError;
 use super::link::parse_interface;
-use super::table::Table;
-use super::{HostPattern, Hosts, Link};
-use crate::money::{LinkId, Money, Tariff};
+use super::table::TomlTable;
+use super::{HostPattern, Hosts, LinkConfig};
+use crate::billing::{LinkId, Money, Tariff};
 
 /// How self-certifying names are resolved. They are verified even without a `[names]` table.
 #[derive(Clone, Debug)]
-pub struct Names {
+pub struct NamesConfig {
     /// URLs, with no slash at the end.
     pub resolvers: Vec<String>,
     /// In lower case, with no dot at either end.
     pub suffix: String,
     /// The links allowed for reaching a mirror or a resolver, unless an origin overrides them.
     pub links: Arc<[LinkId]>,
-    pub ad_hoc: Option<AdHoc>,
+    pub ad_hoc: Option<AdHocConfig>,
 }
 
 /// The interface on which neighbours are discovered, and the free link used to reach them.
 #[derive(Clone, Debug, PartialEq)]
-pub struct AdHoc {
+pub struct AdHocConfig {
     pub interface: String,
     pub link: LinkId,
 }
 
-impl Names {
+impl NamesConfig {
     /// Ad hoc mode's network interface, if the mode is on.
     pub fn interface(&self) -> Option<&str> {
         self.ad_hoc.as_ref().map(|ad_hoc| &*ad_hoc.interface)
     }
 }
 
-pub(super) fn names(table: &mut Table, links: &mut Vec<Link>) -> Result<Names, Fault> {
+pub(super) fn names(
+    table: &mut TomlTable,
+    links: &mut Vec<LinkConfig>,
+) -> Result<NamesConfig, UnlocatedError> {
     let suffix = table.value("suffix", parse_suffix)?;
-    Ok(Names {
+    Ok(NamesConfig {
         resolvers: table.list("resolvers", parse_resolver)?.unwrap_or_default(),
         suffix: suffix.unwrap_or_else(|| "idicn.org".to_owned()),
         links: (0..links.len()).map(LinkId).collect(),
@@ -45,15 +48,18 @@ pub(super) fn names(table: &mut Table, links: &mut Vec<Link>) -> Result<Names, F
     })
 }
 
-fn ad_hoc(table: &mut Table, links: &mut Vec<Link>) -> Result<Option<AdHoc>, Fault> {
+fn ad_hoc(
+    table: &mut TomlTable,
+    links: &mut Vec<LinkConfig>,
+) -> Result<Option<AdHocConfig>, UnlocatedError> {
     let Some(interface) = table.value("ad_hoc", parse_interface)? else {
         return Ok(None);
     };
     if links.iter().any(|link| &*link.name == AD_HOC_LINK) {
         let problem = format!("this adds a link named `{AD_HOC_LINK}`; rename the one you have");
-        return Err(table.fault("ad_hoc", problem));
+        return Err(table.error("ad_hoc", problem));
     }
-    links.push(Link {
+    links.push(LinkConfig {
         name: AD_HOC_LINK.into(),
         tariff: Tariff::per_gb(Money::ZERO),
         source: None,
@@ -61,15 +67,15 @@ fn ad_hoc(table: &mut Table, links: &mut Vec<Link>) -> Result<Option<AdHoc>, Fau
         parent: None,
     });
     let link = LinkId(links.len() - 1);
-    Ok(Some(AdHoc { interface, link }))
+    Ok(Some(AdHocConfig { interface, link }))
 }
 
 pub fn parse_suffix(text: &str) -> Result<String, String> {
     match format!("*.{}", text.trim().trim_start_matches('.')).parse() {
         Ok(HostPattern {
-            hosts: Hosts::Under(dotted),
+            hosts: Hosts::Subdomains(dotted),
             port: None,
-        }) if dotted.len() <= LONGEST_SUFFIX => Ok(dotted.trim_start_matches('.').to_owned()),
+        }) if dotted.len() <= MAX_SUFFIX_LEN => Ok(dotted.trim_start_matches('.').to_owned()),
         _ => Err(format!(
             "`{text}` is not a domain; write one like idicn.org"
         )),
@@ -93,4 +99,4 @@ fn parse_resolver(text: &str) -> Result<String, &'static str> {
 const AD_HOC_LINK: &str = "ad-hoc";
 
 /// Includes the leading dot: what is left of a DNS name after the longest `L.P`.
-const LONGEST_SUFFIX: usize = 253 - 63 - 1 - 52;
+const MAX_SUFFIX_LEN: usize = 253 - 63 - 1 - 52;

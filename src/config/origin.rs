@@ -8,17 +8,20 @@ use http::uri::Scheme;
 use http::{HeaderName, HeaderValue};
 
 use super::address::Url;
-use super::error::Fault;
+use super::error::UnlocatedError;
 use super::link::find_link;
-use super::table::Table;
+use super::table::TomlTable;
 use super::units::parse_duration;
-use super::{HostPattern, Link, Origin, Rewrite, Upstream};
-use crate::money::LinkId;
-use crate::presets::{PRESETS, PRESIGNING, Preset};
-use crate::rules::Overrides;
+use super::{HeaderRewrite, HostPattern, LinkConfig, OriginConfig, Upstream};
+use crate::billing::LinkId;
+use crate::http_cache::Overrides;
+use crate::presets::{PRESETS, PRESIGNED_URL_PARAMS, Preset};
 
 /// Most specific first, ending with one that matches every host.
-pub(super) fn origins(root: &mut Table, links: &[Link]) -> Result<Vec<Arc<Origin>>, Fault> {
+pub(super) fn origins(
+    root: &mut TomlTable,
+    links: &[LinkConfig],
+) -> Result<Vec<Arc<OriginConfig>>, UnlocatedError> {
     let mut hosts = HashSet::new();
     let mut origins = root.tables("origin", |table| {
         let origin = origin(table, links)?;
@@ -27,12 +30,12 @@ pub(super) fn origins(root: &mut Table, links: &[Link]) -> Result<Vec<Arc<Origin
                 "there is already an origin `{}`; merge the two",
                 origin.host
             );
-            return Err(table.fault("host", problem));
+            return Err(table.error("host", problem));
         }
         Ok(origin)
     })?;
     if !hosts.contains(&HostPattern::ALL) {
-        origins.push(Origin {
+        origins.push(OriginConfig {
             host: HostPattern::ALL,
             links: (0..links.len()).map(LinkId).collect(),
             upstream: None,
@@ -46,9 +49,9 @@ pub(super) fn origins(root: &mut Table, links: &[Link]) -> Result<Vec<Arc<Origin
     Ok(origins.into_iter().map(Arc::new).collect())
 }
 
-fn origin(table: &mut Table, links: &[Link]) -> Result<Origin, Fault> {
+fn origin(table: &mut TomlTable, links: &[LinkConfig]) -> Result<OriginConfig, UnlocatedError> {
     let preset = preset(table)?;
-    Ok(Origin {
+    Ok(OriginConfig {
         host: table.required("host", str::parse)?,
         links: allowed_links(table, links)?,
         upstream: upstream(table, preset)?,
@@ -59,44 +62,50 @@ fn origin(table: &mut Table, links: &[Link]) -> Result<Origin, Fault> {
     })
 }
 
-fn preset(table: &mut Table) -> Result<Option<&'static Preset>, Fault> {
+fn preset(table: &mut TomlTable) -> Result<Option<&'static Preset>, UnlocatedError> {
     let presets = PRESETS.each_ref().map(|preset| (preset.name, preset));
     let preset = table.choice("preset", &presets)?;
     if preset.is_some() && table.has("force_lifetime") {
         let problem = "it would serve old indexes and private files unchecked under a `preset`";
-        return Err(table.fault("force_lifetime", format!("{problem}; remove it")));
+        return Err(table.error("force_lifetime", format!("{problem}; remove it")));
     }
     Ok(preset)
 }
 
-fn allowed_links(table: &mut Table, links: &[Link]) -> Result<Arc<[LinkId]>, Fault> {
+fn allowed_links(
+    table: &mut TomlTable,
+    links: &[LinkConfig],
+) -> Result<Arc<[LinkId]>, UnlocatedError> {
     let listed = table.list("links", |name| find_link(name, links))?;
     let mut ids = listed.unwrap_or_else(|| (0..links.len()).map(LinkId).collect());
     if ids.is_empty() {
         let problem = "the list is empty; name a link, or leave `links` out to allow all";
-        return Err(table.fault("links", problem));
+        return Err(table.error("links", problem));
     }
     let mut seen = HashSet::new();
     ids.retain(|id| seen.insert(id.0));
     Ok(ids.into())
 }
 
-fn upstream(table: &mut Table, preset: Option<&Preset>) -> Result<Option<Upstream>, Fault> {
+fn upstream(
+    table: &mut TomlTable,
+    preset: Option<&Preset>,
+) -> Result<Option<Upstream>, UnlocatedError> {
     let upstream = table.value("upstream", parse_upstream)?;
     let preserve_host = table.flag("preserve_host")?;
     let h2c = table.flag("h2c")?.unwrap_or(false);
     let Some(upstream) = upstream else {
         return match ["preserve_host", "h2c"].iter().find(|key| table.has(key)) {
-            Some(key) => Err(table.fault(key, "it applies to an `upstream`; add one")),
+            Some(key) => Err(table.error(key, "it applies to an `upstream`; add one")),
             None => Ok(None),
         };
     };
     if h2c && upstream.scheme == Scheme::HTTPS {
-        return Err(table.fault("h2c", "an https upstream negotiates HTTP/2; remove this"));
+        return Err(table.error("h2c", "an https upstream negotiates HTTP/2; remove this"));
     }
     let preserve_host = preserve_host.or(preset.map(|preset| preset.is_signed));
     Ok(Some(Upstream {
-        own_host: preserve_host.map_or(upstream.own_host, |preserve| !preserve),
+        use_upstream_host: preserve_host.map_or(upstream.use_upstream_host, |preserve| !preserve),
         h2c,
         ..upstream
     }))
@@ -116,7 +125,7 @@ fn parse_upstream(text: &str) -> Result<Upstream, &'static str> {
     }
     Ok(Upstream {
         // A TLS server refuses a `Host` that differs from the name in the handshake.
-        own_host: scheme == Scheme::HTTPS,
+        use_upstream_host: scheme == Scheme::HTTPS,
         scheme,
         authority: url.authority,
         base_path: url.path.to_owned(),
@@ -124,7 +133,7 @@ fn parse_upstream(text: &str) -> Result<Upstream, &'static str> {
     })
 }
 
-fn overrides(table: &mut Table, preset: Option<&Preset>) -> Result<Overrides, Fault> {
+fn overrides(table: &mut TomlTable, preset: Option<&Preset>) -> Result<Overrides, UnlocatedError> {
     let ignore_query = table.list("ignore_query", |name| {
         let stem = name.strip_suffix('*').unwrap_or(name);
         if name.is_empty() || stem.contains(['*', '&', '=', '?', ',']) {
@@ -138,9 +147,9 @@ fn overrides(table: &mut Table, preset: Option<&Preset>) -> Result<Overrides, Fa
     if table.flag("share_presigned")? == Some(true) {
         if !preset.is_some_and(|preset| preset.is_signed) {
             let problem = "it applies to `preset = \"s3\"`, which checks each signature; add that";
-            return Err(table.fault("share_presigned", problem));
+            return Err(table.error("share_presigned", problem));
         }
-        ignore_query.extend(PRESIGNING.map(str::to_owned));
+        ignore_query.extend(PRESIGNED_URL_PARAMS.map(str::to_owned));
     }
     Ok(Overrides {
         default_lifetime: table.value("default_lifetime", parse_duration)?,
@@ -151,17 +160,17 @@ fn overrides(table: &mut Table, preset: Option<&Preset>) -> Result<Overrides, Fa
 }
 
 /// Removals come first, so that a header both removed and set ends up set.
-fn rewrites(table: &mut Table) -> Result<Vec<Rewrite>, Fault> {
+fn rewrites(table: &mut TomlTable) -> Result<Vec<HeaderRewrite>, UnlocatedError> {
     let removed = table.list("remove", |name| {
-        parse_header_name(name).map(Rewrite::Remove)
+        parse_header_name(name).map(HeaderRewrite::Remove)
     })?;
     let set = table.map("set", |table, key| {
-        let name = parse_header_name(key).map_err(|problem| table.fault(key, problem))?;
+        let name = parse_header_name(key).map_err(|problem| table.error(key, problem))?;
         let value = table.required(key, |text| {
             HeaderValue::from_str(text.trim())
                 .map_err(|_| "a header value must not contain line breaks or control characters")
         })?;
-        Ok(Rewrite::Set(name, value))
+        Ok(HeaderRewrite::Set(name, value))
     })?;
     Ok([removed.unwrap_or_default(), set].concat())
 }

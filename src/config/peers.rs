@@ -6,16 +6,16 @@ use std::time::Duration;
 use http::uri::Authority;
 
 use super::address::{Url, parse_authority};
-use super::error::Fault;
+use super::error::UnlocatedError;
 use super::link::{find_link, parse_name};
-use super::table::Table;
+use super::table::TomlTable;
 use super::units::{parse_count, parse_duration, parse_number, parse_size};
-use super::{Link, Listen, Secret, secret};
-use crate::money::LinkId;
+use super::{LinkConfig, ListenConfig, Secret, secret};
+use crate::billing::LinkId;
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Cluster {
-    pub store: ClusterStore,
+pub struct ClusterConfig {
+    pub store: ClusterStoreConfig,
     pub secret: Secret,
     /// Where the other nodes reach this one, if not at `listen.proxy`.
     pub advertise: Option<Authority>,
@@ -23,7 +23,7 @@ pub struct Cluster {
 
 /// A Valkey or Redis server, and the cluster's key prefix in it.
 #[derive(Clone, Debug, PartialEq)]
-pub struct ClusterStore {
+pub struct ClusterStoreConfig {
     pub url: Secret,
     /// The CA roots to trust for the server, in place of the system's.
     pub ca: Option<PathBuf>,
@@ -32,15 +32,15 @@ pub struct ClusterStore {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Hierarchy {
+pub struct HierarchyConfig {
     pub secret: Secret,
     /// In the order that they are tried.
-    pub parents: Vec<Remote>,
-    pub siblings: Vec<Remote>,
+    pub parents: Vec<RemoteNode>,
+    pub siblings: Vec<RemoteNode>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Sharing {
+pub struct SharingConfig {
     pub name: String,
     pub interval: Duration,
     /// How long a peer's pins in this cache last after the peer stops sending messages.
@@ -54,13 +54,13 @@ pub struct Sharing {
     pub allowance_requests: u64,
     pub verified_only: bool,
     pub is_border: bool,
-    pub peers: Vec<Peer>,
+    pub peers: Vec<PeerConfig>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Peer {
+pub struct PeerConfig {
     pub name: String,
-    pub remote: Remote,
+    pub remote: RemoteNode,
     pub secret: Secret,
     /// Whether the peer is in this node's own network.
     pub is_inside: bool,
@@ -68,7 +68,7 @@ pub struct Peer {
 
 /// Another node's proxy port, and how to reach it.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Remote {
+pub struct RemoteNode {
     pub address: Authority,
     /// Whether to connect with TLS.
     pub secure: bool,
@@ -76,8 +76,8 @@ pub struct Remote {
     pub link: Option<LinkId>,
 }
 
-impl ClusterStore {
-    pub const USUAL_NAME: &str = "farthing";
+impl ClusterStoreConfig {
+    pub const DEFAULT_NAME: &str = "farthing";
 
     /// The URL may contain a password, so errors never quote it.
     pub fn parse_url(text: &str) -> Result<Secret, &'static str> {
@@ -88,12 +88,16 @@ impl ClusterStore {
     }
 }
 
-pub(super) fn cluster(root: &mut Table, listen: &Listen) -> Result<Option<Cluster>, Fault> {
+pub(super) fn cluster(
+    root: &mut TomlTable,
+    listen: &ListenConfig,
+) -> Result<Option<ClusterConfig>, UnlocatedError> {
     optional(root, "cluster", |table| {
-        let store = ClusterStore {
-            url: secret::required(table, "store", ClusterStore::parse_url)?,
+        let store = ClusterStoreConfig {
+            url: secret::required(table, "store", ClusterStoreConfig::parse_url)?,
             ca: table.value("store_ca", table.path())?,
-            name: (table.value("name", parse_name)?).unwrap_or(ClusterStore::USUAL_NAME.into()),
+            name: (table.value("name", parse_name)?)
+                .unwrap_or(ClusterStoreConfig::DEFAULT_NAME.into()),
         };
         let advertise = secret::read(table, "advertise", |text| {
             let address = parse_authority(text)?;
@@ -105,9 +109,9 @@ pub(super) fn cluster(root: &mut Table, listen: &Listen) -> Result<Option<Cluste
                 "other nodes cannot reach {}; give this node's",
                 listen.proxy
             );
-            return Err(table.fault("advertise", problem + " address, like 192.0.2.7:3128"));
+            return Err(table.error("advertise", problem + " address, like 192.0.2.7:3128"));
         }
-        Ok(Cluster {
+        Ok(ClusterConfig {
             secret: secret::required(table, "secret", parse_long_secret)?,
             store,
             advertise,
@@ -115,12 +119,15 @@ pub(super) fn cluster(root: &mut Table, listen: &Listen) -> Result<Option<Cluste
     })
 }
 
-pub(super) fn hierarchy(root: &mut Table, links: &[Link]) -> Result<Option<Hierarchy>, Fault> {
+pub(super) fn hierarchy(
+    root: &mut TomlTable,
+    links: &[LinkConfig],
+) -> Result<Option<HierarchyConfig>, UnlocatedError> {
     optional(root, "hierarchy", |table| {
         let link = table.value("link", |name| find_link(name, links))?;
         let parents = table.list("parents", |url| parse_remote(url, link))?;
         let siblings = table.list("siblings", |url| parse_remote(url, None))?;
-        Ok(Hierarchy {
+        Ok(HierarchyConfig {
             secret: secret::required(table, "secret", parse_long_secret)?,
             parents: parents.unwrap_or_default(),
             siblings: siblings.unwrap_or_default(),
@@ -128,29 +135,36 @@ pub(super) fn hierarchy(root: &mut Table, links: &[Link]) -> Result<Option<Hiera
     })
 }
 
-pub(super) fn sharing(root: &mut Table, links: &[Link]) -> Result<Option<Sharing>, Fault> {
+pub(super) fn sharing(
+    root: &mut TomlTable,
+    links: &[LinkConfig],
+) -> Result<Option<SharingConfig>, UnlocatedError> {
     let peers = peers(root, links)?;
     if !peers.is_empty() && !root.has("sharing") {
         let problem = "peers need this node's name; add a [sharing] table with a `name`";
-        return Err(root.fault("peer", problem));
+        return Err(root.error("peer", problem));
     }
     optional(root, "sharing", |table| {
         let name = table.required("name", parse_name)?;
         if peers.iter().any(|peer| peer.name == name) {
-            return Err(table.fault("name", "a [[peer]] has this name too; rename one"));
+            return Err(table.error("name", "a [[peer]] has this name too; rename one"));
         }
-        let interval = table.value("interval", parse_wait)?.unwrap_or(INTERVAL);
-        let lease = table.value("lease", parse_wait)?;
+        let interval = table
+            .value("interval", parse_bounded_duration)?
+            .unwrap_or(DEFAULT_SHARING_INTERVAL);
+        let lease = table.value("lease", parse_bounded_duration)?;
         if lease.is_some_and(|lease| lease < 3 * interval) {
             let problem = "one late message would end the lease; use three intervals or more";
-            return Err(table.fault("lease", problem));
+            return Err(table.error("lease", problem));
         }
         let is_border = peers.iter().any(|peer| !peer.is_inside);
-        Ok(Sharing {
+        Ok(SharingConfig {
             name,
             interval,
-            lease: lease.unwrap_or(SHORTEST_USUAL_LEASE.max(6 * interval)),
-            timeout: table.value("timeout", parse_wait)?.unwrap_or(TIMEOUT),
+            lease: lease.unwrap_or(MIN_DEFAULT_LEASE.max(6 * interval)),
+            timeout: table
+                .value("timeout", parse_bounded_duration)?
+                .unwrap_or(DEFAULT_PEER_TIMEOUT),
             pinned: table.value("pinned", parse_share)?.unwrap_or(0.5),
             allowance: table.value("allowance", parse_size)?.unwrap_or(64 << 20),
             allowance_requests: (table.value("allowance_requests", parse_count)?).unwrap_or(1_000),
@@ -161,17 +175,17 @@ pub(super) fn sharing(root: &mut Table, links: &[Link]) -> Result<Option<Sharing
     })
 }
 
-fn peers(root: &mut Table, links: &[Link]) -> Result<Vec<Peer>, Fault> {
+fn peers(root: &mut TomlTable, links: &[LinkConfig]) -> Result<Vec<PeerConfig>, UnlocatedError> {
     let mut names = Vec::new();
     root.tables("peer", |table| {
         let name = table.required("name", parse_name)?;
         if names.contains(&name) {
             let problem = format!("there is already a peer `{name}`; rename one");
-            return Err(table.fault("name", problem));
+            return Err(table.error("name", problem));
         }
         names.push(name.clone());
         let link = table.value("link", |name| find_link(name, links))?;
-        Ok(Peer {
+        Ok(PeerConfig {
             name,
             remote: table.required("url", |url| parse_remote(url, link))?,
             secret: secret::required(table, "secret", parse_long_secret)?,
@@ -182,21 +196,21 @@ fn peers(root: &mut Table, links: &[Link]) -> Result<Vec<Peer>, Fault> {
 
 /// For a table that has required keys, but may itself be left out.
 fn optional<T>(
-    root: &mut Table,
+    root: &mut TomlTable,
     key: &str,
-    read: impl Fn(&mut Table) -> Result<T, Fault>,
-) -> Result<Option<T>, Fault> {
+    read: impl Fn(&mut TomlTable) -> Result<T, UnlocatedError>,
+) -> Result<Option<T>, UnlocatedError> {
     let is_given = root.has(key);
     root.table(key, |table| is_given.then(|| read(table)).transpose())
 }
 
-fn parse_remote(text: &str, link: Option<LinkId>) -> Result<Remote, &'static str> {
+fn parse_remote(text: &str, link: Option<LinkId>) -> Result<RemoteNode, &'static str> {
     let url = Url::parse(text)?;
     let is_http = matches!(url.scheme.as_str(), "http" | "https");
     if !is_http || url.user_info.is_some() || !url.path.is_empty() {
         return Err("give only the other proxy's host and port, like http://192.0.2.7:3128");
     }
-    Ok(Remote {
+    Ok(RemoteNode {
         secure: url.scheme == "https",
         address: url.authority,
         link,
@@ -210,7 +224,7 @@ fn parse_long_secret(text: &str) -> Result<Secret, &'static str> {
     }
 }
 
-fn parse_wait(text: &str) -> Result<Duration, String> {
+fn parse_bounded_duration(text: &str) -> Result<Duration, String> {
     let wait = parse_duration(text).map_err(|error| error.to_string())?;
     let is_sensible = (Duration::from_millis(10)..=Duration::from_hours(4)).contains(&wait);
     (is_sensible.then_some(wait)).ok_or("use a duration from 10ms to 4h".to_owned())
@@ -222,6 +236,6 @@ fn parse_share(text: &str) -> Result<f64, String> {
         .ok_or("use a fraction of the cache from 0 to 0.9, such as 0.5".to_owned())
 }
 
-const INTERVAL: Duration = Duration::from_secs(10);
-const SHORTEST_USUAL_LEASE: Duration = Duration::from_secs(5);
-const TIMEOUT: Duration = Duration::from_secs(1);
+const DEFAULT_SHARING_INTERVAL: Duration = Duration::from_secs(10);
+const MIN_DEFAULT_LEASE: Duration = Duration::from_secs(5);
+const DEFAULT_PEER_TIMEOUT: Duration = Duration::from_secs(1);

@@ -2,8 +2,8 @@
 
 use std::fmt::{self, Display};
 
-use super::error::Fault;
-use super::table::Table;
+use super::error::UnlocatedError;
+use super::table::TomlTable;
 use super::text;
 
 /// Text that must not reach a log.
@@ -33,10 +33,10 @@ impl fmt::Debug for Secret {
 }
 
 pub(super) fn required<T, E: Display>(
-    table: &mut Table,
+    table: &mut TomlTable,
     key: &str,
     parse: impl Fn(&str) -> Result<T, E>,
-) -> Result<T, Fault> {
+) -> Result<T, UnlocatedError> {
     match read(table, key, &parse)? {
         Some(secret) => Ok(secret),
         None => table.required(key, parse),
@@ -46,10 +46,10 @@ pub(super) fn required<T, E: Display>(
 /// Reads whichever of `key`, `key_file` and `key_env` is given. The errors of `parse` must not
 /// quote the secret.
 pub(super) fn read<T, E: Display>(
-    table: &mut Table,
+    table: &mut TomlTable,
     key: &str,
     parse: impl Fn(&str) -> Result<T, E>,
-) -> Result<Option<T>, Fault> {
+) -> Result<Option<T>, UnlocatedError> {
     let parse = |text: &str| match text {
         "" => Err("it is empty; give it a value".to_owned()),
         _ if text.contains(char::is_control) => {
@@ -61,7 +61,7 @@ pub(super) fn read<T, E: Display>(
     let keys = [key, &file_key, &env_key];
     let mut given = keys.into_iter().filter(|key| table.has(key));
     if let (Some(first), Some(second)) = (given.next(), given.next()) {
-        return Err(table.fault(second, format!("`{first}` is given too; keep one")));
+        return Err(table.error(second, format!("`{first}` is given too; keep one")));
     }
     let path = table.path();
     let inline = table.value(key, parse)?;

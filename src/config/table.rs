@@ -13,28 +13,28 @@ use serde::de::IntoDeserializer;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::error::{Fault, nearest, suggest};
+use super::error::{UnlocatedError, nearest, suggest};
 
 /// One table of the file. A table that is absent reads as an empty one.
-pub(super) struct Table<'a> {
+pub(super) struct TomlTable<'a> {
     entries: Option<&'a DeTable<'a>>,
     /// The dotted name, ending in a dot unless it is the top level.
     prefix: String,
     offset: Option<usize>,
-    reading: &'a Reading,
+    context: &'a ParseContext,
 }
 
 /// The state of one pass over a file: its folder, and the known and unknown keys.
-pub(super) struct Reading {
+pub(super) struct ParseContext {
     folder: PathBuf,
     /// The dotted name and expected kind of every key that a reader asked for.
-    pub known: RefCell<BTreeMap<String, Shape>>,
-    unknown: RefCell<Vec<Unknown>>,
+    pub known: RefCell<BTreeMap<String, KeyKind>>,
+    unknown: RefCell<Vec<UnknownKey>>,
 }
 
 /// What a key may hold.
 #[derive(Clone, Debug, PartialEq)]
-pub(super) enum Shape {
+pub(super) enum KeyKind {
     Value,
     Required,
     Flag,
@@ -46,15 +46,15 @@ pub(super) enum Shape {
     Map,
 }
 
-struct Unknown {
+struct UnknownKey {
     offset: usize,
     prefix: String,
     key: String,
 }
 
-type Value<'a> = Spanned<DeValue<'a>>;
+type TomlValue<'a> = Spanned<DeValue<'a>>;
 
-impl Reading {
+impl ParseContext {
     pub fn new(folder: &Path) -> Self {
         Self {
             folder: folder.to_owned(),
@@ -68,26 +68,26 @@ impl Reading {
         &'a self,
         document: &'a DeTable<'a>,
         keys: &[&str],
-        read: impl FnOnce(&mut Table<'a>) -> Result<T, Fault>,
-    ) -> Result<T, Fault> {
-        let mut root = Table {
+        read: impl FnOnce(&mut TomlTable<'a>) -> Result<T, UnlocatedError>,
+    ) -> Result<T, UnlocatedError> {
+        let mut root = TomlTable {
             entries: Some(document),
             prefix: String::new(),
             offset: None,
-            reading: self,
+            context: self,
         };
-        let keys = keys.iter().map(|&key| (key.to_owned(), Shape::Table));
+        let keys = keys.iter().map(|&key| (key.to_owned(), KeyKind::Table));
         self.known.borrow_mut().extend(keys);
-        root.note_unknown_keys();
+        root.record_unknown_keys();
         let outcome = read(&mut root);
         match self.unknown.borrow().iter().min_by_key(|key| key.offset) {
-            Some(unknown) => Err(self.refuse(unknown)),
+            Some(unknown) => Err(self.unknown_key_error(unknown)),
             None => outcome,
         }
     }
 
-    fn refuse(&self, unknown: &Unknown) -> Fault {
-        let Unknown { prefix, key, .. } = unknown;
+    fn unknown_key_error(&self, unknown: &UnknownKey) -> UnlocatedError {
+        let UnknownKey { prefix, key, .. } = unknown;
         let known = self.known.borrow();
         let siblings: Vec<&str> = known
             .keys()
@@ -103,7 +103,7 @@ impl Reading {
             Some((table, _)) => format!("it belongs in the `{table}` table"),
             None => suggest(key, &siblings),
         };
-        Fault {
+        UnlocatedError {
             offset: Some(unknown.offset),
             key: format!("{prefix}{key}"),
             problem: format!("unknown key; {remedy}"),
@@ -111,14 +111,14 @@ impl Reading {
     }
 }
 
-impl<'a> Table<'a> {
+impl<'a> TomlTable<'a> {
     /// A single value. `parse` gets a string's contents, or a number or date as it was written.
     pub fn value<T, E: Display>(
         &mut self,
         key: &str,
         parse: impl Fn(&str) -> Result<T, E>,
-    ) -> Result<Option<T>, Fault> {
-        let value = self.get(key, Shape::Value);
+    ) -> Result<Option<T>, UnlocatedError> {
+        let value = self.get(key, KeyKind::Value);
         value.map(|v| self.scalar(key, v, &parse)).transpose()
     }
 
@@ -126,13 +126,13 @@ impl<'a> Table<'a> {
         &mut self,
         key: &str,
         parse: impl Fn(&str) -> Result<T, E>,
-    ) -> Result<T, Fault> {
+    ) -> Result<T, UnlocatedError> {
         let value = self.value(key, parse)?;
-        self.note(key, Shape::Required);
+        self.record_key(key, KeyKind::Required);
         value.ok_or_else(
             || match self.keys().find(|name| nearest(name, &[key]).is_some()) {
-                Some(typo) => self.fault(typo, format!("unknown key; did you mean `{key}`?")),
-                None => self.fault(key, "this key is required; add it to the table"),
+                Some(typo) => self.error(typo, format!("unknown key; did you mean `{key}`?")),
+                None => self.error(key, "this key is required; add it to the table"),
             },
         )
     }
@@ -142,22 +142,26 @@ impl<'a> Table<'a> {
         &mut self,
         key: &str,
         parse: impl Fn(&str) -> Result<T, E>,
-    ) -> Result<Option<Vec<T>>, Fault> {
-        let value = self.get(key, Shape::List);
+    ) -> Result<Option<Vec<T>>, UnlocatedError> {
+        let value = self.get(key, KeyKind::List);
         let parse = |item| self.scalar(key, item, &parse);
         value
             .map(|list| items(list).iter().map(parse).collect())
             .transpose()
     }
 
-    pub fn flag(&mut self, key: &str) -> Result<Option<bool>, Fault> {
+    pub fn flag(&mut self, key: &str) -> Result<Option<bool>, UnlocatedError> {
         let flag = self.choice(key, &[("true", true), ("false", false)]);
-        self.note(key, Shape::Flag);
+        self.record_key(key, KeyKind::Flag);
         flag
     }
 
     /// One of a fixed set of words, ignoring case.
-    pub fn choice<T: Clone>(&mut self, key: &str, words: &[(&str, T)]) -> Result<Option<T>, Fault> {
+    pub fn choice<T: Clone>(
+        &mut self,
+        key: &str,
+        words: &[(&str, T)],
+    ) -> Result<Option<T>, UnlocatedError> {
         let names: Vec<&str> = words.iter().map(|word| word.0).collect();
         let choice = self.value(key, |text| {
             let found = words.iter().find(|w| w.0.eq_ignore_ascii_case(text.trim()));
@@ -165,13 +169,13 @@ impl<'a> Table<'a> {
             found.ok_or_else(|| format!("`{text}` is not known; {}", suggest(text, &names)))
         });
         let names = names.into_iter().map(str::to_owned).collect();
-        self.note(key, Shape::Choice(names));
+        self.record_key(key, KeyKind::Choice(names));
         choice
     }
 
     /// A parser for paths, which resolves a relative path against the config file's folder.
     pub fn path(&self) -> impl Fn(&str) -> Result<PathBuf, &'static str> + use<'a> {
-        let folder = &self.reading.folder;
+        let folder = &self.context.folder;
         move |text| match text {
             "" => Err("the path is empty; name one, or leave the key out"),
             _ if text.starts_with("~/") => Err("`~` is not expanded here; write the full path"),
@@ -182,9 +186,9 @@ impl<'a> Table<'a> {
     pub fn table<T>(
         &mut self,
         key: &str,
-        read: impl FnOnce(&mut Table<'a>) -> Result<T, Fault>,
-    ) -> Result<T, Fault> {
-        let value = self.get(key, Shape::Table);
+        read: impl FnOnce(&mut TomlTable<'a>) -> Result<T, UnlocatedError>,
+    ) -> Result<T, UnlocatedError> {
+        let value = self.get(key, KeyKind::Table);
         self.descend(key, value, read)
     }
 
@@ -192,9 +196,9 @@ impl<'a> Table<'a> {
     pub fn map<T>(
         &mut self,
         key: &str,
-        mut read: impl FnMut(&mut Table<'a>, &str) -> Result<T, Fault>,
-    ) -> Result<Vec<T>, Fault> {
-        let value = self.get(key, Shape::Map);
+        mut read: impl FnMut(&mut TomlTable<'a>, &str) -> Result<T, UnlocatedError>,
+    ) -> Result<Vec<T>, UnlocatedError> {
+        let value = self.get(key, KeyKind::Map);
         self.descend(key, value, |table| {
             table.keys().map(|key| read(table, key)).collect()
         })
@@ -204,9 +208,12 @@ impl<'a> Table<'a> {
     pub fn tables<T>(
         &mut self,
         key: &str,
-        mut read: impl FnMut(&mut Table<'a>) -> Result<T, Fault>,
-    ) -> Result<Vec<T>, Fault> {
-        let tables = self.get(key, Shape::Tables).map(items).unwrap_or_default();
+        mut read: impl FnMut(&mut TomlTable<'a>) -> Result<T, UnlocatedError>,
+    ) -> Result<Vec<T>, UnlocatedError> {
+        let tables = self
+            .get(key, KeyKind::Tables)
+            .map(items)
+            .unwrap_or_default();
         let read = |table| self.descend(key, Some(table), &mut read);
         tables.iter().map(read).collect()
     }
@@ -221,7 +228,7 @@ impl<'a> Table<'a> {
     }
 
     /// An error about a key, which may be dotted. It points at the table if the key is absent.
-    pub fn fault(&self, key: &str, problem: impl Display) -> Fault {
+    pub fn error(&self, key: &str, problem: impl Display) -> UnlocatedError {
         let mut offset = self.offset;
         let mut entries = self.entries;
         for value in key.split('.').map_while(|part| {
@@ -231,7 +238,7 @@ impl<'a> Table<'a> {
         }) {
             offset = Some(value.span().start);
         }
-        Fault {
+        UnlocatedError {
             offset,
             key: format!("{}{key}", self.prefix),
             problem: problem.to_string(),
@@ -241,63 +248,63 @@ impl<'a> Table<'a> {
     fn descend<T>(
         &self,
         key: &str,
-        value: Option<&'a Value<'a>>,
-        read: impl FnOnce(&mut Table<'a>) -> Result<T, Fault>,
-    ) -> Result<T, Fault> {
+        value: Option<&'a TomlValue<'a>>,
+        read: impl FnOnce(&mut TomlTable<'a>) -> Result<T, UnlocatedError>,
+    ) -> Result<T, UnlocatedError> {
         let name = format!("{}{key}", self.prefix);
         let entries = match value.map(Spanned::get_ref) {
             None => None,
             Some(DeValue::Table(entries)) => Some(entries),
             Some(_) => {
                 let problem = format!("this must be a table; put its keys under [{name}]");
-                return Err(self.fault(key, problem));
+                return Err(self.error(key, problem));
             }
         };
-        let mut table = Table {
+        let mut table = TomlTable {
             entries,
             prefix: name + ".",
             offset: value.map(|value| value.span().start).or(self.offset),
-            reading: self.reading,
+            context: self.context,
         };
         let result = read(&mut table)?;
-        table.note_unknown_keys();
+        table.record_unknown_keys();
         Ok(result)
     }
 
     fn scalar<T, E: Display>(
         &self,
         key: &str,
-        value: &Value<'a>,
+        value: &TomlValue<'a>,
         parse: impl Fn(&str) -> Result<T, E>,
-    ) -> Result<T, Fault> {
+    ) -> Result<T, UnlocatedError> {
         text_of(value)
             .map_err(str::to_owned)
             .and_then(|text| parse(&text).map_err(|problem| problem.to_string()))
-            .map_err(|problem| Fault {
+            .map_err(|problem| UnlocatedError {
                 offset: Some(value.span().start),
-                ..self.fault(key, problem)
+                ..self.error(key, problem)
             })
     }
 
-    fn get(&mut self, key: &str, shape: Shape) -> Option<&'a Value<'a>> {
-        self.note(key, shape);
+    fn get(&mut self, key: &str, shape: KeyKind) -> Option<&'a TomlValue<'a>> {
+        self.record_key(key, shape);
         self.peek(key)
     }
 
-    fn note(&self, key: &str, shape: Shape) {
+    fn record_key(&self, key: &str, shape: KeyKind) {
         let name = format!("{}{key}", self.prefix);
-        self.reading.known.borrow_mut().insert(name, shape);
+        self.context.known.borrow_mut().insert(name, shape);
     }
 
-    fn peek(&self, key: &str) -> Option<&'a Value<'a>> {
+    fn peek(&self, key: &str) -> Option<&'a TomlValue<'a>> {
         self.entries?.get(key)
     }
 
-    fn note_unknown_keys(&self) {
-        let known = self.reading.known.borrow();
+    fn record_unknown_keys(&self) {
+        let known = self.context.known.borrow();
         for (key, _) in self.entries.into_iter().flatten() {
             if !known.contains_key(&format!("{}{}", self.prefix, key.get_ref())) {
-                self.reading.unknown.borrow_mut().push(Unknown {
+                self.context.unknown.borrow_mut().push(UnknownKey {
                     offset: key.span().start,
                     prefix: self.prefix.clone(),
                     key: key.get_ref().to_string(),
@@ -307,14 +314,14 @@ impl<'a> Table<'a> {
     }
 }
 
-fn items<'a>(value: &'a Value<'a>) -> &'a [Value<'a>] {
+fn items<'a>(value: &'a TomlValue<'a>) -> &'a [TomlValue<'a>] {
     match value.get_ref() {
         DeValue::Array(items) => items,
         _ => std::slice::from_ref(value),
     }
 }
 
-fn text_of(value: &Value<'_>) -> Result<String, &'static str> {
+fn text_of(value: &TomlValue<'_>) -> Result<String, &'static str> {
     match value.get_ref() {
         DeValue::String(text) if text.contains(char::REPLACEMENT_CHARACTER) => {
             Err("this value is not UTF-8 text; save the file as UTF-8")

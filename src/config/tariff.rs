@@ -5,35 +5,35 @@
 use jiff::civil::Time;
 use jiff::tz::TimeZone;
 
-use super::error::Fault;
-use super::table::Table;
+use super::error::UnlocatedError;
+use super::table::TomlTable;
 use super::units::{Size, parse_count, parse_number, parse_size};
-use super::{Config, Link};
-use crate::money::{
+use super::{LinkConfig, ProxyConfig};
+use crate::billing::{
     Billing, Contract, GB, Hours, LinkId, MILLION, Money, Percentile, Tariff, Tier,
 };
 
-impl Config {
+impl ProxyConfig {
     /// Each link's name and tariff, by `LinkId`.
     pub fn contracts(&self) -> Vec<Contract> {
         let ids = || (0..self.links.len()).map(LinkId);
-        let stands_in = |id, other| {
+        let is_alternative = |id, other| {
             let mut routes = self
                 .origins
                 .iter()
                 .filter(|origin| origin.links.contains(&id));
             other != id && routes.all(|origin| origin.links.contains(&other))
         };
-        let contract = |(id, link): (LinkId, &Link)| Contract {
+        let contract = |(id, link): (LinkId, &LinkConfig)| Contract {
             name: link.name.clone(),
             tariff: link.tariff.clone(),
-            stand_ins: ids().filter(|&other| stands_in(id, other)).collect(),
+            alternatives: ids().filter(|&other| is_alternative(id, other)).collect(),
         };
         ids().zip(&self.links).map(contract).collect()
     }
 }
 
-pub(super) fn billing(table: &mut Table) -> Result<Billing, Fault> {
+pub(super) fn billing(table: &mut TomlTable) -> Result<Billing, UnlocatedError> {
     let default = Billing::default();
     Ok(Billing {
         currency: table
@@ -54,7 +54,7 @@ pub(super) fn default_tariff() -> Tariff {
     Tariff::per_gb(Money::ONE)
 }
 
-pub(super) fn tariff(table: &mut Table) -> Result<Tariff, Fault> {
+pub(super) fn tariff(table: &mut TomlTable) -> Result<Tariff, UnlocatedError> {
     let per_byte = byte_price(table, "")?;
     let allowance = table.value("allowance", parse_size)?.unwrap_or(0);
     let cap = table.value("cap", parse_size)?;
@@ -77,7 +77,7 @@ pub(super) fn tariff(table: &mut Table) -> Result<Tariff, Fault> {
             "the link would stop within its allowance; use {} or more",
             Size(allowance)
         );
-        return Err(table.fault("cap", problem));
+        return Err(table.error("cap", problem));
     }
     if per_byte.is_none() {
         check_without_base_price(table, &tariff)?;
@@ -86,7 +86,7 @@ pub(super) fn tariff(table: &mut Table) -> Result<Tariff, Fault> {
 }
 
 /// Some keys only make sense as exceptions to `per_gb`.
-fn check_without_base_price(table: &Table, tariff: &Tariff) -> Result<(), Fault> {
+fn check_without_base_price(table: &TomlTable, tariff: &Tariff) -> Result<(), UnlocatedError> {
     let (key, what) = if tariff.allowance > 0 && tariff.cap != Some(tariff.allowance) {
         (
             "allowance",
@@ -103,13 +103,17 @@ fn check_without_base_price(table: &Table, tariff: &Tariff) -> Result<(), Fault>
     } else {
         return Ok(());
     };
-    Err(table.fault(
+    Err(table.error(
         key,
         format!("the link has no `per_gb`; add one for the price {what}"),
     ))
 }
 
-fn tiers(link: &mut Table, allowance: u64, cap: Option<u64>) -> Result<Vec<Tier>, Fault> {
+fn tiers(
+    link: &mut TomlTable,
+    allowance: u64,
+    cap: Option<u64>,
+) -> Result<Vec<Tier>, UnlocatedError> {
     let mut last = None;
     link.tables("tiers", |table| {
         let per_byte = byte_price(table, "")?;
@@ -141,11 +145,11 @@ fn tiers(link: &mut Table, allowance: u64, cap: Option<u64>) -> Result<Vec<Tier>
                 });
             }
         };
-        Err(table.fault("above", problem))
+        Err(table.error("above", problem))
     })
 }
 
-fn hours(link: &mut Table) -> Result<Vec<Hours>, Fault> {
+fn hours(link: &mut TomlTable) -> Result<Vec<Hours>, UnlocatedError> {
     let has_tiers = link.has("tiers");
     let mut earlier: Vec<Hours> = Vec::new();
     link.tables("hours", |table| {
@@ -158,42 +162,42 @@ fn hours(link: &mut Table) -> Result<Vec<Hours>, Fault> {
         if hours.from == hours.to {
             let problem =
                 "these hours end when they start; for the whole day, use the link's own `per_gb`";
-            return Err(table.fault("to", problem));
+            return Err(table.error("to", problem));
         }
         let overlaps = |other: &&Hours| other.contains(hours.from) || hours.contains(other.from);
         if let Some(other) = earlier.iter().find(overlaps) {
             let (from, to) = (other.from.strftime("%H:%M"), other.to.strftime("%H:%M"));
             let problem =
                 format!("these hours overlap {from} to {to}; give each time of day one price");
-            return Err(table.fault("from", problem));
+            return Err(table.error("from", problem));
         }
         if has_tiers && hours.per_byte != Money::ZERO {
             let problem = "`tiers` prices the same bytes; beside tiers, hours can only be free";
-            return Err(table.fault("per_gb", problem));
+            return Err(table.error("per_gb", problem));
         }
         earlier.push(hours);
         Ok(hours)
     })
 }
 
-fn percentile(table: &mut Table) -> Result<Option<Percentile>, Fault> {
+fn percentile(table: &mut TomlTable) -> Result<Option<Percentile>, UnlocatedError> {
     let per_mbps = table.value("per_mbps", parse_price)?;
     let commit = table.value("commit_mbps", parse_mbps)?;
     if per_mbps.is_none() && commit.is_some() {
-        return Err(table.fault("commit_mbps", "the commit has no price; add `per_mbps`"));
+        return Err(table.error("commit_mbps", "the commit has no price; add `per_mbps`"));
     }
     let commit = commit.unwrap_or(0);
     Ok(per_mbps.map(|per_mbps| Percentile { per_mbps, commit }))
 }
 
 /// The price of a byte, from `per_gb` or `per_gib` after a prefix.
-fn byte_price(table: &mut Table, prefix: &str) -> Result<Option<Money>, Fault> {
+fn byte_price(table: &mut TomlTable, prefix: &str) -> Result<Option<Money>, UnlocatedError> {
     let (gb, gib) = (format!("{prefix}per_gb"), format!("{prefix}per_gib"));
     match (
         table.value(&gb, parse_price)?,
         table.value(&gib, parse_price)?,
     ) {
-        (Some(_), Some(_)) => Err(table.fault(
+        (Some(_), Some(_)) => Err(table.error(
             &gib,
             format!("`{gb}` sets the same price; keep one of the two"),
         )),
@@ -202,7 +206,7 @@ fn byte_price(table: &mut Table, prefix: &str) -> Result<Option<Money>, Fault> {
     }
 }
 
-fn required(table: &mut Table, per_byte: Option<Money>) -> Result<Money, Fault> {
+fn required(table: &mut TomlTable, per_byte: Option<Money>) -> Result<Money, UnlocatedError> {
     per_byte.map_or_else(|| table.required("per_gb", parse_price), Ok)
 }
 

@@ -6,19 +6,19 @@ use proptest::test_runner::RngSeed;
 use super::units::{Size, Span, parse_duration, parse_size};
 use super::*;
 
-fn parse(text: &str) -> Config {
-    Config::parse(text, Path::new("/etc/farthing")).unwrap_or_else(|error| panic!("{error}"))
+fn parse(text: &str) -> ProxyConfig {
+    ProxyConfig::parse(text, Path::new("/etc/farthing")).unwrap_or_else(|error| panic!("{error}"))
 }
 
-fn load(bytes: &[u8]) -> Result<Config, ConfigError> {
+fn load(bytes: &[u8]) -> Result<ProxyConfig, ConfigError> {
     let file = tempfile::NamedTempFile::new().unwrap();
     fs::write(&file, bytes).unwrap();
-    Config::load(file.path())
+    ProxyConfig::load(file.path())
 }
 
 #[track_caller]
 fn assert_refused(text: &str, expected: &str) {
-    let error = Config::parse(text, Path::new(""))
+    let error = ProxyConfig::parse(text, Path::new(""))
         .expect_err(text)
         .to_string();
     assert!(error.contains(expected), "{text}\ngave: {error}");
@@ -26,7 +26,7 @@ fn assert_refused(text: &str, expected: &str) {
 
 #[test]
 fn with_no_file_it_serves_loopback_over_one_link() {
-    let config = Config::default();
+    let config = ProxyConfig::default();
     assert_eq!(config.listen.proxy.to_string(), "127.0.0.1:3128");
     assert_eq!(config.listen.admin.to_string(), "127.0.0.1:3129");
     assert_eq!(
@@ -34,8 +34,8 @@ fn with_no_file_it_serves_loopback_over_one_link() {
         parse("link = [{ name = 'a', per_gb = 1 }]").links[0].tariff
     );
     assert_eq!(*config.route("a.example", 80).1.links, [LinkId(0)]);
-    assert!(config.access.admits("::ffff:127.0.0.1".parse().unwrap()));
-    assert!(!config.access.admits("192.168.1.2".parse().unwrap()));
+    assert!(config.access.allows("::ffff:127.0.0.1".parse().unwrap()));
+    assert!(!config.access.allows("192.168.1.2".parse().unwrap()));
 }
 
 #[test]
@@ -159,8 +159,8 @@ fn it_is_never_an_open_proxy_by_accident() {
     let guarded = parse("access.users = [{ name = 'a', password = 'b' }]");
     assert_eq!(guarded.access.clients, []);
     let lan = parse(&format!("{public}access.clients = '192.168.1.9/24'"));
-    assert!(lan.access.admits("192.168.1.200".parse().unwrap()));
-    assert!(!lan.access.admits("192.168.2.1".parse().unwrap()));
+    assert!(lan.access.allows("192.168.1.200".parse().unwrap()));
+    assert!(!lan.access.allows("192.168.2.1".parse().unwrap()));
 }
 
 #[test]
@@ -174,7 +174,7 @@ fn a_secret_comes_from_a_file_or_the_environment_and_is_never_shown() {
                 name = 'a'
                 per_gb = 1
                 parent = 'socks5://me:hunter2%2F@gateway.example'";
-    let config = Config::parse(text, folder.path()).unwrap();
+    let config = ProxyConfig::parse(text, folder.path()).unwrap();
     assert!(
         config
             .access
@@ -197,7 +197,7 @@ fn a_secret_comes_from_a_file_or_the_environment_and_is_never_shown() {
         "access.admin_token = 'hunter2 '",
         "link = [{ name = 'a', parent = 'http://me:hunter2/@a' }]",
     ] {
-        let error = Config::parse(text, folder.path()).unwrap_err();
+        let error = ProxyConfig::parse(text, folder.path()).unwrap_err();
         assert!(!error.to_string().contains("hunter2"), "{error}");
     }
 }
@@ -283,7 +283,7 @@ proptest! {
     ) {
         let mut text = include_str!("../../config/reverse-proxy.toml").to_owned();
         text.insert_str(at.index(text.len()), &damage);
-        if let Err(error) = Config::parse(&text, Path::new("")) {
+        if let Err(error) = ProxyConfig::parse(&text, Path::new("")) {
             prop_assert!(error.line.is_some(), "{error}");
         }
     }

@@ -6,15 +6,15 @@ use std::path::Path;
 
 use toml::de::DeTable;
 
-use super::error::Fault;
+use super::error::UnlocatedError;
 
 /// Reads UTF-8 or UTF-16. Other bytes become U+FFFD, which is harmless in a comment and is
 /// refused in a value.
 pub(super) fn read(path: &Path) -> io::Result<String> {
     let mut bytes = Vec::new();
     let file = File::open(path)?;
-    file.take(LARGEST_FILE + 1).read_to_end(&mut bytes)?;
-    if bytes.len() as u64 > LARGEST_FILE {
+    file.take(MAX_FILE_LEN + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > MAX_FILE_LEN {
         return Err(io::Error::other("it is larger than 16 MiB"));
     }
     let utf16 = |unit: fn([u8; 2]) -> u16| {
@@ -34,7 +34,7 @@ pub(super) fn normalise(text: &str) -> String {
     text.replace("\r\n", "\n").replace('\r', "\n")
 }
 
-pub(super) fn document(text: &str) -> Result<DeTable<'_>, Fault> {
+pub(super) fn document(text: &str) -> Result<DeTable<'_>, UnlocatedError> {
     let document = DeTable::parse(text).map_err(|error| {
         let offset = error.span().map(|span| span.start);
         let line = offset.map_or("", |offset| line_at(text, offset));
@@ -45,7 +45,7 @@ pub(super) fn document(text: &str) -> Result<DeTable<'_>, Fault> {
             None => format!("not valid TOML: {}", error.message()),
         };
         let key = key.trim().to_owned();
-        Fault {
+        UnlocatedError {
             offset,
             key,
             problem,
@@ -90,4 +90,4 @@ fn remedy(line: &str, value: &str, message: &str) -> Option<&'static str> {
     })
 }
 
-const LARGEST_FILE: u64 = 16 << 20;
+const MAX_FILE_LEN: u64 = 16 << 20;

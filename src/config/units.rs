@@ -25,7 +25,7 @@ pub enum UnitError {
     #[error("`{0}` has a comma, which could mean two things; write 1.5 or 1500")]
     Comma(String),
     #[error("`{0}` is not a whole number of bytes; add a unit, such as MiB or GB")]
-    PartOfAByte(String),
+    FractionalBytes(String),
     #[error("`{unit}` is not a known unit; choose from {known}")]
     UnknownUnit { unit: String, known: String },
 }
@@ -46,7 +46,7 @@ pub fn parse_size(text: &str) -> Result<u64, UnitError> {
         .find(|(name, _)| name.to_ascii_lowercase().strip_suffix('b') == stem)
         .ok_or_else(|| unknown_unit(unit, SIZE_UNITS.iter().map(|unit| unit.0)))?;
     if *bytes == 1 && amount.times(1000).is_some_and(|parts| parts % 1000 != 0) {
-        return Err(UnitError::PartOfAByte(text.to_owned()));
+        return Err(UnitError::FractionalBytes(text.to_owned()));
     }
     amount.times(*bytes).ok_or_else(|| too_large(text))
 }

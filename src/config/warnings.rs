@@ -1,11 +1,11 @@
 //! Finds settings that are valid but unlikely to do what was meant.
 
 use super::units::Size;
-use super::{Config, Remote};
-use crate::money::LinkId;
+use super::{ProxyConfig, RemoteNode};
+use crate::billing::LinkId;
 use crate::policy::Kind;
 
-impl Config {
+impl ProxyConfig {
     /// Each warning is a sentence that ends with a remedy.
     pub fn warnings(&self) -> Vec<String> {
         let mut warnings = Vec::new();
@@ -58,7 +58,7 @@ impl Config {
         }
     }
 
-    fn remotes(&self) -> impl Iterator<Item = &Remote> {
+    fn remotes(&self) -> impl Iterator<Item = &RemoteNode> {
         let peers = self.sharing.iter().flat_map(|sharing| &sharing.peers);
         let parents = self.hierarchy.iter().flat_map(|it| &it.parents);
         peers.map(|peer| &peer.remote).chain(parents)

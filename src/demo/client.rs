@@ -45,7 +45,7 @@ impl Client {
             ensure!(received == object.size, "{received} bytes arrived");
             Ok(())
         };
-        let outcome = tokio::time::timeout(PATIENCE, download).await;
+        let outcome = tokio::time::timeout(FETCH_TIMEOUT, download).await;
         outcome
             .unwrap_or_else(|elapsed| Err(elapsed.into()))
             .with_context(|| format!("cannot fetch http://{host}{path} from {}", self.server))
@@ -63,4 +63,4 @@ impl Client {
     }
 }
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const FETCH_TIMEOUT: Duration = Duration::from_secs(60);

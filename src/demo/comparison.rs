@@ -10,31 +10,31 @@ use parking_lot::Mutex;
 use serde::Serialize;
 
 use super::{Client, Object, Origins, PRICES, zipf};
-use crate::config::Config;
-use crate::node::Node;
+use crate::config::ProxyConfig;
+use crate::server::ProxyServer;
 
 #[derive(Serialize)]
-pub struct Comparison {
+pub struct DemoComparison {
     pub requests: u64,
     pub objects: u32,
     pub object_bytes: u64,
     pub cache_bytes: u64,
     pub prices_per_gb: [f64; 3],
     pub bill_without_cache: f64,
-    pub policies: Policies,
+    pub policies: DemoResults,
     /// The fraction of the price-blind bill that the price-aware proxy saved.
     pub saving: f64,
 }
 
 #[derive(Serialize)]
-pub struct Policies {
-    pub lru: Outcome,
+pub struct DemoResults {
+    pub lru: DemoResult,
     #[serde(rename = "coa-learned")]
-    pub coa_learned: Outcome,
+    pub coa_learned: DemoResult,
 }
 
 #[derive(Serialize)]
-pub struct Outcome {
+pub struct DemoResult {
     pub bill: f64,
     pub cost_fraction: f64,
     pub hit_ratio: f64,
@@ -47,9 +47,9 @@ pub async fn compare(
     requests: u64,
     deadline: Option<Instant>,
     on_request: impl Fn(),
-) -> anyhow::Result<Comparison> {
-    let blind = Contestant::start("lru").await?;
-    let aware = Contestant::start("coa-learned").await?;
+) -> anyhow::Result<DemoComparison> {
+    let blind = DemoProxy::start("lru").await?;
+    let aware = DemoProxy::start("coa-learned").await?;
 
     let (mut sent, mut bill_without_cache) = (0, 0.0);
     let traffic = zipf(OBJECTS, OBJECT_BYTES).zip(1..=requests);
@@ -65,7 +65,7 @@ pub async fn compare(
 
     let lru = blind.finish(sent, bill_without_cache).await?;
     let coa_learned = aware.finish(sent, bill_without_cache).await?;
-    Ok(Comparison {
+    Ok(DemoComparison {
         requests: sent,
         objects: OBJECTS,
         object_bytes: OBJECT_BYTES,
@@ -73,7 +73,7 @@ pub async fn compare(
         prices_per_gb: PRICES,
         bill_without_cache,
         saving: fraction(lru.bill - coa_learned.bill, lru.bill),
-        policies: Policies { lru, coa_learned },
+        policies: DemoResults { lru, coa_learned },
     })
 }
 
@@ -84,23 +84,23 @@ async fn send(
 ) -> anyhow::Result<()> {
     let traffic = Mutex::new(traffic);
     let next = || traffic.lock().next();
-    let visitor = async |_| {
+    let client = async |_| {
         while let Some(object) = next() {
             tokio::try_join!(first.fetch(&object), second.fetch(&object))?;
         }
         Ok(())
     };
-    try_join_all((0..VISITORS).map(visitor)).await.map(drop)
+    try_join_all((0..CLIENTS).map(client)).await.map(drop)
 }
 
 /// A proxy with origins of its own, so that they count its bill alone.
-struct Contestant {
+struct DemoProxy {
     origins: Origins,
-    node: Node,
+    node: ProxyServer,
     client: Client,
 }
 
-impl Contestant {
+impl DemoProxy {
     async fn start(policy: &str) -> anyhow::Result<Self> {
         let origins = Origins::start(&PRICES).await?;
         let config = format!(
@@ -109,7 +109,7 @@ impl Contestant {
              {}",
             origins.routes()
         );
-        let node = Node::start(Config::parse(&config, Path::new("."))?).await?;
+        let node = ProxyServer::start(ProxyConfig::parse(&config, Path::new("."))?).await?;
         Ok(Self {
             origins,
             client: Client::new(node.proxy_address()),
@@ -117,12 +117,12 @@ impl Contestant {
         })
     }
 
-    async fn finish(self, requests: u64, bill_without_cache: f64) -> anyhow::Result<Outcome> {
+    async fn finish(self, requests: u64, bill_without_cache: f64) -> anyhow::Result<DemoResult> {
         drop(self.client);
         self.node.shutdown().await?;
         let hits = requests.saturating_sub(self.origins.requests());
         let bill = self.origins.bill();
-        Ok(Outcome {
+        Ok(DemoResult {
             bill,
             cost_fraction: fraction(bill, bill_without_cache),
             hit_ratio: fraction(hits as f64, requests as f64),
@@ -139,4 +139,4 @@ fn fraction(part: f64, whole: f64) -> f64 {
 const OBJECTS: u32 = 10_000;
 const OBJECT_BYTES: u64 = 50_000;
 const CACHE_BYTES: u64 = 5_000_000;
-const VISITORS: usize = 4;
+const CLIENTS: usize = 4;

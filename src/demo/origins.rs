@@ -31,7 +31,7 @@ impl Origins {
         let mut origins = Vec::new();
         for (index, &per_gb) in prices_per_gb.iter().enumerate() {
             let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
-            let counts = Arc::new(Counts::default());
+            let counts = Arc::new(OriginCounters::default());
             origins.push(Origin {
                 host: host(index),
                 address: listener.local_addr()?,
@@ -79,7 +79,7 @@ pub struct Origin {
     pub host: String,
     pub address: SocketAddr,
     pub per_gb: f64,
-    counts: Arc<Counts>,
+    counts: Arc<OriginCounters>,
     _server: AbortOnDropHandle<()>,
 }
 
@@ -121,12 +121,12 @@ fn host(origin: usize) -> String {
 }
 
 #[derive(Default)]
-struct Counts {
+struct OriginCounters {
     requests: AtomicU64,
     bytes: AtomicU64,
 }
 
-async fn serve(listener: TcpListener, counts: Arc<Counts>) {
+async fn serve(listener: TcpListener, counts: Arc<OriginCounters>) {
     let mut connections = JoinSet::new();
     while let Ok((stream, _)) = listener.accept().await {
         while connections.try_join_next().is_some() {}
@@ -140,7 +140,7 @@ async fn serve(listener: TcpListener, counts: Arc<Counts>) {
 
 fn respond(
     request: &Request<Incoming>,
-    counts: &Arc<Counts>,
+    counts: &Arc<OriginCounters>,
 ) -> http::Result<Response<StreamBody<impl Stream<Item = Chunk> + use<>>>> {
     counts.requests.fetch_add(1, Relaxed);
     let last_segment = request.uri().path().rsplit('/').next();
@@ -181,7 +181,7 @@ fn requested_range(request: &Request<Incoming>, size: u64) -> Option<Range<u64>>
 type Chunk = Result<Frame<Bytes>, Infallible>;
 
 /// `length` bytes, counted as they are sent.
-fn body(length: u64, counts: Arc<Counts>) -> StreamBody<impl Stream<Item = Chunk>> {
+fn body(length: u64, counts: Arc<OriginCounters>) -> StreamBody<impl Stream<Item = Chunk>> {
     static ZEROS: [u8; 1 << 16] = [0; _];
     let chunks = (0..length).step_by(ZEROS.len()).map(move |start| {
         let count = (length - start).min(ZEROS.len() as u64);

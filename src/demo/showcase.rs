@@ -12,11 +12,11 @@ use rand::{RngExt, SeedableRng};
 use rand_distr::Zipf;
 
 use super::{Client, Origins};
-use crate::config::Config;
-use crate::node::Node;
+use crate::config::ProxyConfig;
+use crate::server::ProxyServer;
 
 pub struct Showcase {
-    node: Node,
+    node: ProxyServer,
     _origins: Origins,
 }
 
@@ -27,7 +27,7 @@ impl Showcase {
         let upstream = format!("http://{}", origin.address);
         let config = include_str!("showcase.toml").replace("UPSTREAM", &upstream);
         Ok(Self {
-            node: Node::start(Config::parse(&config, Path::new("."))?).await?,
+            node: ProxyServer::start(ProxyConfig::parse(&config, Path::new("."))?).await?,
             _origins: origins,
         })
     }
@@ -38,12 +38,12 @@ impl Showcase {
 
     /// Ends only if a request fails.
     pub async fn run(&self) -> anyhow::Result<()> {
-        let visitors = (1..=VISITORS).map(|number| self.visit(number));
-        try_join_all(visitors).await.map(drop)
+        let clients = (1..=CLIENTS).map(|number| self.run_client(number));
+        try_join_all(clients).await.map(drop)
     }
 
     /// Each client has its own source address, and sends fewer requests than the one before.
-    async fn visit(&self, number: u8) -> anyhow::Result<()> {
+    async fn run_client(&self, number: u8) -> anyhow::Result<()> {
         let source = Ipv4Addr::new(127, 0, 0, 10 + number);
         let client = Client::from_source(self.node.proxy_address(), Some(source.into()));
         let mut random = SmallRng::seed_from_u64(number.into());
@@ -66,5 +66,5 @@ const HOSTS: [(&str, u64, u8); 5] = [
     ("news.example", 30_000, 5),
 ];
 const OBJECTS_PER_HOST: f64 = 500.0;
-const VISITORS: u8 = 5;
+const CLIENTS: u8 = 5;
 const PAUSE: Duration = Duration::from_millis(25);

@@ -19,124 +19,124 @@ use parking_lot::Mutex;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use super::dial::Dialled;
-use super::error::{Fault, root_cause};
-use super::framing::Framing;
-use super::guard::Audience;
-use super::meter::Meter;
-use super::outgoing::Outgoing;
-use super::target::Purpose;
-use super::upload::{Progress, Upload};
-use crate::books::Tab;
+use super::dial::DialedStream;
+use super::error::{AttemptError, root_cause};
+use super::framing::FramingCheck;
+use super::guard::AllowedClients;
+use super::meter::ConnectionMeter;
+use super::request::RetryableRequest;
+use super::target::ConnectPurpose;
+use super::upload::{Upload, UploadProgress};
+use crate::accounting::UsageMeter;
 use crate::config::{Parent, Timeouts};
 
-pub struct Connection {
+pub struct UpstreamConnection {
     sender: Sender,
-    pub audience: Audience,
-    meter: Meter,
+    pub allowed_clients: AllowedClients,
+    meter: ConnectionMeter,
     /// Charged for bytes between requests, so that a request's own usage meter closes when it ends.
-    idle_tab: Tab,
+    idle_usage: UsageMeter,
     /// The tasks that drive the connection. Dropping the set aborts them.
     tasks: Arc<Mutex<JoinSet<()>>>,
 }
 
 enum Sender {
-    Http1(http1::SendRequest<Upload>, Framing),
+    Http1(http1::SendRequest<Upload>, FramingCheck),
     Http2(http2::SendRequest<Upload>),
 }
 
-impl Connection {
-    pub async fn start(
-        dialled: Dialled,
-        meter: Meter,
-        idle_tab: Tab,
+impl UpstreamConnection {
+    pub async fn handshake(
+        dialed: DialedStream,
+        meter: ConnectionMeter,
+        idle_usage: UsageMeter,
         head_size: usize,
-    ) -> Result<Self, Fault> {
+    ) -> Result<Self, AttemptError> {
         let tasks = Arc::default();
         let spawner = Spawner(Arc::downgrade(&tasks));
-        let sender = if dialled.http2 {
+        let sender = if dialed.http2 {
             let (sender, driver) = http2::Builder::new(spawner.clone())
                 .initial_stream_window_size(HTTP2_WINDOW)
                 .initial_connection_window_size(HTTP2_WINDOW)
                 .max_header_list_size(u32::try_from(head_size).unwrap_or(u32::MAX))
-                .handshake(TokioIo::new(dialled.stream))
+                .handshake(TokioIo::new(dialed.stream))
                 .await
-                .map_err(explain)?;
+                .map_err(classify_error)?;
             spawner.execute(driver);
             Sender::Http2(sender)
         } else {
-            let framing = Framing::default();
+            let framing = FramingCheck::default();
             let (sender, driver) = http1::Builder::new()
                 .max_header_size(head_size)
-                .max_buf_size(head_size.max(SMALLEST_BUFFER))
-                .max_headers(FIELDS)
+                .max_buf_size(head_size.max(MIN_BUFFER_LEN))
+                .max_headers(MAX_HEADERS)
                 // RFC 9112 §5.1 and §5.2: a proxy repairs these two in a response.
                 .allow_spaces_after_header_name_in_responses(true)
                 .allow_obsolete_multiline_headers_in_responses(true)
-                .handshake(TokioIo::new(framing.watch(dialled.stream)))
+                .handshake(TokioIo::new(framing.wrap(dialed.stream)))
                 .await
-                .map_err(explain)?;
+                .map_err(classify_error)?;
             spawner.execute(driver.with_upgrades());
             Sender::Http1(sender, framing)
         };
         Ok(Self {
             sender,
-            audience: dialled.audience,
+            allowed_clients: dialed.allowed_clients,
             meter,
-            idle_tab,
+            idle_usage,
             tasks,
         })
     }
 
     /// Charges one request, and all bytes from now on, to `usage`.
-    pub fn serve(&self, tab: &Tab) {
-        tab.request();
-        self.meter.charge_to(tab.clone());
+    pub fn charge_to(&self, usage: &UsageMeter) {
+        usage.record_request();
+        self.meter.charge_to(usage.clone());
     }
 
-    pub fn rest(&self) {
-        self.meter.charge_to(self.idle_tab.clone());
+    pub fn mark_idle(&self) {
+        self.meter.charge_to(self.idle_usage.clone());
     }
 
     /// Sends the request, to a forwarding `parent` if there is one, and waits for the response
     /// headers.
     pub async fn exchange(
         &mut self,
-        outgoing: &mut Outgoing,
+        outgoing: &mut RetryableRequest,
         parent: Option<&Parent>,
         timeouts: &Timeouts,
-    ) -> Result<(Response<Incoming>, Progress), Fault> {
+    ) -> Result<(Response<Incoming>, UploadProgress), AttemptError> {
         let request = match &self.sender {
             Sender::Http1(..) => outgoing.http1(parent),
             Sender::Http2(_) => outgoing.http2(),
         };
         let mut progress = request.body().progress();
-        let patience = async {
+        let timed_out = async {
             if let Err(fault) = progress.finished(timeouts.stall).await {
                 return fault;
             }
             sleep(timeouts.response).await;
-            Fault::ResponseTimeout(timeouts.response)
+            AttemptError::ResponseTimeout(timeouts.response)
         };
         let outcome = tokio::select! {
             biased;
             outcome = self.sender.send(request) => outcome,
-            fault = patience => return Err(fault),
+            fault = timed_out => return Err(fault),
         };
         let mut response = outcome.map_err(|mut error| {
             if let Some(unsent) = error.take_message() {
                 outgoing.restore(unsent);
             }
-            if progress.is_cut() {
-                Fault::ClientCut
+            if progress.is_aborted() {
+                AttemptError::ClientAborted
             } else {
-                explain(error.into_error())
+                classify_error(error.into_error())
             }
         })?;
         if response.status() == StatusCode::SWITCHING_PROTOCOLS
-            && outgoing.target.purpose != Purpose::Upgrade
+            && outgoing.target.purpose != ConnectPurpose::Upgrade
         {
-            return Err(Fault::Malformed(
+            return Err(AttemptError::Malformed(
                 "status 101 without an Upgrade request".into(),
             ));
         }
@@ -163,7 +163,7 @@ impl Connection {
     }
 
     /// Waits up to `limit` for the connection to be ready for a request. Returns whether it is.
-    pub async fn becomes_ready(&mut self, limit: Duration) -> bool {
+    pub async fn wait_until_ready(&mut self, limit: Duration) -> bool {
         match &mut self.sender {
             Sender::Http1(sender, _) => matches!(timeout(limit, sender.ready()).await, Ok(Ok(()))),
             Sender::Http2(sender) => sender.is_ready(),
@@ -171,7 +171,7 @@ impl Connection {
     }
 
     /// Detaches the connection's tasks, so that the socket stays open for a protocol upgrade.
-    pub fn hand_over(self) {
+    pub fn detach(self) {
         self.tasks.lock().detach_all();
     }
 }
@@ -183,7 +183,7 @@ impl Sender {
     ) -> Result<Response<Incoming>, TrySendError<http::Request<Upload>>> {
         match self {
             Self::Http1(sender, framing) => {
-                framing.expect_head();
+                framing.reset();
                 sender.try_send_request(request).await
             }
             Self::Http2(sender) => sender.try_send_request(request).await,
@@ -191,13 +191,13 @@ impl Sender {
     }
 }
 
-fn explain(error: hyper::Error) -> Fault {
+fn classify_error(error: hyper::Error) -> AttemptError {
     if error.is_parse_too_large() {
-        Fault::HeadTooLarge
+        AttemptError::HeadersTooLarge
     } else if error.is_parse() {
-        Fault::Malformed(root_cause(&error))
+        AttemptError::Malformed(root_cause(&error))
     } else {
-        Fault::Closed(root_cause(&error))
+        AttemptError::Closed(root_cause(&error))
     }
 }
 
@@ -220,6 +220,6 @@ impl<F: Future + Send + 'static> Executor<F> for Spawner {
 /// Bounds both the memory of a stalled HTTP/2 download and the bytes transferred per round trip.
 const HTTP2_WINDOW: u32 = 1024 * 1024;
 /// The smallest buffer that hyper accepts.
-const SMALLEST_BUFFER: usize = 8 * 1024;
+const MIN_BUFFER_LEN: usize = 8 * 1024;
 /// hyper initialises this many header slots for each response, so more would slow every fetch.
-const FIELDS: usize = 256;
+const MAX_HEADERS: usize = 256;

@@ -10,18 +10,18 @@ use tokio::io::{AsyncRead, AsyncWrite, BufReader};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};
 
-use super::dns::Resolver;
-use super::error::Fault;
-use super::guard::{self, Audience, Clearance};
-use super::meter::{Meter, Metered};
-use super::target::{Endpoint, Purpose, Target, Transport};
-use super::tls::{self, SetupError, Tls};
+use super::dns::DnsResolver;
+use super::error::AttemptError;
+use super::guard::{self, AddressScope, AllowedClients};
+use super::meter::{ConnectionMeter, MeteredSocket};
+use super::target::{ConnectPurpose, ConnectTarget, Endpoint, UpstreamProtocol};
+use super::tls::{self, TlsDialer, TlsSetupError};
 use super::{parent, socket};
-use crate::config::{Config, Link, Parent, ParentProtocol};
+use crate::config::{LinkConfig, Parent, ParentProtocol, ProxyConfig};
 
 pub struct Dialer {
-    resolver: Resolver,
-    tls: Tls,
+    resolver: DnsResolver,
+    tls: TlsDialer,
     admin: SocketAddr,
     timeout: Duration,
     /// Whether there are several links. With only one, a download should wait through an outage
@@ -29,10 +29,10 @@ pub struct Dialer {
     can_fail_over: bool,
 }
 
-pub struct Dialled {
+pub struct DialedStream {
     pub stream: Stream,
     pub http2: bool,
-    pub audience: Audience,
+    pub allowed_clients: AllowedClients,
 }
 
 pub type Stream = Box<dyn Duplex>;
@@ -42,72 +42,83 @@ pub trait Duplex: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin> Duplex for T {}
 
 impl Dialer {
-    pub fn new(config: &Config, admin: SocketAddr) -> Result<Self, SetupError> {
+    pub fn new(config: &ProxyConfig, admin: SocketAddr) -> Result<Self, TlsSetupError> {
         Ok(Self {
-            resolver: Resolver::new(),
-            tls: Tls::new(&config.tls.extra_roots)?,
+            resolver: DnsResolver::new(),
+            tls: TlsDialer::new(&config.tls.extra_roots)?,
             admin,
             timeout: config.timeouts.connect,
             can_fail_over: config.links.len() > 1,
         })
     }
 
-    pub async fn dial(&self, link: &Link, target: &Target, meter: Meter) -> Result<Dialled, Fault> {
+    pub async fn dial(
+        &self,
+        link: &LinkConfig,
+        target: &ConnectTarget,
+        meter: ConnectionMeter,
+    ) -> Result<DialedStream, AttemptError> {
         let deadline = Instant::now() + self.timeout;
-        let late = |step: &str| Fault::ConnectTimeout(step.into());
+        let timed_out = |step: &str| AttemptError::ConnectTimeout(step.into());
 
-        let (socket, audience) = match &link.parent {
+        let (socket, allowed_clients) = match &link.parent {
             Some(parent) => {
-                let audience = self.guard_name(target)?;
-                (self.reach_parent(link, parent, deadline).await?, audience)
+                let allowed_clients = self.check_literal_host(target)?;
+                (
+                    self.connect_parent(link, parent, deadline).await?,
+                    allowed_clients,
+                )
             }
             None => {
-                self.reach(link, &target.endpoint, target.clearance, deadline)
+                self.connect_tcp(link, &target.endpoint, target.scope, deadline)
                     .await?
             }
         };
-        if matches!(target.purpose, Purpose::Download | Purpose::Hop) {
-            let has_alternative = self.can_fail_over || target.purpose == Purpose::Hop;
-            socket::expect_acknowledgement(&socket, self.timeout, has_alternative);
+        if matches!(
+            target.purpose,
+            ConnectPurpose::Download | ConnectPurpose::Peer
+        ) {
+            let has_alternative = self.can_fail_over || target.purpose == ConnectPurpose::Peer;
+            socket::set_ack_timeout(&socket, self.timeout, has_alternative);
         }
-        let socket = Metered::new(socket, meter);
+        let socket = MeteredSocket::new(socket, meter);
 
         let stream: Stream = match &link.parent {
             Some(parent) if forwarding_parent(link, target).is_none() => {
-                let mut stream = BufReader::with_capacity(HANDSHAKE_BUFFER, socket);
+                let mut stream = BufReader::with_capacity(HANDSHAKE_BUFFER_LEN, socket);
                 let handshake = parent::connect(&mut stream, parent, &target.endpoint);
                 let outcome = timeout_at(deadline, handshake).await;
-                outcome.map_err(|_| late("the parent's handshake"))??;
+                outcome.map_err(|_| timed_out("the parent's handshake"))??;
                 Box::new(stream)
             }
             _ => Box::new(socket),
         };
-        if target.transport != Transport::Tls {
-            let http2 = target.transport == Transport::H2c;
-            return Ok(Dialled {
+        if target.transport != UpstreamProtocol::Tls {
+            let http2 = target.transport == UpstreamProtocol::H2c;
+            return Ok(DialedStream {
                 stream,
                 http2,
-                audience,
+                allowed_clients,
             });
         }
         let outcome = timeout_at(deadline, self.tls.connect(stream, target)).await;
-        let stream = outcome.map_err(|_| late("the TLS handshake"))??;
-        Ok(Dialled {
-            http2: tls::speaks_http2(&stream),
+        let stream = outcome.map_err(|_| timed_out("the TLS handshake"))??;
+        Ok(DialedStream {
+            http2: tls::negotiated_http2(&stream),
             stream: Box::new(stream),
-            audience,
+            allowed_clients,
         })
     }
 
-    async fn reach_parent(
+    async fn connect_parent(
         &self,
-        link: &Link,
+        link: &LinkConfig,
         parent: &Parent,
         deadline: Instant,
-    ) -> Result<TcpStream, Fault> {
+    ) -> Result<TcpStream, AttemptError> {
         let down = |fault| match fault {
-            Fault::Socket(_) | Fault::Bind { .. } => fault,
-            _ => Fault::ParentDown {
+            AttemptError::Socket(_) | AttemptError::Bind { .. } => fault,
+            _ => AttemptError::ParentDown {
                 parent: parent.address.clone(),
                 fault: Box::new(fault),
             },
@@ -117,29 +128,29 @@ impl Dialer {
             ParentProtocol::Socks5 => 1080,
         };
         let endpoint = Endpoint::new(&parent.address, default_port).map_err(|error| {
-            down(Fault::Dns {
+            down(AttemptError::Dns {
                 host: parent.address.host().into(),
                 cause: error.to_string(),
             })
         })?;
         let outcome = self
-            .reach(link, &endpoint, Clearance::Operator, deadline)
+            .connect_tcp(link, &endpoint, AddressScope::Operator, deadline)
             .await;
         outcome.map(|(socket, _)| socket).map_err(down)
     }
 
-    async fn reach(
+    async fn connect_tcp(
         &self,
-        link: &Link,
+        link: &LinkConfig,
         endpoint: &Endpoint,
-        clearance: Clearance,
+        scope: AddressScope,
         deadline: Instant,
-    ) -> Result<(TcpStream, Audience), Fault> {
+    ) -> Result<(TcpStream, AllowedClients), AttemptError> {
         let mut allowed = Vec::new();
         let mut refusal = None;
         for ip in self.resolver.resolve(endpoint, deadline).await? {
             let address = SocketAddr::new(ip, endpoint.port());
-            match self.guard(clearance, address) {
+            match self.check_address(scope, address) {
                 Ok(()) => allowed.push(address),
                 Err(fault) => refusal = refusal.or(Some(fault)),
             }
@@ -152,36 +163,39 @@ impl Dialer {
         // If the allowed addresses all fail, the forbidden one is the more likely cause to report.
         let outcome = socket::connect(link, &allowed, deadline).await;
         let (socket, address) = outcome.map_err(|fault| refusal.unwrap_or(fault))?;
-        Ok((socket, Audience::of(address.ip(), clearance)))
+        Ok((socket, AllowedClients::of(address.ip(), scope)))
     }
 
     /// A parent resolves names itself, so only an IP literal or `localhost` can be checked here.
-    fn guard_name(&self, target: &Target) -> Result<Audience, Fault> {
+    fn check_literal_host(&self, target: &ConnectTarget) -> Result<AllowedClients, AttemptError> {
         let endpoint = &target.endpoint;
         let localhost = endpoint
             .is_localhost()
             .then_some(Ipv4Addr::LOCALHOST.into());
-        let Some(ip) = endpoint.literal().or(localhost) else {
-            return Ok(Audience::EVERYONE);
+        let Some(ip) = endpoint.ip_literal().or(localhost) else {
+            return Ok(AllowedClients::EVERYONE);
         };
-        self.guard(target.clearance, SocketAddr::new(ip, endpoint.port()))?;
-        Ok(Audience::of(ip, target.clearance))
+        self.check_address(target.scope, SocketAddr::new(ip, endpoint.port()))?;
+        Ok(AllowedClients::of(ip, target.scope))
     }
 
-    fn guard(&self, clearance: Clearance, address: SocketAddr) -> Result<(), Fault> {
-        guard::check(clearance, address, self.admin, socket::is_local)
-            .map_err(|why| Fault::Forbidden { address, why })
+    fn check_address(&self, scope: AddressScope, address: SocketAddr) -> Result<(), AttemptError> {
+        guard::check(scope, address, self.admin, socket::is_local)
+            .map_err(|why| AttemptError::Forbidden { address, why })
     }
 }
 
 /// The link's parent, if this target's requests are forwarded to it instead of tunnelled.
-pub fn forwarding_parent<'a>(link: &'a Link, target: &Target) -> Option<&'a Parent> {
+pub fn forwarding_parent<'a>(link: &'a LinkConfig, target: &ConnectTarget) -> Option<&'a Parent> {
     link.parent.as_ref().filter(|parent| {
         parent.protocol == ParentProtocol::Http
-            && target.transport == Transport::Plain
-            && matches!(target.purpose, Purpose::Download | Purpose::Upload)
+            && target.transport == UpstreamProtocol::Plain
+            && matches!(
+                target.purpose,
+                ConnectPurpose::Download | ConnectPurpose::Upload
+            )
     })
 }
 
 /// Reads larger than this bypass the buffer, so it costs nothing after the handshake.
-const HANDSHAKE_BUFFER: usize = 256;
+const HANDSHAKE_BUFFER_LEN: usize = 256;

@@ -11,26 +11,26 @@ use moka::sync::Cache;
 use tokio::sync::{OnceCell, Semaphore};
 use tokio::time::{Instant, timeout_at};
 
-use super::error::Fault;
+use super::error::AttemptError;
 use super::target::Endpoint;
 
-pub struct Resolver {
-    answers: Cache<String, Arc<OnceCell<Answer>>>,
+pub struct DnsResolver {
+    cache: Cache<String, Arc<OnceCell<DnsResult>>>,
     /// Limits concurrent lookups: each blocks a thread and cannot be cancelled.
-    threads: Arc<Semaphore>,
+    lookup_permits: Arc<Semaphore>,
 }
 
 /// The addresses in the resolver's order of preference, or why there are none.
-type Answer = Result<Vec<IpAddr>, String>;
+type DnsResult = Result<Vec<IpAddr>, String>;
 
-impl Resolver {
+impl DnsResolver {
     pub fn new() -> Self {
         Self {
-            answers: Cache::builder()
-                .max_capacity(NAMES)
-                .time_to_live(LIFETIME)
+            cache: Cache::builder()
+                .max_capacity(MAX_CACHED_NAMES)
+                .time_to_live(CACHE_TTL)
                 .build(),
-            threads: Arc::new(Semaphore::new(LOOKUPS)),
+            lookup_permits: Arc::new(Semaphore::new(MAX_CONCURRENT_LOOKUPS)),
         }
     }
 
@@ -38,29 +38,29 @@ impl Resolver {
         &self,
         endpoint: &Endpoint,
         deadline: Instant,
-    ) -> Result<Vec<IpAddr>, Fault> {
-        if let Some(ip) = endpoint.literal() {
+    ) -> Result<Vec<IpAddr>, AttemptError> {
+        if let Some(ip) = endpoint.ip_literal() {
             return Ok(vec![ip.to_canonical()]);
         }
         if endpoint.is_localhost() {
             return Ok(vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()]);
         }
         let host = endpoint.host().to_ascii_lowercase();
-        let slot = self.answers.get_with_by_ref(&host, Arc::default);
+        let slot = self.cache.get_with_by_ref(&host, Arc::default);
         let answer = slot.get_or_init(|| self.look_up(host.clone()));
         match timeout_at(deadline, answer).await {
             Ok(Ok(addresses)) => Ok(addresses.clone()),
             Ok(Err(cause)) => {
-                self.answers.invalidate(&host);
+                self.cache.invalidate(&host);
                 let cause = cause.clone();
-                Err(Fault::Dns { host, cause })
+                Err(AttemptError::Dns { host, cause })
             }
-            Err(_) => Err(Fault::DnsTimeout(host)),
+            Err(_) => Err(AttemptError::DnsTimeout(host)),
         }
     }
 
-    async fn look_up(&self, host: String) -> Answer {
-        let permit = Arc::clone(&self.threads).acquire_owned().await;
+    async fn look_up(&self, host: String) -> DnsResult {
+        let permit = Arc::clone(&self.lookup_permits).acquire_owned().await;
         let lookup = tokio::task::spawn_blocking(move || {
             let _permit = permit;
             (host, 0).to_socket_addrs()
@@ -69,13 +69,13 @@ impl Resolver {
         let found = found.map_err(|error| error.to_string())?;
         Ok(found
             .map(|address| address.ip().to_canonical())
-            .take(ADDRESSES)
+            .take(MAX_ADDRESSES)
             .collect())
     }
 }
 
-const NAMES: u64 = 4096;
+const MAX_CACHED_NAMES: u64 = 4096;
 /// Fixed, because the system resolver does not report a record's TTL.
-const LIFETIME: Duration = Duration::from_secs(15);
-const LOOKUPS: usize = 64;
-const ADDRESSES: usize = 32;
+const CACHE_TTL: Duration = Duration::from_secs(15);
+const MAX_CONCURRENT_LOOKUPS: usize = 64;
+const MAX_ADDRESSES: usize = 32;

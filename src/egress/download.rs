@@ -14,16 +14,16 @@ use http_body::{Body, Frame, SizeHint};
 use hyper::body::Incoming;
 use tokio::time::{Instant, Sleep, sleep};
 
-use super::connection::Connection;
-use super::error::{EgressError, Failure, Fault, root_cause};
+use super::connection::UpstreamConnection;
+use super::error::{AttemptError, EgressError, LinkFailure, root_cause};
 use super::pool::Pool;
-use super::target::Target;
-use super::upload::Progress;
+use super::target::ConnectTarget;
+use super::upload::UploadProgress;
 
 pub struct Download {
     body: Incoming,
     /// `None` once the body has ended or failed.
-    lease: Option<Box<Lease>>,
+    pooled: Option<Box<PooledConnection>>,
     /// The stall timer. Created at the first wait, so a small body never allocates one.
     timer: Option<Pin<Box<Sleep>>>,
     waiting: bool,
@@ -31,21 +31,21 @@ pub struct Download {
 }
 
 /// The connection that a download is using.
-pub struct Lease {
-    pub connection: Connection,
-    pub target: Target,
+pub struct PooledConnection {
+    pub connection: UpstreamConnection,
+    pub target: ConnectTarget,
     pub link: Arc<str>,
     /// The pool to return the connection to, or `None` if it must not be reused.
     pub pool: Option<Arc<Pool>>,
-    pub upload: Progress,
-    pub stall: Duration,
+    pub upload: UploadProgress,
+    pub stall_timeout: Duration,
 }
 
 impl Download {
-    pub(super) fn new(body: Incoming, lease: Option<Lease>) -> Self {
+    pub(super) fn new(body: Incoming, pooled: Option<PooledConnection>) -> Self {
         let mut download = Self {
             body,
-            lease: lease.map(Box::new),
+            pooled: pooled.map(Box::new),
             timer: None,
             waiting: false,
             counter: None,
@@ -57,49 +57,49 @@ impl Download {
     }
 
     /// Adds the bytes that are read from now on to `counter`.
-    pub fn count_in(&mut self, counter: Arc<AtomicU64>) {
+    pub fn count_bytes_in(&mut self, counter: Arc<AtomicU64>) {
         self.counter = Some(counter);
     }
 
     /// Lowers this download's stall timeout, which starts as `timeouts.stall`.
-    pub fn wait_at_most(&mut self, stall: Duration) {
-        if let Some(lease) = &mut self.lease {
-            lease.stall = lease.stall.min(stall);
+    pub fn limit_stall_timeout(&mut self, stall: Duration) {
+        if let Some(pooled) = &mut self.pooled {
+            pooled.stall_timeout = pooled.stall_timeout.min(stall);
         }
     }
 
     fn finish(&mut self) {
-        if let Some(lease) = self.lease.take() {
-            lease.release();
+        if let Some(pooled) = self.pooled.take() {
+            pooled.release();
         }
     }
 
     /// Only time spent waiting for the origin counts, not time that the reader takes.
-    fn poll_stalled(&mut self, cx: &mut Context<'_>) -> Poll<Fault> {
-        let Some(lease) = &mut self.lease else {
+    fn poll_stalled(&mut self, cx: &mut Context<'_>) -> Poll<AttemptError> {
+        let Some(pooled) = &mut self.pooled else {
             return Poll::Pending;
         };
         let timer = self
             .timer
-            .get_or_insert_with(|| Box::pin(sleep(lease.stall)));
+            .get_or_insert_with(|| Box::pin(sleep(pooled.stall_timeout)));
         if !std::mem::replace(&mut self.waiting, true) {
-            timer.as_mut().reset(Instant::now() + lease.stall);
+            timer.as_mut().reset(Instant::now() + pooled.stall_timeout);
         }
         loop {
             ready!(timer.as_mut().poll(cx));
-            if !lease.upload.has_moved() {
-                return Poll::Ready(Fault::DownloadStalled(lease.stall));
+            if !pooled.upload.has_progressed() {
+                return Poll::Ready(AttemptError::DownloadStalled(pooled.stall_timeout));
             }
-            timer.as_mut().reset(Instant::now() + lease.stall);
+            timer.as_mut().reset(Instant::now() + pooled.stall_timeout);
         }
     }
 
-    fn fail(&mut self, fault: Fault) -> EgressError {
-        let lease = self.lease.take();
-        let (endpoint, link) = lease
-            .map(|lease| (lease.target.endpoint.to_string(), lease.link))
+    fn fail(&mut self, fault: AttemptError) -> EgressError {
+        let pooled = self.pooled.take();
+        let (endpoint, link) = pooled
+            .map(|pooled| (pooled.target.endpoint.to_string(), pooled.link))
             .unwrap_or_default();
-        let failures = vec![Failure { link, fault }];
+        let failures = vec![LinkFailure { link, fault }];
         EgressError::Links { endpoint, failures }
     }
 }
@@ -119,7 +119,7 @@ impl Body for Download {
         self.waiting = false;
         let frame = frame
             .transpose()
-            .map_err(|error| self.fail(Fault::DownloadCut(root_cause(&error))))?;
+            .map_err(|error| self.fail(AttemptError::DownloadAborted(root_cause(&error))))?;
         if let (Some(counter), Some(frame)) = (&self.counter, &frame) {
             counter.fetch_add(frame.data_ref().map_or(0, Bytes::len) as u64, Relaxed);
         }
@@ -142,31 +142,31 @@ impl Body for Download {
 impl Drop for Download {
     fn drop(&mut self) {
         if self
-            .lease
+            .pooled
             .as_ref()
-            .is_some_and(|lease| lease.connection.has_drained())
+            .is_some_and(|pooled| pooled.connection.has_drained())
         {
             self.finish();
         }
     }
 }
 
-impl Lease {
+impl PooledConnection {
     fn release(mut self: Box<Self>) {
         if self.connection.is_ready() && !self.upload.is_running() {
-            return self.give_back();
+            return self.return_to_pool();
         }
         // An origin may answer before it has read the whole upload.
         tokio::spawn(async move {
-            if self.upload.finished(self.stall).await.is_ok()
-                && self.connection.becomes_ready(self.stall).await
+            if self.upload.finished(self.stall_timeout).await.is_ok()
+                && self.connection.wait_until_ready(self.stall_timeout).await
             {
-                self.give_back();
+                self.return_to_pool();
             }
         });
     }
 
-    fn give_back(self) {
+    fn return_to_pool(self) {
         if let Some(pool) = self.pool {
             pool.put(self.target, self.connection);
         }

@@ -11,7 +11,7 @@ use http::StatusCode;
 use http::uri::Authority;
 
 use super::guard::Forbidden;
-use crate::money::Stopped;
+use crate::billing::CapReached;
 
 /// Why a fetch, a download or a tunnel failed.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -23,7 +23,7 @@ pub enum EgressError {
         /// The host and port.
         endpoint: String,
         /// What happened on each link, in the order that they were tried.
-        failures: Vec<Failure>,
+        failures: Vec<LinkFailure>,
     },
 }
 
@@ -43,23 +43,23 @@ impl EgressError {
         };
         // Prefer the error of a link that was tried to that of a stopped link.
         let mut faults = failures.iter().map(|failure| &failure.fault);
-        let tried = faults.rfind(|fault| !matches!(fault, Fault::Stopped(_)));
-        tried.map_or(UNAVAILABLE, Fault::codes)
+        let tried = faults.rfind(|fault| !matches!(fault, AttemptError::Stopped(_)));
+        tried.map_or(UNAVAILABLE, AttemptError::codes)
     }
 }
 
-fn list(failures: &[Failure]) -> String {
-    let failures: Vec<_> = failures.iter().map(Failure::to_string).collect();
+fn list(failures: &[LinkFailure]) -> String {
+    let failures: Vec<_> = failures.iter().map(LinkFailure::to_string).collect();
     failures.join("; ")
 }
 
 #[derive(Clone, Debug)]
-pub struct Failure {
+pub struct LinkFailure {
     pub link: Arc<str>,
-    pub fault: Fault,
+    pub fault: AttemptError,
 }
 
-impl fmt::Display for Failure {
+impl fmt::Display for LinkFailure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "on link `{}`, {}", self.link, self.fault)
     }
@@ -67,9 +67,9 @@ impl fmt::Display for Failure {
 
 /// Why an attempt on one link failed.
 #[derive(Clone, Debug, thiserror::Error)]
-pub enum Fault {
+pub enum AttemptError {
     #[error("traffic is stopped: {0}")]
-    Stopped(Stopped),
+    Stopped(CapReached),
     #[error("{address} is {why}")]
     Forbidden { address: SocketAddr, why: Forbidden },
     #[error("DNS has no address for {host} ({cause})")]
@@ -77,7 +77,7 @@ pub enum Fault {
     #[error("DNS did not answer for {0} within `timeouts.connect`")]
     DnsTimeout(String),
     #[error("the host has no address of the same IP version as the link's source, {0}")]
-    WrongFamily(IpAddr),
+    WrongAddressFamily(IpAddr),
     #[error("no socket can be opened ({0})")]
     Socket(Arc<io::Error>),
     #[error("{what} cannot be used ({cause})")]
@@ -92,14 +92,14 @@ pub enum Fault {
     #[error("the parent {parent} is unreachable: {fault}")]
     ParentDown {
         parent: Authority,
-        fault: Box<Fault>,
+        fault: Box<AttemptError>,
     },
     #[error("the parent requires valid credentials; set its user and password in `parent`")]
     ParentCredentials,
     #[error("the parent does not answer in {0}; check the scheme of `parent`")]
     ParentProtocol(&'static str),
     #[error("the parent gave no response within {0:?} (`timeouts.response`)")]
-    ParentSilent(Duration),
+    ParentTimeout(Duration),
     #[error("the parent answered {0}")]
     ParentStatus(StatusCode),
     #[error("the parent could not connect ({0})")]
@@ -117,11 +117,11 @@ pub enum Fault {
     #[error("the response is not valid HTTP ({0})")]
     Malformed(String),
     #[error("the response headers are larger than `limits.head_size`, or there are too many")]
-    HeadTooLarge,
+    HeadersTooLarge,
     #[error("no response came within {0:?} (`timeouts.response`)")]
     ResponseTimeout(Duration),
     #[error("the client's upload was interrupted")]
-    ClientCut,
+    ClientAborted,
     #[error("the client sent none of its upload for {0:?} (`timeouts.stall`)")]
     ClientStalled(Duration),
     #[error("the server read none of the upload for {0:?} (`timeouts.stall`)")]
@@ -129,41 +129,41 @@ pub enum Fault {
     #[error("the server sent none of the body for {0:?} (`timeouts.stall`)")]
     DownloadStalled(Duration),
     #[error("the response body was truncated ({0})")]
-    DownloadCut(String),
+    DownloadAborted(String),
 }
 
 /// Whether an error is the link's fault.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Blame {
+pub enum FaultSide {
     /// The link can reach no host.
     Link,
     /// The link or the host is at fault, so another link may do better.
-    Path,
+    LinkOrHost,
     /// Another link would do no better.
     Elsewhere,
 }
 
-impl Fault {
-    pub fn blame(&self) -> Blame {
+impl AttemptError {
+    pub fn side(&self) -> FaultSide {
         match self {
             Self::Bind { .. }
             | Self::ParentDown { .. }
             | Self::ParentCredentials
-            | Self::ParentProtocol(_) => Blame::Link,
+            | Self::ParentProtocol(_) => FaultSide::Link,
             Self::Stopped(_)
             | Self::Dns { .. }
             | Self::DnsTimeout(_)
-            | Self::WrongFamily(_)
+            | Self::WrongAddressFamily(_)
             | Self::Connect { .. }
             | Self::ConnectTimeout(_)
-            | Self::ParentSilent(_)
+            | Self::ParentTimeout(_)
             | Self::ParentStatus(_)
             | Self::ParentReply(_)
             | Self::UnknownIssuer
             | Self::Certificate(_)
             | Self::Tls(_)
-            | Self::Closed(_) => Blame::Path,
-            _ => Blame::Elsewhere,
+            | Self::Closed(_) => FaultSide::LinkOrHost,
+            _ => FaultSide::Elsewhere,
         }
     }
 
@@ -179,7 +179,7 @@ impl Fault {
             Self::Forbidden { .. } => (StatusCode::FORBIDDEN, "destination_ip_prohibited"),
             Self::Dns { .. } => bad_gateway("dns_error"),
             Self::DnsTimeout(_) => timeout("dns_timeout"),
-            Self::WrongFamily(_) => bad_gateway("destination_ip_unroutable"),
+            Self::WrongAddressFamily(_) => bad_gateway("destination_ip_unroutable"),
             Self::Socket(_) => (StatusCode::SERVICE_UNAVAILABLE, "connection_limit_reached"),
             Self::Connect { cause, .. } => match cause.kind() {
                 ErrorKind::ConnectionRefused => bad_gateway("connection_refused"),
@@ -198,13 +198,13 @@ impl Fault {
             Self::Tls(_) => bad_gateway("tls_protocol_error"),
             Self::Closed(_) => bad_gateway("connection_terminated"),
             Self::Malformed(_) => bad_gateway("http_protocol_error"),
-            Self::HeadTooLarge => bad_gateway("http_response_header_section_size"),
-            Self::ResponseTimeout(_) | Self::ParentSilent(_) => timeout("http_response_timeout"),
-            Self::ClientCut => (StatusCode::BAD_REQUEST, "http_request_error"),
+            Self::HeadersTooLarge => bad_gateway("http_response_header_section_size"),
+            Self::ResponseTimeout(_) | Self::ParentTimeout(_) => timeout("http_response_timeout"),
+            Self::ClientAborted => (StatusCode::BAD_REQUEST, "http_request_error"),
             Self::ClientStalled(_) => (StatusCode::REQUEST_TIMEOUT, "http_request_error"),
             Self::UploadStalled(_) => timeout("connection_write_timeout"),
             Self::DownloadStalled(_) => timeout("connection_read_timeout"),
-            Self::DownloadCut(_) => bad_gateway("http_response_incomplete"),
+            Self::DownloadAborted(_) => bad_gateway("http_response_incomplete"),
         }
     }
 }

@@ -14,27 +14,27 @@ use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::dial::Stream;
-use super::error::Fault;
+use super::error::AttemptError;
 
 /// Shared by a connection's stream, which feeds the scanner, and its sender, which reads the
 /// result.
 #[derive(Clone, Default)]
-pub struct Framing(Arc<Mutex<HeadScan>>);
+pub struct FramingCheck(Arc<Mutex<ResponseLengthScanner>>);
 
-impl Framing {
-    pub fn watch(&self, stream: Stream) -> Watched {
+impl FramingCheck {
+    pub fn wrap(&self, stream: Stream) -> ScannedStream {
         let framing = self.clone();
-        Watched { stream, framing }
+        ScannedStream { stream, framing }
     }
 
     /// To be called before each request.
-    pub fn expect_head(&self) {
-        *self.0.lock() = HeadScan::default();
+    pub fn reset(&self) {
+        *self.0.lock() = ResponseLengthScanner::default();
     }
 
     /// Checks the headers of a response that has a body. `length` is the body's length, if known.
-    pub fn check(&self, headers: &mut HeaderMap, length: Option<u64>) -> Result<(), Fault> {
-        let malformed = |why: &str| Err(Fault::Malformed(why.into()));
+    pub fn check(&self, headers: &mut HeaderMap, length: Option<u64>) -> Result<(), AttemptError> {
+        let malformed = |why: &str| Err(AttemptError::Malformed(why.into()));
         if let Some(length) = length {
             // RFC 9110 §8.6: a length that is repeated is passed on once.
             let mut values = headers.get_all(CONTENT_LENGTH).iter();
@@ -67,8 +67,8 @@ impl Framing {
 
 /// Finds `Content-Length` in the final (non-1xx) response headers, however the reads are split.
 #[derive(Default)]
-struct HeadScan {
-    place: Place,
+struct ResponseLengthScanner {
+    section: ResponseSection,
     /// The first bytes of the current line.
     line: [u8; 16],
     filled: usize,
@@ -76,17 +76,17 @@ struct HeadScan {
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
-enum Place {
+enum ResponseSection {
     #[default]
     StatusLine,
-    InterimFields,
-    Fields,
+    InformationalHeaders,
+    Headers,
     Body,
 }
 
-impl HeadScan {
+impl ResponseLengthScanner {
     fn feed(&mut self, mut bytes: &[u8]) {
-        while self.place != Place::Body && !bytes.is_empty() {
+        while self.section != ResponseSection::Body && !bytes.is_empty() {
             let length = memchr::memchr(b'\n', bytes).map_or(bytes.len(), |end| end + 1);
             let piece;
             (piece, bytes) = bytes.split_at(length);
@@ -102,33 +102,35 @@ impl HeadScan {
     fn end_line(&mut self) {
         let line = &self.line[..std::mem::take(&mut self.filled)];
         let blank = matches!(line, b"\n" | b"\r\n");
-        match self.place {
-            Place::StatusLine if blank => {}
-            Place::StatusLine if line.get("HTTP/1.1 ".len()) == Some(&b'1') => {
-                self.place = Place::InterimFields
+        match self.section {
+            ResponseSection::StatusLine if blank => {}
+            ResponseSection::StatusLine if line.get("HTTP/1.1 ".len()) == Some(&b'1') => {
+                self.section = ResponseSection::InformationalHeaders
             }
-            Place::StatusLine => self.place = Place::Fields,
-            Place::InterimFields if blank => self.place = Place::StatusLine,
-            Place::Fields if blank => self.place = Place::Body,
-            Place::Fields => {
+            ResponseSection::StatusLine => self.section = ResponseSection::Headers,
+            ResponseSection::InformationalHeaders if blank => {
+                self.section = ResponseSection::StatusLine
+            }
+            ResponseSection::Headers if blank => self.section = ResponseSection::Body,
+            ResponseSection::Headers => {
                 let name = line
                     .split(|byte| matches!(byte, b':' | b' ' | b'\t'))
                     .next();
                 self.has_length |=
                     name.is_some_and(|name| name.eq_ignore_ascii_case(b"content-length"));
             }
-            Place::InterimFields | Place::Body => {}
+            ResponseSection::InformationalHeaders | ResponseSection::Body => {}
         }
     }
 }
 
 /// A stream that feeds the bytes it reads to a `FramingCheck`.
-pub struct Watched {
+pub struct ScannedStream {
     stream: Stream,
-    framing: Framing,
+    framing: FramingCheck,
 }
 
-impl AsyncRead for Watched {
+impl AsyncRead for ScannedStream {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -141,7 +143,7 @@ impl AsyncRead for Watched {
     }
 }
 
-impl AsyncWrite for Watched {
+impl AsyncWrite for ScannedStream {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -179,7 +181,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_length_is_found_only_in_the_final_head_however_it_arrives() {
+    fn content_length_is_found_only_in_the_final_headers_however_they_are_split() {
         for (response, has_length) in [
             ("HTTP/1.1 200 OK\r\nContent-Length: 5\r\n\r\n", true),
             ("\r\nHTTP/1.1 200 OK\nA: b\ncontent-length \t : 5\n\n", true),
@@ -199,7 +201,7 @@ mod tests {
             ("HTTP/1.1 200 OK\r\n\r\nContent-Length: 5\r\n", false),
         ] {
             for size in 1..=response.len() {
-                let mut scan = HeadScan::default();
+                let mut scan = ResponseLengthScanner::default();
                 response
                     .as_bytes()
                     .chunks(size)

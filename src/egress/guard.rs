@@ -10,7 +10,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 /// `is_local` tells whether an address belongs to this machine. It is called only when the admin
 /// port listens on all addresses.
 pub fn check(
-    clearance: Clearance,
+    scope: AddressScope,
     address: SocketAddr,
     admin: SocketAddr,
     is_local: impl FnOnce(IpAddr) -> bool,
@@ -24,14 +24,14 @@ pub fn check(
         return Err(Forbidden::Admin);
     }
     match restriction(ip) {
-        Some(restriction) if clearance < restriction.needs() => Err(restriction),
+        Some(restriction) if scope < restriction.required_scope() => Err(restriction),
         _ => Ok(()),
     }
 }
 
 /// Which addresses a connection may reach. Each scope includes the ones before it.
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
-pub enum Clearance {
+pub enum AddressScope {
     Public,
     Private,
     Loopback,
@@ -41,7 +41,7 @@ pub enum Clearance {
     Operator,
 }
 
-impl Clearance {
+impl AddressScope {
     pub fn of(client: IpAddr) -> Self {
         // Only an IPv4-mapped address counts as an IPv4 client. Anyone can send from an IPv6
         // address that merely embeds an IPv4 one.
@@ -59,20 +59,22 @@ impl Clearance {
 
 /// The clients that may be given a response: those that could have fetched it themselves.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub struct Audience(Clearance);
+pub struct AllowedClients(AddressScope);
 
-impl Audience {
-    pub const EVERYONE: Self = Self(Clearance::Public);
+impl AllowedClients {
+    pub const EVERYONE: Self = Self(AddressScope::Public);
 
     /// For a response that was fetched for `client` from an unknown address.
-    pub fn like(client: IpAddr) -> Self {
-        Self(Clearance::of(client))
+    pub fn same_scope_as(client: IpAddr) -> Self {
+        Self(AddressScope::of(client))
     }
 
     /// For a response from `ip`, which was dialled with `scope`.
-    pub(super) fn of(ip: IpAddr, clearance: Clearance) -> Self {
+    pub(super) fn of(ip: IpAddr, scope: AddressScope) -> Self {
         match restriction(ip.to_canonical()) {
-            Some(restriction) if clearance <= Clearance::Loopback => Self(restriction.needs()),
+            Some(restriction) if scope <= AddressScope::Loopback => {
+                Self(restriction.required_scope())
+            }
             _ => Self::EVERYONE,
         }
     }
@@ -80,24 +82,28 @@ impl Audience {
     /// The on-disk encoding.
     pub fn to_byte(self) -> u8 {
         match self.0 {
-            Clearance::Public => 0,
-            Clearance::Private => 1,
-            Clearance::Loopback | Clearance::LinkLocal | Clearance::Operator => 2,
+            AddressScope::Public => 0,
+            AddressScope::Private => 1,
+            AddressScope::Loopback | AddressScope::LinkLocal | AddressScope::Operator => 2,
         }
     }
 
     pub fn from_byte(byte: u8) -> Option<Self> {
-        let clearances = [Clearance::Public, Clearance::Private, Clearance::Loopback];
+        let clearances = [
+            AddressScope::Public,
+            AddressScope::Private,
+            AddressScope::Loopback,
+        ];
         clearances.get(usize::from(byte)).copied().map(Self)
     }
 
     /// The clients that are in both sets.
-    pub fn within(self, other: Self) -> Self {
+    pub fn intersect(self, other: Self) -> Self {
         Self(self.0.max(other.0))
     }
 
     pub fn includes(self, client: IpAddr) -> bool {
-        self == Self::EVERYONE || Clearance::of(client) >= self.0
+        self == Self::EVERYONE || AddressScope::of(client) >= self.0
     }
 }
 
@@ -119,12 +125,12 @@ pub enum Forbidden {
 }
 
 impl Forbidden {
-    fn needs(self) -> Clearance {
+    fn required_scope(self) -> AddressScope {
         match self {
-            Self::Private => Clearance::Private,
-            Self::Loopback => Clearance::Loopback,
-            Self::LinkLocal => Clearance::LinkLocal,
-            _ => Clearance::Operator,
+            Self::Private => AddressScope::Private,
+            Self::Loopback => AddressScope::Loopback,
+            Self::LinkLocal => AddressScope::LinkLocal,
+            _ => AddressScope::Operator,
         }
     }
 }
@@ -185,16 +191,16 @@ mod tests {
     use rand::rngs::StdRng;
     use rand::{RngExt, SeedableRng};
 
-    use super::Clearance::{LinkLocal, Loopback, Operator, Private, Public};
+    use super::AddressScope::{LinkLocal, Loopback, Operator, Private, Public};
     use super::*;
 
-    fn verdict(clearance: Clearance, ip: IpAddr) -> Result<(), Forbidden> {
+    fn verdict(scope: AddressScope, ip: IpAddr) -> Result<(), Forbidden> {
         let admin = SocketAddr::from(([127, 0, 0, 1], 3129));
-        check(clearance, SocketAddr::new(ip, 80), admin, |_| false)
+        check(scope, SocketAddr::new(ip, 80), admin, |_| false)
     }
 
     #[test]
-    fn each_range_needs_its_clearance() {
+    fn each_address_range_requires_its_scope() {
         let ranges = [
             (
                 Public,
@@ -213,9 +219,9 @@ mod tests {
         ];
         for (needed, addresses) in ranges {
             for ip in addresses.split(' ') {
-                for held in [Public, Private, Loopback, LinkLocal, Operator] {
-                    let allowed = verdict(held, ip.parse().unwrap()).is_ok();
-                    assert_eq!(allowed, held >= needed, "{ip} with {held:?}");
+                for granted in [Public, Private, Loopback, LinkLocal, Operator] {
+                    let allowed = verdict(granted, ip.parse().unwrap()).is_ok();
+                    assert_eq!(allowed, granted >= needed, "{ip} with {granted:?}");
                 }
             }
         }
@@ -241,8 +247,8 @@ mod tests {
     }
 
     #[test]
-    fn a_client_is_cleared_for_its_own_kind_of_network() {
-        for (client, clearance) in [
+    fn a_client_gets_the_scope_of_its_own_network() {
+        for (client, scope) in [
             ("::ffff:127.0.0.1", Loopback),
             ("::1", Loopback),
             ("192.168.1.9", Private),
@@ -251,11 +257,7 @@ mod tests {
             ("2002:7f00:1::1", Public),
             ("64:ff9b::10.0.0.1", Public),
         ] {
-            assert_eq!(
-                Clearance::of(client.parse().unwrap()),
-                clearance,
-                "{client}"
-            );
+            assert_eq!(AddressScope::of(client.parse().unwrap()), scope, "{client}");
         }
     }
 
@@ -264,15 +266,18 @@ mod tests {
         let places = ["127.0.0.1", "10.0.0.1", "192.0.2.1"].map(|ip| ip.parse().unwrap());
         for origin in places {
             for client in places {
-                let could_fetch = verdict(Clearance::of(client), origin).is_ok();
-                assert_eq!(Audience::of(origin, Loopback).includes(client), could_fetch);
-                assert!(Audience::of(origin, Operator).includes(client));
+                let could_fetch = verdict(AddressScope::of(client), origin).is_ok();
+                assert_eq!(
+                    AllowedClients::of(origin, Loopback).includes(client),
+                    could_fetch
+                );
+                assert!(AllowedClients::of(origin, Operator).includes(client));
             }
         }
     }
 
     #[test]
-    fn the_admin_port_is_for_nobody_at_any_address_that_reaches_it() {
+    fn the_admin_port_is_forbidden_at_every_address_that_reaches_it() {
         let is_local = |ip: IpAddr| ip.is_loopback() || ip == IpAddr::from([192, 0, 2, 1]);
         for (admin, address, refused) in [
             ("127.0.0.1:3129", "127.0.0.1:3129", true),

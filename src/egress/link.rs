@@ -7,30 +7,30 @@ use http::{Response, StatusCode};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::connection::Connection;
+use super::connection::UpstreamConnection;
 use super::dial::{Dialer, Stream, forwarding_parent};
-use super::download::{Download, Lease};
-use super::error::Fault;
-use super::guard::Audience;
-use super::health::{Health, Record};
-use super::meter::Meter;
-use super::outgoing::Outgoing;
+use super::download::{Download, PooledConnection};
+use super::error::AttemptError;
+use super::guard::AllowedClients;
+use super::health::{Health, LinkHealth};
+use super::meter::ConnectionMeter;
 use super::parent;
 use super::pool::Pool;
-use super::target::{Endpoint, Purpose, Target};
-use crate::books::{Books, Tab};
-use crate::config::{self, Config, Timeouts};
-use crate::money::{LinkId, Money, Tariff};
+use super::request::RetryableRequest;
+use super::target::{ConnectPurpose, ConnectTarget, Endpoint};
+use crate::accounting::{Accounting, UsageMeter};
+use crate::billing::{LinkId, Money, Tariff};
+use crate::config::{self, ProxyConfig, Timeouts};
 
-pub struct Link {
+pub struct Uplink {
     pub id: LinkId,
-    pub config: config::Link,
-    pub record: Arc<Mutex<Record>>,
+    pub config: config::LinkConfig,
+    pub health: Arc<Mutex<LinkHealth>>,
     pub pool: Arc<Pool>,
     pub timeouts: Timeouts,
     head_size: usize,
     dialer: Arc<Dialer>,
-    books: Books,
+    books: Accounting,
 }
 
 /// An upstream response whose headers have arrived.
@@ -39,8 +39,8 @@ pub struct Fetched<B = Download> {
     /// `None` for a request to another node over the unbilled internal link.
     pub link: Option<LinkId>,
     /// The usage meter that every byte of the request and response is charged to.
-    pub tab: Tab,
-    pub audience: Audience,
+    pub tab: UsageMeter,
+    pub allowed_clients: AllowedClients,
 }
 
 impl<B> Fetched<B> {
@@ -49,51 +49,51 @@ impl<B> Fetched<B> {
             response: self.response.map(change),
             link: self.link,
             tab: self.tab,
-            audience: self.audience,
+            allowed_clients: self.allowed_clients,
         }
     }
 }
 
 /// The origin host and the client that a request's cost is attributed to.
 #[derive(Clone, Copy)]
-pub struct Payer<'a> {
+pub struct Attribution<'a> {
     pub host: &'a str,
     pub client: IpAddr,
 }
 
-impl Link {
+impl Uplink {
     /// Inherits the health of the link in `previous` with the same name, source, interface and
     /// parent, if there is one.
     pub fn new(
         id: LinkId,
-        config: &Config,
+        config: &ProxyConfig,
         dialer: Arc<Dialer>,
-        books: Books,
+        accounting: Accounting,
         previous: &[Arc<Self>],
     ) -> Self {
         let link = config.links[id.0].clone();
-        let same_way = previous.iter().find(|old| {
+        let unchanged = previous.iter().find(|old| {
             let old = &old.config;
             (&old.name, old.source, &old.interface, &old.parent)
                 == (&link.name, link.source, &link.interface, &link.parent)
         });
         Self {
             id,
-            record: same_way
-                .map(|old| Arc::clone(&old.record))
+            health: unchanged
+                .map(|old| Arc::clone(&old.health))
                 .unwrap_or_default(),
             config: link,
             pool: Arc::default(),
             timeouts: config.timeouts,
             head_size: config.limits.head_size,
             dialer,
-            books,
+            books: accounting,
         }
     }
 
     /// The link to other nodes in the same network. It is not in the config and is not billed.
-    pub fn internal(config: &Config, dialer: Arc<Dialer>, books: Books) -> Self {
-        let link = config::Link {
+    pub fn internal(config: &ProxyConfig, dialer: Arc<Dialer>, accounting: Accounting) -> Self {
+        let link = config::LinkConfig {
             name: "internal".into(),
             tariff: Tariff::per_gb(Money::ZERO),
             source: None,
@@ -103,15 +103,16 @@ impl Link {
         Self {
             id: INTERNAL,
             config: link,
-            ..Self::new(LinkId(0), config, dialer, books, &[])
+            ..Self::new(LinkId(0), config, dialer, accounting, &[])
         }
     }
 
-    pub fn tab(&self, payer: Payer<'_>) -> Tab {
+    pub fn usage_meter(&self, attribution: Attribution<'_>) -> UsageMeter {
         if self.id == INTERNAL {
-            return Tab::UNBILLED;
+            return UsageMeter::UNBILLED;
         }
-        self.books.tab(self.id, payer.host, Some(payer.client))
+        self.books
+            .start_usage(self.id, attribution.host, Some(attribution.client))
     }
 
     /// Sends the request on a pooled connection, or on a new one if there is none or it has closed.
@@ -119,139 +120,157 @@ impl Link {
     /// Unless this is the `last_resort`, a parent's own error page counts as a failure.
     pub async fn fetch(
         &self,
-        outgoing: &mut Outgoing,
-        payer: Payer<'_>,
+        outgoing: &mut RetryableRequest,
+        attribution: Attribution<'_>,
         last_resort: bool,
-    ) -> Result<Fetched, Fault> {
-        let tab = self.tab(payer);
+    ) -> Result<Fetched, AttemptError> {
+        let usage = self.usage_meter(attribution);
         if let Some(connection) = self.pool.take(&outgoing.target, outgoing.is_replayable()) {
-            match self.exchange(connection, outgoing, &tab, last_resort).await {
-                Err(Fault::Closed(_)) if outgoing.can_be_sent() => {}
+            match self
+                .exchange(connection, outgoing, &usage, last_resort)
+                .await
+            {
+                Err(AttemptError::Closed(_)) if outgoing.can_be_sent() => {}
                 outcome => return outcome,
             }
         }
         // Boxed, so that fetches that reuse a connection do not carry the large dial future.
-        let connection = Box::pin(self.connect(&outgoing.target, payer, &tab)).await?;
-        self.exchange(connection, outgoing, &tab, last_resort).await
+        let connection = Box::pin(self.connect(&outgoing.target, attribution, &usage)).await?;
+        self.exchange(connection, outgoing, &usage, last_resort)
+            .await
     }
 
     async fn connect(
         &self,
-        target: &Target,
-        payer: Payer<'_>,
-        tab: &Tab,
-    ) -> Result<Connection, Fault> {
-        let meter = Meter::new(tab.clone());
-        let dialled = self
+        target: &ConnectTarget,
+        attribution: Attribution<'_>,
+        usage: &UsageMeter,
+    ) -> Result<UpstreamConnection, AttemptError> {
+        let meter = ConnectionMeter::new(usage.clone());
+        let dialed = self
             .dialer
             .dial(&self.config, target, meter.clone())
             .await?;
-        Connection::start(dialled, meter, self.tab(payer), self.head_size).await
+        UpstreamConnection::handshake(dialed, meter, self.usage_meter(attribution), self.head_size)
+            .await
     }
 
     async fn exchange(
         &self,
-        mut connection: Connection,
-        outgoing: &mut Outgoing,
-        tab: &Tab,
+        mut connection: UpstreamConnection,
+        outgoing: &mut RetryableRequest,
+        usage: &UsageMeter,
         last_resort: bool,
-    ) -> Result<Fetched, Fault> {
+    ) -> Result<Fetched, AttemptError> {
         let parent = forwarding_parent(&self.config, &outgoing.target);
         let start = Instant::now();
-        connection.serve(tab);
+        connection.charge_to(usage);
         let outcome = connection.exchange(outgoing, parent, &self.timeouts).await;
         let (response, upload) = outcome.map_err(|fault| match fault {
-            Fault::Closed(_) if let Some(stopped) = tab.stopped() => Fault::Stopped(stopped),
+            AttemptError::Closed(_) if let Some(stopped) = usage.stopped() => {
+                AttemptError::Stopped(stopped)
+            }
             // Connecting to a forwarding parent does not prove that the parent can reach the host.
-            Fault::ResponseTimeout(wait) if parent.is_some() => Fault::ParentSilent(wait),
+            AttemptError::ResponseTimeout(wait) if parent.is_some() => {
+                AttemptError::ParentTimeout(wait)
+            }
             fault => fault,
         })?;
         if parent.is_some() {
             if response.status() == StatusCode::PROXY_AUTHENTICATION_REQUIRED {
-                return Err(Fault::ParentCredentials);
+                return Err(AttemptError::ParentCredentials);
             }
-            if !last_resort && outgoing.can_be_sent() && parent::gave_up(&response) {
-                return Err(Fault::ParentStatus(response.status()));
+            if !last_resort && outgoing.can_be_sent() && parent::is_error_page(&response) {
+                return Err(AttemptError::ParentStatus(response.status()));
             }
         }
-        if outgoing.target.purpose == Purpose::Download {
+        if outgoing.target.purpose == ConnectPurpose::Download {
             let now = Instant::now();
-            self.record.lock().answered(now - start, now);
+            self.health.lock().record_latency(now - start, now);
         }
 
-        let audience = connection.audience;
-        let lease = if response.status() == StatusCode::SWITCHING_PROTOCOLS {
-            connection.hand_over();
+        let allowed_clients = connection.allowed_clients;
+        let pooled = if response.status() == StatusCode::SWITCHING_PROTOCOLS {
+            connection.detach();
             None
         } else {
-            Some(Lease {
+            Some(PooledConnection {
                 connection,
                 target: outgoing.target.clone(),
                 link: Arc::clone(&self.config.name),
-                pool: (!outgoing.logs_in_connection()).then(|| Arc::clone(&self.pool)),
+                pool: (!outgoing.uses_connection_auth()).then(|| Arc::clone(&self.pool)),
                 upload,
-                stall: self.timeouts.stall,
+                stall_timeout: self.timeouts.stall,
             })
         };
         Ok(Fetched {
-            response: response.map(|body| Download::new(body, lease)),
+            response: response.map(|body| Download::new(body, pooled)),
             link: Some(self.id).filter(|&id| id != INTERNAL),
-            tab: tab.clone(),
-            audience,
+            tab: usage.clone(),
+            allowed_clients,
         })
     }
 
-    pub async fn open(&self, target: &Target, tab: Tab) -> Result<Stream, Fault> {
-        let dialled = self
+    pub async fn open(
+        &self,
+        target: &ConnectTarget,
+        usage: UsageMeter,
+    ) -> Result<Stream, AttemptError> {
+        let dialed = self
             .dialer
-            .dial(&self.config, target, Meter::new(tab))
+            .dial(&self.config, target, ConnectionMeter::new(usage))
             .await?;
-        Ok(dialled.stream)
+        Ok(dialed.stream)
     }
 
     /// Opens a connection, without sending a request, to test whether `fault` has cleared.
-    pub async fn retest(&self, mut target: Target, fault: Fault, tab: Tab) -> bool {
+    pub async fn retest(
+        &self,
+        mut target: ConnectTarget,
+        fault: AttemptError,
+        usage: UsageMeter,
+    ) -> bool {
         // A forwarding parent that timed out is asked for a tunnel. Any prompt reply counts as
         // success, because many parents refuse to tunnel to a plain http port.
         let hung = fault.is_timeout() && forwarding_parent(&self.config, &target).is_some();
         if hung {
-            target.purpose = Purpose::Tunnel;
+            target.purpose = ConnectPurpose::Tunnel;
         }
-        match self.open(&target, tab).await {
+        match self.open(&target, usage).await {
             Err(fault) if !hung || fault.is_timeout() => {
-                self.failed(&target.endpoint, fault);
+                self.record_failure(&target.endpoint, fault);
                 false
             }
             _ => {
-                self.worked(&target.endpoint);
+                self.record_success(&target.endpoint);
                 true
             }
         }
     }
 
-    pub fn worked(&self, endpoint: &Endpoint) {
-        let was_down = self.record.lock().worked(endpoint);
+    pub fn record_success(&self, endpoint: &Endpoint) {
+        let was_down = self.health.lock().record_success(endpoint);
         if was_down {
             tracing::info!("link `{}` is up again", self.config.name);
         }
     }
 
-    pub fn failed(&self, endpoint: &Endpoint, fault: Fault) {
-        self.note(|record, now| record.failed(endpoint, fault, now));
+    pub fn record_failure(&self, endpoint: &Endpoint, fault: AttemptError) {
+        self.update_health(|health, now| health.record_failure(endpoint, fault, now));
     }
 
-    pub fn outdone(&self, endpoint: &Endpoint) {
-        self.note(|record, _| record.outdone(endpoint));
+    pub fn note_other_link_succeeded(&self, endpoint: &Endpoint) {
+        self.update_health(|health, _| health.note_other_link_succeeded(endpoint));
     }
 
     /// Applies `update` to the link's health, and logs a warning if the link goes down.
-    fn note(&self, news: impl FnOnce(&mut Record, Instant)) {
+    fn update_health(&self, update: impl FnOnce(&mut LinkHealth, Instant)) {
         let now = Instant::now();
-        let mut record = self.record.lock();
-        let before = record.health(None, now);
-        news(&mut record, now);
-        let after = record.health(None, now);
-        drop(record);
+        let mut health = self.health.lock();
+        let before = health.status(None, now);
+        update(&mut health, now);
+        let after = health.status(None, now);
+        drop(health);
         if let (Health::Up, Health::Down(fault)) = (before, after) {
             tracing::warn!("link `{}` is down: {fault}", self.config.name);
         }

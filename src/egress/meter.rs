@@ -12,48 +12,48 @@ use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
-use crate::books::Tab;
+use crate::accounting::UsageMeter;
 
 /// Selects the `UsageMeter` that a connection's bytes are charged to.
 #[derive(Clone)]
-pub struct Meter(Arc<Mutex<Tab>>);
+pub struct ConnectionMeter(Arc<Mutex<UsageMeter>>);
 
-impl Meter {
-    pub fn new(tab: Tab) -> Self {
-        Self(Arc::new(Mutex::new(tab)))
+impl ConnectionMeter {
+    pub fn new(usage: UsageMeter) -> Self {
+        Self(Arc::new(Mutex::new(usage)))
     }
 
-    pub fn charge_to(&self, tab: Tab) {
-        *self.0.lock() = tab;
+    pub fn charge_to(&self, usage: UsageMeter) {
+        *self.0.lock() = usage;
     }
 }
 
-pub struct Metered {
+pub struct MeteredSocket {
     socket: TcpStream,
-    meter: Meter,
+    meter: ConnectionMeter,
 }
 
-impl Metered {
-    pub fn new(socket: TcpStream, meter: Meter) -> Self {
+impl MeteredSocket {
+    pub fn new(socket: TcpStream, meter: ConnectionMeter) -> Self {
         Self { socket, meter }
     }
 
     fn transfer(
         &mut self,
-        charge: fn(&Tab, u64),
+        charge: fn(&UsageMeter, u64),
         operation: impl FnOnce(&mut TcpStream) -> Poll<io::Result<usize>>,
     ) -> Poll<io::Result<usize>> {
-        let tab = self.meter.0.lock();
-        if let Some(stopped) = tab.stopped() {
+        let usage = self.meter.0.lock();
+        if let Some(stopped) = usage.stopped() {
             return Poll::Ready(Err(io::Error::other(stopped)));
         }
         let count = ready!(operation(&mut self.socket))?;
-        charge(&tab, count as u64);
+        charge(&usage, count as u64);
         Poll::Ready(Ok(count))
     }
 }
 
-impl AsyncRead for Metered {
+impl AsyncRead for MeteredSocket {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -61,20 +61,22 @@ impl AsyncRead for Metered {
     ) -> Poll<io::Result<()>> {
         let before = buf.filled().len();
         let read = |socket: &mut TcpStream| {
-            let read = Pin::new(&mut socket.take(LARGEST_READ)).poll_read(cx, buf);
+            let read = Pin::new(&mut socket.take(MAX_READ_LEN)).poll_read(cx, buf);
             read.map_ok(|()| buf.filled().len() - before)
         };
-        self.transfer(Tab::down, read).map_ok(drop)
+        self.transfer(UsageMeter::record_down, read).map_ok(drop)
     }
 }
 
-impl AsyncWrite for Metered {
+impl AsyncWrite for MeteredSocket {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
-        self.transfer(Tab::up, |socket| Pin::new(socket).poll_write(cx, buf))
+        self.transfer(UsageMeter::record_up, |socket| {
+            Pin::new(socket).poll_write(cx, buf)
+        })
     }
 
     fn poll_write_vectored(
@@ -82,7 +84,7 @@ impl AsyncWrite for Metered {
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        self.transfer(Tab::up, |socket| match bufs {
+        self.transfer(UsageMeter::record_up, |socket| match bufs {
             // `send` is cheaper than `writev`, and most requests are one piece.
             [only] => Pin::new(socket).poll_write(cx, only),
             _ => Pin::new(socket).poll_write_vectored(cx, bufs),
@@ -102,16 +104,16 @@ impl AsyncWrite for Metered {
     }
 }
 
-impl Drop for Metered {
+impl Drop for MeteredSocket {
     /// Unread bytes in the kernel's receive buffer have crossed the link, so they are billed too.
     fn drop(&mut self) {
         if let Ok(unread @ 1..) = rustix::io::ioctl_fionread(&self.socket) {
-            let tab = self.meter.0.lock();
-            tab.down(unread);
-            tab.unread(unread);
+            let usage = self.meter.0.lock();
+            usage.record_down(unread);
+            usage.record_unread(unread);
         }
     }
 }
 
 /// hyper doubles its buffer whenever a read fills it, so this caps the buffer at 64 KiB.
-const LARGEST_READ: u64 = 63 * 1024;
+const MAX_READ_LEN: u64 = 63 * 1024;

@@ -4,6 +4,7 @@
 //! the guard allows for its client, and is charged for every byte that it transfers.
 
 mod connection;
+mod copy_bidirectional;
 mod dial;
 mod dns;
 mod download;
@@ -11,15 +12,14 @@ mod error;
 mod framing;
 mod guard;
 mod health;
-mod hop;
 mod link;
 mod meter;
-mod outgoing;
 mod parent;
+mod peer;
 mod pool;
+mod request;
 mod routing;
 mod socket;
-mod splice;
 mod target;
 mod tls;
 mod upload;
@@ -30,89 +30,100 @@ use std::sync::Arc;
 use http::uri::Authority;
 use http::{Request, Uri};
 
+pub use self::copy_bidirectional::copy_bidirectional;
 use self::dial::Dialer;
 pub use self::dial::Stream as Tunnel;
 pub use self::download::Download;
 pub use self::error::EgressError;
-pub use self::guard::{Audience, Clearance};
+pub use self::guard::{AddressScope, AllowedClients};
 pub use self::health::Health;
 pub use self::link::Fetched;
-use self::link::{Link, Payer};
-pub use self::outgoing::Interim;
-use self::outgoing::Outgoing;
-pub use self::routing::Candidate;
-use self::routing::Router;
-pub use self::splice::splice;
-use self::target::{Purpose, Target};
-pub use self::tls::SetupError;
+use self::link::{Attribution, Uplink};
+pub use self::request::InformationalHook;
+use self::request::RetryableRequest;
+use self::routing::LinkRouter;
+pub use self::routing::UplinkCandidate;
+use self::target::{ConnectPurpose, ConnectTarget};
+pub use self::tls::TlsSetupError;
 pub use self::upload::Upload;
-use crate::books::Books;
-use crate::config::{Config, Origin};
-use crate::money::LinkId;
+use crate::accounting::Accounting;
+use crate::billing::LinkId;
+use crate::config::{OriginConfig, ProxyConfig};
 use crate::policy::MissPrice;
 
 /// The links of one config.
 pub struct Egress {
-    router: Router,
+    router: LinkRouter,
     /// The unbilled link to other nodes in the same network.
-    internal: Arc<Link>,
+    internal: Arc<Uplink>,
     admin: SocketAddr,
 }
 
 /// The client that a fetch or tunnel is for, and the links that it may use.
 #[derive(Clone)]
-pub struct Errand {
-    pub origin: Arc<Origin>,
+pub struct FetchOptions {
+    pub origin: Arc<OriginConfig>,
     pub client: IpAddr,
     /// A link to try last, such as the one on which a download was interrupted.
-    pub avoid: Option<LinkId>,
-    pub interim: Option<Interim>,
+    pub try_last: Option<LinkId>,
+    pub on_informational: Option<InformationalHook>,
     /// Overrides the address scope, for an upstream that the operator did not configure.
-    pub clearance: Option<Clearance>,
+    pub scope: Option<AddressScope>,
 }
 
-impl Errand {
-    pub fn new(origin: Arc<Origin>, client: IpAddr) -> Self {
+impl FetchOptions {
+    pub fn new(origin: Arc<OriginConfig>, client: IpAddr) -> Self {
         Self {
             origin,
             client,
-            avoid: None,
-            interim: None,
-            clearance: None,
+            try_last: None,
+            on_informational: None,
+            scope: None,
         }
     }
 }
 
 impl Egress {
     /// `admin` is the address that the admin port is bound to, which is never dialled.
-    pub fn new(config: &Config, books: Books, admin: SocketAddr) -> Result<Self, SetupError> {
-        Self::succeeding(&[], config, books, admin)
+    pub fn new(
+        config: &ProxyConfig,
+        accounting: Accounting,
+        admin: SocketAddr,
+    ) -> Result<Self, TlsSetupError> {
+        Self::build(&[], config, accounting, admin)
     }
 
     /// Unchanged links keep their health. Pools start empty, since the trusted roots may differ.
-    pub fn reload(&self, config: &Config, books: Books) -> Result<Self, SetupError> {
-        Self::succeeding(&self.router.links, config, books, self.admin)
+    pub fn reload(
+        &self,
+        config: &ProxyConfig,
+        accounting: Accounting,
+    ) -> Result<Self, TlsSetupError> {
+        Self::build(&self.router.links, config, accounting, self.admin)
     }
 
-    fn succeeding(
-        previous: &[Arc<Link>],
-        config: &Config,
-        books: Books,
+    fn build(
+        previous: &[Arc<Uplink>],
+        config: &ProxyConfig,
+        accounting: Accounting,
         admin: SocketAddr,
-    ) -> Result<Self, SetupError> {
+    ) -> Result<Self, TlsSetupError> {
         let dialer = Arc::new(Dialer::new(config, admin)?);
         let link = |id| {
-            Arc::new(Link::new(
+            Arc::new(Uplink::new(
                 LinkId(id),
                 config,
                 Arc::clone(&dialer),
-                books.clone(),
+                accounting.clone(),
                 previous,
             ))
         };
         let links = (0..config.links.len()).map(link).collect();
-        let internal = Link::internal(config, dialer, books.clone()).into();
-        let router = Router { links, books };
+        let internal = Uplink::internal(config, dialer, accounting.clone()).into();
+        let router = LinkRouter {
+            links,
+            books: accounting,
+        };
         Ok(Self {
             router,
             internal,
@@ -124,73 +135,82 @@ impl Egress {
     /// form.
     pub async fn send(
         &self,
-        errand: &Errand,
+        options: &FetchOptions,
         request: Request<Upload>,
     ) -> Result<Fetched, EgressError> {
-        let Errand {
+        let FetchOptions {
             origin,
             client,
-            avoid,
-            interim,
-            clearance,
-        } = errand;
-        let named = request.uri().authority().cloned();
-        let payer = Payer {
-            host: named.as_ref().map_or("", Authority::host),
+            try_last,
+            on_informational,
+            scope,
+        } = options;
+        let authority = request.uri().authority().cloned();
+        let attribution = Attribution {
+            host: authority.as_ref().map_or("", Authority::host),
             client: *client,
         };
-        let mut outgoing = Outgoing::new(request, origin, *client, interim.clone())?;
-        outgoing.target.clearance = clearance.unwrap_or(outgoing.target.clearance);
-        let mut itinerary = self
+        let mut outgoing =
+            RetryableRequest::new(request, origin, *client, on_informational.clone())?;
+        outgoing.target.scope = scope.unwrap_or(outgoing.target.scope);
+        let mut failover = self
             .router
-            .plan(&origin.links, *avoid, &outgoing.target, payer)
+            .plan(&origin.links, *try_last, &outgoing.target, attribution)
             .await;
-        while let Some(link) = itinerary.next_link() {
-            match link.fetch(&mut outgoing, payer, itinerary.is_last()).await {
+        while let Some(link) = failover.next_link() {
+            match link
+                .fetch(&mut outgoing, attribution, failover.is_last())
+                .await
+            {
                 Ok(fetched) => {
-                    itinerary.arrived(link);
+                    failover.succeeded(link);
                     return Ok(fetched);
                 }
-                Err(fault) => itinerary.failed(link, fault, outgoing.can_be_sent()),
+                Err(fault) => failover.failed(link, fault, outgoing.can_be_sent()),
             }
         }
-        Err(itinerary.into_error())
+        Err(failover.into_error())
     }
 
     /// Connects to `authority` itself, ignoring any `upstream` that its origin has.
     pub async fn tunnel(
         &self,
-        errand: &Errand,
+        options: &FetchOptions,
         authority: &Authority,
     ) -> Result<(Tunnel, LinkId), EgressError> {
-        let target = Target::tunnel(authority, errand.client)?;
-        let payer = Payer {
+        let target = ConnectTarget::tunnel(authority, options.client)?;
+        let attribution = Attribution {
             host: authority.host(),
-            client: errand.client,
+            client: options.client,
         };
-        let mut itinerary = self
+        let mut failover = self
             .router
-            .plan(&errand.origin.links, errand.avoid, &target, payer)
+            .plan(
+                &options.origin.links,
+                options.try_last,
+                &target,
+                attribution,
+            )
             .await;
-        while let Some(link) = itinerary.next_link() {
-            let tab = link.tab(payer);
-            tab.blame("tunnel");
-            match link.open(&target, tab.clone()).await {
+        while let Some(link) = failover.next_link() {
+            let usage = link.usage_meter(attribution);
+            usage.set_miss_reason("tunnel");
+            match link.open(&target, usage.clone()).await {
                 Ok(tunnel) => {
-                    tab.request();
-                    itinerary.arrived(link);
+                    usage.record_request();
+                    failover.succeeded(link);
                     return Ok((tunnel, link.id));
                 }
-                Err(fault) => itinerary.failed(link, fault, true),
+                Err(fault) => failover.failed(link, fault, true),
             }
         }
-        Err(itinerary.into_error())
+        Err(failover.into_error())
     }
 
     /// The origin's links, in the order that a fetch of `uri` would try them now.
-    pub fn candidates(&self, origin: &Origin, uri: &Uri) -> Vec<Candidate> {
+    pub fn candidates(&self, origin: &OriginConfig, uri: &Uri) -> Vec<UplinkCandidate> {
         let anyone = IpAddr::from([0; 4]);
-        let target = Target::of(origin, uri, anyone, Purpose::Download).ok();
+        let target = ConnectTarget::of(origin, uri, anyone, ConnectPurpose::Download).ok();
         self.router.candidates(
             &origin.links,
             target.as_ref().map(|target| &target.endpoint),
@@ -198,14 +218,14 @@ impl Egress {
     }
 
     /// The current state of every link, in config order.
-    pub fn links(&self) -> Vec<Candidate> {
+    pub fn links(&self) -> Vec<UplinkCandidate> {
         let ids = (0..self.router.links.len()).map(LinkId);
         ids.flat_map(|id| self.router.candidates(&[id], None))
             .collect()
     }
 
     /// What fetching one of the origin's objects again is expected to cost.
-    pub fn miss_price(&self, origin: &Origin) -> MissPrice {
+    pub fn miss_price(&self, origin: &OriginConfig) -> MissPrice {
         self.router.miss_price(origin)
     }
 }

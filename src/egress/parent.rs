@@ -9,12 +9,12 @@ use data_encoding::BASE64;
 use http::{HeaderValue, Response, StatusCode};
 use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-use super::error::Fault;
+use super::error::AttemptError;
 use super::target::Endpoint;
-use crate::config::{Credentials, Parent, ParentProtocol};
+use crate::config::{Parent, ParentProtocol, UserCredentials};
 
 /// Performs the handshake. On success, the next bytes on `stream` come from the host.
-pub async fn connect<S>(stream: &mut S, parent: &Parent, to: &Endpoint) -> Result<(), Fault>
+pub async fn connect<S>(stream: &mut S, parent: &Parent, to: &Endpoint) -> Result<(), AttemptError>
 where
     S: AsyncBufRead + AsyncWrite + Unpin,
 {
@@ -29,13 +29,13 @@ where
 
 /// The `Proxy-Authorization` for an HTTP parent.
 pub fn authorization(parent: &Parent) -> Option<HeaderValue> {
-    let mut value = HeaderValue::try_from(basic(parent.credentials.as_ref()?)).ok()?;
+    let mut value = HeaderValue::try_from(basic_auth(parent.credentials.as_ref()?)).ok()?;
     value.set_sensitive(true);
     Some(value)
 }
 
 /// Whether a response is an HTTP parent's own error page for a failed fetch.
-pub fn gave_up<B>(response: &Response<B>) -> bool {
+pub fn is_error_page<B>(response: &Response<B>) -> bool {
     let headers = response.headers();
     let names_error =
         |value: &HeaderValue| value.to_str().is_ok_and(|value| value.contains("error="));
@@ -44,26 +44,26 @@ pub fn gave_up<B>(response: &Response<B>) -> bool {
             || headers.get_all("proxy-status").iter().any(names_error))
 }
 
-fn basic(Credentials { name, password }: &Credentials) -> String {
+fn basic_auth(UserCredentials { name, password }: &UserCredentials) -> String {
     let pair = format!("{name}:{}", password.expose());
     format!("Basic {}", BASE64.encode(pair.as_bytes()))
 }
 
-async fn http_connect<S>(stream: &mut S, parent: &Parent, to: &Endpoint) -> Result<(), Fault>
+async fn http_connect<S>(stream: &mut S, parent: &Parent, to: &Endpoint) -> Result<(), AttemptError>
 where
     S: AsyncBufRead + AsyncWrite + Unpin,
 {
     let mut request = format!("CONNECT {to} HTTP/1.1\r\nHost: {to}\r\n");
     if let Some(credentials) = &parent.credentials {
-        request += &format!("Proxy-Authorization: {}\r\n", basic(credentials));
+        request += &format!("Proxy-Authorization: {}\r\n", basic_auth(credentials));
     }
     request += "\r\n";
     stream
         .write_all(request.as_bytes())
         .await
-        .map_err(hung_up)?;
+        .map_err(handshake_closed)?;
 
-    let mut answer = stream.take(LONGEST_ANSWER);
+    let mut answer = stream.take(MAX_CONNECT_RESPONSE_LEN);
     loop {
         let status = match read_line(&mut answer).await?.strip_prefix(b"HTTP/1.") {
             Some([_, b' ', code @ ..]) => code
@@ -71,27 +71,34 @@ where
                 .and_then(|code| StatusCode::from_bytes(code).ok()),
             _ => None,
         };
-        let status = status.ok_or(Fault::ParentProtocol("HTTP"))?;
+        let status = status.ok_or(AttemptError::ParentProtocol("HTTP"))?;
         while !read_line(&mut answer).await?.trim_ascii().is_empty() {}
         match status.as_u16() {
             100..200 => {}
             200..300 => return Ok(()),
-            407 => return Err(Fault::ParentCredentials),
-            _ => return Err(Fault::ParentStatus(status)),
+            407 => return Err(AttemptError::ParentCredentials),
+            _ => return Err(AttemptError::ParentStatus(status)),
         }
     }
 }
 
-async fn read_line(stream: &mut (impl AsyncBufRead + Unpin)) -> Result<Vec<u8>, Fault> {
+async fn read_line(stream: &mut (impl AsyncBufRead + Unpin)) -> Result<Vec<u8>, AttemptError> {
     let mut line = Vec::new();
-    match stream.read_until(b'\n', &mut line).await.map_err(hung_up)? {
-        0 => Err(hung_up(io::ErrorKind::UnexpectedEof.into())),
+    match stream
+        .read_until(b'\n', &mut line)
+        .await
+        .map_err(handshake_closed)?
+    {
+        0 => Err(handshake_closed(io::ErrorKind::UnexpectedEof.into())),
         _ => Ok(line),
     }
 }
 
 /// RFC 1928 §3, and RFC 1929 for the password.
-async fn socks_greet<S>(stream: &mut S, credentials: Option<&Credentials>) -> Result<(), Fault>
+async fn socks_greet<S>(
+    stream: &mut S,
+    credentials: Option<&UserCredentials>,
+) -> Result<(), AttemptError>
 where
     S: AsyncBufRead + AsyncWrite + Unpin,
 {
@@ -99,29 +106,29 @@ where
         Some(_) => &[SOCKS5, 2, ANONYMOUS, PASSWORD],
         None => &[SOCKS5, 1, ANONYMOUS],
     };
-    let credentials = match (ask(stream, offer).await?, credentials) {
+    let credentials = match (round_trip(stream, offer).await?, credentials) {
         ([SOCKS5, ANONYMOUS], _) => return Ok(()),
         ([SOCKS5, PASSWORD], Some(credentials)) => credentials,
-        ([SOCKS5, _], _) => return Err(Fault::ParentCredentials),
-        _ => return Err(Fault::ParentProtocol("SOCKS5")),
+        ([SOCKS5, _], _) => return Err(AttemptError::ParentCredentials),
+        _ => return Err(AttemptError::ParentProtocol("SOCKS5")),
     };
     let mut login = vec![1];
     for field in [credentials.name.as_str(), credentials.password.expose()] {
-        login.push(u8::try_from(field.len()).map_err(|_| Fault::ParentCredentials)?);
+        login.push(u8::try_from(field.len()).map_err(|_| AttemptError::ParentCredentials)?);
         login.extend(field.as_bytes());
     }
-    match ask(stream, &login).await? {
+    match round_trip(stream, &login).await? {
         [_, 0] => Ok(()),
-        _ => Err(Fault::ParentCredentials),
+        _ => Err(AttemptError::ParentCredentials),
     }
 }
 
 /// RFC 1928 §4 to §6.
-async fn socks_connect<S>(stream: &mut S, to: &Endpoint) -> Result<(), Fault>
+async fn socks_connect<S>(stream: &mut S, to: &Endpoint) -> Result<(), AttemptError>
 where
     S: AsyncBufRead + AsyncWrite + Unpin,
 {
-    let address = match to.literal() {
+    let address = match to.ip_literal() {
         Some(IpAddr::V4(ip)) => [&[IPV4][..], &ip.octets()].concat(),
         Some(IpAddr::V6(ip)) => [&[IPV6][..], &ip.octets()].concat(),
         // An endpoint's host length always fits in a byte.
@@ -133,28 +140,34 @@ where
         &to.port().to_be_bytes(),
     ]
     .concat();
-    let bound_length = match ask(stream, &request).await? {
+    let bound_length = match round_trip(stream, &request).await? {
         [SOCKS5, 0, _, IPV4] => 4,
         [SOCKS5, 0, _, IPV6] => 16,
-        [SOCKS5, 0, _, NAME] => usize::from(stream.read_u8().await.map_err(hung_up)?),
-        [SOCKS5, reply @ 1..=255, ..] => return Err(Fault::ParentReply(socks_reply(reply))),
-        _ => return Err(Fault::ParentProtocol("SOCKS5")),
+        [SOCKS5, 0, _, NAME] => usize::from(stream.read_u8().await.map_err(handshake_closed)?),
+        [SOCKS5, reply @ 1..=255, ..] => return Err(AttemptError::ParentReply(socks_reply(reply))),
+        _ => return Err(AttemptError::ParentProtocol("SOCKS5")),
     };
     let mut bound_address_and_port = vec![0; bound_length + 2];
     stream
         .read_exact(&mut bound_address_and_port)
         .await
-        .map_err(hung_up)?;
+        .map_err(handshake_closed)?;
     Ok(())
 }
 
-async fn ask<S, const N: usize>(stream: &mut S, message: &[u8]) -> Result<[u8; N], Fault>
+async fn round_trip<S, const N: usize>(
+    stream: &mut S,
+    message: &[u8],
+) -> Result<[u8; N], AttemptError>
 where
     S: AsyncBufRead + AsyncWrite + Unpin,
 {
     let mut answer = [0; N];
-    stream.write_all(message).await.map_err(hung_up)?;
-    stream.read_exact(&mut answer).await.map_err(hung_up)?;
+    stream.write_all(message).await.map_err(handshake_closed)?;
+    stream
+        .read_exact(&mut answer)
+        .await
+        .map_err(handshake_closed)?;
     Ok(answer)
 }
 
@@ -170,11 +183,11 @@ fn socks_reply(code: u8) -> &'static str {
     }
 }
 
-fn hung_up(cause: io::Error) -> Fault {
-    Fault::Closed(format!("in the parent's handshake: {cause}"))
+fn handshake_closed(cause: io::Error) -> AttemptError {
+    AttemptError::Closed(format!("in the parent's handshake: {cause}"))
 }
 
-const LONGEST_ANSWER: u64 = 16 * 1024;
+const MAX_CONNECT_RESPONSE_LEN: u64 = 16 * 1024;
 
 const SOCKS5: u8 = 5;
 const ANONYMOUS: u8 = 0;
@@ -193,7 +206,7 @@ mod tests {
     use super::*;
 
     /// Runs the handshake with a parent that replies `answer`, and returns the unread bytes.
-    async fn handshake(protocol: ParentProtocol, answer: &[u8]) -> Result<Vec<u8>, Fault> {
+    async fn handshake(protocol: ParentProtocol, answer: &[u8]) -> Result<Vec<u8>, AttemptError> {
         let address = "parent.example:1080".parse().unwrap();
         let parent = Parent {
             protocol,
@@ -218,14 +231,14 @@ mod tests {
     ];
 
     #[tokio::test]
-    async fn what_the_host_says_first_is_kept() {
+    async fn bytes_after_the_handshake_are_preserved() {
         for (protocol, answer) in ANSWERS {
             assert_eq!(handshake(protocol, answer).await.unwrap(), b"SSH");
         }
     }
 
     #[tokio::test]
-    async fn a_refusal_says_what_the_parent_said() {
+    async fn a_failed_handshake_reports_the_parents_reason() {
         let endless = [
             b"HTTP/1.1 200 OK\r\n",
             "A: b\r\n".repeat(9_000).as_bytes(),

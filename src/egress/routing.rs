@@ -10,24 +10,24 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio::time::{Instant, timeout};
 
-use super::error::{Blame, EgressError, Failure, Fault};
+use super::error::{AttemptError, EgressError, FaultSide, LinkFailure};
 use super::health::Health;
-use super::link::{Link, Payer};
-use super::target::{Endpoint, Target};
-use crate::books::Books;
-use crate::config::{Hosts, Origin};
-use crate::money::{LinkId, Quote};
+use super::link::{Attribution, Uplink};
+use super::target::{ConnectTarget, Endpoint};
+use crate::accounting::Accounting;
+use crate::billing::{LinkId, Quote};
+use crate::config::{Hosts, OriginConfig};
 use crate::policy::MissPrice;
 
-pub struct Router {
+pub struct LinkRouter {
     /// Indexed by `LinkId`.
-    pub links: Arc<[Arc<Link>]>,
-    pub books: Books,
+    pub links: Arc<[Arc<Uplink>]>,
+    pub books: Accounting,
 }
 
 /// The current state of a link that an origin may use.
 #[derive(Clone, Debug)]
-pub struct Candidate {
+pub struct UplinkCandidate {
     pub link: LinkId,
     pub name: Arc<str>,
     /// `None` if the link is stopped.
@@ -36,30 +36,34 @@ pub struct Candidate {
     pub latency: Option<Duration>,
 }
 
-impl Router {
+impl LinkRouter {
     /// The links in the order that they would be tried.
-    pub fn candidates(&self, links: &[LinkId], endpoint: Option<&Endpoint>) -> Vec<Candidate> {
+    pub fn candidates(
+        &self,
+        links: &[LinkId],
+        endpoint: Option<&Endpoint>,
+    ) -> Vec<UplinkCandidate> {
         let mut candidates = self.by_price(links, endpoint);
         candidates.sort_by_key(|candidate| candidate.health.rank());
         candidates
     }
 
-    fn by_price(&self, links: &[LinkId], endpoint: Option<&Endpoint>) -> Vec<Candidate> {
+    fn by_price(&self, links: &[LinkId], endpoint: Option<&Endpoint>) -> Vec<UplinkCandidate> {
         let now = Instant::now();
         let candidate = |&link: &LinkId| {
             let quote = self.books.quote(link);
-            let record = self.links[link.0].record.lock();
-            Candidate {
+            let health = self.links[link.0].health.lock();
+            UplinkCandidate {
                 link,
                 name: Arc::clone(&self.links[link.0].config.name),
                 quote: quote.ok(),
-                health: quote.map_or_else(Health::Stopped, |_| record.health(endpoint, now)),
-                latency: record.latency(now),
+                health: quote.map_or_else(Health::Stopped, |_| health.status(endpoint, now)),
+                latency: health.latency(now),
             }
         };
         let mut candidates: Vec<_> = links.iter().map(candidate).collect();
         if candidates.len() > 1 {
-            let order = self.books.order(
+            let order = self.books.order_by_price(
                 candidates
                     .iter()
                     .map(|candidate| (candidate.link, candidate.latency)),
@@ -71,11 +75,11 @@ impl Router {
     }
 
     /// The price over the links that work, or over all of them if none does.
-    pub fn miss_price(&self, origin: &Origin) -> MissPrice {
+    pub fn miss_price(&self, origin: &OriginConfig) -> MissPrice {
         // One failing host says nothing about the others that a wildcard matches.
         let is_whole_origin = |endpoint: &Endpoint| match (&origin.upstream, &origin.host.hosts) {
             (Some(upstream), _) => upstream.authority == *endpoint.authority(),
-            (None, Hosts::One(host)) => {
+            (None, Hosts::Exact(host)) => {
                 host.eq_ignore_ascii_case(endpoint.authority().host())
                     && origin.host.port.is_none_or(|port| port == endpoint.port())
             }
@@ -84,12 +88,12 @@ impl Router {
         let now = Instant::now();
         let (mut all, mut working) = (Vec::new(), Vec::new());
         for &link in origin.links.iter() {
-            let record = self.links[link.0].record.lock();
-            all.push((link, record.latency(now)));
-            if matches!(record.health(None, now), Health::Up)
-                && !record.unreachable(now).any(is_whole_origin)
+            let health = self.links[link.0].health.lock();
+            all.push((link, health.latency(now)));
+            if matches!(health.status(None, now), Health::Up)
+                && !health.unreachable(now).any(is_whole_origin)
             {
-                working.push((link, record.latency(now)));
+                working.push((link, health.latency(now)));
             }
         }
         self.books
@@ -100,117 +104,129 @@ impl Router {
     pub async fn plan(
         &self,
         links: &[LinkId],
-        avoid: Option<LinkId>,
-        target: &Target,
-        payer: Payer<'_>,
-    ) -> Itinerary<'_> {
+        try_last: Option<LinkId>,
+        target: &ConnectTarget,
+        attribution: Attribution<'_>,
+    ) -> Failover<'_> {
         let mut candidates = self.by_price(links, Some(&target.endpoint));
         let first_up = candidates
             .iter()
             .position(|candidate| matches!(candidate.health, Health::Up));
         if let Some(cheaper @ 1..) = first_up
-            && Box::pin(self.retest(&candidates[..cheaper], target, payer)).await
+            && Box::pin(self.retest(&candidates[..cheaper], target, attribution)).await
         {
             candidates = self.by_price(links, Some(&target.endpoint));
         }
         candidates
-            .sort_by_key(|candidate| (Some(candidate.link) == avoid, candidate.health.rank()));
+            .sort_by_key(|candidate| (Some(candidate.link) == try_last, candidate.health.rank()));
 
-        let (mut ahead, mut failures) = (VecDeque::new(), Vec::new());
-        for Candidate {
+        let (mut untried, mut failures) = (VecDeque::new(), Vec::new());
+        for UplinkCandidate {
             link, name, health, ..
         } in candidates
         {
             match health {
-                Health::Stopped(stopped) => failures.push(Failure {
+                Health::Stopped(stopped) => failures.push(LinkFailure {
                     link: name,
-                    fault: Fault::Stopped(stopped),
+                    fault: AttemptError::Stopped(stopped),
                 }),
-                _ => ahead.push_back(&*self.links[link.0]),
+                _ => untried.push_back(&*self.links[link.0]),
             }
         }
-        let (endpoint, behind) = (target.endpoint.clone(), Vec::new());
-        Itinerary {
+        let (endpoint, failed_links) = (target.endpoint.clone(), Vec::new());
+        Failover {
             endpoint,
-            ahead,
-            behind,
+            untried,
+            failed_links,
             failures,
         }
     }
 
     /// Starts the retests that are due, and returns whether there were any. A retest that takes
     /// longer than `RETEST_WAIT_TIMEOUT` continues in the background, to benefit later requests.
-    async fn retest(&self, candidates: &[Candidate], target: &Target, payer: Payer<'_>) -> bool {
-        let start = |candidate: &Candidate| {
+    async fn retest(
+        &self,
+        candidates: &[UplinkCandidate],
+        target: &ConnectTarget,
+        attribution: Attribution<'_>,
+    ) -> bool {
+        let start = |candidate: &UplinkCandidate| {
             candidate.quote?;
             let link = Arc::clone(&self.links[candidate.link.0]);
-            let fault = link.record.lock().claim_retest(
+            let fault = link.health.lock().claim_retest(
                 &target.endpoint,
                 link.timeouts.connect,
                 Instant::now(),
             )?;
-            let (links, target, tab) = (Arc::clone(&self.links), target.clone(), link.tab(payer));
-            tab.overhead();
+            let (links, target, usage) = (
+                Arc::clone(&self.links),
+                target.clone(),
+                link.usage_meter(attribution),
+            );
+            usage.mark_overhead();
             Some(tokio::spawn(async move {
-                if link.retest(target.clone(), fault, tab).await {
-                    let stand_ins = links.iter().filter(|other| other.id != link.id);
-                    stand_ins.for_each(|other| other.pool.drain(&target.endpoint));
+                if link.retest(target.clone(), fault, usage).await {
+                    let fallbacks = links.iter().filter(|other| other.id != link.id);
+                    fallbacks.for_each(|other| other.pool.drain(&target.endpoint));
                 }
             }))
         };
         let retests: Vec<_> = candidates.iter().filter_map(start).collect();
         let any = !retests.is_empty();
-        let _ = timeout(PATIENCE, join_all(retests)).await;
+        let _ = timeout(RETEST_WAIT_TIMEOUT, join_all(retests)).await;
         any
     }
 }
 
 /// Tracks which links a request has tried and which remain.
-pub struct Itinerary<'a> {
+pub struct Failover<'a> {
     endpoint: Endpoint,
-    ahead: VecDeque<&'a Link>,
+    untried: VecDeque<&'a Uplink>,
     /// The links that failed.
-    behind: Vec<&'a Link>,
-    failures: Vec<Failure>,
+    failed_links: Vec<&'a Uplink>,
+    failures: Vec<LinkFailure>,
 }
 
-impl<'a> Itinerary<'a> {
-    pub fn next_link(&mut self) -> Option<&'a Link> {
-        self.ahead.pop_front()
+impl<'a> Failover<'a> {
+    pub fn next_link(&mut self) -> Option<&'a Uplink> {
+        self.untried.pop_front()
     }
 
     pub fn is_last(&self) -> bool {
-        self.ahead.is_empty()
+        self.untried.is_empty()
     }
 
-    pub fn arrived(self, link: &Link) {
-        link.worked(&self.endpoint);
-        self.behind
+    pub fn succeeded(self, link: &Uplink) {
+        link.record_success(&self.endpoint);
+        self.failed_links
             .iter()
-            .for_each(|failed| failed.outdone(&self.endpoint));
+            .for_each(|failed| failed.note_other_link_succeeded(&self.endpoint));
     }
 
     /// Records a failure. Failover continues only if the request `can_be_sent` again and another
     /// link may do better.
-    pub fn failed(&mut self, link: &'a Link, fault: Fault, can_be_sent: bool) {
-        if matches!(fault, Fault::Dns { .. } | Fault::DnsTimeout(_)) {
+    pub fn failed(&mut self, link: &'a Uplink, fault: AttemptError, can_be_sent: bool) {
+        if matches!(
+            fault,
+            AttemptError::Dns { .. } | AttemptError::DnsTimeout(_)
+        ) {
             // Links without a parent all use the same resolver, so they would all fail.
-            let direct = |link: &Link| link.config.parent.is_none();
-            for other in self.ahead.iter().filter(|link| direct(link)) {
-                other.failed(&self.endpoint, fault.clone());
+            let direct = |link: &Uplink| link.config.parent.is_none();
+            for other in self.untried.iter().filter(|link| direct(link)) {
+                other.record_failure(&self.endpoint, fault.clone());
             }
-            self.ahead.retain(|link| !direct(link));
+            self.untried.retain(|link| !direct(link));
         }
-        if !can_be_sent || fault.blame() == Blame::Elsewhere {
-            self.ahead.clear();
+        if !can_be_sent || fault.side() == FaultSide::Elsewhere {
+            self.untried.clear();
         }
         // A pooled connection that closes during an upload does not count against the link.
-        if can_be_sent || !matches!(fault, Fault::Closed(_)) {
-            link.failed(&self.endpoint, fault.clone());
-            self.behind.push(link);
+        if can_be_sent || !matches!(fault, AttemptError::Closed(_)) {
+            link.record_failure(&self.endpoint, fault.clone());
+            self.failed_links.push(link);
         }
         let link = Arc::clone(&link.config.name);
-        self.failures.push(Failure { link, fault });
+        self.failures.push(LinkFailure { link, fault });
     }
 
     pub fn into_error(self) -> EgressError {
@@ -222,4 +238,4 @@ impl<'a> Itinerary<'a> {
 }
 
 /// How long the request that starts a retest waits for its result.
-const PATIENCE: Duration = Duration::from_millis(250);
+const RETEST_WAIT_TIMEOUT: Duration = Duration::from_millis(250);

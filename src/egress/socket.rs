@@ -11,26 +11,26 @@ use futures_util::stream::FuturesUnordered;
 use tokio::net::{TcpSocket, TcpStream};
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::error::Fault;
-use crate::config::Link;
+use super::error::AttemptError;
+use crate::config::LinkConfig;
 
 /// Happy Eyeballs (RFC 8305): starts staggered attempts and returns the first to connect.
 pub async fn connect(
-    link: &Link,
+    link: &LinkConfig,
     addresses: &[SocketAddr],
     deadline: Instant,
-) -> Result<(TcpStream, SocketAddr), Fault> {
+) -> Result<(TcpStream, SocketAddr), AttemptError> {
     let mut waiting = alternate_families(addresses);
     if let Some(source) = link.source {
         waiting.retain(|address| address.is_ipv4() == source.is_ipv4());
         if waiting.is_empty() {
-            return Err(Fault::WrongFamily(source));
+            return Err(AttemptError::WrongAddressFamily(source));
         }
     }
     let first = waiting.front().copied();
     let timed_out = || {
         let address = first.map_or("the host".into(), |address| address.to_string());
-        Fault::ConnectTimeout(format!("connecting to {address}"))
+        AttemptError::ConnectTimeout(format!("connecting to {address}"))
     };
     let mut attempts = FuturesUnordered::new();
     let mut first_fault = None;
@@ -42,7 +42,7 @@ pub async fn connect(
                 Some(Err(fault)) => first_fault = first_fault.or(Some(fault)),
                 None => return Err(first_fault.unwrap_or_else(timed_out)),
             },
-            () = sleep(HEAD_START), if !waiting.is_empty() => {}
+            () = sleep(CONNECTION_ATTEMPT_DELAY), if !waiting.is_empty() => {}
             () = sleep_until(deadline) => return Err(timed_out()),
         }
     }
@@ -61,8 +61,11 @@ fn alternate_families(addresses: &[SocketAddr]) -> VecDeque<SocketAddr> {
     ordered.into()
 }
 
-async fn attempt(link: &Link, address: SocketAddr) -> Result<(TcpStream, SocketAddr), Fault> {
-    let failed = |cause| Fault::Connect {
+async fn attempt(
+    link: &LinkConfig,
+    address: SocketAddr,
+) -> Result<(TcpStream, SocketAddr), AttemptError> {
+    let failed = |cause| AttemptError::Connect {
         address,
         cause: Arc::new(cause),
     };
@@ -70,9 +73,9 @@ async fn attempt(link: &Link, address: SocketAddr) -> Result<(TcpStream, SocketA
         SocketAddr::V4(_) => TcpSocket::new_v4(),
         SocketAddr::V6(_) => TcpSocket::new_v6(),
     };
-    let socket = socket.map_err(|cause| Fault::Socket(Arc::new(cause)))?;
+    let socket = socket.map_err(|cause| AttemptError::Socket(Arc::new(cause)))?;
     if let Some(interface) = &link.interface {
-        bind_interface(&socket, interface).map_err(|cause| Fault::Bind {
+        bind_interface(&socket, interface).map_err(|cause| AttemptError::Bind {
             what: format!("the interface {interface}"),
             cause: Arc::new(cause),
         })?;
@@ -80,7 +83,7 @@ async fn attempt(link: &Link, address: SocketAddr) -> Result<(TcpStream, SocketA
     if let Some(source) = link.source {
         socket
             .bind(SocketAddr::new(source, 0))
-            .map_err(|cause| Fault::Bind {
+            .map_err(|cause| AttemptError::Bind {
                 what: format!("the source address {source}"),
                 cause: Arc::new(cause),
             })?;
@@ -106,7 +109,7 @@ fn bind_interface(_: &TcpSocket, _: &str) -> io::Result<()> {
 ///
 /// Linux counts a closed receive window too, so this does not suit a connection that uploads.
 #[cfg(target_os = "linux")]
-pub fn expect_acknowledgement(stream: &TcpStream, limit: Duration, probe: bool) {
+pub fn set_ack_timeout(stream: &TcpStream, limit: Duration, probe: bool) {
     // If setting an option fails, the longer time-outs still apply.
     let socket = socket2::SockRef::from(stream);
     let _ = socket.set_tcp_user_timeout(Some(limit));
@@ -125,14 +128,14 @@ pub fn is_local(ip: IpAddr) -> bool {
     !matches!(UdpSocket::bind((ip, 0)), Err(error) if error.kind() == io::ErrorKind::AddrNotAvailable)
 }
 
-const HEAD_START: Duration = Duration::from_millis(250);
+const CONNECTION_ATTEMPT_DELAY: Duration = Duration::from_millis(250);
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
     #[test]
-    fn families_take_turns_from_the_preferred_one() {
+    fn address_families_alternate_starting_with_the_preferred_one() {
         let [a, b, c, x, y] = [
             "[::1]:1",
             "[::1]:2",

@@ -7,21 +7,21 @@ use http::Uri;
 use http::uri::{Authority, Scheme};
 
 use super::error::EgressError;
-use super::guard::Clearance;
-use crate::config::{Origin, Remote};
+use super::guard::AddressScope;
+use crate::config::{OriginConfig, RemoteNode};
 
 /// The connection pool's key: two requests share a connection only if their targets are equal.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Target {
-    pub transport: Transport,
-    pub purpose: Purpose,
+pub struct ConnectTarget {
+    pub transport: UpstreamProtocol,
+    pub purpose: ConnectPurpose,
     /// Part of the key, so that a client never reuses a connection that the guard would forbid it.
-    pub clearance: Clearance,
+    pub scope: AddressScope,
     pub endpoint: Endpoint,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Transport {
+pub enum UpstreamProtocol {
     Plain,
     Tls,
     /// HTTP/2 without TLS, by prior knowledge.
@@ -29,28 +29,31 @@ pub enum Transport {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Purpose {
+pub enum ConnectPurpose {
     /// A request without a body.
     Download,
     Upload,
     Upgrade,
     Tunnel,
     /// A request to another node.
-    Hop,
+    Peer,
 }
 
-impl Target {
+impl ConnectTarget {
     /// Where `uri` is fetched from: the origin's upstream, or else the host that it names.
     pub fn of(
-        origin: &Origin,
+        origin: &OriginConfig,
         uri: &Uri,
         client: IpAddr,
-        purpose: Purpose,
+        purpose: ConnectPurpose,
     ) -> Result<Self, EgressError> {
-        let (scheme, authority, clearance) = match (&origin.upstream, uri.scheme(), uri.authority())
-        {
-            (Some(upstream), ..) => (&upstream.scheme, &upstream.authority, Clearance::Operator),
-            (None, Some(scheme), Some(authority)) => (scheme, authority, Clearance::of(client)),
+        let (scheme, authority, scope) = match (&origin.upstream, uri.scheme(), uri.authority()) {
+            (Some(upstream), ..) => (
+                &upstream.scheme,
+                &upstream.authority,
+                AddressScope::Operator,
+            ),
+            (None, Some(scheme), Some(authority)) => (scheme, authority, AddressScope::of(client)),
             _ => return Err(EgressError::Url("it names no host")),
         };
         let h2c = origin
@@ -58,40 +61,40 @@ impl Target {
             .as_ref()
             .is_some_and(|upstream| upstream.h2c);
         let (transport, default_port) = if *scheme == Scheme::HTTPS {
-            (Transport::Tls, 443)
+            (UpstreamProtocol::Tls, 443)
         } else if *scheme != Scheme::HTTP {
             return Err(EgressError::Url("its scheme is neither http nor https"));
-        } else if h2c && purpose != Purpose::Upgrade {
-            (Transport::H2c, 80)
+        } else if h2c && purpose != ConnectPurpose::Upgrade {
+            (UpstreamProtocol::H2c, 80)
         } else {
-            (Transport::Plain, 80)
+            (UpstreamProtocol::Plain, 80)
         };
         Ok(Self {
             transport,
             purpose,
-            clearance,
+            scope,
             endpoint: Endpoint::new(authority, default_port)?,
         })
     }
 
-    pub fn hop(remote: &Remote) -> Result<Self, EgressError> {
+    pub fn peer(remote: &RemoteNode) -> Result<Self, EgressError> {
         let (transport, default_port) = match remote.secure {
-            true => (Transport::Tls, 443),
-            false => (Transport::Plain, 80),
+            true => (UpstreamProtocol::Tls, 443),
+            false => (UpstreamProtocol::Plain, 80),
         };
         Ok(Self {
             transport,
-            purpose: Purpose::Hop,
-            clearance: Clearance::Operator,
+            purpose: ConnectPurpose::Peer,
+            scope: AddressScope::Operator,
             endpoint: Endpoint::new(&remote.address, default_port)?,
         })
     }
 
     pub fn tunnel(authority: &Authority, client: IpAddr) -> Result<Self, EgressError> {
         Ok(Self {
-            transport: Transport::Plain,
-            purpose: Purpose::Tunnel,
-            clearance: Clearance::of(client),
+            transport: UpstreamProtocol::Plain,
+            purpose: ConnectPurpose::Tunnel,
+            scope: AddressScope::of(client),
             endpoint: Endpoint::new(authority, 443)?,
         })
     }
@@ -107,7 +110,7 @@ pub struct Endpoint {
 impl Endpoint {
     pub fn new(authority: &Authority, default_port: u16) -> Result<Self, EgressError> {
         let host = authority.host();
-        if host.is_empty() || host.len() > LONGEST_HOST {
+        if host.is_empty() || host.len() > MAX_HOST_LEN {
             return Err(EgressError::Url(
                 "its host is empty or longer than DNS allows",
             ));
@@ -140,7 +143,7 @@ impl Endpoint {
     }
 
     /// The host as an IP address, if it is a literal in any form that a resolver would accept.
-    pub fn literal(&self) -> Option<IpAddr> {
+    pub fn ip_literal(&self) -> Option<IpAddr> {
         let host = self.host().trim_end_matches('.');
         let without_zone = host.split('%').next()?;
         without_zone
@@ -180,7 +183,7 @@ fn loose_ipv4(host: &str) -> Option<Ipv4Addr> {
 }
 
 /// The longest DNS name, with a trailing dot. It also fits SOCKS5's one-byte length field.
-const LONGEST_HOST: usize = 254;
+const MAX_HOST_LEN: usize = 254;
 
 #[cfg(test)]
 mod tests {
@@ -201,11 +204,11 @@ mod tests {
             "0177.0.0.01",
             "2130706433",
         ] {
-            let literal = endpoint(host).unwrap().literal();
+            let literal = endpoint(host).unwrap().ip_literal();
             assert_eq!(literal, Some([127, 0, 0, 1].into()), "{host}");
         }
         assert_eq!(
-            endpoint("[fe80::1%25lo]").unwrap().literal(),
+            endpoint("[fe80::1%25lo]").unwrap().ip_literal(),
             "fe80::1".parse().ok()
         );
         for host in [
@@ -218,12 +221,12 @@ mod tests {
             "1..2",
             "1e100.example",
         ] {
-            assert_eq!(endpoint(host).unwrap().literal(), None, "{host}");
+            assert_eq!(endpoint(host).unwrap().ip_literal(), None, "{host}");
         }
     }
 
     #[test]
-    fn a_port_that_cannot_be_read_is_not_taken_for_the_default() {
+    fn an_invalid_port_does_not_fall_back_to_the_default() {
         assert_eq!(endpoint("a.example").unwrap().to_string(), "a.example:80");
         assert_eq!(endpoint("a.example:").unwrap().to_string(), "a.example:80");
         assert_eq!(endpoint("[::1]:81").unwrap().to_string(), "[::1]:81");

@@ -10,11 +10,11 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 
-use super::error::Fault;
-use super::target::{Purpose, Target};
+use super::error::AttemptError;
+use super::target::{ConnectPurpose, ConnectTarget};
 use crate::certs::{self, CertError};
 
-pub struct Tls {
+pub struct TlsDialer {
     any_version: TlsConnector,
     /// `Upgrade` does not exist in HTTP/2.
     http1_only: TlsConnector,
@@ -23,15 +23,15 @@ pub struct Tls {
 /// Why the links cannot be set up.
 #[derive(Debug, thiserror::Error)]
 #[error("in `tls.extra_roots`, {0}")]
-pub struct SetupError(CertError);
+pub struct TlsSetupError(CertError);
 
-impl Tls {
+impl TlsDialer {
     /// Trusts the system's roots and those in the PEM files `extra_roots`.
-    pub fn new(extra_roots: &[PathBuf]) -> Result<Self, SetupError> {
+    pub fn new(extra_roots: &[PathBuf]) -> Result<Self, TlsSetupError> {
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
         for path in extra_roots {
-            roots.add_parsable_certificates(certs::roots(path).map_err(SetupError)?);
+            roots.add_parsable_certificates(certs::roots(path).map_err(TlsSetupError)?);
         }
         if roots.is_empty() {
             tracing::warn!("no root certificates were found, so no https origin can be verified");
@@ -54,34 +54,41 @@ impl Tls {
         })
     }
 
-    pub async fn connect<S>(&self, stream: S, target: &Target) -> Result<TlsStream<S>, Fault>
+    pub async fn connect<S>(
+        &self,
+        stream: S,
+        target: &ConnectTarget,
+    ) -> Result<TlsStream<S>, AttemptError>
     where
         S: AsyncRead + AsyncWrite + Unpin,
     {
         let name = ServerName::try_from(target.endpoint.host().to_owned())
-            .map_err(|error| Fault::Tls(error.to_string()))?;
+            .map_err(|error| AttemptError::Tls(error.to_string()))?;
         let connector = match target.purpose {
-            Purpose::Upgrade => &self.http1_only,
+            ConnectPurpose::Upgrade => &self.http1_only,
             _ => &self.any_version,
         };
-        connector.connect(name, stream).await.map_err(explain)
+        connector
+            .connect(name, stream)
+            .await
+            .map_err(classify_error)
     }
 }
 
-pub fn speaks_http2<S>(stream: &TlsStream<S>) -> bool {
+pub fn negotiated_http2<S>(stream: &TlsStream<S>) -> bool {
     stream.get_ref().1.alpn_protocol() == Some(H2)
 }
 
-fn explain(error: io::Error) -> Fault {
+fn classify_error(error: io::Error) -> AttemptError {
     match error.get_ref().and_then(|inner| inner.downcast_ref()) {
         Some(rustls::Error::InvalidCertificate(CertificateError::UnknownIssuer)) => {
-            Fault::UnknownIssuer
+            AttemptError::UnknownIssuer
         }
-        Some(rustls::Error::InvalidCertificate(why)) => Fault::Certificate(why.to_string()),
+        Some(rustls::Error::InvalidCertificate(why)) => AttemptError::Certificate(why.to_string()),
         Some(rustls::Error::InvalidMessage(_)) => {
-            Fault::Tls("the response is not TLS; is this a plain http port?".into())
+            AttemptError::Tls("the response is not TLS; is this a plain http port?".into())
         }
-        _ => Fault::Tls(error.to_string()),
+        _ => AttemptError::Tls(error.to_string()),
     }
 }
 

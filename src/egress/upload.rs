@@ -12,24 +12,24 @@ use http_body_util::combinators::BoxBody;
 use tokio::sync::watch;
 use tokio::time::timeout;
 
-use super::error::Fault;
+use super::error::AttemptError;
 
 /// Either empty, or streamed from the client. A streamed body can be sent only once.
-pub struct Upload(Option<Streaming>);
+pub struct Upload(Option<StreamingUpload>);
 
-struct Streaming {
+struct StreamingUpload {
     body: BoxBody<Bytes, BoxError>,
     /// hyper drops the body when it has sent it, which closes this channel.
-    waiting: watch::Sender<Waiting>,
+    state: watch::Sender<UploadState>,
 }
 
 type BoxError = Box<dyn Error + Send + Sync>;
 
 #[derive(Clone, Copy, PartialEq)]
-enum Waiting {
-    ForClient,
-    ForOrigin,
-    InVain,
+enum UploadState {
+    WaitingForClient,
+    WaitingForOrigin,
+    Aborted,
 }
 
 impl Upload {
@@ -41,9 +41,9 @@ impl Upload {
     where
         B: Body<Data = Bytes, Error: Into<BoxError>> + Send + Sync + 'static,
     {
-        Self((!body.is_end_stream()).then(|| Streaming {
+        Self((!body.is_end_stream()).then(|| StreamingUpload {
             body: body.map_err(Into::into).boxed(),
-            waiting: watch::Sender::new(Waiting::ForOrigin),
+            state: watch::Sender::new(UploadState::WaitingForOrigin),
         }))
     }
 
@@ -51,12 +51,8 @@ impl Upload {
         self.0.is_none()
     }
 
-    pub(super) fn progress(&self) -> Progress {
-        Progress(
-            self.0
-                .as_ref()
-                .map(|streaming| streaming.waiting.subscribe()),
-        )
+    pub(super) fn progress(&self) -> UploadProgress {
+        UploadProgress(self.0.as_ref().map(|streaming| streaming.state.subscribe()))
     }
 }
 
@@ -68,18 +64,18 @@ impl Body for Upload {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
-        let Some(Streaming { body, waiting }) = &mut self.0 else {
+        let Some(StreamingUpload { body, state }) = &mut self.0 else {
             return Poll::Ready(None);
         };
         let frame = Pin::new(body).poll_frame(cx);
         let now = match frame {
-            Poll::Pending => Waiting::ForClient,
-            Poll::Ready(Some(Err(_))) => Waiting::InVain,
-            Poll::Ready(_) => Waiting::ForOrigin,
+            Poll::Pending => UploadState::WaitingForClient,
+            Poll::Ready(Some(Err(_))) => UploadState::Aborted,
+            Poll::Ready(_) => UploadState::WaitingForOrigin,
         };
         // Only a frame counts as progress: hyper may poll a pending body any number of times.
-        waiting.send_if_modified(|waiting| {
-            *waiting = now;
+        state.send_if_modified(|state| {
+            *state = now;
             frame.is_ready()
         });
         frame
@@ -101,22 +97,26 @@ impl Body for Upload {
 }
 
 /// Watches the progress of an upload.
-pub struct Progress(Option<watch::Receiver<Waiting>>);
+pub struct UploadProgress(Option<watch::Receiver<UploadState>>);
 
-impl Progress {
+impl UploadProgress {
     /// Waits until the whole body is sent. Fails if nothing is sent for `stall`.
-    pub async fn finished(&mut self, stall: Duration) -> Result<(), Fault> {
-        let Some(waiting) = &mut self.0 else {
+    pub async fn finished(&mut self, stall: Duration) -> Result<(), AttemptError> {
+        let Some(state) = &mut self.0 else {
             return Ok(());
         };
         loop {
-            let change = timeout(stall, waiting.changed()).await;
-            match (change, *waiting.borrow()) {
-                (_, Waiting::InVain) => return Err(Fault::ClientCut),
+            let change = timeout(stall, state.changed()).await;
+            match (change, *state.borrow()) {
+                (_, UploadState::Aborted) => return Err(AttemptError::ClientAborted),
                 (Ok(Ok(())), _) => {}
                 (Ok(Err(_)), _) => return Ok(()),
-                (Err(_), Waiting::ForClient) => return Err(Fault::ClientStalled(stall)),
-                (Err(_), Waiting::ForOrigin) => return Err(Fault::UploadStalled(stall)),
+                (Err(_), UploadState::WaitingForClient) => {
+                    return Err(AttemptError::ClientStalled(stall));
+                }
+                (Err(_), UploadState::WaitingForOrigin) => {
+                    return Err(AttemptError::UploadStalled(stall));
+                }
             }
         }
     }
@@ -124,19 +124,19 @@ impl Progress {
     pub fn is_running(&self) -> bool {
         self.0
             .as_ref()
-            .is_some_and(|waiting| waiting.has_changed().is_ok())
+            .is_some_and(|state| state.has_changed().is_ok())
     }
 
-    pub fn is_cut(&self) -> bool {
+    pub fn is_aborted(&self) -> bool {
         self.0
             .as_ref()
-            .is_some_and(|waiting| *waiting.borrow() == Waiting::InVain)
+            .is_some_and(|state| *state.borrow() == UploadState::Aborted)
     }
 
     /// Whether anything was sent since the last call.
-    pub fn has_moved(&mut self) -> bool {
+    pub fn has_progressed(&mut self) -> bool {
         self.0
             .as_mut()
-            .is_some_and(|waiting| waiting.borrow_and_update().has_changed())
+            .is_some_and(|state| state.borrow_and_update().has_changed())
     }
 }

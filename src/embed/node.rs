@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::path::Path;
 
 use crate::config::{self, ConfigError};
-use crate::node;
+use crate::server;
 
 /// A validated config. The TOML format is the interface: see `docs/config.md`.
 ///
@@ -15,17 +15,17 @@ use crate::node;
 /// assert_eq!((error.line, error.key.as_str()), (Some(2), "cache.memroy"));
 /// ```
 #[derive(Clone, Debug, Default)]
-pub struct Config(config::Config);
+pub struct Config(config::ProxyConfig);
 
 impl Config {
     /// Reads a config file. Relative paths in it are resolved against the file's folder.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
-        config::Config::load(path.as_ref()).map(Self)
+        config::ProxyConfig::load(path.as_ref()).map(Self)
     }
 
     /// Parses TOML. Relative paths in it are resolved against `folder`.
     pub fn parse(toml: &str, folder: impl AsRef<Path>) -> Result<Self, ConfigError> {
-        config::Config::parse(toml, folder.as_ref()).map(Self)
+        config::ProxyConfig::parse(toml, folder.as_ref()).map(Self)
     }
 
     /// One warning for each setting that is valid but probably a mistake.
@@ -38,13 +38,17 @@ impl Config {
 ///
 /// The node logs through `tracing`, and handles no signals. Dropping it closes its ports, but only
 /// [`shutdown`](Self::shutdown) waits for open requests and flushes the ledger.
-pub struct Node(node::Node);
+pub struct Node(server::ProxyServer);
 
 impl Node {
     /// Binds the ports and serves on them, in the current tokio runtime, which needs its I/O and
     /// time drivers.
     pub async fn start(config: Config) -> Result<Self, NodeError> {
-        Ok(Self(node::Node::start(config.0).await.map_err(NodeError)?))
+        Ok(Self(
+            server::ProxyServer::start(config.0)
+                .await
+                .map_err(NodeError)?,
+        ))
     }
 
     /// Where `listen.proxy` was bound.
@@ -78,4 +82,4 @@ impl Node {
 /// Why a node could not start, reload or stop. Its message is for the operator.
 #[derive(Debug, thiserror::Error)]
 #[error(transparent)]
-pub struct NodeError(node::NodeError);
+pub struct NodeError(server::ServerError);

@@ -26,9 +26,9 @@ use std::time::Duration;
 use http::{Response, Uri};
 use jiff::Timestamp;
 
-use crate::names::wire::{
-    AuthorityError, Claim, Digest, Hashes, KeyError, Name, NameError, Resource, SUFFIX, SealError,
-    Sealed, Signer, SigningKey,
+use crate::signed::wire::{
+    AuthorityError, BodyHashes, KeyError, Name, NameError, Resource, SUFFIX, Sha256Hash,
+    SignatureError, SignedHead, Signer, SigningKey, UnsignedHead,
 };
 
 /// A publisher's private Ed25519 key.
@@ -43,7 +43,7 @@ impl Key {
 
     /// Reads a key from [`generate`](Self::generate) or `farthing keygen`.
     pub fn from_pem(pem: impl AsRef<[u8]>) -> Result<Self, Error> {
-        let key = SigningKey::from_pem(pem.as_ref()).map_err(Cause::Key)?;
+        let key = SigningKey::from_pem(pem.as_ref()).map_err(SigningErrorKind::Key)?;
         Ok(Self::new(key))
     }
 
@@ -65,14 +65,14 @@ impl Key {
     ) -> Result<Response<B>, Error> {
         let resource = resource(url)?;
         if !self.0.subject().covers(&resource.name) {
-            return Err(Cause::Authority(AuthorityError::WrongKey).into());
+            return Err(SigningErrorKind::Authority(AuthorityError::WrongKey).into());
         }
-        let hashes = Hashes::of(response.body().as_ref());
+        let hashes = BodyHashes::of(response.body().as_ref());
         if hashes.list.pieces().count() > 1 {
-            return Err(Cause::TooLarge.into());
+            return Err(SigningErrorKind::TooLarge.into());
         }
         let now = Timestamp::now();
-        let claim = Claim {
+        let unsigned = UnsignedHead {
             resource: &resource,
             status: response.status(),
             headers: std::mem::take(response.headers_mut()),
@@ -80,7 +80,7 @@ impl Key {
             version: now,
             expires: now.checked_add(validity).unwrap_or(Timestamp::MAX),
         };
-        *response.headers_mut() = claim.seal(&self.0);
+        *response.headers_mut() = unsigned.sign_head(&self.0);
         Ok(response)
     }
 
@@ -93,29 +93,31 @@ impl Key {
 /// signature has not expired. Returns the response without its unsigned headers.
 pub fn verify<B: AsRef<[u8]>>(url: &Uri, mut response: Response<B>) -> Result<Response<B>, Error> {
     let (status, headers) = (response.status(), response.headers());
-    let sealed = Sealed::open(&resource(url)?, status, headers, Timestamp::now());
-    let sealed = sealed.map_err(Cause::Seal)?;
-    if Digest::of(response.body().as_ref()) != sealed.digest {
-        return Err(Cause::Body.into());
+    let signed = SignedHead::verify(&resource(url)?, status, headers, Timestamp::now());
+    let signed = signed.map_err(SigningErrorKind::Signature)?;
+    if Sha256Hash::of(response.body().as_ref()) != signed.digest {
+        return Err(SigningErrorKind::Body.into());
     }
-    *response.status_mut() = sealed.status;
-    *response.headers_mut() = sealed.headers;
+    *response.status_mut() = signed.status;
+    *response.headers_mut() = signed.headers;
     Ok(response)
 }
 
-fn resource(url: &Uri) -> Result<Resource, Cause> {
+fn resource(url: &Uri) -> Result<Resource, SigningErrorKind> {
     let name = url.host().and_then(|host| Name::in_host(host, SUFFIX));
-    let name = name.ok_or(Cause::NoName)?.map_err(Cause::Name)?;
+    let name = name
+        .ok_or(SigningErrorKind::NoName)?
+        .map_err(SigningErrorKind::Name)?;
     Ok(Resource::new(name, url))
 }
 
 /// Why a key could not be read, or a response could not be signed or verified.
 #[derive(Debug, thiserror::Error)]
 #[error(transparent)]
-pub struct Error(#[from] Cause);
+pub struct Error(#[from] SigningErrorKind);
 
 #[derive(Debug, thiserror::Error)]
-enum Cause {
+enum SigningErrorKind {
     #[error("cannot use the key: {0}")]
     Key(KeyError),
     #[error("the URL's host is not a name; write it as L.P.{SUFFIX}")]
@@ -127,7 +129,7 @@ enum Cause {
     #[error("the body is over 16 MiB; serve it with `farthing publish`")]
     TooLarge,
     #[error(transparent)]
-    Seal(SealError),
+    Signature(SignatureError),
     #[error("the body is not the one that was signed, or is only part of it")]
     Body,
 }

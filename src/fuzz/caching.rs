@@ -3,78 +3,82 @@
 use http::{HeaderMap, HeaderName, HeaderValue, Request, Response, StatusCode, request};
 
 use super::now;
-use crate::peers::hop::Pass;
-use crate::rules::{self, Answer, Exchange, Failure, Overrides, Role, Stored, Target};
+use crate::http_cache::{
+    self, Exchange, Overrides, ProxyMode, RequestUrl, ResponseKind, StoredResponse,
+    ValidationFailure,
+};
+use crate::peers::hop::HopToken;
 
 /// The input is a URL, a status, request headers and response headers, separated by blank lines.
 pub fn exchange(input: &[u8]) -> bool {
     stored(input).is_some_and(|(head, request)| {
-        assert!(Stored::from_bytes(&head.to_bytes()).is_some());
+        assert!(StoredResponse::from_bytes(&head.to_bytes()).is_some());
         serve(&head, &request);
         true
     })
 }
 
-fn stored(input: &[u8]) -> Option<(Stored, request::Parts)> {
+fn stored(input: &[u8]) -> Option<(StoredResponse, request::Parts)> {
     let text = String::from_utf8_lossy(input);
     let mut parts = text.split("\n\n");
-    let target: Target = parts.next()?.parse().ok()?;
+    let target: RequestUrl = parts.next()?.parse().ok()?;
     assert_eq!(target.as_str().parse().as_ref(), Ok(&target));
     let (mut request, mut response) = (Request::new(()).into_parts().0, Response::new(()));
     *response.status_mut() = parts.next()?.parse().ok()?;
-    (request.headers, *response.headers_mut()) = (fields(parts.next()?), fields(parts.next()?));
+    (request.headers, *response.headers_mut()) =
+        (parse_headers(parts.next()?), parse_headers(parts.next()?));
     let response = response.into_parts().0;
-    Pass::of(&request.headers);
-    rules::invalidation(&http::Method::PUT, &target, &response);
+    HopToken::from_headers(&request.headers);
+    http_cache::invalidation(&http::Method::PUT, &target, &response);
     let exchange = Exchange {
         target: &target,
         request: &request,
         response: &response,
-        may_be_abridged: request.headers.contains_key(http::header::IF_RANGE),
+        may_omit_headers: request.headers.contains_key(http::header::IF_RANGE),
         request_time: now(),
         response_time: now(),
         overrides: &Overrides::default(),
-        role: Role::Reverse,
+        mode: ProxyMode::Reverse,
     };
-    let head = rules::storable(&exchange).ok()?;
-    rules::updated(&head, &exchange);
-    head.part_in(&response);
+    let head = http_cache::storable(&exchange).ok()?;
+    http_cache::apply_update(&head, &exchange);
+    head.matching_range(&response);
     Some((head, request))
 }
 
 pub fn stored_head(input: &[u8]) -> bool {
     let request = stored(EXCHANGE.as_bytes()).map(|(_, request)| request);
-    let both = Stored::from_bytes(input).zip(request);
+    let both = StoredResponse::from_bytes(input).zip(request);
     both.inspect(|(head, request)| serve(head, request))
         .is_some()
 }
 
-pub fn sample_head() -> Stored {
+pub fn sample_head() -> StoredResponse {
     stored(EXCHANGE.as_bytes()).expect("it is storable").0
 }
 
-fn serve(head: &Stored, request: &request::Parts) {
-    let failure = Failure::Status(StatusCode::BAD_GATEWAY);
+fn serve(head: &StoredResponse, request: &request::Parts) {
+    let failure = ValidationFailure::Status(StatusCode::BAD_GATEWAY);
     head.matches(&request.headers);
     head.ttl(now());
-    rules::reuse(head, &request.headers, now());
-    rules::may_serve_stale(head, &request.headers, failure, now());
-    let answer = rules::answer(head, request, now());
+    http_cache::reuse(head, &request.headers, now());
+    http_cache::may_serve_stale(head, &request.headers, failure, now());
+    let answer = http_cache::select_response(head, request, now());
     answer.head(head, Some(head.age(now())));
-    if let Answer::Part(range) = answer {
+    if let ResponseKind::SingleRange(range) = answer {
         assert!(!range.is_empty() && Some(range.end) <= head.length());
     }
 }
 
-pub fn fields(text: &str) -> HeaderMap {
-    let field = |line: &str| {
+pub fn parse_headers(text: &str) -> HeaderMap {
+    let parse_line = |line: &str| {
         let (name, value) = line.split_once(": ")?;
         Some((
             HeaderName::try_from(name).ok()?,
             HeaderValue::try_from(value).ok()?,
         ))
     };
-    text.lines().take(200).filter_map(field).collect()
+    text.lines().take(200).filter_map(parse_line).collect()
 }
 
 pub const EXCHANGE: &str = r#"http://a.example:81/x?y

@@ -7,7 +7,9 @@ mod names;
 
 use std::time::{Duration, SystemTime};
 
-use crate::peers::sharing::protocol::{Machine, NodeId, PeerId, Settings, Side, Traffic};
+use crate::peers::sharing::protocol::{
+    NodeId, PeerId, PeerSide, PeerTraffic, ProtocolSettings, SharingProtocol,
+};
 use crate::store;
 
 /// The first byte chooses the parser.
@@ -24,9 +26,9 @@ pub fn samples() -> impl Iterator<Item = Vec<u8>> {
 }
 
 /// A function that returns whether it accepted the input, and one that builds a valid sample.
-type Parser = (fn(&[u8]) -> bool, fn() -> Vec<u8>);
+type FuzzTarget = (fn(&[u8]) -> bool, fn() -> Vec<u8>);
 
-const PARSERS: &[Parser] = &[
+const PARSERS: &[FuzzTarget] = &[
     (caching::exchange, || caching::EXCHANGE.into()),
     (caching::stored_head, || caching::sample_head().to_bytes()),
     (names::signature, names::sample_signature),
@@ -49,38 +51,38 @@ fn now() -> SystemTime {
 
 /// Feeds messages, one per line, to a border node that has a second peer to relay them to.
 fn advertisements(input: &[u8]) -> bool {
-    let settings = Settings {
+    let settings = ProtocolSettings {
         id: NodeId::named("border"),
         is_border: true,
         lease: 5,
-        most_pinned: 10,
-        allowance: Traffic::default(),
+        max_pinned: 10,
+        allowance: PeerTraffic::default(),
     };
-    let mut machine = Machine::new(settings, [Side::Outside, Side::Inside], 1);
+    let mut protocol = SharingProtocol::new(settings, [PeerSide::Outside, PeerSide::Inside], 1);
     let messages = input
         .split(|&byte| byte == b'\n')
         .map(serde_json::from_slice);
     for (now, message) in (1..).zip(messages.map_while(Result::ok)) {
         for peer in [PeerId(0), PeerId(1)] {
-            machine.receive(peer, Clone::clone(&message), now);
-            machine.review(&[], now);
-            machine.message_for(peer, now);
+            protocol.receive(peer, Clone::clone(&message), now);
+            protocol.review(&[], now);
+            protocol.message_for(peer, now);
         }
     }
-    machine.standing(PeerId(0), 1).adverts > 0
+    protocol.peer_status(PeerId(0), 1).adverts > 0
 }
 
 /// Strips `_file` from the input, because a key with that suffix would read an arbitrary file.
 fn config(input: &[u8]) -> bool {
     let text = String::from_utf8_lossy(input).replace("_file", "");
-    let config = crate::config::Config::parse(&text, "".as_ref());
+    let config = crate::config::ProxyConfig::parse(&text, "".as_ref());
     config.inspect(|config| drop(config.warnings())).is_ok()
 }
 
 #[cfg(feature = "lab")]
 fn log(input: &[u8]) -> bool {
-    use crate::lab::logs::{LogError, read};
-    read(input, |_| Ok::<_, LogError>(())).is_ok_and(|reading| reading.unreadable == 0)
+    use crate::sim::logs::{LogReadError, read};
+    read(input, |_| Ok::<_, LogReadError>(())).is_ok_and(|reading| reading.unreadable == 0)
 }
 
 const ADVERTISEMENTS: &str = concat!(

@@ -3,54 +3,61 @@
 use http::{HeaderMap, StatusCode, Uri};
 use jiff::{SignedDuration, Timestamp};
 
-use super::caching::fields;
-use crate::names::wire::{
-    Claim, Hashes, Pointer, Record, Resource, Sealed, Signer, SigningKey, metalink,
+use super::caching::parse_headers;
+use crate::signed::wire::{
+    BodyHashes, NameRecord, RecordTarget, Resource, SignedHead, Signer, SigningKey, UnsignedHead,
+    metalink,
 };
 
 /// The input is a name, then response headers on the following lines.
 pub fn signature(input: &[u8]) -> bool {
     let text = String::from_utf8_lossy(input);
-    let open = |(name, head): (&str, &str)| {
-        Sealed::open(&resource(name)?, StatusCode::OK, &fields(head), now()).ok()
+    let verify = |(name, head): (&str, &str)| {
+        SignedHead::verify(
+            &resource(name)?,
+            StatusCode::OK,
+            &parse_headers(head),
+            now(),
+        )
+        .ok()
     };
-    text.split_once('\n').and_then(open).is_some()
+    text.split_once('\n').and_then(verify).is_some()
 }
 
 pub fn sample_signature() -> Vec<u8> {
     let (signer, name) = signer();
-    let claim = Claim {
+    let unsigned = UnsignedHead {
         resource: &resource(&name).expect("it is a name"),
         status: StatusCode::OK,
         headers: HeaderMap::new(),
-        hashes: &Hashes::of(BODY),
+        hashes: &BodyHashes::of(BODY),
         version: now(),
         expires: now() + HOUR,
     };
     let mut text = name.into_bytes();
-    for (name, value) in &claim.seal(&signer) {
+    for (name, value) in &unsigned.sign_head(&signer) {
         text.extend([&b"\n"[..], name.as_ref(), b": ", value.as_bytes()].concat());
     }
     text
 }
 
 pub fn record(input: &[u8]) -> bool {
-    Record::read(input, now()).is_ok()
+    NameRecord::read(input, now()).is_ok()
 }
 
 pub fn sample_record() -> Vec<u8> {
-    let pointer = Pointer::Locations(Vec::from_iter("http://a.example/x".parse()));
-    let record = Record::new(&signer().0, &pointer, now(), now() + HOUR);
+    let pointer = RecordTarget::Locations(Vec::from_iter("http://a.example/x".parse()));
+    let record = NameRecord::new(&signer().0, &pointer, now(), now() + HOUR);
     record.expect("it is valid").to_json().into()
 }
 
 pub fn metalink(input: &[u8]) -> bool {
-    metalink::read(input, *Hashes::of(BODY).list.pieces()).is_some()
+    metalink::read(input, *BodyHashes::of(BODY).list.pieces()).is_some()
 }
 
 pub fn sample_metalink() -> Vec<u8> {
     let file = resource(&signer().1).expect("it is a name");
-    metalink::write(&file, &Hashes::of(BODY), &[]).into()
+    metalink::write(&file, &BodyHashes::of(BODY), &[]).into()
 }
 
 /// A new signer, and a name that it may sign for.

@@ -14,26 +14,26 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use self::cluster::{Cluster, DatabaseError};
-use self::hop::{Absentees, Seen};
-use self::purge::{Purge, RecentPurges};
+use self::hop::{PeerBackoff, ReplayCache};
+use self::purge::{PurgeCommand, RecentPurges};
 use self::sharing::Sharing;
-use crate::config::Config;
-use crate::store::{Selection, Severity, Store};
+use crate::config::ProxyConfig;
+use crate::store::{PurgeMode, PurgeScope, Store};
 
 /// This node's state about other nodes. It survives a config reload.
 pub struct Peers {
     pub cluster: Option<Arc<Cluster>>,
     pub sharing: Option<Arc<Sharing>>,
-    pub seen: Seen,
-    pub absent: Absentees,
-    pub purges: Arc<RecentPurges>,
+    pub replay_cache: ReplayCache,
+    pub backoff: PeerBackoff,
+    pub recent_purges: Arc<RecentPurges>,
     store: Arc<Store>,
 }
 
 impl Peers {
     /// `bound` is the address of the proxy port. Blocks.
     pub fn new(
-        config: &Config,
+        config: &ProxyConfig,
         store: Arc<Store>,
         bound: SocketAddr,
     ) -> Result<Self, DatabaseError> {
@@ -47,25 +47,25 @@ impl Peers {
         Ok(Self {
             cluster: cluster.transpose()?.map(Arc::new),
             sharing: sharing.map(Arc::new),
-            seen: Seen::since(SystemTime::now()),
-            absent: Absentees::default(),
-            purges,
+            replay_cache: ReplayCache::since(SystemTime::now()),
+            backoff: PeerBackoff::default(),
+            recent_purges: purges,
             store,
         })
     }
 
     /// Purges this node, as [`Store::purge`] does, and sends the purge to the rest of the cluster.
-    pub fn purge(&self, selection: Selection, severity: Severity) -> io::Result<usize> {
-        self.announce(selection, severity);
+    pub fn purge(&self, selection: PurgeScope, severity: PurgeMode) -> io::Result<usize> {
+        self.broadcast_purge(selection, severity);
         self.store.purge(selection, severity)
     }
 
     /// Sends a purge to the rest of the cluster, and records it so that this node accepts no older
     /// copy from another cache.
-    pub fn announce(&self, selection: Selection, severity: Severity) {
-        self.purges.note(selection);
+    pub fn broadcast_purge(&self, selection: PurgeScope, severity: PurgeMode) {
+        self.recent_purges.record(selection);
         if let Some(cluster) = &self.cluster {
-            cluster.announce(Purge::new(selection, severity));
+            cluster.broadcast_purge(PurgeCommand::new(selection, severity));
         }
     }
 }

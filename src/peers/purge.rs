@@ -9,18 +9,18 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::rules::Key;
-use crate::store::{Selection, Severity};
+use crate::http_cache::CacheKey;
+use crate::store::{PurgeMode, PurgeScope};
 
 #[derive(Clone, Debug, Deserialize, PartialEq, Serialize)]
-pub struct Purge {
-    scope: Scope,
+pub struct PurgeCommand {
+    scope: PurgeCommandScope,
     soft: bool,
 }
 
 #[derive(Clone, Debug, Deserialize, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
-enum Scope {
+enum PurgeCommandScope {
     Key(String),
     Prefix(String),
     Group {
@@ -29,42 +29,44 @@ enum Scope {
     },
 }
 
-impl Purge {
-    pub fn new(selection: Selection, severity: Severity) -> Self {
-        let soft = severity == Severity::Soft;
-        let scope = Scope::of(selection);
+impl PurgeCommand {
+    pub fn new(selection: PurgeScope, severity: PurgeMode) -> Self {
+        let soft = severity == PurgeMode::Soft;
+        let scope = PurgeCommandScope::of(selection);
         Self { scope, soft }
     }
 
-    pub fn apply<T>(&self, purge: impl FnOnce(Selection, Severity) -> T) -> T {
+    pub fn apply<T>(&self, purge: impl FnOnce(PurgeScope, PurgeMode) -> T) -> T {
         let severity = match self.soft {
-            true => Severity::Soft,
-            false => Severity::Hard,
+            true => PurgeMode::Soft,
+            false => PurgeMode::Hard,
         };
         match &self.scope {
-            Scope::Key(key) => purge(Selection::Key(&Key::named(key)), severity),
-            Scope::Prefix(prefix) => purge(Selection::Prefix(prefix), severity),
-            Scope::Group { name, origin } => {
+            PurgeCommandScope::Key(key) => {
+                purge(PurgeScope::Key(&CacheKey::from_name(key)), severity)
+            }
+            PurgeCommandScope::Prefix(prefix) => purge(PurgeScope::Prefix(prefix), severity),
+            PurgeCommandScope::Group { name, origin } => {
                 let origin = origin.as_deref();
-                purge(Selection::Group { name, origin }, severity)
+                purge(PurgeScope::Group { name, origin }, severity)
             }
         }
     }
 }
 
-impl Scope {
-    fn of(selection: Selection) -> Self {
+impl PurgeCommandScope {
+    fn of(selection: PurgeScope) -> Self {
         match selection {
-            Selection::Key(key) => Self::Key(key.to_string()),
-            Selection::Prefix(prefix) => Self::Prefix(prefix.to_owned()),
-            Selection::Group { name, origin } => Self::Group {
+            PurgeScope::Key(key) => Self::Key(key.to_string()),
+            PurgeScope::Prefix(prefix) => Self::Prefix(prefix.to_owned()),
+            PurgeScope::Group { name, origin } => Self::Group {
                 name: name.to_owned(),
                 origin: origin.map(str::to_owned),
             },
         }
     }
 
-    fn covers(&self, key: &Key, groups: &[Box<str>]) -> bool {
+    fn covers(&self, key: &CacheKey, groups: &[Box<str>]) -> bool {
         match self {
             Self::Key(purged) => purged == key.as_str(),
             Self::Prefix(prefix) => key.as_str().starts_with(prefix),
@@ -81,43 +83,43 @@ pub struct RecentPurges {
     /// When each single key was purged, by a hash of the key.
     keys: Cache<u64, Instant>,
     /// Prefix and group purges, oldest first.
-    sweeps: Mutex<VecDeque<(Instant, Scope)>>,
+    bulk: Mutex<VecDeque<(Instant, PurgeCommandScope)>>,
 }
 
 impl RecentPurges {
     pub fn new() -> Self {
         let keys = Cache::builder().eviction_policy(EvictionPolicy::lru());
         Self {
-            keys: keys.max_capacity(MOST_KEYS).build(),
-            sweeps: Mutex::default(),
+            keys: keys.max_capacity(MAX_KEYS).build(),
+            bulk: Mutex::default(),
         }
     }
 
-    pub fn note(&self, selection: Selection) {
-        if let Selection::Key(key) = selection {
+    pub fn record(&self, selection: PurgeScope) {
+        if let PurgeScope::Key(key) = selection {
             return self.keys.insert(hash(key), Instant::now());
         }
-        let (scope, mut sweeps) = (Scope::of(selection), self.sweeps.lock());
-        sweeps.retain(|(_, earlier)| *earlier != scope);
-        if sweeps.len() == MOST_SWEEPS {
-            sweeps.pop_front();
+        let (scope, mut bulk) = (PurgeCommandScope::of(selection), self.bulk.lock());
+        bulk.retain(|(_, earlier)| *earlier != scope);
+        if bulk.len() == MAX_BULK_PURGES {
+            bulk.pop_front();
         }
-        sweeps.push_back((Instant::now(), scope));
+        bulk.push_back((Instant::now(), scope));
     }
 
     /// Whether a purge has covered a response since another cache stored it, `age` ago.
-    pub fn outdate(&self, key: &Key, groups: &[Box<str>], held: Duration) -> bool {
-        let is_later = |purged: &Instant| purged.elapsed() <= held;
-        let sweeps = self.sweeps.lock();
-        let mut later = sweeps.iter().rev().take_while(|(time, _)| is_later(time));
+    pub fn was_purged_within(&self, key: &CacheKey, groups: &[Box<str>], age: Duration) -> bool {
+        let is_later = |purged: &Instant| purged.elapsed() <= age;
+        let bulk = self.bulk.lock();
+        let mut later = bulk.iter().rev().take_while(|(time, _)| is_later(time));
         later.any(|(_, scope)| scope.covers(key, groups))
             || self.keys.get(&hash(key)).as_ref().is_some_and(is_later)
     }
 }
 
-fn hash(key: &Key) -> u64 {
+fn hash(key: &CacheKey) -> u64 {
     xxh3_64(key.as_str().as_bytes())
 }
 
-const MOST_KEYS: u64 = 10_000;
-const MOST_SWEEPS: usize = 256;
+const MAX_KEYS: u64 = 10_000;
+const MAX_BULK_PURGES: usize = 256;

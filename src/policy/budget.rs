@@ -5,7 +5,7 @@
 pub struct Budget {
     capacity: u64,
     /// The bytes of history that do not count against the capacity.
-    allowance: u64,
+    free_history: u64,
     history_limit: u64,
 }
 
@@ -14,7 +14,7 @@ impl Budget {
     pub fn new(capacity: u64) -> Self {
         Self {
             capacity,
-            allowance: MIB,
+            free_history: MIB,
             history_limit: MIB.max(capacity / 20),
         }
     }
@@ -24,7 +24,7 @@ impl Budget {
         let history_limit = MIB.max(history_limit);
         Self {
             capacity,
-            allowance: history_limit,
+            free_history: history_limit,
             history_limit,
         }
     }
@@ -33,7 +33,7 @@ impl Budget {
     pub fn divided_by(self, parts: u64) -> Self {
         Self {
             capacity: self.capacity / parts,
-            allowance: self.allowance / parts,
+            free_history: self.free_history / parts,
             history_limit: self.history_limit / parts,
         }
     }
@@ -44,8 +44,8 @@ impl Budget {
     }
 
     /// The bytes left for items when the history has this size.
-    pub fn room(self, history: u64) -> u64 {
-        let charged = history.saturating_sub(self.allowance);
+    pub fn item_capacity(self, history: u64) -> u64 {
+        let charged = history.saturating_sub(self.free_history);
         self.capacity.saturating_sub(charged)
     }
 }

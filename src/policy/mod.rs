@@ -30,39 +30,39 @@
 //! assert!(policy.holds(map.id) && !policy.holds(logo.id));
 //! ```
 
+pub(crate) mod admission_lru;
 mod budget;
-pub(crate) mod gated;
+mod ghost_caches;
 mod learned;
+mod lru_list;
 mod pinned;
 mod price_factor;
 mod prices;
-mod recency;
 mod settings;
-mod shadows;
 #[cfg(test)]
 mod tests;
 
+use admission_lru::{AdmissionLru, TwoHit, Uniform};
 pub(crate) use budget::Budget;
-use gated::{Gated, TwoHit, Uniform};
-use learned::Learned;
-pub(crate) use pinned::Pinned;
-pub(crate) use prices::Prices;
+pub(crate) use ghost_caches::{GhostCaches, GhostCosts};
+use learned::LearnedPolicy;
+pub(crate) use pinned::PinningPolicy;
+pub(crate) use prices::RoutePrices;
 pub use settings::{Kind, Settings, UnknownKind};
-pub(crate) use shadows::{ShadowCosts, Shadows};
 
 /// Makes an empty policy for `capacity` bytes. Every route is free until it is given a price.
 pub fn new(settings: Settings, capacity: u64, seed: u64) -> Box<dyn Policy> {
-    within(settings, Budget::new(capacity), seed)
+    with_budget(settings, Budget::new(capacity), seed)
 }
 
-fn within(settings: Settings, budget: Budget, seed: u64) -> Box<dyn Policy> {
-    let uniform = |rate| Gated::new(Uniform(rate), budget, seed);
+fn with_budget(settings: Settings, budget: Budget, seed: u64) -> Box<dyn Policy> {
+    let uniform = |rate| AdmissionLru::new(Uniform(rate), budget, seed);
     match settings.kind {
-        Kind::CoaLearned => Box::new(Learned::new(budget, seed)),
+        Kind::CoaLearned => Box::new(LearnedPolicy::new(budget, seed)),
         Kind::Coa => Box::new(uniform(settings.admit_rate).priced(settings.kappa)),
         Kind::Lru => Box::new(uniform(1.0)),
         Kind::Uniform => Box::new(uniform(settings.admit_rate)),
-        Kind::TwoHit => Box::new(Gated::new(TwoHit::new(budget), budget, seed)),
+        Kind::TwoHit => Box::new(AdmissionLru::new(TwoHit::new(budget), budget, seed)),
     }
 }
 
@@ -106,9 +106,9 @@ pub trait Policy: Send + sealed::Sealed {
 mod sealed {
     pub trait Sealed {}
 
-    impl Sealed for super::Learned {}
-    impl Sealed for super::Pinned {}
-    impl<G> Sealed for super::Gated<G> {}
+    impl Sealed for super::LearnedPolicy {}
+    impl Sealed for super::PinningPolicy {}
+    impl<G> Sealed for super::AdmissionLru<G> {}
 }
 
 /// The unit of admission and eviction: a small object, or a slice of a large one.

@@ -6,42 +6,42 @@ use foldhash::{HashMap, HashSet};
 
 use super::{Admission, Budget, Item, ItemId, MissPrice, Policy, Refusal, RouteId, Settings};
 
-pub struct Pinned {
+pub struct PinningPolicy {
     policy: Box<dyn Policy>,
     /// The bytes available to items when the history is at its limit.
-    room: u64,
+    item_capacity: u64,
     /// The pinned items and their sizes, which should add up to less than `item_capacity`.
     pins: HashMap<ItemId, u64>,
     /// The pinned items that the policy has evicted, and the sum of their sizes.
-    overstaying: HashSet<ItemId>,
-    debt: u64,
+    retained: HashSet<ItemId>,
+    retained_bytes: u64,
 }
 
-impl Pinned {
+impl PinningPolicy {
     pub fn new(settings: Settings, budget: Budget, seed: u64) -> Self {
         Self {
-            policy: super::within(settings, budget, seed),
-            room: budget.room(budget.history_limit()),
+            policy: super::with_budget(settings, budget, seed),
+            item_capacity: budget.item_capacity(budget.history_limit()),
             pins: HashMap::default(),
-            overstaying: HashSet::default(),
-            debt: 0,
+            retained: HashSet::default(),
+            retained_bytes: 0,
         }
     }
 
     /// Replaces the set of pins. Evicts items that were cached only because of a removed pin.
     pub fn pin(&mut self, pins: HashMap<ItemId, u64>, evicted: &mut Vec<ItemId>) {
-        evicted.extend(self.overstaying.extract_if(|id| !pins.contains_key(id)));
-        self.debt = self.overstaying.iter().map(|id| pins[id]).sum();
+        evicted.extend(self.retained.extract_if(|id| !pins.contains_key(id)));
+        self.retained_bytes = self.retained.iter().map(|id| pins[id]).sum();
         self.pins = pins;
     }
 
     /// Whether the policy would keep an item cached without its pin.
-    pub fn wants(&self, id: ItemId) -> bool {
+    pub fn holds_without_pin(&self, id: ItemId) -> bool {
         self.policy.holds(id)
     }
 
     /// Runs a call that may evict, and evicts other items in place of pinned ones.
-    fn sparing<T>(
+    fn with_pins_protected<T>(
         &mut self,
         evicted: &mut Vec<ItemId>,
         call: impl FnOnce(&mut dyn Policy, &mut Vec<ItemId>) -> T,
@@ -51,42 +51,46 @@ impl Pinned {
         }
         let mut victims = Vec::new();
         let outcome = call(&mut *self.policy, &mut victims);
-        while let Some(victim) = victims.pop().or_else(|| self.evict_for_debt()) {
+        while let Some(victim) = victims.pop().or_else(|| self.evict_if_over_capacity()) {
             match self.pins.get(&victim) {
-                Some(size) if self.overstaying.insert(victim) => self.debt += size,
+                Some(size) if self.retained.insert(victim) => self.retained_bytes += size,
                 _ => evicted.push(victim),
             }
         }
         outcome
     }
 
-    fn evict_for_debt(&mut self) -> Option<ItemId> {
-        let is_overfull = self.debt > 0 && self.used() > self.room;
+    fn evict_if_over_capacity(&mut self) -> Option<ItemId> {
+        let is_overfull = self.retained_bytes > 0 && self.used() > self.item_capacity;
         is_overfull.then(|| self.policy.evict_one())?
     }
 
     fn unpin(&mut self, id: ItemId) {
         if let Some(size) = self.pins.remove(&id)
-            && self.overstaying.remove(&id)
+            && self.retained.remove(&id)
         {
-            self.debt -= size;
+            self.retained_bytes -= size;
         }
     }
 }
 
-impl Policy for Pinned {
+impl Policy for PinningPolicy {
     fn set_price(&mut self, route: RouteId, price: MissPrice) {
         self.policy.set_price(route, price);
     }
 
     fn hit(&mut self, id: ItemId) -> bool {
-        self.policy.hit(id) || self.overstaying.contains(&id)
+        self.policy.hit(id) || self.retained.contains(&id)
     }
 
     fn miss(&mut self, item: Item, evicted: &mut Vec<ItemId>) -> Admission {
         self.unpin(item.id);
-        let admission = self.sparing(evicted, |policy, evicted| policy.miss(item, evicted));
-        if admission == Admission::Admitted && self.debt > 0 && !self.policy.holds(item.id) {
+        let admission =
+            self.with_pins_protected(evicted, |policy, evicted| policy.miss(item, evicted));
+        if admission == Admission::Admitted
+            && self.retained_bytes > 0
+            && !self.policy.holds(item.id)
+        {
             evicted.retain(|&id| id != item.id);
             return Admission::Refused(Refusal::NotWorthIt);
         }
@@ -94,20 +98,20 @@ impl Policy for Pinned {
     }
 
     fn resize(&mut self, id: ItemId, size: u64, evicted: &mut Vec<ItemId>) {
-        self.sparing(evicted, |policy, evicted| policy.resize(id, size, evicted));
+        self.with_pins_protected(evicted, |policy, evicted| policy.resize(id, size, evicted));
     }
 
     fn restore(&mut self, item: Item, requests: u32, evicted: &mut Vec<ItemId>) {
         self.unpin(item.id);
-        self.sparing(evicted, |policy, evicted| {
+        self.with_pins_protected(evicted, |policy, evicted| {
             policy.restore(item, requests, evicted)
         });
     }
 
     /// Ignores pins, because it is called when the cache has run out of space.
     fn evict_one(&mut self) -> Option<ItemId> {
-        let overstayer = self.overstaying.iter().next().copied();
-        let victim = overstayer.or_else(|| self.policy.evict_one())?;
+        let retained = self.retained.iter().next().copied();
+        let victim = retained.or_else(|| self.policy.evict_one())?;
         self.unpin(victim);
         Some(victim)
     }
@@ -118,11 +122,11 @@ impl Policy for Pinned {
     }
 
     fn holds(&self, id: ItemId) -> bool {
-        self.policy.holds(id) || self.overstaying.contains(&id)
+        self.policy.holds(id) || self.retained.contains(&id)
     }
 
     fn used(&self) -> u64 {
-        self.policy.used() + self.debt
+        self.policy.used() + self.retained_bytes
     }
 }
 
@@ -139,7 +143,7 @@ mod tests {
                 admit_rate: 1.0,
                 ..Settings::default()
             };
-            let mut policy = Pinned::new(settings, Budget::new(1_000), 1);
+            let mut policy = PinningPolicy::new(settings, Budget::new(1_000), 1);
             policy.set_price(RouteId(0), MissPrice::per_gb(1.0));
             let item = |id: u64| Item::new(ItemId(id.wrapping_mul(MIX)), 100, RouteId(0));
             let (pinned, mut evicted) = (item(1).id, Vec::new());
@@ -155,7 +159,7 @@ mod tests {
                 assert!(policy.used() <= 1_000);
             }
             assert!(policy.holds(pinned) && !evicted.contains(&pinned));
-            assert!(!policy.wants(pinned), "{kind:?}");
+            assert!(!policy.holds_without_pin(pinned), "{kind:?}");
 
             policy.pin(HashMap::default(), &mut evicted);
             assert!(!policy.holds(pinned) && evicted.contains(&pinned));

@@ -3,7 +3,7 @@
 //! Invariant: β averages 1 over the misses seen, free ones included, so it changes which items
 //! are admitted and not how many.
 
-use super::prices::Prices;
+use super::prices::RoutePrices;
 use super::{Item, MissPrice, RouteId};
 
 /// β = price^κ / mean price^κ.
@@ -11,12 +11,12 @@ pub struct PriceFactor {
     kappa: f64,
     /// The price that counts as 1, so that a large κ does not round tiny prices to zero.
     unit: Option<f64>,
-    routes: Vec<Misses>,
-    all: Misses,
+    routes: Vec<MissTotals>,
+    all: MissTotals,
 }
 
 #[derive(Clone, Copy, Default)]
-struct Misses {
+struct MissTotals {
     count: f64,
     bytes: f64,
     /// The sum of price^κ.
@@ -29,17 +29,17 @@ impl PriceFactor {
             kappa,
             unit: None,
             routes: Vec::new(),
-            all: Misses::default(),
+            all: MissTotals::default(),
         }
     }
 
     /// Counts a miss and returns its β, which is zero if the price is zero or negative.
-    pub fn observe(&mut self, item: &Item, prices: &Prices) -> f64 {
+    pub fn observe(&mut self, item: &Item, prices: &RoutePrices) -> f64 {
         let bytes = item.transfer.max(1) as f64;
         let weight = self.weight(prices.get(item.route), bytes);
         let index = item.route.0 as usize;
         if index >= self.routes.len() {
-            self.routes.resize(index + 1, Misses::default());
+            self.routes.resize(index + 1, MissTotals::default());
         }
         for misses in [&mut self.routes[index], &mut self.all] {
             misses.count += 1.0;

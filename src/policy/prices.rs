@@ -4,9 +4,9 @@ use super::{Item, MissPrice, RouteId};
 
 /// The price of each route. A route that was never given a price is free.
 #[derive(Clone, Debug, Default)]
-pub struct Prices(Vec<MissPrice>);
+pub struct RoutePrices(Vec<MissPrice>);
 
-impl Prices {
+impl RoutePrices {
     pub fn set(&mut self, route: RouteId, price: MissPrice) {
         let index = route.0 as usize;
         if index >= self.0.len() {

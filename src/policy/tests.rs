@@ -83,9 +83,9 @@ fn coa_admits_in_proportion_to_price_and_at_the_set_rate_overall() {
             kappa,
         };
         let mut policy = priced(settings, 1_000, &[0.0, 1e-11, 1e-10]);
-        let dear = 10f64.powf(kappa);
-        let cheap = 0.05 * 3.0 / (1.0 + dear);
-        assert_admits(policy.as_mut(), [0.0, cheap, cheap * dear]);
+        let expensive = 10f64.powf(kappa);
+        let cheap = 0.05 * 3.0 / (1.0 + expensive);
+        assert_admits(policy.as_mut(), [0.0, cheap, cheap * expensive]);
     }
 }
 

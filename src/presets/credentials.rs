@@ -7,20 +7,20 @@ use http::header::{
 use http::{HeaderMap, HeaderName, HeaderValue};
 use ring::digest::{Context, SHA256};
 
-use crate::rules::{self, Key, Target};
+use crate::http_cache::{self, CacheKey, RequestUrl};
 
-pub fn has_credentials(target: &Target, request: &HeaderMap) -> bool {
-    request.keys().any(is_credential) || rules::redacted(target.as_str()).is_some()
+pub fn has_credentials(target: &RequestUrl, request: &HeaderMap) -> bool {
+    request.keys().any(is_credential) || http_cache::redacted(target.as_str()).is_some()
 }
 
 fn is_credential(name: &HeaderName) -> bool {
     let last_word = name.as_str().rsplit('-').next().unwrap_or_default();
-    CREDENTIAL_WORDS.contains(&last_word) && !name.as_str().starts_with("proxy-")
+    CREDENTIAL_SUFFIXES.contains(&last_word) && !name.as_str().starts_with("proxy-")
 }
 
 /// A hash that identifies these credentials for this version of this object, without revealing
 /// them. `None` if the request has no credential headers, the only kind that outlasts one request.
-pub fn fingerprint(key: &Key, version: &HeaderValue, request: &HeaderMap) -> Option<[u8; 32]> {
+pub fn fingerprint(key: &CacheKey, version: &HeaderValue, request: &HeaderMap) -> Option<[u8; 32]> {
     let mut lines = (request.iter().filter(|(name, _)| is_credential(name))).peekable();
     lines.peek()?;
     let mut hasher = Context::new(&SHA256);
@@ -36,18 +36,19 @@ pub fn fingerprint(key: &Key, version: &HeaderValue, request: &HeaderMap) -> Opt
 }
 
 /// The headers that may be sent to a host other than the origin. Any other might be a credential.
-pub fn for_another_host(request: &HeaderMap) -> HeaderMap {
-    let harmless = (request.iter()).filter(|(name, _)| HARMLESS.contains(&name.as_str()));
+pub fn cross_origin_headers(request: &HeaderMap) -> HeaderMap {
+    let harmless =
+        (request.iter()).filter(|(name, _)| CROSS_ORIGIN_HEADERS.contains(&name.as_str()));
     harmless
         .map(|(name, value)| (name.clone(), value.clone()))
         .collect()
 }
 
 /// The headers that an AWS Signature Version 4 covers.
-pub struct Signature(Vec<HeaderName>);
+pub struct AwsSignedHeaders(Vec<HeaderName>);
 
-impl Signature {
-    pub fn of(target: &Target, request: &HeaderMap) -> Option<Self> {
+impl AwsSignedHeaders {
+    pub fn parse(target: &RequestUrl, request: &HeaderMap) -> Option<Self> {
         let in_header = || {
             let value = request.get(AUTHORIZATION)?.to_str().ok()?;
             let (_, rest) = value.split_once("SignedHeaders=")?;
@@ -72,7 +73,7 @@ impl Signature {
     /// Restores the signed headers that the cache changed. Any client can claim to have signed a
     /// header, so this never restores one that was removed as untrusted, nor a `Host` for another
     /// host.
-    pub fn restore(&self, target: &Target, signed: &HeaderMap, outgoing: &mut HeaderMap) {
+    pub fn restore(&self, target: &RequestUrl, signed: &HeaderMap, outgoing: &mut HeaderMap) {
         let restorable = [ACCEPT_ENCODING, CONTENT_LENGTH, RANGE];
         for name in self.0.iter().filter(|name| restorable.contains(name)) {
             outgoing.remove(name);
@@ -95,7 +96,7 @@ impl Signature {
 }
 
 /// The query parameters of a presigned URL that do not identify the content.
-pub const PRESIGNING: [&str; 5] = [
+pub const PRESIGNED_URL_PARAMS: [&str; 5] = [
     "X-Amz-*",
     "x-amz-security-token",
     "AWSAccessKeyId",
@@ -104,7 +105,7 @@ pub const PRESIGNING: [&str; 5] = [
 ];
 
 /// The last word in the names of credential headers, as in `Private-Token` and `X-Api-Key`.
-const CREDENTIAL_WORDS: [&str; 9] = [
+const CREDENTIAL_SUFFIXES: [&str; 9] = [
     "api",
     "apikey",
     "auth",
@@ -116,7 +117,7 @@ const CREDENTIAL_WORDS: [&str; 9] = [
     "token",
 ];
 
-const HARMLESS: [&str; 10] = [
+const CROSS_ORIGIN_HEADERS: [&str; 10] = [
     "accept",
     "accept-encoding",
     "if-match",

@@ -6,7 +6,7 @@ use data_encoding::HEXLOWER;
 use ring::digest::{Algorithm, Context, SHA256, SHA512};
 
 #[derive(Clone, Debug)]
-pub struct Digest {
+pub struct ContentDigest {
     name: &'static str,
     algorithm: &'static Algorithm,
     pub(super) hex: String,
@@ -14,9 +14,9 @@ pub struct Digest {
 
 #[derive(Debug, thiserror::Error)]
 #[error("the origin's response does not match the digest {0}, so it was discarded")]
-pub struct Mismatch(Digest);
+pub struct DigestMismatch(ContentDigest);
 
-impl Digest {
+impl ContentDigest {
     /// Reads `sha256:HEX` and `sha512:HEX`, or the digits alone.
     pub fn parse(text: &str) -> Option<Self> {
         let (named, hex) = match text.split_once(':') {
@@ -40,15 +40,15 @@ impl Digest {
         Context::new(self.algorithm)
     }
 
-    pub fn check(&self, hasher: Context) -> Result<(), Mismatch> {
+    pub fn check(&self, hasher: Context) -> Result<(), DigestMismatch> {
         match HEXLOWER.encode(hasher.finish().as_ref()) == self.hex {
             true => Ok(()),
-            false => Err(Mismatch(self.clone())),
+            false => Err(DigestMismatch(self.clone())),
         }
     }
 }
 
-impl fmt::Display for Digest {
+impl fmt::Display for ContentDigest {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}:{}", self.name, self.hex)
     }

@@ -10,31 +10,31 @@ use data_encoding::HEXLOWER;
 use percent_encoding::percent_decode_str;
 use ring::hmac;
 
-use crate::rules::Target;
+use crate::http_cache::RequestUrl;
 
 /// An origin's URLs: the one that a client requested, and the upstream that the proxy fetches.
 #[derive(Clone)]
-pub struct Site {
+pub struct MirrorUrls {
     /// What the client asked for.
-    pub target: Target,
+    pub target: RequestUrl,
     /// The upstream, with its base path. `None` if the proxy fetches from the requested host.
-    pub upstream: Option<Target>,
-    pub seal: Seal,
+    pub upstream: Option<RequestUrl>,
+    pub signer: LinkSigner,
 }
 
 #[derive(Clone)]
-pub struct Seal(hmac::Key);
+pub struct LinkSigner(hmac::Key);
 
 /// A URL on another host, parsed from a client's request. The signature is not yet verified.
 #[derive(Clone, Debug)]
-pub struct Link {
-    pub url: Target,
-    seal: String,
+pub struct ExternalUrl {
+    pub url: RequestUrl,
+    signature: String,
 }
 
-impl Site {
+impl MirrorUrls {
     /// Where the target is really fetched from.
-    pub fn source(&self, link: Option<&Link>) -> Target {
+    pub fn upstream_url(&self, link: Option<&ExternalUrl>) -> RequestUrl {
         let at_upstream = || {
             let base = self.upstream.as_ref()?.as_str().trim_end_matches('/');
             format!("{base}{}", self.target.path_and_query())
@@ -46,7 +46,7 @@ impl Site {
     }
 
     /// Whether `url` is on the origin itself, which alone may see credentials.
-    pub fn is_home(&self, url: &Target) -> bool {
+    pub fn is_same_origin(&self, url: &RequestUrl) -> bool {
         let Some(upstream) = &self.upstream else {
             return url.origin() == self.target.origin();
         };
@@ -61,15 +61,20 @@ impl Site {
     }
 
     /// Maps a URL under the upstream to the URL that the client should use.
-    pub fn own(&self, url: &Target) -> Option<String> {
-        let base = self.upstream.as_ref().map_or("", Target::path);
+    pub fn to_client_url(&self, url: &RequestUrl) -> Option<String> {
+        let base = self.upstream.as_ref().map_or("", RequestUrl::path);
         let rest = (url.path_and_query()).strip_prefix(base.trim_end_matches('/'))?;
-        (self.is_home(url) && rest.starts_with('/'))
+        (self.is_same_origin(url) && rest.starts_with('/'))
             .then(|| format!("{}{rest}", self.target.origin()))
     }
 
     /// The replacement for `reference`, a link found in `page`. `None` if it needs no change.
-    pub fn lead_through(&self, page: &Target, reference: &str, is_prefix: bool) -> Option<String> {
+    pub fn rewrite_url(
+        &self,
+        page: &RequestUrl,
+        reference: &str,
+        is_prefix: bool,
+    ) -> Option<String> {
         let ends: &[char] = if is_prefix {
             &['?', '#', '{']
         } else {
@@ -77,10 +82,10 @@ impl Site {
         };
         let (stem, tail) = reference.split_at(reference.find(ends).unwrap_or(reference.len()));
         let url = page.join(stem.trim()).filter(|_| !stem.is_empty())?;
-        let mut new = self.own(&url).unwrap_or_else(|| {
-            let seal = self.seal.on(url.as_str(), is_prefix);
+        let mut new = self.to_client_url(&url).unwrap_or_else(|| {
+            let signature = self.signer.sign(url.as_str(), is_prefix);
             let (front, rest) = (self.target.origin(), url.as_str().replacen("://", "/", 1));
-            format!("{front}{LINKS}{seal}/{rest}")
+            format!("{front}{EXTERNAL_PREFIX}{signature}/{rest}")
         });
         if self.target.join(stem).is_some_and(|it| it.as_str() == new) {
             return None;
@@ -93,7 +98,7 @@ impl Site {
     }
 }
 
-impl Seal {
+impl LinkSigner {
     /// Derives a key for each origin, so that one origin's signatures are not valid on another.
     pub fn new(secret: &[u8], origin: &str) -> Self {
         let key = hmac::sign(
@@ -103,23 +108,23 @@ impl Seal {
         Self(hmac::Key::new(hmac::HMAC_SHA256, key.as_ref()))
     }
 
-    pub fn is_on(&self, link: &Link) -> bool {
+    pub fn verify(&self, link: &ExternalUrl) -> bool {
         let url = link.url.as_str().split('?').next().unwrap_or_default();
         // Compare MACs of the two signatures, so that timing does not reveal how much matched.
-        let blind = |seal: &str| hmac::sign(&self.0, seal.as_bytes());
+        let blind = |signature: &str| hmac::sign(&self.0, signature.as_bytes());
         let covers = |text: &str, is_prefix| {
-            blind(&self.on(text, is_prefix)).as_ref() == blind(&link.seal).as_ref()
+            blind(&self.sign(text, is_prefix)).as_ref() == blind(&link.signature).as_ref()
         };
-        match link.seal.split_once('-') {
+        match link.signature.split_once('-') {
             Some((_, length)) => (length.parse().ok())
                 .and_then(|length: usize| url.get(..length))
-                .is_some_and(|start| covers(start, true) && !climbs(url)),
+                .is_some_and(|start| covers(start, true) && !has_parent_segment(url)),
             // PEP 658: a file's metadata is beside it, and has no link of its own.
             None => covers(url, false) || covers(url.trim_end_matches(".metadata"), false),
         }
     }
 
-    fn on(&self, text: &str, is_prefix: bool) -> String {
+    fn sign(&self, text: &str, is_prefix: bool) -> String {
         let length = is_prefix.then(|| format!("-{}", text.len()));
         let length = length.unwrap_or_default();
         // A client may escape more of a link than the index did.
@@ -129,23 +134,24 @@ impl Seal {
     }
 }
 
-impl Link {
-    pub(super) fn parse(target: &Target) -> Option<Self> {
-        let (seal, rest) = (target.path_and_query().strip_prefix(LINKS)?).split_once('/')?;
+impl ExternalUrl {
+    pub(super) fn parse(target: &RequestUrl) -> Option<Self> {
+        let (signature, rest) =
+            (target.path_and_query().strip_prefix(EXTERNAL_PREFIX)?).split_once('/')?;
         let (scheme, rest) = rest.split_once('/')?;
         let (host, path) = rest.split_at(rest.find('/')?);
         // pip percent-encodes the path again, including the colon before a port.
         let host = percent_decode_str(host).decode_utf8().ok()?;
         Some(Self {
             url: format!("{scheme}://{host}{path}").parse().ok()?,
-            seal: seal.to_owned(),
+            signature: signature.to_owned(),
         })
     }
 }
 
-fn climbs(url: &str) -> bool {
+fn has_parent_segment(url: &str) -> bool {
     let decoded: Vec<u8> = percent_decode_str(url).collect();
     (decoded.split(|byte| b"/\\;".contains(byte))).any(|segment| segment == b"..")
 }
 
-const LINKS: &str = "/_farthing/";
+const EXTERNAL_PREFIX: &str = "/_farthing/";

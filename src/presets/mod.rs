@@ -5,23 +5,25 @@
 //! A preset turns a URL into a [`MirrorRule`], which rewrites the origin's response headers into
 //! ordinary caching directives. The store and the request path therefore know no protocol.
 
+mod cache_headers;
 mod credentials;
 mod digest;
 mod links;
+mod mirror_rule;
 mod pattern;
-mod plan;
 mod rewrite;
 mod rule;
 mod table;
-mod terms;
 #[cfg(test)]
 mod tests;
 
-pub use self::credentials::{PRESIGNING, Signature, fingerprint, for_another_host};
-pub use self::digest::Digest;
-pub use self::links::{Seal, Site};
-pub use self::plan::{Plan, Setting};
+pub use self::cache_headers::{RevalidationMethod, is_private};
+pub use self::credentials::{
+    AwsSignedHeaders, PRESIGNED_URL_PARAMS, cross_origin_headers, fingerprint,
+};
+pub use self::digest::ContentDigest;
+pub use self::links::{LinkSigner, MirrorUrls};
+pub use self::mirror_rule::{MirrorOptions, MirrorRule};
 pub use self::rewrite::Rewriter;
 pub use self::rule::Preset;
 pub use self::table::PRESETS;
-pub use self::terms::{Confirmation, is_private};

@@ -1,6 +1,6 @@
 //! Matches paths, in time linear in their length.
 
-use super::digest::Digest;
+use super::digest::ContentDigest;
 
 /// Whether `path` ends with the segments of `pattern`.
 ///
@@ -30,7 +30,7 @@ fn matches_all(pattern: &str, path: &str) -> bool {
 
 fn matches_segment(wanted: &str, segment: &str) -> bool {
     if let Some(start) = wanted.strip_suffix("{digest}") {
-        return segment.starts_with(start) && Digest::parse(segment).is_some();
+        return segment.starts_with(start) && ContentDigest::parse(segment).is_some();
     }
     if wanted == "{hash}" {
         let stem = segment.split('.').next().unwrap_or(segment);

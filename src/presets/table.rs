@@ -1,64 +1,64 @@
 //! The presets.
 
-use super::rule::{Edit, Keep, Naming, Preset, RELAYED, Rule};
+use super::rule::{CacheMode, JsonEdit, KeyBy, PASS, PathRule, Preset};
 
 pub static PRESETS: [Preset; 8] = [OCI, APT, PYPI, NPM, CARGO, HUGGINGFACE, S3, GAMES];
 
 const OCI: Preset = Preset {
     name: "oci",
     rules: &[
-        Rule {
+        PathRule {
             paths: &["blobs/{digest}"],
-            naming: Naming::Digest,
+            key_by: KeyBy::Digest,
             ..FILE
         },
-        Rule {
+        PathRule {
             paths: &["manifests/sha256:{digest}", "manifests/sha512:{digest}"],
-            naming: Naming::UrlWithDigest,
+            key_by: KeyBy::UrlWithDigest,
             ..FILE
         },
-        Rule {
+        PathRule {
             paths: &["manifests/*"],
-            keep: Keep::Checked,
-            negotiated: true,
+            cache_mode: CacheMode::HeadChecked,
+            varies_by_accept: true,
             ..FILE
         },
         // Every pull starts with this request, so it must also work during an outage.
-        Rule {
+        PathRule {
             paths: &["/v2/"],
             ..INDEX
         },
     ],
     has_repositories: true,
-    ..PLAIN
+    ..DEFAULTS
 };
 
 const APT: Preset = Preset {
     name: "apt",
     rules: &[
-        Rule {
+        PathRule {
             paths: &["by-hash/*/{digest}"],
-            naming: Naming::UrlWithDigest,
+            key_by: KeyBy::UrlWithDigest,
             ..FILE
         },
         // A package may be rebuilt under its old name.
-        Rule {
+        PathRule {
             paths: &["pool/**", "*.deb", "*.udeb", "*.ddeb"],
-            keep: Keep::Checked,
+            cache_mode: CacheMode::HeadChecked,
             ..FILE
         },
-        Rule {
-            follows: true,
+        PathRule {
+            follows_redirects: true,
             ..INDEX
         },
     ],
-    ..PLAIN
+    ..DEFAULTS
 };
 
 const PYPI: Preset = Preset {
     name: "pypi",
     rules: &[
-        Rule {
+        PathRule {
             paths: &[
                 "*.whl",
                 "*.metadata",
@@ -71,78 +71,78 @@ const PYPI: Preset = Preset {
             ],
             ..FILE
         },
-        Rule {
-            negotiated: true,
+        PathRule {
+            varies_by_accept: true,
             edits: &[
-                ("/files/url", Edit::Link),
-                ("/urls/url", Edit::Link),
-                ("/releases/*/url", Edit::Link),
+                ("/files/url", JsonEdit::Link),
+                ("/urls/url", JsonEdit::Link),
+                ("/releases/*/url", JsonEdit::Link),
             ],
             ..INDEX
         },
     ],
-    ..PLAIN
+    ..DEFAULTS
 };
 
 const NPM: Preset = Preset {
     name: "npm",
     rules: &[
-        Rule {
+        PathRule {
             paths: &["*/*.tgz"],
             ..FILE
         },
         // Logins, searches and audits.
-        Rule {
+        PathRule {
             paths: &["/-/**"],
-            ..RELAYED
+            ..PASS
         },
-        Rule {
-            negotiated: true,
+        PathRule {
+            varies_by_accept: true,
             edits: &[
-                ("/versions/*/dist/tarball", Edit::Link),
-                ("/dist/tarball", Edit::Link),
+                ("/versions/*/dist/tarball", JsonEdit::Link),
+                ("/dist/tarball", JsonEdit::Link),
             ],
             ..INDEX
         },
     ],
-    ..PLAIN
+    ..DEFAULTS
 };
 
 const CARGO: Preset = Preset {
     name: "cargo",
     rules: &[
-        Rule {
+        PathRule {
             paths: &["config.json"],
-            edits: &[("/dl", Edit::Prefix)],
+            edits: &[("/dl", JsonEdit::Prefix)],
             ..INDEX
         },
         // The dots in a version distinguish a download from the index of a crate named `download`.
-        Rule {
+        PathRule {
             paths: &["*.*/download", "*.crate"],
             ..FILE
         },
-        Rule {
+        PathRule {
             paths: &["api/v1/**"],
-            ..RELAYED
+            ..PASS
         },
-        Rule {
-            follows: true,
+        PathRule {
+            follows_redirects: true,
             ..INDEX
         },
     ],
-    ..PLAIN
+    ..DEFAULTS
 };
 
 /// A client that learns a file's Xet hash fetches it from other hosts, by another protocol.
 const HUGGINGFACE: Preset = Preset {
     name: "huggingface",
     rules: &[
-        Rule {
+        PathRule {
             paths: &["/api/*/*/tree/**", "/api/*/*/*/tree/**"],
-            edits: &[("/xetHash", Edit::Null)],
+            edits: &[("/xetHash", JsonEdit::Null)],
             ..INDEX
         },
-        Rule {
+        PathRule {
             paths: &[
                 "/*/resolve/{hash}/**",
                 "/*/*/resolve/{hash}/**",
@@ -150,14 +150,14 @@ const HUGGINGFACE: Preset = Preset {
             ],
             ..FILE
         },
-        Rule {
+        PathRule {
             paths: &["resolve/*/**"],
-            keep: Keep::Checked,
+            cache_mode: CacheMode::HeadChecked,
             ..FILE
         },
     ],
-    dropped: &["x-xet-hash", "x-xet-refresh-route"],
-    ..PLAIN
+    dropped_headers: &["x-xet-hash", "x-xet-refresh-route"],
+    ..DEFAULTS
 };
 
 const S3: Preset = Preset {
@@ -166,20 +166,20 @@ const S3: Preset = Preset {
     is_signed: true,
     // The first selects a range without `Range`. The second marks an encrypted object, which must
     // not be stored decrypted.
-    relayed_with: &["partNumber", "x-amz-server-side-encryption-customer-key"],
-    ..PLAIN
+    pass_with: &["partNumber", "x-amz-server-side-encryption-customer-key"],
+    ..DEFAULTS
 };
 
 const GAMES: Preset = Preset {
     name: "games",
     rules: &[
-        Rule {
+        PathRule {
             paths: &["{hash}"],
-            naming: Naming::Path,
+            key_by: KeyBy::Path,
             ..FILE
         },
         // Files that name the current build, or give the status of a server or a certificate.
-        Rule {
+        PathRule {
             paths: &[
                 "",
                 "versions",
@@ -198,27 +198,27 @@ const GAMES: Preset = Preset {
         },
         FILE,
     ],
-    refetch: Some("nocache=1"),
-    ..PLAIN
+    refetch_param: Some("nocache=1"),
+    ..DEFAULTS
 };
 
-const PLAIN: Preset = Preset {
+const DEFAULTS: Preset = Preset {
     name: "",
     rules: &[],
     is_signed: false,
     has_repositories: false,
-    refetch: None,
-    relayed_with: &[],
-    dropped: &[],
+    refetch_param: None,
+    pass_with: &[],
+    dropped_headers: &[],
 };
 
-const FILE: Rule = Rule {
-    keep: Keep::Forever,
-    follows: true,
-    ..RELAYED
+const FILE: PathRule = PathRule {
+    cache_mode: CacheMode::Immutable,
+    follows_redirects: true,
+    ..PASS
 };
 
-const INDEX: Rule = Rule {
-    keep: Keep::Revalidated,
-    ..RELAYED
+const INDEX: PathRule = PathRule {
+    cache_mode: CacheMode::Revalidated,
+    ..PASS
 };

@@ -6,24 +6,24 @@ use http::Response;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-use super::rule::Keep;
+use super::rule::CacheMode;
 use super::*;
-use crate::rules::{Overrides, Target};
+use crate::http_cache::{Overrides, RequestUrl};
 
-fn plan(preset: &str, url: &str) -> Plan {
+fn plan(preset: &str, url: &str) -> MirrorRule {
     let preset = PRESETS.iter().find(|it| it.name == preset).unwrap();
-    let setting = Setting {
+    let setting = MirrorOptions {
         overrides: &Overrides::default(),
         mirrors: None,
     };
-    Plan::new(preset, &url.parse().unwrap(), &setting)
+    MirrorRule::new(preset, &url.parse().unwrap(), &setting)
 }
 
-fn site(url: &str) -> Site {
-    Site {
+fn site(url: &str) -> MirrorUrls {
+    MirrorUrls {
         target: url.parse().unwrap(),
         upstream: "https://index.example/base".parse().ok(),
-        seal: Seal::new(b"secret", "cache.example"),
+        signer: LinkSigner::new(b"secret", "cache.example"),
     }
 }
 
@@ -49,47 +49,62 @@ fn rewritten(preset: &str, media_type: &str, gzip: bool, page: &[u8], piece: usi
 }
 
 #[test]
-fn each_path_is_kept_as_its_protocol_allows() {
+fn each_path_gets_the_cache_mode_of_its_protocol() {
     let hash = "0".repeat(64);
     for (preset, path, keep) in [
         (
             "oci",
             &*format!("/v2/a/b/blobs/sha256:{hash}"),
-            Keep::Forever,
+            CacheMode::Immutable,
         ),
-        ("oci", "/v2/a/manifests/latest", Keep::Checked),
-        ("oci", "/v2/a/blobs/uploads/", Keep::Never),
-        ("apt", "/debian/dists/stable/InRelease", Keep::Revalidated),
-        ("apt", &format!("/d/by-hash/SHA256/{hash}"), Keep::Forever),
-        ("pypi", "/simple/coin/", Keep::Revalidated),
-        ("npm", "/@mint/coin/-/coin-1.0.0.tgz", Keep::Forever),
-        ("npm", "/-/whoami", Keep::Never),
-        ("cargo", "/do/wn/download", Keep::Revalidated),
-        ("cargo", "/api/v1/crates/coin/1.0.0/download", Keep::Forever),
+        ("oci", "/v2/a/manifests/latest", CacheMode::HeadChecked),
+        ("oci", "/v2/a/blobs/uploads/", CacheMode::Never),
+        (
+            "apt",
+            "/debian/dists/stable/InRelease",
+            CacheMode::Revalidated,
+        ),
+        (
+            "apt",
+            &format!("/d/by-hash/SHA256/{hash}"),
+            CacheMode::Immutable,
+        ),
+        ("pypi", "/simple/coin/", CacheMode::Revalidated),
+        ("npm", "/@mint/coin/-/coin-1.0.0.tgz", CacheMode::Immutable),
+        ("npm", "/-/whoami", CacheMode::Never),
+        ("cargo", "/do/wn/download", CacheMode::Revalidated),
+        (
+            "cargo",
+            "/api/v1/crates/coin/1.0.0/download",
+            CacheMode::Immutable,
+        ),
         (
             "huggingface",
             "/mint/coin/resolve/main/a.bin",
-            Keep::Checked,
+            CacheMode::HeadChecked,
         ),
-        ("s3", "/mint/coin?partNumber=1", Keep::Never),
-        ("games", "/tpr/versions", Keep::Revalidated),
+        ("s3", "/mint/coin?partNumber=1", CacheMode::Never),
+        ("games", "/tpr/versions", CacheMode::Revalidated),
     ] {
         let plan = plan(preset, &format!("http://cache.example{path}"));
-        assert_eq!(plan.rule.keep, keep, "{preset} {path}");
+        assert_eq!(plan.rule.cache_mode, keep, "{preset} {path}");
     }
 }
 
 #[test]
-fn a_seal_opens_only_the_link_that_it_was_put_on() {
+fn a_signature_is_valid_only_for_its_own_link() {
     let (site, page) = (site("http://cache.example/"), "https://index.example/base/");
-    let page: Target = page.parse().unwrap();
-    let opens = |url: &str| site.seal.is_on(&plan("cargo", url).link.unwrap());
-    let file = site.lead_through(&page, "https://files.example/a.crate", false);
+    let page: RequestUrl = page.parse().unwrap();
+    let opens = |url: &str| {
+        site.signer
+            .verify(&plan("cargo", url).external_url.unwrap())
+    };
+    let file = site.rewrite_url(&page, "https://files.example/a.crate", false);
     let (file, start) = (file.unwrap(), "https://files.example/dl");
-    let start = site.lead_through(&page, start, true).unwrap();
+    let start = site.rewrite_url(&page, start, true).unwrap();
 
     assert!(opens(&file) && opens(&format!("{start}/a/1.0/download")));
-    let odd = site.lead_through(&page, "https://files.example:8443/a+b.crate", false);
+    let odd = site.rewrite_url(&page, "https://files.example:8443/a+b.crate", false);
     let odd = odd.unwrap().replace(":8443", "%3A8443");
     assert!(opens(&odd.replace('+', "%2B")));
     assert!(!opens(&file.replace("a.crate", "b.crate")));
@@ -98,7 +113,7 @@ fn a_seal_opens_only_the_link_that_it_was_put_on() {
 }
 
 #[test]
-fn only_the_places_that_hold_a_download_are_rewritten() {
+fn only_download_urls_are_rewritten() {
     let page = r#"{"readme":{"tarball":"https://a.example/x.tgz"},
         "versions":{"1":{"dist":{"tarball":"https://index.example/base/y.tgz"}}}}"#;
     let output = rewritten("npm", "application/json", false, page.as_bytes(), 7);

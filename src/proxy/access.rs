@@ -6,8 +6,8 @@ use http::{HeaderMap, HeaderName, Method, request};
 
 use super::client::Client;
 use super::error::ProxyError;
-use super::visit::Visit;
-use crate::config::{Credentials, Limits};
+use super::visit::RequestContext;
+use crate::config::{Limits, UserCredentials};
 
 /// RFC 9112 §6.1: a request whose end two servers might place differently is not passed on.
 pub fn check_framing(request: &request::Parts, client: &Client) -> Result<(), ProxyError> {
@@ -38,7 +38,11 @@ pub fn remove_connection_options(headers: &mut HeaderMap) {
     let options = (headers.get_all(CONNECTION).iter())
         .flat_map(|value| value.as_bytes().split(|&byte| byte == b','))
         .map(<[u8]>::trim_ascii)
-        .filter(|option| !HEEDED.iter().any(|ours| option.eq_ignore_ascii_case(ours)));
+        .filter(|option| {
+            !OWN_CONNECTION_OPTIONS
+                .iter()
+                .any(|ours| option.eq_ignore_ascii_case(ours))
+        });
     let names: Vec<_> = options
         .filter_map(|option| HeaderName::from_bytes(option).ok())
         .collect();
@@ -48,36 +52,36 @@ pub fn remove_connection_options(headers: &mut HeaderMap) {
 }
 
 /// An origin with an upstream is open to all. Anything else is forward proxying.
-pub fn authorise(visit: &Visit) -> Result<(), ProxyError> {
-    let access = &visit.proxy.config.access;
-    let headers = &visit.request.headers;
-    let is_tunnel = visit.request.method == Method::CONNECT;
-    if let Some(host) = &visit.client.connection.tunnel_to {
+pub fn authorise(ctx: &RequestContext) -> Result<(), ProxyError> {
+    let access = &ctx.proxy.config.access;
+    let headers = &ctx.request.headers;
+    let is_tunnel = ctx.request.method == Method::CONNECT;
+    if let Some(host) = &ctx.client.connection.tunnel_to {
         // Its client was authorised when it was opened, for that one host.
-        if is_tunnel || host.origin() != visit.target.origin() {
+        if is_tunnel || host.origin() != ctx.url.origin() {
             return Err(ProxyError::Misdirected);
         }
-    } else if (is_tunnel || visit.upstream().is_none())
-        && !access.admits(visit.peer())
+    } else if (is_tunnel || ctx.upstream().is_none())
+        && !access.allows(ctx.client_ip())
         && !has_credentials(headers, &access.users)
     {
         return Err(match access.users.is_empty() {
-            true => ProxyError::NotAClient(visit.peer()),
+            true => ProxyError::NotAClient(ctx.client_ip()),
             false => ProxyError::NoCredentials,
         });
     }
-    check_loop(visit)
+    check_loop(ctx)
 }
 
-pub fn check_loop(visit: &Visit) -> Result<(), ProxyError> {
-    match has_been_here(&visit.request.headers, &visit.proxy.via.pseudonym) {
+pub fn check_loop(ctx: &RequestContext) -> Result<(), ProxyError> {
+    match via_contains(&ctx.request.headers, &ctx.proxy.via.pseudonym) {
         true => Err(ProxyError::Loop),
         false => Ok(()),
     }
 }
 
 /// Basic authentication (RFC 7617).
-fn has_credentials(headers: &HeaderMap, users: &[Credentials]) -> bool {
+fn has_credentials(headers: &HeaderMap, users: &[UserCredentials]) -> bool {
     let offered = || {
         let (scheme, token) = headers
             .get(PROXY_AUTHORIZATION)?
@@ -96,7 +100,7 @@ fn has_credentials(headers: &HeaderMap, users: &[Credentials]) -> bool {
     })
 }
 
-fn has_been_here(headers: &HeaderMap, pseudonym: &str) -> bool {
+fn via_contains(headers: &HeaderMap, pseudonym: &str) -> bool {
     headers.get_all(VIA).iter().any(|via| {
         let mut words = via.as_bytes().split(|byte| b" \t,".contains(byte));
         words.any(|word| word == pseudonym.as_bytes())
@@ -104,7 +108,7 @@ fn has_been_here(headers: &HeaderMap, pseudonym: &str) -> bool {
 }
 
 /// The options that are this hop's to act on. They are removed when the request is sent on.
-const HEEDED: [&[u8]; 5] = [
+const OWN_CONNECTION_OPTIONS: [&[u8]; 5] = [
     b"keep-alive",
     b"close",
     b"te",

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use crate::peers::sharing::protocol::PeerId;
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Purpose {
+pub enum Trigger {
     /// A client is waiting for the response.
     Client,
     /// A client has been served something stale, and the origin is asked behind its back.
@@ -15,12 +15,12 @@ pub enum Purpose {
 }
 
 #[derive(Clone, Copy)]
-pub struct Hop {
+pub struct PeerRequest {
     /// What the asker is to this node.
-    pub role: Role,
+    pub role: PeerRole,
     /// Whom it asks for, if it is trusted to say.
     pub client: Option<IpAddr>,
-    pub purpose: Purpose,
+    pub trigger: Trigger,
     /// Whether it carries out the origin's preset itself, and wants the response as it is stored.
     pub has_preset: bool,
     /// Whether it will take one stripe of a large object in place of all that it asked for.
@@ -28,15 +28,15 @@ pub struct Hop {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Role {
+pub enum PeerRole {
     Member,
     Child,
     Sibling,
     Peer(PeerId),
 }
 
-impl Hop {
+impl PeerRequest {
     pub fn may_fetch(self) -> bool {
-        matches!(self.role, Role::Member | Role::Child)
+        matches!(self.role, PeerRole::Member | PeerRole::Child)
     }
 }

@@ -9,54 +9,54 @@ use futures_util::StreamExt;
 use futures_util::stream::BoxStream;
 use http_body::{Frame, SizeHint};
 
-use super::inflow::Inflow;
-use super::record::Record;
-use crate::store::Failure;
+use super::inflow::UpstreamBody;
+use super::record::RequestLog;
+use crate::store::BodyError;
 
 pub struct Body {
     content: Content,
-    record: Option<Record>,
+    log: Option<RequestLog>,
 }
 
 pub enum Content {
     Whole(Bytes),
     /// Straight from the origin, for this client alone.
-    Relayed(Box<Inflow>),
+    Relayed(Box<UpstreamBody>),
     Streamed(Frames),
 }
 
-pub type Frames = BoxStream<'static, Result<Frame<Bytes>, Failure>>;
+pub type Frames = BoxStream<'static, Result<Frame<Bytes>, BodyError>>;
 
 impl Content {
     pub const EMPTY: Self = Self::Whole(Bytes::new());
 }
 
 impl Body {
-    pub(super) fn new(content: Content, record: Option<Record>) -> Self {
-        Self { content, record }
+    pub(super) fn new(content: Content, log: Option<RequestLog>) -> Self {
+        Self { content, log }
     }
 }
 
 impl http_body::Body for Body {
     type Data = Bytes;
-    type Error = Failure;
+    type Error = BodyError;
 
     fn poll_frame(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
+    ) -> Poll<Option<Result<Frame<Bytes>, BodyError>>> {
         let frame = match &mut self.content {
             Content::Whole(bytes) if bytes.is_empty() => None,
             Content::Whole(bytes) => Some(Ok(Frame::data(std::mem::take(bytes)))),
             Content::Relayed(download) => ready!(Pin::new(&mut **download).poll_frame(context))
-                .map(|frame| frame.map_err(|error| Arc::new(error) as Failure)),
+                .map(|frame| frame.map_err(|error| Arc::new(error) as BodyError)),
             Content::Streamed(frames) => ready!(frames.poll_next_unpin(context)),
         };
-        match (&frame, &mut self.record) {
-            (Some(Ok(frame)), Some(record)) => {
-                record.count(frame.data_ref().map_or(0, Bytes::len) as u64);
+        match (&frame, &mut self.log) {
+            (Some(Ok(frame)), Some(log)) => {
+                log.add_bytes(frame.data_ref().map_or(0, Bytes::len) as u64);
             }
-            (Some(Err(failure)), Some(record)) => record.break_off(failure),
+            (Some(Err(failure)), Some(log)) => log.record_abort(failure),
             _ => {}
         }
         Poll::Ready(frame)

@@ -23,40 +23,44 @@ use super::lookup::{self, Found, Hit, Miss};
 use super::relay;
 use super::reply::Reply;
 use super::status::{CacheStatus, Forward, Outcome};
-use super::visit::Visit;
-use crate::rules::{self, Bypass, Reason};
-use crate::store::{Flight, Landing, Role, Tag};
+use super::visit::RequestContext;
+use crate::http_cache::{self, BypassReason, ValidationReason};
+use crate::store::{CoalesceKey, CoalesceRole, FetchGuard, FetchResult};
 
 /// From the store or the origin. A caller may have its own reason to `bypass` the store.
 pub async fn answer(
-    visit: &Arc<Visit>,
-    bypass: Option<Bypass>,
+    ctx: &Arc<RequestContext>,
+    bypass: Option<BypassReason>,
     body: Incoming,
     upgrade: Option<OnUpgrade>,
 ) -> Result<Reply, ProxyError> {
-    let overrides = &visit.origin().overrides;
-    let cacheable = rules::cacheable(&visit.request, !body.is_end_stream(), overrides);
+    let overrides = &ctx.origin().overrides;
+    let cacheable = http_cache::cacheable(&ctx.request, !body.is_end_stream(), overrides);
     if let Some(bypass) = cacheable.err().or(bypass) {
-        return Box::pin(relay::pass(visit, bypass, body, upgrade)).await;
+        return Box::pin(relay::pass(ctx, bypass, body, upgrade)).await;
     }
-    respond(visit).await
+    respond(ctx).await
 }
 
-pub async fn respond(visit: &Arc<Visit>) -> Result<Reply, ProxyError> {
-    match lookup::find(visit) {
-        Ok(hit) => Ok(serve(visit, hit)),
+pub async fn respond(ctx: &Arc<RequestContext>) -> Result<Reply, ProxyError> {
+    match lookup::find(ctx) {
+        Ok(hit) => Ok(serve(ctx, hit)),
         // Boxed, so that a connection's future is only as large as a hit needs.
-        Err(miss) => Box::pin(fetch_or_follow(visit.clone(), miss)).await,
+        Err(miss) => Box::pin(fetch_or_follow(ctx.clone(), miss)).await,
     }
 }
 
 /// Whether either tier could answer with no word from the origin.
-pub async fn is_stored(visit: &Visit) -> bool {
-    let _on_disk = visit.proxy.store.recall(&visit.key, visit.route().id).await;
-    lookup::find(visit).is_ok_and(|hit| !hit.needs_refresh && hit.found.head.status().is_success())
+pub async fn is_stored(ctx: &RequestContext) -> bool {
+    let _on_disk = ctx
+        .proxy
+        .store
+        .load_from_disk(&ctx.key, ctx.route().id)
+        .await;
+    lookup::find(ctx).is_ok_and(|hit| !hit.needs_refresh && hit.found.head.status().is_success())
 }
 
-pub fn serve(visit: &Arc<Visit>, hit: Hit) -> Reply {
+pub fn serve(ctx: &Arc<RequestContext>, hit: Hit) -> Reply {
     let ttl = hit.found.head.ttl(hit.now);
     let mut status = match hit.is_arriving {
         true => CacheStatus::forwarded(Outcome::Collapsed, Forward::UriMiss),
@@ -66,129 +70,132 @@ pub fn serve(visit: &Arc<Visit>, hit: Hit) -> Reply {
     if hit.needs_refresh {
         status.outcome = Outcome::Stale;
         status.detail = Some("stale-while-revalidate");
-        refresh_in_background(visit, hit.found.clone());
+        refresh_in_background(ctx, hit.found.clone());
     }
     let head = hit.answer.head(&hit.found.head, Some(hit.age));
-    let response = delivery::respond(visit, &hit.found, hit.answer, head, Bought::Nothing);
+    let response = delivery::respond(ctx, &hit.found, hit.answer, head, Bought::Nothing);
     Reply::new(response, status)
 }
 
-async fn fetch_or_follow(visit: Arc<Visit>, mut miss: Miss) -> Result<Reply, ProxyError> {
-    let on_disk = visit.proxy.store.recall(&visit.key, visit.route().id).await;
+async fn fetch_or_follow(ctx: Arc<RequestContext>, mut miss: Miss) -> Result<Reply, ProxyError> {
+    let on_disk = ctx
+        .proxy
+        .store
+        .load_from_disk(&ctx.key, ctx.route().id)
+        .await;
     if !on_disk.is_empty() {
-        match lookup::find(&visit) {
-            Ok(hit) => return Ok(serve(&visit, hit)),
+        match lookup::find(&ctx) {
+            Ok(hit) => return Ok(serve(&ctx, hit)),
             Err(still) => miss = still,
         }
     }
-    if rules::only_if_cached(&visit.request.headers) || !visit.may_fetch() {
+    if http_cache::only_if_cached(&ctx.request.headers) || !ctx.may_fetch() {
         return Err(ProxyError::NotCached);
     }
-    let flights = &visit.proxy.store.flights;
-    let deadline = Instant::now() + visit.proxy.config.timeouts.join;
+    let flights = &ctx.proxy.store.inflight;
+    let deadline = Instant::now() + ctx.proxy.config.timeouts.join;
     for _ in 0..MOST_FETCHES_FOLLOWED {
-        if !flights.is_worth_following(&visit.key) || !could_use_anothers(&miss) {
+        if !flights.is_worth_following(&ctx.key) || !could_use_anothers(&miss) {
             break;
         }
-        let follower =
-            match flights.join(&visit.key, tag(&visit, &miss), could_share(&visit, &miss)) {
-                Role::Lead(flight) => return lead(visit, flight).await,
-                Role::Follow(follower) => follower,
-            };
-        let mut landing = pin!(follower.landing());
-        match timeout_at(deadline, &mut landing).await {
-            Ok(Some(landing)) => match share(&visit, &landing, &miss) {
+        let follower = match flights.join(&ctx.key, tag(&ctx, &miss), could_share(&ctx, &miss)) {
+            CoalesceRole::Lead(guard) => return lead(ctx, guard).await,
+            CoalesceRole::Follow(follower) => follower,
+        };
+        let mut result = pin!(follower.landing());
+        match timeout_at(deadline, &mut result).await {
+            Ok(Some(result)) => match share(&ctx, &result, &miss) {
                 Ok(reply) => return Ok(reply),
                 Err(still) => miss = still,
             },
             Ok(None) => break,
-            Err(_) => return Box::pin(race(&visit, landing, &miss)).await,
+            Err(_) => return Box::pin(race(&ctx, result, &miss)).await,
         }
         if matches!(miss, Miss::Unconfirmed(..) | Miss::Absent) {
             break;
         }
     }
-    lead(visit.clone(), flights.alone(&visit.key)).await
+    lead(ctx.clone(), flights.uncoalesced(&ctx.key)).await
 }
 
 /// The fetch that is being followed may never answer, so this client starts its own. If the other
 /// does come first, its own is dropped: a slow origin is asked twice, and sends one body.
 async fn race(
-    visit: &Arc<Visit>,
-    landing: impl Future<Output = Option<Landing>>,
+    ctx: &Arc<RequestContext>,
+    result: impl Future<Output = Option<FetchResult>>,
     miss: &Miss,
 ) -> Result<Reply, ProxyError> {
-    let followed = async { share(visit, &landing.await?, miss).ok() };
-    let own = lead(visit.clone(), visit.proxy.store.flights.alone(&visit.key));
+    let followed = async { share(ctx, &result.await?, miss).ok() };
+    let own = lead(ctx.clone(), ctx.proxy.store.inflight.uncoalesced(&ctx.key));
     let reply = tokio::select! {
         biased;
         Some(reply) = followed => Ok(reply),
         reply = own => reply,
     };
-    visit.client.interims.close().await;
+    ctx.client.informational.close().await;
     reply
 }
 
-async fn lead(visit: Arc<Visit>, flight: Flight) -> Result<Reply, ProxyError> {
+async fn lead(ctx: Arc<RequestContext>, guard: FetchGuard) -> Result<Reply, ProxyError> {
     // Another fetch may have landed between the first look and the start of this one.
-    let miss = match lookup::find(&visit) {
+    let miss = match lookup::find(&ctx) {
         Ok(hit) => {
-            flight.land(&hit.found.object, None);
-            return Ok(serve(&visit, hit));
+            guard.publish(&hit.found.object, None);
+            return Ok(serve(&ctx, hit));
         }
         Err(miss) => miss,
     };
-    if is_crowded(&visit) {
+    if is_crowded(&ctx) {
         return Err(ProxyError::TooManyFetches);
     }
-    let is_shared = flight.may_be_followed();
+    let is_shared = guard.may_be_followed();
     // It is large, and each future that wraps it would hold and move it again.
-    let fetch = Box::pin(fetch(visit.clone(), miss, flight));
-    let interims = &visit.client.interims;
+    let fetch = Box::pin(fetch(ctx.clone(), miss, guard));
+    let informational = &ctx.client.informational;
     if !is_shared {
-        return interims.open_during(fetch).await;
+        return informational.open_during(fetch).await;
     }
     // As a task, it goes on for the followers even if this client leaves.
     let task = async { tokio::spawn(fetch).await };
-    interims
+    informational
         .open_during(task)
         .await
         .map_err(ProxyError::Internal)?
 }
 
 /// A fetch outlasts a client that leaves, so the limits on connections do not bound them.
-fn is_crowded(visit: &Visit) -> bool {
-    visit.proxy.store.flights.count() > visit.proxy.config.limits.fetches
+fn is_crowded(ctx: &RequestContext) -> bool {
+    ctx.proxy.store.inflight.count() > ctx.proxy.config.limits.fetches
 }
 
 /// Answers from what another client's fetch has brought, if that suits this one.
-fn share(visit: &Arc<Visit>, landing: &Landing, miss: &Miss) -> Result<Reply, Miss> {
-    let hit = lookup::find_among(visit, std::slice::from_ref(&landing.object))?;
-    let mut reply = serve(visit, hit);
+fn share(ctx: &Arc<RequestContext>, result: &FetchResult, miss: &Miss) -> Result<Reply, Miss> {
+    let hit = lookup::find_among(ctx, std::slice::from_ref(&result.object))?;
+    let mut reply = serve(ctx, hit);
     reply.status.outcome = Outcome::Collapsed;
     reply.status.forward = Some(miss.forward());
     Ok(reply)
 }
 
 /// RFC 5861 §3.
-fn refresh_in_background(visit: &Visit, found: Found) {
-    let visit = visit.in_background();
-    let miss = Miss::Unconfirmed(found, Reason::Stale);
-    let flights = &visit.proxy.store.flights;
-    let Role::Lead(flight) = flights.join(&visit.key, tag(&visit, &miss), true) else {
+fn refresh_in_background(ctx: &RequestContext, found: Found) {
+    let ctx = ctx.in_background();
+    let miss = Miss::Unconfirmed(found, ValidationReason::Stale);
+    let flights = &ctx.proxy.store.inflight;
+    let CoalesceRole::Lead(guard) = flights.join(&ctx.key, tag(&ctx, &miss), true) else {
         return;
     };
-    if is_crowded(&visit) {
+    if is_crowded(&ctx) {
         return;
     }
     tokio::spawn(async move {
-        let fetched = fetch(visit.clone(), miss, flight).await;
+        let fetched = fetch(ctx.clone(), miss, guard).await;
         // Nobody has asked for the new bytes. They are read only if they could not be had later.
         if let Ok(Reply {
             response, status, ..
         }) = fetched
             && status.stored
-            && lookup::find(&visit).is_ok_and(|hit| !hit.found.object.is_sliced())
+            && lookup::find(&ctx).is_ok_and(|hit| !hit.found.object.is_sliced())
         {
             let mut body = Body::new(response.into_body(), None);
             while let Some(Ok(_)) = body.frame().await {}
@@ -199,23 +206,25 @@ fn refresh_in_background(visit: &Visit, found: Found) {
 /// A request that must itself reach the origin gains nothing by waiting.
 fn could_use_anothers(miss: &Miss) -> bool {
     match miss {
-        Miss::Unconfirmed(_, reason) => matches!(reason, Reason::Stale | Reason::Purged),
+        Miss::Unconfirmed(_, reason) => {
+            matches!(reason, ValidationReason::Stale | ValidationReason::Purged)
+        }
         _ => true,
     }
 }
 
 /// Others should not wait for a response that is likely to have no body.
-fn could_share(visit: &Visit, miss: &Miss) -> bool {
-    let headers = &visit.request.headers;
+fn could_share(ctx: &RequestContext, miss: &Miss) -> bool {
+    let headers = &ctx.request.headers;
     let is_conditional =
         headers.contains_key(IF_NONE_MATCH) || headers.contains_key(IF_MODIFIED_SINCE);
     let is_ours_to_phrase = matches!(miss, Miss::Unconfirmed(..) | Miss::Partial(_, Some(_)));
-    visit.request.method == Method::GET && (is_ours_to_phrase || !is_conditional)
+    ctx.request.method == Method::GET && (is_ours_to_phrase || !is_conditional)
 }
 
 /// Equal for requests that, as far as is known, would get the same bytes.
-fn tag(visit: &Visit, miss: &Miss) -> Tag {
-    let headers = &visit.request.headers;
+fn tag(ctx: &RequestContext, miss: &Miss) -> CoalesceKey {
+    let headers = &ctx.request.headers;
     let mut hasher = Xxh3Default::new();
     match miss {
         Miss::Absent => {}
@@ -228,13 +237,13 @@ fn tag(visit: &Visit, miss: &Miss) -> Tag {
                     .for_each(|value| value.hash(&mut hasher));
             }
         }
-        Miss::Partial(found, Some(gap)) => return Tag::of_gap(&found.object, gap.start),
+        Miss::Partial(found, Some(gap)) => return CoalesceKey::of_gap(&found.object, gap.start),
         Miss::Unconfirmed(found, _) | Miss::Partial(found, None) => {
             Arc::as_ptr(&found.object).hash(&mut hasher);
         }
     }
     headers.get(RANGE).hash(&mut hasher);
-    Tag(hasher.finish())
+    CoalesceKey(hasher.finish())
 }
 
 /// The first may show that the URL has variants, the second bring the right one, and the third

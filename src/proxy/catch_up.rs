@@ -12,22 +12,22 @@ use http::header::{CONTENT_ENCODING, ETAG, LAST_MODIFIED};
 use xxhash_rust::xxh3::Xxh3Default;
 
 use super::gap;
-use super::inbound::Inbound;
+use super::inbound::UpstreamResponse;
 use super::lookup::Found;
 use super::status::Forward;
 use super::upstream;
-use super::visit::Visit;
-use crate::rules::{self, ContentRange};
-use crate::store::{Failure, Source};
+use super::visit::RequestContext;
+use crate::http_cache::{self, ContentRange};
+use crate::store::{BodyError, BodyReader};
 
 /// A digest of what a client has been sent.
-pub struct Proof {
+pub struct SentDigest {
     start: u64,
     end: u64,
     digest: Xxh3Default,
 }
 
-impl Proof {
+impl SentDigest {
     pub fn new(start: u64) -> Self {
         Self {
             start,
@@ -42,53 +42,51 @@ impl Proof {
     }
 }
 
-pub struct CatchUp {
-    source: Source,
+pub struct Refetch {
+    source: BodyReader,
     position: u64,
     end: u64,
 }
 
-impl CatchUp {
+impl Refetch {
     /// For the bytes from the end of `proof` to `end`. `None` if the origin now sends others.
     pub async fn start(
-        visit: &Visit,
+        ctx: &RequestContext,
         found: &Found,
-        proof: Proof,
+        sent: SentDigest,
         end: u64,
-    ) -> Result<Option<Self>, Failure> {
-        let is_whole = proof.start == 0 && found.object.length().is_none_or(|length| end >= length);
-        let wanted = proof.start..if is_whole { u64::MAX } else { end };
-        let mut outbound = gap::request(visit, &found.head, &wanted);
-        outbound.may_ask_caches = false;
-        let inbound = upstream::send(outbound, visit).await;
-        let inbound = inbound.map_err(|error| Arc::new(error) as Failure)?;
-        inbound.tab.blame(Forward::Partial.as_str());
-        let Some(position) = start_of(visit, found, &inbound).filter(|&at| at <= proof.start)
-        else {
+    ) -> Result<Option<Self>, BodyError> {
+        let is_whole = sent.start == 0 && found.object.length().is_none_or(|length| end >= length);
+        let wanted = sent.start..if is_whole { u64::MAX } else { end };
+        let mut upstream_request = gap::request(ctx, &found.head, &wanted);
+        upstream_request.may_ask_caches = false;
+        let response = upstream::send(upstream_request, ctx).await;
+        let response = response.map_err(|error| Arc::new(error) as BodyError)?;
+        response.usage.set_miss_reason(Forward::Partial.as_str());
+        let Some(position) = start_of(ctx, found, &response).filter(|&at| at <= sent.start) else {
             return Ok(None);
         };
-        let mut catch_up = Self {
-            source: Source::new(inbound.body),
+        let mut refetch = Self {
+            source: BodyReader::new(response.body),
             position,
-            end: proof.start,
+            end: sent.start,
         };
-        while catch_up.next().await?.is_some() {}
-        catch_up.end = proof.end;
-        let mut again = Proof::new(proof.start);
-        while let Some(data) = catch_up.next().await? {
+        while refetch.next().await?.is_some() {}
+        refetch.end = sent.end;
+        let mut again = SentDigest::new(sent.start);
+        while let Some(data) = refetch.next().await? {
             again.add(&data);
         }
         // With no length promised, the new response decides where the body ends.
-        catch_up.end = found
+        refetch.end = found
             .head
             .length()
             .map_or(u64::MAX, |length| end.min(length));
-        let is_same =
-            again.end == proof.end && again.digest.digest128() == proof.digest.digest128();
-        Ok(is_same.then_some(catch_up))
+        let is_same = again.end == sent.end && again.digest.digest128() == sent.digest.digest128();
+        Ok(is_same.then_some(refetch))
     }
 
-    pub async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
+    pub async fn next(&mut self) -> Result<Option<Bytes>, BodyError> {
         if self.position >= self.end || !self.source.has_more().await? {
             return Ok(None);
         }
@@ -99,8 +97,11 @@ impl CatchUp {
 }
 
 /// Where the response's body starts, if its head says all that the client has been told.
-fn start_of(visit: &Visit, found: &Found, inbound: &Inbound) -> Option<u64> {
-    let (old, new) = (&found.head, rules::storable(&inbound.exchange(visit)).ok()?);
+fn start_of(ctx: &RequestContext, found: &Found, response: &UpstreamResponse) -> Option<u64> {
+    let (old, new) = (
+        &found.head,
+        http_cache::storable(&response.exchange(ctx)).ok()?,
+    );
     let mut names = [ETAG, LAST_MODIFIED, CONTENT_ENCODING].into_iter();
     let agrees = new.status() == old.status()
         && old
@@ -108,8 +109,10 @@ fn start_of(visit: &Visit, found: &Found, inbound: &Inbound) -> Option<u64> {
             .zip(new.length())
             .is_none_or(|(old, new)| old == new)
         && names.all(|name| new.header(&name) == old.header(&name));
-    match inbound.head.status {
-        StatusCode::PARTIAL_CONTENT => Some(ContentRange::of(&inbound.head)?.range.start),
+    match response.head.status {
+        StatusCode::PARTIAL_CONTENT => {
+            Some(ContentRange::from_response(&response.head)?.range.start)
+        }
         _ => Some(0),
     }
     .filter(|_| agrees)

@@ -4,33 +4,33 @@ use std::any::Any;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 
-use super::interim::Interims;
-use crate::rules::Target;
+use super::interim::InformationalQueue;
+use crate::http_cache::RequestUrl;
 
 pub struct Client {
     pub connection: Connection,
-    pub interims: Interims,
+    pub informational: InformationalQueue,
     open_requests: AtomicU32,
     requests: AtomicU64,
     declared_length: AtomicBool,
-    broken: AtomicBool,
+    aborted: AtomicBool,
     /// Released once the connection and all that it began, such as a tunnel, have ended.
-    _lease: Box<dyn Any + Send + Sync>,
+    _permit: Box<dyn Any + Send + Sync>,
 }
 
 pub struct Connection {
-    pub peer: IpAddr,
+    pub client_ip: IpAddr,
     pub local: SocketAddr,
     /// Whether it came by TLS.
     pub secure: bool,
     /// If it is the inside of an intercepted tunnel: where that was to go.
-    pub tunnel_to: Option<Target>,
+    pub tunnel_to: Option<RequestUrl>,
 }
 
 impl Connection {
     pub fn new(peer: IpAddr, local: SocketAddr, secure: bool) -> Self {
         Self {
-            peer: peer.to_canonical(),
+            client_ip: peer.to_canonical(),
             local,
             secure,
             tunnel_to: None,
@@ -42,12 +42,12 @@ impl Client {
     pub fn new(connection: Connection, lease: impl Any + Send + Sync) -> Self {
         Self {
             connection,
-            interims: Interims::default(),
+            informational: InformationalQueue::default(),
             open_requests: AtomicU32::new(0),
             requests: AtomicU64::new(0),
             declared_length: AtomicBool::new(false),
-            broken: AtomicBool::new(false),
-            _lease: Box::new(lease),
+            aborted: AtomicBool::new(false),
+            _permit: Box::new(lease),
         }
     }
 
@@ -79,11 +79,11 @@ impl Client {
     }
 
     /// Notes that a body which only the closing of the connection would end has broken off.
-    pub(super) fn break_off(&self) {
-        self.broken.store(true, Relaxed);
+    pub(super) fn abort(&self) {
+        self.aborted.store(true, Relaxed);
     }
 
-    pub fn is_broken(&self) -> bool {
-        self.broken.load(Relaxed)
+    pub fn is_aborted(&self) -> bool {
+        self.aborted.load(Relaxed)
     }
 }

@@ -12,15 +12,15 @@ use http_body::Frame;
 use tokio::time::timeout;
 
 use super::body::{Content, Frames};
-use super::catch_up::{CatchUp, Proof};
+use super::catch_up::{Refetch, SentDigest};
 use super::gap::{self, Cut};
 use super::lookup::Found;
-use super::reply::Provenance;
+use super::reply::StoredMeta;
 use super::status::Forward;
 use super::upstream;
-use super::visit::Visit;
-use crate::rules::{Answer, Multipart};
-use crate::store::{Cursor, Failure, Landing, Read, Reader, Role, Tag};
+use super::visit::RequestContext;
+use crate::http_cache::{Multipart, ResponseKind};
+use crate::store::{BodyError, CoalesceKey, CoalesceRole, Cursor, FetchResult, Read, Reader};
 
 /// What has been fetched for this very request.
 pub enum Bought {
@@ -30,16 +30,16 @@ pub enum Bought {
 
 /// Puts the body that `answer` calls for under `head`.
 pub fn respond(
-    visit: &Arc<Visit>,
+    ctx: &Arc<RequestContext>,
     found: &Found,
-    answer: Answer,
+    answer: ResponseKind,
     mut head: Response<()>,
     bought: Bought,
 ) -> Response<Content> {
-    let store = &visit.proxy.store;
+    let store = &ctx.proxy.store;
     let mut saved = matches!(bought, Bought::Nothing).then(|| size_on_the_wire(&head));
-    let content = match (found.range_of(&answer, &visit.request), answer, bought) {
-        (_, Answer::Parts(parts), _) => Content::Streamed(multipart(visit, found, parts)),
+    let content = match (found.range_of(&answer, &ctx.request), answer, bought) {
+        (_, ResponseKind::MultiRange(parts), _) => Content::Streamed(multipart(ctx, found, parts)),
         (None, _, Bought::Nothing) => {
             store.touch(&found.object);
             Content::EMPTY
@@ -51,22 +51,22 @@ pub fn respond(
                 saved = saved.map(|head| head + bytes.len() as u64);
                 Content::Whole(bytes)
             }
-            None => Content::Streamed(Delivery::new(visit, found, range).frames()),
+            None => Content::Streamed(Delivery::new(ctx, found, range).frames()),
         },
         (Some(range), _, Bought::Range(bought, cursor)) => {
-            let mut delivery = Delivery::new(visit, found, range);
+            let mut delivery = Delivery::new(ctx, found, range);
             delivery.read_from(&bought, cursor);
             Content::Streamed(delivery.frames())
         }
     };
-    if let Some(bytes) = saved.filter(|_| visit.saves_money()) {
-        visit.route().savings.served(bytes);
+    if let Some(bytes) = saved.filter(|_| ctx.saves_money()) {
+        ctx.route().savings.record_response(bytes);
     }
-    if visit.hop.is_some() {
-        head.extensions_mut().insert(Provenance {
-            route: found.object.route,
-            audience: found.object.audience,
-            received: found.head.received(),
+    if ctx.hop.is_some() {
+        head.extensions_mut().insert(StoredMeta {
+            price_key: found.object.price_key,
+            allowed_clients: found.object.allowed_clients,
+            received: found.head.response_time(),
         });
     }
     head.map(|()| content)
@@ -78,12 +78,12 @@ fn size_on_the_wire(head: &Response<()>) -> u64 {
     (lines.sum::<usize>() + "HTTP/1.1 200 OK\r\n\r\n".len()) as u64
 }
 
-fn multipart(visit: &Arc<Visit>, found: &Found, multipart: Multipart) -> Frames {
+fn multipart(ctx: &Arc<RequestContext>, found: &Found, multipart: Multipart) -> Frames {
     let text = |bytes: Bytes| stream::iter([Ok(Frame::data(bytes))]);
     let parts = multipart
         .parts
         .into_iter()
-        .map(|(head, range)| text(head).chain(Delivery::new(visit, found, range).frames()));
+        .map(|(head, range)| text(head).chain(Delivery::new(ctx, found, range).frames()));
     let parts: Vec<_> = parts.collect();
     stream::iter(parts)
         .flatten()
@@ -92,12 +92,12 @@ fn multipart(visit: &Arc<Visit>, found: &Found, multipart: Multipart) -> Frames 
 }
 
 struct Delivery {
-    visit: Arc<Visit>,
+    visit: Arc<RequestContext>,
     found: Found,
     reader: Reader,
     /// Kept only where no validator could show that another response is the same.
-    proof: Option<Box<Proof>>,
-    catching_up: Option<CatchUp>,
+    proof: Option<Box<SentDigest>>,
+    catching_up: Option<Refetch>,
     /// Where the last gap began, and how often it has been fetched to no avail.
     stuck: Option<(u64, u32)>,
     sent: u64,
@@ -109,11 +109,11 @@ struct Delivery {
 struct Discontinued;
 
 impl Delivery {
-    fn new(visit: &Arc<Visit>, found: &Found, range: Range<u64>) -> Self {
+    fn new(ctx: &Arc<RequestContext>, found: &Found, range: Range<u64>) -> Self {
         Self {
-            proof: (!found.object.is_resumable()).then(|| Proof::new(range.start).into()),
-            reader: Reader::new(&visit.proxy.store, &found.object, range),
-            visit: visit.clone(),
+            proof: (!found.object.is_resumable()).then(|| SentDigest::new(range.start).into()),
+            reader: Reader::new(&ctx.proxy.store, &found.object, range),
+            visit: ctx.clone(),
             found: found.clone(),
             catching_up: None,
             stuck: None,
@@ -137,7 +137,7 @@ impl Delivery {
         frames.fuse().boxed()
     }
 
-    async fn next(&mut self) -> Result<Option<Frame<Bytes>>, Failure> {
+    async fn next(&mut self) -> Result<Option<Frame<Bytes>>, BodyError> {
         let mut _landing = None;
         loop {
             if let Some(catch_up) = &mut self.catching_up {
@@ -161,14 +161,14 @@ impl Delivery {
     async fn bridge(
         &mut self,
         gap: Range<u64>,
-        failure: Option<Failure>,
-    ) -> Result<Option<Landing>, Failure> {
+        failure: Option<BodyError>,
+    ) -> Result<Option<FetchResult>, BodyError> {
         let cut = failure.as_ref().and_then(|it| it.downcast_ref::<Cut>());
         let (avoid, was_hop) = cut.map_or((None, false), |cut| (cut.link, cut.was_hop));
         if let Some(proof) = self.proof.take() {
             // What the origin broke off is not started again, since it would be bought twice.
             failure.filter(|_| !was_hop).map_or(Ok(()), Err)?;
-            let catch_up = CatchUp::start(&self.visit, &self.found, *proof, self.reader.left().end);
+            let catch_up = Refetch::start(&self.visit, &self.found, *proof, self.reader.left().end);
             self.catching_up = Some(catch_up.await?.ok_or_else(discontinued)?);
             self.bought = u64::MAX;
             return Ok(None);
@@ -181,29 +181,32 @@ impl Delivery {
         if tries >= MOST_TRIES {
             return Err(failure.unwrap_or_else(discontinued));
         }
-        let visit = self.visit.clone();
+        let ctx = self.visit.clone();
         let (store, tag) = (
-            &visit.proxy.store,
-            Tag::of_gap(&self.found.object, gap.start),
+            &ctx.proxy.store,
+            CoalesceKey::of_gap(&self.found.object, gap.start),
         );
-        let flight = match store.flights.join(&visit.key, tag, true) {
-            Role::Lead(flight) => flight,
-            Role::Follow(follower) if tries == 0 => {
-                let landing = timeout(visit.proxy.config.timeouts.join, follower.landing());
-                return Ok(landing.await.ok().flatten());
+        let guard = match store.inflight.join(&ctx.key, tag, true) {
+            CoalesceRole::Lead(guard) => guard,
+            CoalesceRole::Follow(follower) if tries == 0 => {
+                let fetched = timeout(ctx.proxy.config.timeouts.join, follower.landing());
+                return Ok(fetched.await.ok().flatten());
             }
-            Role::Follow(_) => store.flights.alone(&visit.key),
+            CoalesceRole::Follow(_) => store.inflight.uncoalesced(&ctx.key),
         };
-        let mut outbound = gap::request(&visit, &self.found.head, &gap);
-        (outbound.errand.avoid, outbound.may_ask_caches) = (avoid, !was_hop);
-        let inbound = upstream::send(outbound, &visit)
+        let mut upstream_request = gap::request(&ctx, &self.found.head, &gap);
+        (
+            upstream_request.options.try_last,
+            upstream_request.may_ask_caches,
+        ) = (avoid, !was_hop);
+        let response = upstream::send(upstream_request, &ctx)
             .await
-            .map_err(|error| Arc::new(error) as Failure)?;
-        let range = gap::brought(&visit, &self.found, &gap, &inbound).ok_or_else(discontinued)?;
-        let filling = store.extend(&self.found.object, range.clone(), inbound.custody);
+            .map_err(|error| Arc::new(error) as BodyError)?;
+        let range = gap::brought(&ctx, &self.found, &gap, &response).ok_or_else(discontinued)?;
+        let filling = store.extend(&self.found.object, range.clone(), response.store_in);
         self.read_from(
             &range,
-            gap::fill(filling, flight, inbound, Forward::Partial),
+            gap::fill(filling, guard, response, Forward::Partial),
         );
         Ok(None)
     }
@@ -212,18 +215,18 @@ impl Delivery {
 impl Drop for Delivery {
     fn drop(&mut self) {
         if let Some(sharing) = &self.visit.proxy.peers.sharing {
-            sharing.notice(&self.found.object);
+            sharing.record_read(&self.found.object);
         }
         if self.visit.saves_money() && self.sent > self.bought {
             self.visit
                 .route()
                 .savings
-                .served_more(self.sent - self.bought);
+                .record_bytes(self.sent - self.bought);
         }
     }
 }
 
-fn discontinued() -> Failure {
+fn discontinued() -> BodyError {
     Arc::new(Discontinued)
 }
 

@@ -6,17 +6,17 @@ use http::StatusCode;
 use tokio::task::JoinError;
 
 use crate::egress::EgressError;
-use crate::names::edge::EdgeError;
-use crate::names::wire::NameError;
-use crate::peers::hop::Refusal;
+use crate::http_cache::RequestUrlError;
+use crate::peers::hop::HopTokenError;
 use crate::peers::sharing::MessageError;
-use crate::rules::TargetError;
-use crate::store::Failure;
+use crate::signed::edge::EdgeError;
+use crate::signed::wire::NameError;
+use crate::store::BodyError;
 
 #[derive(Debug, thiserror::Error)]
 pub enum ProxyError {
     #[error(transparent)]
-    Target(#[from] TargetError),
+    Target(#[from] RequestUrlError),
     #[error("the request has both Transfer-Encoding and Content-Length; send one")]
     AmbiguousFraming,
     #[error("the request's header fields are too large; see `limits.head_size`")]
@@ -42,11 +42,11 @@ pub enum ProxyError {
     )]
     UnknownLink,
     #[error("{0}")]
-    BadBody(Failure),
+    BadBody(BodyError),
     #[error("the request says only-if-cached, and no usable response is stored")]
     NotCached,
     #[error("the stored response may not be used unless the origin confirms it, and {0}")]
-    CannotValidate(UpstreamError),
+    CannotRevalidate(UpstreamError),
     #[error("too many misses are waiting for their origins; see `limits.fetches`")]
     TooManyFetches,
     #[error(transparent)]
@@ -77,9 +77,9 @@ pub enum UpstreamError {
 #[derive(Debug, thiserror::Error)]
 pub enum HopError {
     #[error("this proxy's config has no cluster, hierarchy or peer that the hop could be from")]
-    Stranger,
+    UnknownPeer,
     #[error(transparent)]
-    Refused(#[from] Refusal),
+    Refused(#[from] HopTokenError),
     #[error("a hop can only read, with GET or HEAD")]
     ReadOnly,
     #[error(transparent)]
@@ -107,13 +107,13 @@ impl ProxyError {
             Self::NotAnOrigin => (StatusCode::NOT_FOUND, "destination_not_found"),
             Self::NotCached => (StatusCode::GATEWAY_TIMEOUT, "proxy_internal_response"),
             // RFC 9111 §5.2.2.2.
-            Self::CannotValidate(UpstreamError::Egress(error))
+            Self::CannotRevalidate(UpstreamError::Egress(error))
                 if error.status() == StatusCode::BAD_GATEWAY =>
             {
                 (StatusCode::GATEWAY_TIMEOUT, error.proxy_status())
             }
             Self::Internal(_) => (StatusCode::INTERNAL_SERVER_ERROR, "proxy_internal_error"),
-            Self::Upstream(error) | Self::CannotValidate(error) => match error {
+            Self::Upstream(error) | Self::CannotRevalidate(error) => match error {
                 UpstreamError::Egress(error) => (error.status(), error.proxy_status()),
                 UpstreamError::Name(_) => (StatusCode::BAD_REQUEST, BAD_REQUEST),
                 UpstreamError::CacheOnly => (StatusCode::GATEWAY_TIMEOUT, DENIED),

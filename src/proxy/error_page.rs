@@ -11,7 +11,7 @@ impl From<ProxyError> for Reply {
     fn from(error: ProxyError) -> Self {
         let (status, kind) = error.classify();
         let page = format!("{status}\n\nfarthing: {error}\n");
-        let mut reply = Self::own(status, kind, "text/plain; charset=utf-8", page);
+        let mut reply = Self::synthetic(status, kind, "text/plain; charset=utf-8", page);
         reply.status.outcome = Outcome::Error;
         let headers = reply.response.headers_mut();
         headers.insert(PROXY_STATUS, proxy_status(kind, &error.to_string()));
@@ -42,10 +42,10 @@ fn proxy_status(kind: &str, message: &str) -> HeaderValue {
         ' '..='~' => character,
         _ => '?',
     };
-    let details: String = message.chars().take(LONGEST_DETAILS).map(plain).collect();
+    let details: String = message.chars().take(MAX_DETAILS_LEN).map(plain).collect();
     HeaderValue::try_from(format!("farthing; error={kind}; details=\"{details}\""))
         .expect("only visible ASCII is left")
 }
 
 const PROXY_STATUS: HeaderName = HeaderName::from_static("proxy-status");
-const LONGEST_DETAILS: usize = 400;
+const MAX_DETAILS_LEN: usize = 400;

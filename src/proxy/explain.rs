@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::state::Proxy;
 use super::visit;
-use crate::egress::{Candidate, Health};
-use crate::rules::{self, Reuse, Target};
+use crate::egress::{Health, UplinkCandidate};
+use crate::http_cache::{self, RequestUrl, Reuse};
 use crate::store::Object;
 
 #[derive(Deserialize, Serialize)]
@@ -55,23 +55,30 @@ pub struct Variant {
 }
 
 /// Blocks, if there is a disk tier.
-pub fn explain(proxy: &Proxy, target: &Target) -> Explanation {
+pub fn explain(proxy: &Proxy, target: &RequestUrl) -> Explanation {
     let (route, origin) = proxy.config.route(target.host(), target.port());
-    let (key, plan) = visit::place(&proxy.config, origin, target);
+    let (key, rule) = visit::cache_key_and_rule(&proxy.config, origin, target);
     let uri = target.as_str().parse().unwrap_or_default();
     let candidates = proxy.egress.candidates(origin, &uri);
     let chosen = candidates
         .iter()
         .find(|link| !matches!(link.health, Health::Stopped(_)));
-    let _on_disk = proxy.store.recall_blocking(&key, proxy.routes[route].id);
+    let _on_disk = proxy
+        .store
+        .load_from_disk_blocking(&key, proxy.routes[route].id);
     let objects = proxy.store.variants(&key).unwrap_or_default();
     let variants: Vec<_> = objects.iter().map(|object| Variant::of(object)).collect();
     let owner = proxy.peers.cluster.as_ref().and_then(|cluster| {
-        let owner = cluster.roster().owners(&key, 0).next()?.address.clone();
+        let owner = cluster
+            .member_list()
+            .owners(&key, 0)
+            .next()?
+            .address
+            .clone();
         (owner != cluster.address).then(|| owner.to_string())
     });
-    let reason = match (variants.last(), proxy.recent.last(target)) {
-        _ if origin.overrides.bypass || plan.is_some_and(|plan| !plan.is_kept()) => "bypass",
+    let reason = match (variants.last(), proxy.recent_misses.last(target)) {
+        _ if origin.overrides.bypass || rule.is_some_and(|rule| !rule.is_cacheable()) => "bypass",
         (Some(variant), _) if variant.length != Some(variant.held_bytes) => "partial-copy",
         (Some(variant), _) => &variant.state,
         (None, _) if owner.is_some() => "owner",
@@ -89,14 +96,14 @@ pub fn explain(proxy: &Proxy, target: &Target) -> Explanation {
         links: candidates.iter().map(LinkState::of).collect(),
         owner,
         cached: !variants.is_empty(),
-        why: in_words(reason).to_owned(),
+        why: describe(reason).to_owned(),
         reason: reason.to_owned(),
         variants,
     }
 }
 
 impl LinkState {
-    pub fn of(link: &Candidate) -> Self {
+    pub fn of(link: &UplinkCandidate) -> Self {
         Self {
             name: link.name.to_string(),
             price_per_gb: link.quote.map(|quote| quote.per_gb()),
@@ -111,7 +118,7 @@ impl LinkState {
 impl Variant {
     fn of(object: &Object) -> Self {
         let (head, now) = (object.head(), SystemTime::now());
-        let state = match rules::reuse(&head, &HeaderMap::new(), now) {
+        let state = match http_cache::reuse(&head, &HeaderMap::new(), now) {
             Reuse::Serve { .. } => "fresh",
             Reuse::ServeWhileRevalidating { .. } => "stale-while-revalidate",
             Reuse::Validate(reason) => reason.as_str(),
@@ -122,13 +129,13 @@ impl Variant {
             age_seconds: head.age(now).as_secs(),
             ttl_seconds: head.ttl(now),
             length: object.length(),
-            held_bytes: object.held(),
+            held_bytes: object.stored_bytes(),
             vary: head.varies_by().map(ToString::to_string).collect(),
         }
     }
 }
 
-fn in_words(reason: &str) -> &str {
+fn describe(reason: &str) -> &str {
     match reason {
         "fresh" => "it is fresh, and is served without asking the origin",
         "stale-while-revalidate" => "it is stale, and is served while the origin is asked",

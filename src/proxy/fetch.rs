@@ -8,83 +8,111 @@ use http::StatusCode;
 use super::delivery::{self, Bought};
 use super::error::ProxyError;
 use super::lookup::{Found, Miss};
-use super::outbound::Outbound;
+use super::outbound::UpstreamRequest;
 use super::reply::Reply;
 use super::status::{Forward, Outcome};
-use super::visit::Visit;
+use super::visit::RequestContext;
 use super::{gap, intake, upstream, validate};
-use crate::rules::{self, Update};
-use crate::store::Flight;
+use crate::http_cache::{self, Update};
+use crate::store::FetchGuard;
 
-pub async fn fetch(visit: Arc<Visit>, miss: Miss, flight: Flight) -> Result<Reply, ProxyError> {
+pub async fn fetch(
+    ctx: Arc<RequestContext>,
+    miss: Miss,
+    guard: FetchGuard,
+) -> Result<Reply, ProxyError> {
     let forward = miss.forward();
     let reply = match miss {
         Miss::Unconfirmed(found, _) => {
-            Box::pin(validate::validate(&visit, found, flight, forward)).await?
+            Box::pin(validate::validate(&ctx, found, guard, forward)).await?
         }
-        Miss::Partial(found, Some(gap)) if !rules::forbids_storing(&visit.request.headers) => {
-            Box::pin(complete(&visit, found, gap, flight)).await?
+        Miss::Partial(found, Some(gap)) if !http_cache::forbids_storing(&ctx.request.headers) => {
+            Box::pin(complete(&ctx, found, gap, guard)).await?
         }
-        _ => return afresh(&visit, flight, forward).await,
+        _ => return afresh(&ctx, guard, forward).await,
     };
     match reply {
         Some(reply) => Ok(reply),
-        None => afresh(&visit, visit.proxy.store.flights.alone(&visit.key), forward).await,
+        None => {
+            afresh(
+                &ctx,
+                ctx.proxy.store.inflight.uncoalesced(&ctx.key),
+                forward,
+            )
+            .await
+        }
     }
 }
 
 /// Sends the client's request as it is.
-async fn afresh(visit: &Arc<Visit>, flight: Flight, forward: Forward) -> Result<Reply, ProxyError> {
-    let inbound = upstream::send(Outbound::new(visit), visit).await?;
-    Ok(intake::take_in(visit, inbound, flight, forward, None))
+async fn afresh(
+    ctx: &Arc<RequestContext>,
+    guard: FetchGuard,
+    forward: Forward,
+) -> Result<Reply, ProxyError> {
+    let upstream_response = upstream::send(UpstreamRequest::new(ctx), ctx).await?;
+    Ok(intake::take_in(
+        ctx,
+        upstream_response,
+        guard,
+        forward,
+        None,
+    ))
 }
 
 /// Fetches the first missing stretch before any of the response is sent, so that a change at the
 /// origin is found while the client can still be given the new version. `None` if what is held
 /// turns out to be of no help.
 async fn complete(
-    visit: &Arc<Visit>,
+    ctx: &Arc<RequestContext>,
     mut found: Found,
     gap: Range<u64>,
-    flight: Flight,
+    guard: FetchGuard,
 ) -> Result<Option<Reply>, ProxyError> {
-    let inbound = upstream::send(gap::request(visit, &found.head, &gap), visit).await?;
-    let Some(range) = gap::brought(visit, &found, &gap, &inbound) else {
-        let is_new_version = inbound.head.status == StatusCode::OK;
-        let take_in = || intake::take_in(visit, inbound, flight, Forward::Partial, Some(&found));
+    let upstream_response = upstream::send(gap::request(ctx, &found.head, &gap), ctx).await?;
+    let Some(range) = gap::brought(ctx, &found, &gap, &upstream_response) else {
+        let is_new_version = upstream_response.head.status == StatusCode::OK;
+        let take_in = || {
+            intake::take_in(
+                ctx,
+                upstream_response,
+                guard,
+                Forward::Partial,
+                Some(&found),
+            )
+        };
         return Ok(is_new_version.then(take_in));
     };
     // RFC 9111 §3.4: a new part's fields update the stored ones.
-    match rules::updated(&found.head, &inbound.exchange(visit)) {
-        Update::Keep(head) => {
+    match http_cache::apply_update(&found.head, &upstream_response.exchange(ctx)) {
+        Update::Store(head) => {
             found.head = head.into();
-            visit
-                .proxy
+            ctx.proxy
                 .store
-                .refresh(&flight, &found.object, found.head.clone());
+                .refresh(&guard, &found.object, found.head.clone());
         }
-        Update::Once(head, why) => {
+        Update::ServeOnce(head, why) => {
             found.head = head.into();
-            intake::retire_if_disowned(visit, &found, why);
+            intake::retire_if_disowned(ctx, &found, why);
         }
         Update::Mismatch => {}
     }
-    let now = inbound.response_time;
-    let answer = visit.answer(&found.head, now);
+    let now = upstream_response.response_time;
+    let answer = ctx.answer(&found.head, now);
     let mut head = answer.head(&found.head, Some(found.head.age(now)));
     found
         .head
-        .add_withheld(&inbound.head.headers, head.headers_mut());
-    let mut status = inbound.status(Outcome::Miss, Forward::Partial);
+        .add_private_headers(&upstream_response.head.headers, head.headers_mut());
+    let mut status = upstream_response.status(Outcome::Miss, Forward::Partial);
     status.ttl = Some(found.head.ttl(now));
-    let link = inbound.link;
+    let link = upstream_response.link;
 
-    let filling = visit
+    let filling = ctx
         .proxy
         .store
-        .extend(&found.object, range.clone(), inbound.custody);
-    status.note(filling.kept);
-    let cursor = gap::fill(filling, flight, inbound, Forward::Partial);
-    let response = delivery::respond(visit, &found, answer, head, Bought::Range(range, cursor));
-    Ok(Some(Reply::new(response, status).by(link)))
+        .extend(&found.object, range.clone(), upstream_response.store_in);
+    status.set_stored(filling.kept);
+    let cursor = gap::fill(filling, guard, upstream_response, Forward::Partial);
+    let response = delivery::respond(ctx, &found, answer, head, Bought::Range(range, cursor));
+    Ok(Some(Reply::new(response, status).with_link(link)))
 }

@@ -10,15 +10,15 @@ use http::{HeaderValue, Method, StatusCode};
 use http_body_util::BodyExt;
 
 use super::error::UpstreamError;
-use super::inbound::Inbound;
+use super::inbound::UpstreamResponse;
 use super::lookup::Found;
-use super::outbound::Outbound;
+use super::outbound::UpstreamRequest;
 use super::status::Forward;
 use super::stripe::{in_one_stripe, is_striped};
-use super::visit::Visit;
-use crate::money::LinkId;
-use crate::rules::{self, RangeSpec, Stored};
-use crate::store::{Cursor, Filling, Flight, Selection, Severity, Source};
+use super::visit::RequestContext;
+use crate::billing::LinkId;
+use crate::http_cache::{self, RangeSpec, StoredResponse};
+use crate::store::{BodyReader, Cursor, FetchGuard, Filling, PurgeMode, PurgeScope};
 
 /// A download that broke off, and the link that it was on.
 #[derive(Debug, thiserror::Error)]
@@ -31,17 +31,21 @@ pub struct Cut {
 }
 
 /// Asks for `gap` of the version that `head` describes.
-pub fn request(visit: &Visit, head: &Arc<Stored>, gap: &Range<u64>) -> Outbound {
-    let gap = match is_striped(head) && visit.takes_stripes() {
+pub fn request(
+    ctx: &RequestContext,
+    head: &Arc<StoredResponse>,
+    gap: &Range<u64>,
+) -> UpstreamRequest {
+    let gap = match is_striped(head) && ctx.takes_stripes() {
         true => in_one_stripe(gap.clone()),
         false => gap.clone(),
     };
-    let mut outbound = Outbound::new(visit);
-    outbound.method = Method::GET;
-    outbound.continues = Some(head.clone());
-    outbound.errand.interim = None;
-    let headers = &mut outbound.headers;
-    rules::make_unconditional(headers);
+    let mut upstream_request = UpstreamRequest::new(ctx);
+    upstream_request.method = Method::GET;
+    upstream_request.resumes = Some(head.clone());
+    upstream_request.options.on_informational = None;
+    let headers = &mut upstream_request.headers;
+    http_cache::make_unconditional(headers);
     headers.remove(CONTENT_LENGTH);
     if gap.end != u64::MAX {
         let (first, last) = (gap.start, Some(gap.end - 1));
@@ -59,48 +63,56 @@ pub fn request(visit: &Visit, head: &Arc<Stored>, gap: &Range<u64>) -> Outbound 
             coding.unwrap_or(HeaderValue::from_static("identity")),
         );
     }
-    outbound
+    upstream_request
 }
 
 /// The range of the object that the response carries, if that takes in the start of `gap`.
 /// If it shows instead that the origin no longer has this version, the object is retired.
 pub fn brought(
-    visit: &Visit,
+    ctx: &RequestContext,
     found: &Found,
     gap: &Range<u64>,
-    inbound: &Inbound,
+    response: &UpstreamResponse,
 ) -> Option<Range<u64>> {
-    let range = match inbound.head.status {
-        StatusCode::PARTIAL_CONTENT => found.head.part_in(&inbound.head).map(|part| part.range),
-        StatusCode::OK => (rules::storable(&inbound.exchange(visit)).ok())
+    let range = match response.head.status {
+        StatusCode::PARTIAL_CONTENT => found
+            .head
+            .matching_range(&response.head)
+            .map(|part| part.range),
+        StatusCode::OK => (http_cache::storable(&response.exchange(ctx)).ok())
             .filter(|whole| whole.same_representation(&found.head))
             .and_then(|whole| Some(0..whole.length()?)),
         StatusCode::NOT_FOUND | StatusCode::GONE | StatusCode::RANGE_NOT_SATISFIABLE => None,
         _ => return None,
     };
     if range.is_none() {
-        visit.proxy.store.retire(&found.object);
+        ctx.proxy.store.remove(&found.object);
         // Other nodes hold stripes of it, and one would go on offering the start.
-        if visit.takes_stripes() {
-            (visit.proxy.peers).announce(Selection::Key(&visit.key), Severity::Hard);
+        if ctx.takes_stripes() {
+            (ctx.proxy.peers).broadcast_purge(PurgeScope::Key(&ctx.key), PurgeMode::Hard);
         }
     }
     range.filter(|range| range.contains(&gap.start))
 }
 
 /// Runs a fill from the origin's body, and tells the flight's followers of it.
-pub fn fill(filling: Filling, flight: Flight, inbound: Inbound, why: Forward) -> Cursor {
-    let was_hop = inbound.supplier.is_some();
-    let Inbound {
-        body, link, tab, ..
-    } = inbound;
-    tab.blame(
+pub fn fill(
+    filling: Filling,
+    guard: FetchGuard,
+    response: UpstreamResponse,
+    why: Forward,
+) -> Cursor {
+    let was_hop = response.peer.is_some();
+    let UpstreamResponse {
+        body, link, usage, ..
+    } = response;
+    usage.set_miss_reason(
         filling
             .kept
             .map_or_else(|why| why.as_str(), |()| why.as_str()),
     );
-    flight.land(&filling.object, Some(&filling.cursor));
-    let source = Source::new(body.map_err(move |cause| Cut {
+    guard.publish(&filling.object, Some(&filling.cursor));
+    let source = BodyReader::new(body.map_err(move |cause| Cut {
         link,
         was_hop,
         cause,
@@ -109,7 +121,7 @@ pub fn fill(filling: Filling, flight: Flight, inbound: Inbound, why: Forward) ->
     tokio::spawn(async move {
         let unread = fill.await;
         if unread > 0 {
-            tab.unread(unread);
+            usage.record_unread(unread);
         }
     });
     filling.cursor

@@ -6,27 +6,27 @@ use http::header::{CONNECTION, UPGRADE, VIA};
 use http::{HeaderValue, Response, StatusCode, Version, response};
 
 use super::body::Content;
-use super::inflow::Inflow;
-use super::status::{CacheStatus, Forward, Outcome, Supplier};
-use super::visit::Visit;
-use crate::books::Tab;
-use crate::config::Rewrite;
-use crate::egress::{Audience, Fetched};
-use crate::money::LinkId;
-use crate::rules::{self, Exchange, Role};
-use crate::store::{Custody, Route};
+use super::inflow::UpstreamBody;
+use super::status::{CacheStatus, Forward, Outcome, UpstreamKind};
+use super::visit::RequestContext;
+use crate::accounting::UsageMeter;
+use crate::billing::LinkId;
+use crate::config::HeaderRewrite;
+use crate::egress::{AllowedClients, Fetched};
+use crate::http_cache::{self, Exchange, ProxyMode};
+use crate::store::{PriceKey, StoreIn};
 
-pub struct Inbound {
+pub struct UpstreamResponse {
     pub head: response::Parts,
-    pub body: Inflow,
+    pub body: UpstreamBody,
     pub link: Option<LinkId>,
-    pub tab: Tab,
-    pub audience: Audience,
+    pub usage: UsageMeter,
+    pub allowed_clients: AllowedClients,
     /// The other farthing that it came from, and whether it was a hit there.
-    pub supplier: Option<(Supplier, bool)>,
+    pub peer: Option<(UpstreamKind, bool)>,
     /// What its price is known by.
-    pub route: Route,
-    pub custody: Custody,
+    pub price_key: PriceKey,
+    pub store_in: StoreIn,
     /// Whether it is a range of the cluster's choosing, and not of the client's.
     pub is_stripe: bool,
     /// Whether it answers `If-Range`, and not from another farthing's store.
@@ -35,35 +35,35 @@ pub struct Inbound {
     pub response_time: SystemTime,
 }
 
-impl Inbound {
+impl UpstreamResponse {
     pub fn new(
-        visit: &Visit,
-        fetched: Fetched<Inflow>,
+        ctx: &RequestContext,
+        fetched: Fetched<UpstreamBody>,
         request_time: SystemTime,
-        supplier: Option<(Supplier, bool)>,
+        supplier: Option<(UpstreamKind, bool)>,
     ) -> Self {
-        if !visit.is_attended() {
-            fetched.tab.overhead();
+        if !ctx.has_waiting_client() {
+            fetched.tab.mark_overhead();
         }
         let (mut head, body) = fetched.response.into_parts();
-        leave_hop(&mut head);
+        remove_hop_by_hop(&mut head);
         // A cluster is one proxy, and the owner has spoken for it.
-        if !matches!(supplier, Some((Supplier::Owner, _))) {
-            (head.headers).append(VIA, visit.proxy.via.entry(head.version));
+        if !matches!(supplier, Some((UpstreamKind::Owner, _))) {
+            (head.headers).append(VIA, ctx.proxy.via.entry(head.version));
         }
         head.version = Version::HTTP_11;
-        Rewrite::apply(&visit.origin().response_headers, &mut head.headers);
+        HeaderRewrite::apply(&ctx.origin().response_headers, &mut head.headers);
         Self {
             head,
             body,
             link: fetched.link,
-            tab: fetched.tab,
-            audience: fetched.audience,
-            supplier,
-            route: visit.route().id,
-            custody: match supplier {
-                Some((Supplier::Owner | Supplier::Peer, _)) => Custody::Neither,
-                _ => Custody::Both,
+            usage: fetched.tab,
+            allowed_clients: fetched.allowed_clients,
+            peer: supplier,
+            price_key: ctx.route().id,
+            store_in: match supplier {
+                Some((UpstreamKind::Owner | UpstreamKind::Peer, _)) => StoreIn::Neither,
+                _ => StoreIn::Both,
             },
             is_stripe: false,
             may_be_abridged: false,
@@ -72,20 +72,20 @@ impl Inbound {
         }
     }
 
-    pub fn exchange<'a>(&'a self, visit: &'a Visit) -> Exchange<'a> {
-        let origin = visit.origin();
+    pub fn exchange<'a>(&'a self, ctx: &'a RequestContext) -> Exchange<'a> {
+        let origin = ctx.origin();
         Exchange {
-            target: &visit.target,
-            request: &visit.request,
+            target: &ctx.url,
+            request: &ctx.request,
             response: &self.head,
-            may_be_abridged: self.may_be_abridged,
+            may_omit_headers: self.may_be_abridged,
             request_time: self.request_time,
             response_time: self.response_time,
             overrides: &origin.overrides,
             // A preset states its terms as an origin does to its own cache.
-            role: match origin.upstream.is_some() || visit.plan.is_some() {
-                true => Role::Reverse,
-                false => Role::Forward,
+            mode: match origin.upstream.is_some() || ctx.rule.is_some() {
+                true => ProxyMode::Reverse,
+                false => ProxyMode::Forward,
             },
         }
     }
@@ -93,15 +93,15 @@ impl Inbound {
     pub fn status(&self, outcome: Outcome, why: Forward) -> CacheStatus {
         CacheStatus {
             forward_status: Some(self.head.status),
-            supplier: self.supplier,
+            peer: self.peer,
             ..CacheStatus::forwarded(outcome, why)
         }
     }
 
     /// For a response that no client is given.
-    pub fn write_off(self) {
-        self.tab.blame(Forward::Partial.as_str());
-        self.tab.overhead();
+    pub fn discard_as_overhead(self) {
+        self.usage.set_miss_reason(Forward::Partial.as_str());
+        self.usage.mark_overhead();
     }
 
     /// The response as it is, for the one client that asked.
@@ -111,7 +111,7 @@ impl Inbound {
 }
 
 /// A 101 and a 426 must name protocols in `Upgrade` (RFC 9110 §7.8), and this proxy relays any.
-fn leave_hop(head: &mut response::Parts) {
+fn remove_hop_by_hop(head: &mut response::Parts) {
     let headers = &mut head.headers;
     let protocols: Vec<_> = match head.status {
         StatusCode::SWITCHING_PROTOCOLS | StatusCode::UPGRADE_REQUIRED => {
@@ -119,7 +119,7 @@ fn leave_hop(head: &mut response::Parts) {
         }
         _ => Vec::new(),
     };
-    rules::remove_hop_by_hop(headers);
+    http_cache::remove_hop_by_hop(headers);
     for protocol in protocols {
         headers.insert(CONNECTION, HeaderValue::from_static("upgrade"));
         headers.append(UPGRADE, protocol);

@@ -9,21 +9,21 @@ use parking_lot::Mutex;
 
 use super::error::UpstreamError;
 use crate::egress::Download;
-use crate::names::edge::Verified;
+use crate::signed::edge::VerifiedBody;
 
-pub enum Inflow {
+pub enum UpstreamBody {
     Origin(Download),
     /// The lock only makes it `Sync`, so that a response's head can be borrowed across an await.
-    Name(Mutex<Verified>),
+    Signed(Mutex<VerifiedBody>),
 }
 
-impl From<Download> for Inflow {
+impl From<Download> for UpstreamBody {
     fn from(body: Download) -> Self {
         Self::Origin(body)
     }
 }
 
-impl Body for Inflow {
+impl Body for UpstreamBody {
     type Data = Bytes;
     type Error = UpstreamError;
 
@@ -33,7 +33,7 @@ impl Body for Inflow {
     ) -> Poll<Option<Result<Frame<Bytes>, UpstreamError>>> {
         match self.get_mut() {
             Self::Origin(body) => Pin::new(body).poll_frame(context).map_err(Into::into),
-            Self::Name(body) => Pin::new(body.get_mut())
+            Self::Signed(body) => Pin::new(body.get_mut())
                 .poll_frame(context)
                 .map_err(Into::into),
         }
@@ -42,14 +42,14 @@ impl Body for Inflow {
     fn is_end_stream(&self) -> bool {
         match self {
             Self::Origin(body) => body.is_end_stream(),
-            Self::Name(body) => body.lock().is_end_stream(),
+            Self::Signed(body) => body.lock().is_end_stream(),
         }
     }
 
     fn size_hint(&self) -> SizeHint {
         match self {
             Self::Origin(body) => body.size_hint(),
-            Self::Name(body) => body.lock().size_hint(),
+            Self::Signed(body) => body.lock().size_hint(),
         }
     }
 }

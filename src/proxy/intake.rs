@@ -6,55 +6,55 @@ use std::time::SystemTime;
 use http::header::{AGE, AUTHORIZATION};
 use http::{HeaderMap, Response, StatusCode};
 
-use super::asker::Purpose;
+use super::asker::Trigger;
 use super::delivery::{self, Bought};
 use super::gap;
-use super::inbound::Inbound;
+use super::inbound::UpstreamResponse;
 use super::lookup::Found;
 use super::reply::Reply;
 use super::status::{Forward, Outcome};
-use super::visit::Visit;
-use crate::rules::{self, Answer, ContentRange, Reuse, Stored, Unstorable};
-use crate::store::{Arrival, Flight, Object};
+use super::visit::RequestContext;
+use crate::http_cache::{self, ContentRange, ResponseKind, Reuse, StoredResponse, Unstorable};
+use crate::store::{FetchGuard, NewResponse, Object};
 
 /// `old` is the stored response that the request was about, if any.
 pub fn take_in(
-    visit: &Arc<Visit>,
-    inbound: Inbound,
-    flight: Flight,
+    ctx: &Arc<RequestContext>,
+    upstream_response: UpstreamResponse,
+    guard: FetchGuard,
     forward: Forward,
     old: Option<&Found>,
 ) -> Reply {
-    let (store, code) = (&visit.proxy.store, inbound.head.status);
+    let (store, code) = (&ctx.proxy.store, upstream_response.head.status);
     // Under a preset, a refusal is about one client or one repository, and not about the key.
-    let is_refusal = visit.plan.is_some() && !matches!(code.as_u16(), 200 | 206);
-    let why = match rules::storable(&inbound.exchange(visit)) {
+    let is_refusal = ctx.rule.is_some() && !matches!(code.as_u16(), 200 | 206);
+    let why = match http_cache::storable(&upstream_response.exchange(ctx)) {
         _ if is_refusal => Unstorable::Status,
-        Ok(head) => return keep(visit, inbound, flight, forward, head),
+        Ok(head) => return keep(ctx, upstream_response, guard, forward, head),
         Err(why) => why,
     };
     if let Some(old) = old.filter(|_| !code.is_server_error()) {
-        retire_if_disowned(visit, old, why);
+        retire_if_disowned(ctx, old, why);
     }
-    if let (Some(plan), Some(old)) = (&visit.plan, old)
-        && plan.withdraws((&visit.target, &visit.request.headers), code, &old.head)
+    if let (Some(rule), Some(old)) = (&ctx.rule, old)
+        && rule.should_evict((&ctx.url, &ctx.request.headers), code, &old.head)
     {
-        store.retire(&old.object);
+        store.remove(&old.object);
     }
     if !is_refusal && is_likely_again(why, code) {
-        store.flights.set_worth_following(&visit.key, false);
+        store.inflight.set_worth_following(&ctx.key, false);
     }
-    inbound.tab.blame(why.as_str());
-    let mut status = inbound.status(Outcome::Miss, forward);
+    upstream_response.usage.set_miss_reason(why.as_str());
+    let mut status = upstream_response.status(Outcome::Miss, forward);
     status.detail = Some(why.as_str());
-    let link = inbound.link;
-    Reply::new(inbound.relay(), status).by(link)
+    let link = upstream_response.link;
+    Reply::new(upstream_response.relay(), status).with_link(link)
 }
 
 /// Drops a stored response once the origin has said that nobody's copy of it should be kept.
-pub fn retire_if_disowned(visit: &Visit, old: &Found, why: Unstorable) {
-    if why.is_about_resource() && !visit.request.headers.contains_key(AUTHORIZATION) {
-        visit.proxy.store.retire(&old.object);
+pub fn retire_if_disowned(ctx: &RequestContext, old: &Found, why: Unstorable) {
+    if why.is_about_resource() && !ctx.request.headers.contains_key(AUTHORIZATION) {
+        ctx.proxy.store.remove(&old.object);
     }
 }
 
@@ -68,63 +68,76 @@ fn is_likely_again(why: Unstorable, status: StatusCode) -> bool {
 
 /// Offers a storable response to the store, and answers its client from the fill.
 pub fn keep(
-    visit: &Arc<Visit>,
-    inbound: Inbound,
-    flight: Flight,
+    ctx: &Arc<RequestContext>,
+    upstream_response: UpstreamResponse,
+    guard: FetchGuard,
     forward: Forward,
-    head: Stored,
+    head: StoredResponse,
 ) -> Reply {
-    let (head, now, link) = (Arc::new(head), inbound.response_time, inbound.link);
-    let part = ContentRange::of(&inbound.head).map(|part| part.range);
+    let (head, now, link) = (
+        Arc::new(head),
+        upstream_response.response_time,
+        upstream_response.link,
+    );
+    let part = ContentRange::from_response(&upstream_response.head).map(|part| part.range);
     let range = part.clone().unwrap_or(0..head.length().unwrap_or(u64::MAX));
     // The client gets the origin's own words, unless the origin ignored its range or conditions.
-    let as_sent = || Response::from_parts(inbound.head.clone(), ());
-    let (response, answer) = match (part, visit.answer(&head, now)) {
-        (Some(part), _) if !inbound.is_stripe => (as_sent(), Answer::Part(part)),
-        (None, Answer::Whole | Answer::Parts(_)) => (as_sent(), Answer::Whole),
-        (_, answer) => (head_for_fetcher(&head, &answer, &inbound), answer),
+    let as_sent = || Response::from_parts(upstream_response.head.clone(), ());
+    let (response, answer) = match (part, ctx.answer(&head, now)) {
+        (Some(part), _) if !upstream_response.is_stripe => {
+            (as_sent(), ResponseKind::SingleRange(part))
+        }
+        (None, ResponseKind::Full | ResponseKind::MultiRange(_)) => (as_sent(), ResponseKind::Full),
+        (_, answer) => (head_for_fetcher(&head, &answer, &upstream_response), answer),
     };
-    note_whether_shared(visit, &head, now);
-    let arrival = Arrival {
+    note_whether_shared(ctx, &head, now);
+    let arrival = NewResponse {
         object: Object::new(
-            visit.key.clone(),
+            ctx.key.clone(),
             head.clone(),
-            inbound.route,
-            inbound.audience,
+            upstream_response.price_key,
+            upstream_response.allowed_clients,
         ),
         range: range.clone(),
-        request: &visit.request.headers,
-        most_variants: visit.proxy.config.limits.variants,
-        custody: inbound.custody,
+        request: &ctx.request.headers,
+        max_variants: ctx.proxy.config.limits.variants,
+        store_in: upstream_response.store_in,
     };
-    if visit.purpose == Purpose::Prefetch {
-        arrival.object.vouch_for();
+    if ctx.trigger == Trigger::Prefetch {
+        arrival.object.force_admit();
     }
-    let filling = visit.proxy.store.insert(&flight, arrival);
-    let mut status = inbound.status(Outcome::Miss, forward);
+    let filling = ctx.proxy.store.insert(&guard, arrival);
+    let mut status = upstream_response.status(Outcome::Miss, forward);
     status.ttl = Some(head.ttl(now));
-    status.note(filling.kept);
+    status.set_stored(filling.kept);
     let object = filling.object.clone();
-    let bought = Bought::Range(range, gap::fill(filling, flight, inbound, forward));
-    let response = delivery::respond(visit, &Found { object, head }, answer, response, bought);
-    Reply::new(response, status).by(link)
+    let bought = Bought::Range(range, gap::fill(filling, guard, upstream_response, forward));
+    let response = delivery::respond(ctx, &Found { object, head }, answer, response, bought);
+    Reply::new(response, status).with_link(link)
 }
 
 /// The client that caused a fetch also gets the fields that were not stored.
-pub fn head_for_fetcher(stored: &Stored, answer: &Answer, inbound: &Inbound) -> Response<()> {
-    let has_aged = inbound.head.headers.contains_key(AGE);
-    let mut head = answer.head(stored, has_aged.then(|| stored.age(inbound.response_time)));
-    stored.add_withheld(&inbound.head.headers, head.headers_mut());
+pub fn head_for_fetcher(
+    stored: &StoredResponse,
+    answer: &ResponseKind,
+    upstream_response: &UpstreamResponse,
+) -> Response<()> {
+    let has_aged = upstream_response.head.headers.contains_key(AGE);
+    let mut head = answer.head(
+        stored,
+        has_aged.then(|| stored.age(upstream_response.response_time)),
+    );
+    stored.add_private_headers(&upstream_response.head.headers, head.headers_mut());
     head
 }
 
 /// Nobody should wait for a response that is stale on arrival: each must ask for itself anyway.
-pub fn note_whether_shared(visit: &Visit, head: &Stored, now: SystemTime) {
+pub fn note_whether_shared(ctx: &RequestContext, head: &StoredResponse, now: SystemTime) {
     let is_usable = !matches!(
-        rules::reuse(head, &HeaderMap::new(), now),
+        http_cache::reuse(head, &HeaderMap::new(), now),
         Reuse::Validate(_)
     );
-    let flights = &visit.proxy.store.flights;
+    let flights = &ctx.proxy.store.inflight;
     // Under a preset that asking is cheap, and the body is still shared.
-    flights.set_worth_following(&visit.key, is_usable || visit.plan.is_some());
+    flights.set_worth_following(&ctx.key, is_usable || ctx.rule.is_some());
 }

@@ -12,7 +12,7 @@ use http::{HeaderMap, StatusCode};
 use parking_lot::Mutex;
 
 #[derive(Default)]
-pub struct Interims {
+pub struct InformationalQueue {
     queue: Mutex<Vec<u8>>,
     /// Whether a request is waiting on the origin. Only then is there anything to take.
     is_open: AtomicBool,
@@ -20,7 +20,7 @@ pub struct Interims {
     connection: AtomicWaker,
 }
 
-impl Interims {
+impl InformationalQueue {
     /// Accepts interim responses while `work` runs, and then waits until the socket has them.
     pub(super) async fn open_during<T>(&self, work: impl Future<Output = T>) -> T {
         self.is_open.store(true, Ordering::SeqCst);
@@ -31,7 +31,7 @@ impl Interims {
 
     pub(super) fn push(&self, status: StatusCode, headers: &HeaderMap) {
         let mut queue = self.queue.lock();
-        if !self.is_open.load(Ordering::SeqCst) || queue.len() > LIMIT {
+        if !self.is_open.load(Ordering::SeqCst) || queue.len() > MAX_QUEUED_BYTES {
             return;
         }
         queue.extend(format!("HTTP/1.1 {status}\r\n").bytes());
@@ -71,4 +71,4 @@ impl Interims {
 }
 
 /// Past so many unsent bytes, further interim responses are dropped.
-const LIMIT: usize = 64 * 1024;
+const MAX_QUEUED_BYTES: usize = 64 * 1024;

@@ -18,24 +18,24 @@ use serde_json::json;
 
 use super::status::{CacheStatus, Forward, Outcome};
 use crate::config::{self, LogFormat};
-use crate::rules::{self, Target};
+use crate::http_cache::{self, RequestUrl};
 
-pub struct AccessLog {
+pub struct AccessLogWriter {
     format: LogFormat,
-    writer: SyncSender<Message>,
+    writer: SyncSender<WriterMessage>,
     has_overflowed: AtomicBool,
 }
 
-enum Message {
+enum WriterMessage {
     Line(String),
     /// Dropped once all before it is written.
     Flush(SyncSender<()>),
 }
 
-pub struct Line<'a> {
+pub struct LogLine<'a> {
     pub client: IpAddr,
     pub method: &'a Method,
-    pub target: Option<&'a Target>,
+    pub target: Option<&'a RequestUrl>,
     pub status: StatusCode,
     pub bytes: u64,
     pub duration: Duration,
@@ -46,14 +46,14 @@ pub struct Line<'a> {
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot open the access log {}: {cause}", path.display())]
-pub struct LogError {
+pub struct AccessLogError {
     path: PathBuf,
     cause: io::Error,
 }
 
-impl AccessLog {
-    pub fn open(settings: &config::AccessLog) -> Result<Self, LogError> {
-        let failed = |cause| LogError {
+impl AccessLogWriter {
+    pub fn open(settings: &config::AccessLogConfig) -> Result<Self, AccessLogError> {
+        let failed = |cause| AccessLogError {
             path: settings.path.clone().unwrap_or_default(),
             cause,
         };
@@ -67,7 +67,7 @@ impl AccessLog {
             ),
             None => Box::new(io::stdout()),
         };
-        let (writer, messages) = mpsc::sync_channel(QUEUED_LINES);
+        let (writer, messages) = mpsc::sync_channel(MAX_QUEUED_LINES);
         let thread = std::thread::Builder::new().name("access-log".into());
         thread
             .spawn(move || write_all(&messages, out))
@@ -79,12 +79,15 @@ impl AccessLog {
         })
     }
 
-    pub fn write(&self, line: &Line) {
+    pub fn write(&self, line: &LogLine) {
         let text = match self.format {
             LogFormat::Json => line.json(Timestamp::now()),
             LogFormat::Squid => line.squid(Timestamp::now()),
         };
-        if self.writer.try_send(Message::Line(text + "\n")).is_err()
+        if self
+            .writer
+            .try_send(WriterMessage::Line(text + "\n"))
+            .is_err()
             && !self.has_overflowed.swap(true, Ordering::Relaxed)
         {
             tracing::warn!("the access log cannot keep up, so some lines are lost");
@@ -93,21 +96,21 @@ impl AccessLog {
 
     pub fn flush(&self) {
         let (done, written) = mpsc::sync_channel(0);
-        if self.writer.try_send(Message::Flush(done)).is_ok() {
+        if self.writer.try_send(WriterMessage::Flush(done)).is_ok() {
             let _ = written.recv_timeout(Duration::from_secs(5));
         }
     }
 }
 
 /// Writes in batches: all that is queued, then a flush.
-fn write_all(messages: &Receiver<Message>, out: impl Write) {
+fn write_all(messages: &Receiver<WriterMessage>, out: impl Write) {
     let mut out = BufWriter::with_capacity(64 * 1024, out);
     let mut is_failing = false;
     while let Ok(first) = messages.recv() {
         let mut batch = std::iter::once(first).chain(messages.try_iter());
         let written = batch.try_for_each(|message| match message {
-            Message::Line(line) => out.write_all(line.as_bytes()),
-            Message::Flush(_done) => out.flush(),
+            WriterMessage::Line(line) => out.write_all(line.as_bytes()),
+            WriterMessage::Flush(_done) => out.flush(),
         });
         let written = written.and_then(|()| out.flush());
         if let (Err(error), false) = (&written, is_failing) {
@@ -117,7 +120,7 @@ fn write_all(messages: &Receiver<Message>, out: impl Write) {
     }
 }
 
-impl Line<'_> {
+impl LogLine<'_> {
     fn json(&self, now: Timestamp) -> String {
         let line = json!({
             "time": format!("{now:.3}"),
@@ -148,10 +151,10 @@ impl Line<'_> {
             self.status.as_u16(),
             self.bytes,
             self.method,
-            word(Some(&self.url())),
+            escape_field(Some(&self.url())),
             self.link.map_or("HIER_NONE", |_| "HIER_DIRECT"),
-            word(self.link),
-            word(media_type.map(str::trim)),
+            escape_field(self.link),
+            escape_field(media_type.map(str::trim)),
         )
     }
 
@@ -176,15 +179,15 @@ impl Line<'_> {
         if self.method == Method::CONNECT {
             return format!("{}:{}", target.host(), target.port());
         }
-        rules::redacted(target.as_str()).unwrap_or_else(|| target.to_string())
+        http_cache::redacted(target.as_str()).unwrap_or_else(|| target.to_string())
     }
 }
 
 /// Others' text as one field of a line.
-fn word(text: Option<&str>) -> String {
+fn escape_field(text: Option<&str>) -> String {
     const BREAKS: &AsciiSet = &CONTROLS.add(b' ');
     let text = text.filter(|text| !text.is_empty()).unwrap_or("-");
     utf8_percent_encode(text, BREAKS).to_string()
 }
 
-const QUEUED_LINES: usize = 16 * 1024;
+const MAX_QUEUED_LINES: usize = 16 * 1024;

@@ -7,20 +7,20 @@ use std::time::{Duration, SystemTime};
 use http::{Method, request};
 
 use super::status::Forward;
-use super::visit::Visit;
-use crate::rules::{self, Answer, Reason, Reuse, Stored};
+use super::visit::RequestContext;
+use crate::http_cache::{self, ResponseKind, Reuse, StoredResponse, ValidationReason};
 use crate::store::{Coverage, Object};
 
 /// An object, with its head as it was when it was found.
 #[derive(Clone)]
 pub struct Found {
     pub object: Arc<Object>,
-    pub head: Arc<Stored>,
+    pub head: Arc<StoredResponse>,
 }
 
 pub struct Hit {
     pub found: Found,
-    pub answer: Answer,
+    pub answer: ResponseKind,
     pub now: SystemTime,
     pub age: Duration,
     pub needs_refresh: bool,
@@ -32,29 +32,30 @@ pub struct Hit {
 pub enum Miss {
     Absent,
     /// Only other variants are held. This is one of them.
-    OtherVariant(Arc<Stored>),
-    Unconfirmed(Found, Reason),
+    OtherVariant(Arc<StoredResponse>),
+    Unconfirmed(Found, ValidationReason),
     /// Bytes are missing: first these, if they can be fetched by themselves.
     Partial(Found, Option<Range<u64>>),
 }
 
-pub fn find(visit: &Visit) -> Result<Hit, Miss> {
-    let variants = visit.proxy.store.variants(&visit.key).ok_or(Miss::Absent)?;
-    find_among(visit, &variants)
+pub fn find(ctx: &RequestContext) -> Result<Hit, Miss> {
+    let variants = ctx.proxy.store.variants(&ctx.key).ok_or(Miss::Absent)?;
+    find_among(ctx, &variants)
 }
 
-pub fn find_among(visit: &Visit, objects: &[Arc<Object>]) -> Result<Hit, Miss> {
-    let mut found = select(visit, objects)?;
-    let (now, cluster) = (SystemTime::now(), visit.proxy.peers.cluster.as_ref());
-    if cluster.is_some_and(|cluster| cluster.doubts(found.head.received(), now)) {
+pub fn find_among(ctx: &RequestContext, objects: &[Arc<Object>]) -> Result<Hit, Miss> {
+    let mut found = select(ctx, objects)?;
+    let (now, cluster) = (SystemTime::now(), ctx.proxy.peers.cluster.as_ref());
+    if cluster.is_some_and(|cluster| cluster.may_have_missed_purge(found.head.response_time(), now))
+    {
         found.head = found.head.invalidated().into();
     }
-    let (age, needs_refresh) = match rules::reuse(&found.head, &visit.request.headers, now) {
+    let (age, needs_refresh) = match http_cache::reuse(&found.head, &ctx.request.headers, now) {
         Reuse::Serve { age } => (age, false),
         Reuse::ServeWhileRevalidating { age } => (age, true),
         Reuse::Validate(reason) => return Err(Miss::Unconfirmed(found, reason)),
     };
-    let (answer, is_arriving) = found.answer(visit, now)?;
+    let (answer, is_arriving) = found.answer(ctx, now)?;
     Ok(Hit {
         found,
         answer,
@@ -66,15 +67,15 @@ pub fn find_among(visit: &Visit, objects: &[Arc<Object>]) -> Result<Hit, Miss> {
 }
 
 /// The most recent variant that suits the request (RFC 9111 §4.1).
-fn select(visit: &Visit, objects: &[Arc<Object>]) -> Result<Found, Miss> {
+fn select(ctx: &RequestContext, objects: &[Arc<Object>]) -> Result<Found, Miss> {
     let allowed = || {
         objects
             .iter()
-            .filter(|object| object.audience.includes(visit.peer()))
+            .filter(|object| object.allowed_clients.includes(ctx.client_ip()))
     };
     let suitable = allowed()
         .map(|object| (object, object.head()))
-        .filter(|(_, head)| head.matches(&visit.request.headers))
+        .filter(|(_, head)| head.matches(&ctx.request.headers))
         .max_by_key(|(_, head)| head.recency());
     match (suitable, allowed().next_back()) {
         (Some((object, head)), _) => Ok(Found {
@@ -88,10 +89,14 @@ fn select(visit: &Visit, objects: &[Arc<Object>]) -> Result<Found, Miss> {
 
 impl Found {
     /// What the request should be sent, and whether some of those bytes are still arriving.
-    pub fn answer(&self, visit: &Visit, now: SystemTime) -> Result<(Answer, bool), Miss> {
-        let answer = visit.answer(&self.head, now);
-        let coverage = match (&answer, self.range_of(&answer, &visit.request)) {
-            (Answer::Parts(multipart), _) => {
+    pub fn answer(
+        &self,
+        ctx: &RequestContext,
+        now: SystemTime,
+    ) -> Result<(ResponseKind, bool), Miss> {
+        let answer = ctx.answer(&self.head, now);
+        let coverage = match (&answer, self.range_of(&answer, &ctx.request)) {
+            (ResponseKind::MultiRange(multipart), _) => {
                 let mut coverages = multipart
                     .parts
                     .iter()
@@ -115,10 +120,10 @@ impl Found {
     }
 
     /// The bytes that make up the answer's body, if it has one that is a single range.
-    pub fn range_of(&self, answer: &Answer, request: &request::Parts) -> Option<Range<u64>> {
+    pub fn range_of(&self, answer: &ResponseKind, request: &request::Parts) -> Option<Range<u64>> {
         let range = match answer {
-            Answer::Whole => 0..self.head.length().unwrap_or(u64::MAX),
-            Answer::Part(range) => range.clone(),
+            ResponseKind::Full => 0..self.head.length().unwrap_or(u64::MAX),
+            ResponseKind::SingleRange(range) => range.clone(),
             _ => return None,
         };
         (request.method != Method::HEAD && !range.is_empty()).then_some(range)

@@ -52,16 +52,16 @@ pub use self::body::Body;
 pub use self::client::{Client, Connection};
 use self::error::ProxyError;
 pub use self::explain::{Explanation, LinkState, explain};
-pub use self::prefetch::{Done, Order, Prefetched, prefetch};
-use self::record::Record;
+pub use self::prefetch::{PrefetchOutcome, PrefetchReport, PrefetchRequest, prefetch};
+use self::record::RequestLog;
 use self::reply::Reply;
-pub use self::state::{Proxy, ProxyPorts, SetupError};
-pub use self::stats::{LATENCY_BOUNDS, Responses, Tally};
+pub use self::state::{Proxy, ProxyPorts, ProxySetupError};
+pub use self::stats::{LATENCY_BOUNDS, ResponseCounts, Responses};
 pub use self::status::Outcome;
 pub use self::tunnel::Interception;
-use self::visit::Visit;
+use self::visit::RequestContext;
 pub use self::visit::key_of;
-use crate::rules::Target;
+use crate::http_cache::RequestUrl;
 
 /// Answers one request from `client`.
 pub async fn handle(
@@ -69,11 +69,11 @@ pub async fn handle(
     client: Arc<Client>,
     request: Request<Incoming>,
 ) -> Response<Body> {
-    let mut record = Record::open(&proxy, &client, &request);
+    let mut log = RequestLog::open(&proxy, &client, &request);
     // RFC 9112 §9.3: an HTTP/1.0 proxy in between would pass `keep-alive` on, and then hang.
     let must_close = request.version() == Version::HTTP_10 && request.uri().scheme().is_some();
-    let reply = respond(proxy, client, request, &mut record).await;
-    let mut response = reply.unwrap_or_else(Reply::from).send(record);
+    let reply = respond(proxy, client, request, &mut log).await;
+    let mut response = reply.unwrap_or_else(Reply::from).send(log);
     if must_close {
         // This is how hyper is told: it would add `keep-alive` to a `Connection: close`.
         *response.version_mut() = Version::HTTP_10;
@@ -85,30 +85,30 @@ async fn respond(
     proxy: Arc<Proxy>,
     client: Arc<Client>,
     request: Request<Incoming>,
-    record: &mut Record,
+    log: &mut RequestLog,
 ) -> Result<Reply, ProxyError> {
     let (mut request, body) = request.into_parts();
     access::check_framing(&request, &client)?;
     access::check_size(&request.headers, &proxy.config.limits)?;
-    let target = Target::parse(&request, client.connection.secure)?;
-    record.target = Some(target.clone());
+    let target = RequestUrl::parse(&request, client.connection.secure)?;
+    log.target = Some(target.clone());
     access::remove_connection_options(&mut request.headers);
-    if let Some(admitted) = hops::pass::admit(&proxy, &request, &target)? {
-        let visit = Visit::for_hop(proxy, client, request, target, admitted.hop);
-        return Ok(Box::pin(hops::answer::answer(visit, admitted, body)).await);
+    if let Some(authenticated) = hops::pass::authenticate(&proxy, &request, &target)? {
+        let ctx = RequestContext::for_hop(proxy, client, request, target, authenticated.hop);
+        return Ok(Box::pin(hops::answer::answer(ctx, authenticated, body)).await);
     }
     let upgrade = request.extensions.remove();
-    let visit = Visit::new(proxy, client, request, target);
+    let ctx = RequestContext::new(proxy, client, request, target);
 
-    if let Some(reply) = local::answer(&visit) {
+    if let Some(reply) = local::answer(&ctx) {
         return Ok(reply);
     }
-    access::authorise(&visit)?;
-    if visit.request.method == Method::CONNECT {
-        return Box::pin(tunnel::open(visit, upgrade)).await;
+    access::authorise(&ctx)?;
+    if ctx.request.method == Method::CONNECT {
+        return Box::pin(tunnel::open(ctx, upgrade)).await;
     }
-    match &visit.plan {
-        Some(plan) => Box::pin(presets::respond::respond(&visit, plan, body, upgrade)).await,
-        None => cache::answer(&visit, None, body, upgrade).await,
+    match &ctx.rule {
+        Some(rule) => Box::pin(presets::respond::respond(&ctx, rule, body, upgrade)).await,
+        None => cache::answer(&ctx, None, body, upgrade).await,
     }
 }

@@ -6,39 +6,45 @@ use http::header::VIA;
 use http::{Method, request};
 
 use super::error::UpstreamError;
-use super::hops::peer::conduit;
-use super::visit::Visit;
+use super::hops::peer::route_for_name;
+use super::visit::RequestContext;
 use crate::egress::Fetched;
-use crate::names::edge::{Network, Verified};
-use crate::names::wire::Name;
-use crate::names::{self, Trust};
+use crate::signed::edge::{EdgeNetwork, VerifiedBody};
+use crate::signed::wire::Name;
+use crate::signed::{self, ServerTrust};
 
 pub async fn fetch(
-    visit: &Visit,
+    ctx: &RequestContext,
     name: Name,
     request: request::Parts,
-) -> Result<Fetched<Verified>, UpstreamError> {
+) -> Result<Fetched<VerifiedBody>, UpstreamError> {
     if !matches!(request.method, Method::GET | Method::HEAD) {
         return Err(UpstreamError::ReadOnly);
     }
-    let proxy = &visit.proxy;
+    let proxy = &ctx.proxy;
     let resolvers = proxy.config.names.resolvers.iter();
-    let (peer, at_peer) = conduit(visit).unzip();
-    let at_upstream = visit.upstream().map(ToString::to_string);
-    let known = [(Trust::Peer, at_peer), (Trust::Operator, at_upstream)];
-    let network = Network {
-        client: names::Client {
+    let (peer, at_peer) = route_for_name(ctx).unzip();
+    let at_upstream = ctx.upstream().map(ToString::to_string);
+    let known = [
+        (ServerTrust::Peer, at_peer),
+        (ServerTrust::Operator, at_upstream),
+    ];
+    let network = EdgeNetwork {
+        client: signed::NameClient {
             config: proxy.config.clone(),
             egress: proxy.egress.clone(),
-            address: visit.peer(),
-            host: Some(visit.target.host().into()),
+            address: ctx.client_ip(),
+            host: Some(ctx.url.host().into()),
             via: request.headers.get_all(VIA).iter().cloned().collect(),
             peer,
         },
         resolvers: resolvers.filter_map(|url| url.parse().ok()).collect(),
-        neighbours: proxy.stall.as_ref().map(|stall| stall.neighbours.clone()),
-        known: (known.into_iter())
-            .filter_map(|(trust, url)| Some(trust.of(url?.parse().ok()?)))
+        neighbours: proxy
+            .neighbour_server
+            .as_ref()
+            .map(|neighbour_server| neighbour_server.neighbours.clone()),
+        known_mirrors: (known.into_iter())
+            .filter_map(|(trust, url)| Some(trust.server_at(url?.parse().ok()?)))
             .collect(),
     };
     let fetched = proxy
@@ -46,12 +52,12 @@ pub async fn fetch(
         .clone()
         .fetch(network, name.clone(), &request)
         .await?;
-    if let Some(stall) = proxy
-        .stall
+    if let Some(neighbour_server) = proxy
+        .neighbour_server
         .as_ref()
         .filter(|_| fetched.response.status().is_success())
     {
-        stall.offer(&name);
+        neighbour_server.announce(&name);
     }
     Ok(fetched)
 }

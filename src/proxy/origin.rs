@@ -6,46 +6,56 @@ use http::Request;
 use http::header::IF_RANGE;
 
 use super::error::UpstreamError;
-use super::inbound::Inbound;
-use super::inflow::Inflow;
+use super::inbound::UpstreamResponse;
+use super::inflow::UpstreamBody;
 use super::names;
-use super::outbound::Outbound;
+use super::outbound::UpstreamRequest;
 use super::presets::fetch::fetch as fetch_by_plan;
-use super::status::Supplier;
-use super::visit::Visit;
+use super::status::UpstreamKind;
+use super::visit::RequestContext;
 use crate::egress::EgressError;
-use crate::names::edge::FromPeer;
-use crate::store::Custody;
+use crate::signed::edge::FromPeer;
+use crate::store::StoreIn;
 
-pub async fn fetch(outbound: Outbound, visit: &Visit) -> Result<Inbound, UpstreamError> {
-    if !visit.may_fetch() {
+pub async fn fetch(
+    upstream_request: UpstreamRequest,
+    ctx: &RequestContext,
+) -> Result<UpstreamResponse, UpstreamError> {
+    if !ctx.may_fetch() {
         return Err(UpstreamError::CacheOnly);
     }
-    let may_be_abridged = outbound.headers.contains_key(IF_RANGE);
-    let mut request = Request::new(outbound.body);
-    *request.method_mut() = outbound.method;
-    *request.headers_mut() = outbound.headers;
-    *request.version_mut() = visit.request.version;
-    *request.uri_mut() = (visit.target.to_uri()).ok_or(EgressError::Url("it is too long"))?;
+    let may_be_abridged = upstream_request.headers.contains_key(IF_RANGE);
+    let mut request = Request::new(upstream_request.body);
+    *request.method_mut() = upstream_request.method;
+    *request.headers_mut() = upstream_request.headers;
+    *request.version_mut() = ctx.request.version;
+    *request.uri_mut() = (ctx.url.to_uri()).ok_or(EgressError::Url("it is too long"))?;
 
     let request_time = SystemTime::now();
-    let fetched = match visit.name().transpose()? {
-        None if let Some(plan) = &visit.plan => {
-            let stored = outbound.confirms.as_deref();
-            let fetching = fetch_by_plan(visit, plan, &outbound.errand, request, stored);
-            Box::pin(fetching).await?.map(Inflow::Origin)
+    let fetched = match ctx.name().transpose()? {
+        None if let Some(rule) = &ctx.rule => {
+            let stored = upstream_request.revalidates.as_deref();
+            let fetching = fetch_by_plan(ctx, rule, &upstream_request.options, request, stored);
+            Box::pin(fetching).await?.map(UpstreamBody::Origin)
         }
-        None => (visit.proxy.egress.send(&outbound.errand, request).await?).map(Inflow::Origin),
+        None => (ctx
+            .proxy
+            .egress
+            .send(&upstream_request.options, request)
+            .await?)
+            .map(UpstreamBody::Origin),
         Some(name) => {
-            let verifying = Box::pin(names::fetch(visit, name, request.into_parts().0));
-            verifying.await?.map(|body| Inflow::Name(body.into()))
+            let verifying = Box::pin(names::fetch(ctx, name, request.into_parts().0));
+            verifying
+                .await?
+                .map(|body| UpstreamBody::Signed(body.into()))
         }
     };
     let is_from_peer = fetched.response.extensions().get::<FromPeer>().is_some();
-    let mut inbound = Inbound::new(visit, fetched, request_time, None);
-    inbound.may_be_abridged = may_be_abridged;
+    let mut response = UpstreamResponse::new(ctx, fetched, request_time, None);
+    response.may_be_abridged = may_be_abridged;
     if is_from_peer {
-        (inbound.supplier, inbound.custody) = (Some((Supplier::Peer, true)), Custody::Neither);
+        (response.peer, response.store_in) = (Some((UpstreamKind::Peer, true)), StoreIn::Neither);
     }
-    Ok(inbound)
+    Ok(response)
 }

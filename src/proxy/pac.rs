@@ -7,13 +7,13 @@ use http::uri::Authority;
 use ipnet::IpNet;
 use serde_json::{Value, json};
 
-use crate::config::{Config, HostPattern, Hosts};
+use crate::config::{HostPattern, Hosts, ProxyConfig};
 
 pub const CONTENT_TYPE: &str = "application/x-ns-proxy-autoconfig";
 
 /// The script for a browser that reached the proxy's port at `fetched_from`. `nodes` are those
 /// of its cluster, if it has one.
-pub fn script(config: &Config, fetched_from: &Authority, nodes: &[Authority]) -> String {
+pub fn script(config: &ProxyConfig, fetched_from: &Authority, nodes: &[Authority]) -> String {
     let pac = &config.pac;
     let addresses = match (&pac.address, nodes) {
         (None, [_, _, ..]) => nodes,
@@ -34,7 +34,7 @@ pub fn script(config: &Config, fetched_from: &Authority, nodes: &[Authority]) ->
     let origins = config.origins.iter().map(|origin| &origin.host.hosts);
     let plain_origins: Value = origins
         .filter_map(|hosts| match hosts {
-            Hosts::One(name) if !name.contains(['.', ':']) => Some(name.as_str()),
+            Hosts::Exact(name) if !name.contains(['.', ':']) => Some(name.as_str()),
             _ => None,
         })
         .collect();
@@ -50,10 +50,10 @@ pub fn script(config: &Config, fetched_from: &Authority, nodes: &[Authority]) ->
 }
 
 /// A `Host` header may hold a `;`, which would add a proxy of the sender's choice to the list.
-fn proxy_address(config: &Config, authority: &Authority) -> String {
+fn proxy_address(config: &ProxyConfig, authority: &Authority) -> String {
     match authority.as_str().parse() {
         Ok(HostPattern {
-            hosts: Hosts::One(host),
+            hosts: Hosts::Exact(host),
             port,
         }) => format!("{host}:{}", port.unwrap_or(config.listen.proxy.port())),
         _ => config.listen.proxy.to_string(),
@@ -139,7 +139,7 @@ mod tests {
 
     /// What `pactester`, a real PAC engine, makes of the script.
     fn verdict(toml: &str, fetched_from: &str, host: &str) -> String {
-        let config = Config::parse(toml, Path::new("")).unwrap();
+        let config = ProxyConfig::parse(toml, Path::new("")).unwrap();
         let file = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(&file, script(&config, &fetched_from.parse().unwrap(), &[])).unwrap();
         let output = Command::new("pactester")

@@ -8,21 +8,21 @@ use http_body_util::BodyExt;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::asker::Purpose;
+use super::asker::Trigger;
 use super::body::Body;
 use super::cache;
 use super::client::{Client, Connection};
 use super::error::ProxyError;
 use super::reply::Reply;
 use super::state::Proxy;
-use super::status::Supplier;
-use super::visit::Visit;
+use super::status::UpstreamKind;
+use super::visit::RequestContext;
+use crate::billing::{self, Money, Quote};
 use crate::egress::Health;
-use crate::money::{self, Money, Quote};
-use crate::rules::{self, Target};
+use crate::http_cache::{self, RequestUrl};
 
-pub struct Order {
-    pub target: Target,
+pub struct PrefetchRequest {
+    pub target: RequestUrl,
     pub limit: Money,
     /// Whether to do nothing unless this is the cheapest time of the coming day.
     pub may_wait: bool,
@@ -31,9 +31,9 @@ pub struct Order {
 }
 
 #[derive(Deserialize, Serialize)]
-pub struct Prefetched {
+pub struct PrefetchReport {
     pub url: String,
-    pub result: Done,
+    pub result: PrefetchOutcome,
     /// For `not-stored` and `failed`.
     pub reason: Option<String>,
     /// For `later`.
@@ -45,7 +45,7 @@ pub struct Prefetched {
 
 #[derive(Clone, Copy, Deserialize, PartialEq, Serialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum Done {
+pub enum PrefetchOutcome {
     Stored,
     AlreadyStored,
     Later,
@@ -54,43 +54,43 @@ pub enum Done {
     Failed,
 }
 
-pub async fn prefetch(proxy: Arc<Proxy>, order: Order) -> Prefetched {
-    let mut report = Prefetched {
-        url: order.target.to_string(),
-        result: Done::Failed,
+pub async fn prefetch(proxy: Arc<Proxy>, job: PrefetchRequest) -> PrefetchReport {
+    let mut report = PrefetchReport {
+        url: job.target.to_string(),
+        result: PrefetchOutcome::Failed,
         reason: None,
         until: None,
         bytes: 0,
         cost: 0.0,
     };
-    match carry_out(&proxy, &order, &mut report).await {
+    match run(&proxy, &job, &mut report).await {
         Ok(result) => report.result = result,
         Err(reason) => report.reason = Some(reason),
     }
     report
 }
 
-async fn carry_out(
+async fn run(
     proxy: &Arc<Proxy>,
-    order: &Order,
-    report: &mut Prefetched,
-) -> Result<Done, String> {
-    let get = visit(proxy, order, Method::GET);
+    job: &PrefetchRequest,
+    report: &mut PrefetchReport,
+) -> Result<PrefetchOutcome, String> {
+    let get = context(proxy, job, Method::GET);
     if cache::is_stored(&get).await {
-        return Ok(Done::AlreadyStored);
+        return Ok(PrefetchOutcome::AlreadyStored);
     }
     let (quote, cheapest) = prices(&get).ok_or("every link is stopped")?;
-    if order.may_wait && cheapest > Timestamp::now() {
+    if job.may_wait && cheapest > Timestamp::now() {
         report.until = Some(cheapest);
-        return Ok(Done::Later);
+        return Ok(PrefetchOutcome::Later);
     }
     // The size is asked for first, since a download that is dropped has already cost something.
     let requests = quote.per_request * 2;
-    let is_affordable = |bytes: u64| requests + quote.per_byte * bytes <= order.limit;
+    let is_affordable = |bytes: u64| requests + quote.per_byte * bytes <= job.limit;
     if !is_affordable(0) {
-        return Ok(Done::OverLimit);
+        return Ok(PrefetchOutcome::OverLimit);
     }
-    let head = cache::respond(&visit(proxy, order, Method::HEAD)).await;
+    let head = cache::respond(&context(proxy, job, Method::HEAD)).await;
     report.cost = quote.per_request.to_f64();
     if head
         .as_ref()
@@ -98,7 +98,7 @@ async fn carry_out(
         .and_then(length)
         .is_some_and(|length| !is_affordable(length))
     {
-        return Ok(Done::OverLimit);
+        return Ok(PrefetchOutcome::OverLimit);
     }
     let reply = cache::respond(&get)
         .await
@@ -108,48 +108,45 @@ async fn carry_out(
     if !code.is_success() {
         return Err(format!("the origin answered {code}"));
     }
-    let is_bought = !status.is_hit_anywhere();
-    if is_bought && !status.stored && !matches!(status.supplier, Some((Supplier::Owner, _))) {
+    let is_fetched = !status.is_hit_anywhere();
+    if is_fetched && !status.stored && !matches!(status.peer, Some((UpstreamKind::Owner, _))) {
         report.reason = Some(status.reason().to_owned());
-        return Ok(Done::NotStored);
+        return Ok(PrefetchOutcome::NotStored);
     }
     let mut body = Body::new(reply.response.into_body(), None);
     while let Some(frame) = body.frame().await {
         let frame = frame.map_err(|failure| failure.to_string())?;
-        if is_bought {
+        if is_fetched {
             report.bytes += frame.data_ref().map_or(0, |data| data.len() as u64);
             report.cost = (requests + quote.per_byte * report.bytes).to_f64();
         }
         if !is_affordable(report.bytes) {
-            return Ok(Done::OverLimit);
+            return Ok(PrefetchOutcome::OverLimit);
         }
     }
-    Ok(if is_bought {
-        Done::Stored
+    Ok(if is_fetched {
+        PrefetchOutcome::Stored
     } else {
-        Done::AlreadyStored
+        PrefetchOutcome::AlreadyStored
     })
 }
 
-fn visit(proxy: &Arc<Proxy>, order: &Order, method: Method) -> Arc<Visit> {
-    let client = Client::new(
-        Connection::new(order.operator, proxy.ports.proxy, false),
-        (),
-    );
+fn context(proxy: &Arc<Proxy>, job: &PrefetchRequest, method: Method) -> Arc<RequestContext> {
+    let client = Client::new(Connection::new(job.operator, proxy.ports.proxy, false), ());
     let (mut request, ()) = Request::new(()).into_parts();
     request.method = method;
-    let mut visit = Visit::routed(proxy.clone(), client.into(), request, order.target.clone());
-    visit.purpose = Purpose::Prefetch;
-    visit.into()
+    let mut ctx = RequestContext::routed(proxy.clone(), client.into(), request, job.target.clone());
+    ctx.trigger = Trigger::Prefetch;
+    ctx.into()
 }
 
 /// The price on the link that would be taken now, and when a byte will be cheapest.
-fn prices(visit: &Visit) -> Option<(Quote, Timestamp)> {
-    let config = &visit.proxy.config;
-    let candidates = visit
+fn prices(ctx: &RequestContext) -> Option<(Quote, Timestamp)> {
+    let config = &ctx.proxy.config;
+    let candidates = ctx
         .proxy
         .egress
-        .candidates(visit.origin(), &visit.target.to_uri()?);
+        .candidates(ctx.origin(), &ctx.url.to_uri()?);
     let open = || {
         candidates
             .iter()
@@ -160,11 +157,11 @@ fn prices(visit: &Visit) -> Option<(Quote, Timestamp)> {
     let now = Timestamp::now().to_zoned_datetime(config.billing.time_zone.clone());
     Some((
         open().next()?.1,
-        money::cheapest_moment(tariffs, &now).timestamp(),
+        billing::cheapest_time(tariffs, &now).timestamp(),
     ))
 }
 
 fn length(reply: &Reply) -> Option<u64> {
-    let length = rules::content_length(reply.response.headers());
+    let length = http_cache::content_length(reply.response.headers());
     length.filter(|_| reply.response.status() == StatusCode::OK)
 }

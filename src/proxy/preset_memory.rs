@@ -14,38 +14,38 @@ use http::{HeaderMap, HeaderValue};
 use moka::sync::Cache;
 use ring::hmac;
 
-use crate::config::{Config, Origin};
-use crate::presets::{Plan, Seal, fingerprint};
-use crate::rules::{Key, Target};
+use crate::config::{OriginConfig, ProxyConfig};
+use crate::http_cache::{CacheKey, RequestUrl};
+use crate::presets::{LinkSigner, MirrorRule, fingerprint};
 
-pub struct PresetMemory {
-    secret: OnceLock<Secret>,
+pub struct MirrorAuthCache {
+    secret: OnceLock<LinkKey>,
     accepted: Cache<[u8; 32], ()>,
     /// By repository, the blob that was last read from it with credentials.
     blobs: Cache<String, Arc<Blob>>,
 }
 
 pub struct Blob {
-    pub target: Target,
-    pub plan: Plan,
+    pub target: RequestUrl,
+    pub rule: MirrorRule,
 }
 
-type Secret = [u8; 32];
+type LinkKey = [u8; 32];
 
-impl PresetMemory {
+impl MirrorAuthCache {
     pub fn new() -> Self {
-        let accepted = Cache::builder().max_capacity(MOST_ACCEPTED);
+        let accepted = Cache::builder().max_capacity(MAX_ACCEPTED);
         Self {
             secret: OnceLock::new(),
-            accepted: accepted.time_to_live(ACCEPTED_FOR).build(),
-            blobs: (Cache::builder().max_capacity(MOST_BLOB_URL_BYTES))
+            accepted: accepted.time_to_live(ACCEPTED_LIFETIME).build(),
+            blobs: (Cache::builder().max_capacity(MAX_BLOB_URL_BYTES))
                 .weigher(|_, blob: &Arc<Blob>| blob.target.as_str().len() as u32)
                 .build(),
         }
     }
 
     /// Reads or makes the secret, if this config is the first to need one. Blocks.
-    pub fn prepare(&self, config: &Config) {
+    pub fn prepare(&self, config: &ProxyConfig) {
         let mut presets = config.origins.iter().filter_map(|origin| origin.preset);
         if !presets.any(|preset| preset.rewrites_links()) {
             return;
@@ -69,31 +69,31 @@ impl PresetMemory {
         });
     }
 
-    pub fn seal(&self, origin: &Origin) -> Seal {
+    pub fn seal(&self, origin: &OriginConfig) -> LinkSigner {
         // Without a secret, no preset of this config makes or reads a link.
         let secret = self.secret.get().copied().unwrap_or_else(rand::random);
-        Seal::new(&secret, &origin.host.to_string())
+        LinkSigner::new(&secret, &origin.host.to_string())
     }
 
-    pub fn note_accepted(
+    pub fn record_accepted(
         &self,
-        (target, request): (&Target, &HeaderMap),
-        plan: &Plan,
+        (target, request): (&RequestUrl, &HeaderMap),
+        rule: &MirrorRule,
         version: &HeaderValue,
     ) {
-        let Some(print) = fingerprint(&plan.key, version, request) else {
+        let Some(print) = fingerprint(&rule.key, version, request) else {
             return;
         };
         self.accepted.insert(print, ());
-        if let Some(repository) = plan.repository(target).filter(|_| plan.is_blob())
+        if let Some(repository) = rule.repository(target).filter(|_| rule.is_blob())
             && let Some(target) = target.join(target.path())
         {
-            let plan = plan.clone();
-            self.blobs.insert(repository, Blob { target, plan }.into());
+            let rule = rule.clone();
+            self.blobs.insert(repository, Blob { target, rule }.into());
         }
     }
 
-    pub fn was_accepted(&self, key: &Key, request: &HeaderMap, version: &HeaderValue) -> bool {
+    pub fn was_accepted(&self, key: &CacheKey, request: &HeaderMap, version: &HeaderValue) -> bool {
         fingerprint(key, version, request).is_some_and(|print| self.accepted.contains_key(&print))
     }
 
@@ -103,7 +103,7 @@ impl PresetMemory {
 }
 
 /// The file is one line: its version, a space, and the secret in hexadecimal.
-fn read_or_make(path: &Path) -> io::Result<Secret> {
+fn read_or_make(path: &Path) -> io::Result<LinkKey> {
     match fs::read_to_string(path) {
         Ok(text) => {
             let hex = text.trim().strip_prefix("1 ");
@@ -112,7 +112,7 @@ fn read_or_make(path: &Path) -> io::Result<Secret> {
             secret.ok_or_else(|| io::Error::other("it is damaged, or of a later version"))
         }
         Err(error) if error.kind() == io::ErrorKind::NotFound => {
-            let secret: Secret = rand::random();
+            let secret: LinkKey = rand::random();
             let mut options = OpenOptions::new();
             let mut file = options
                 .write(true)
@@ -127,9 +127,9 @@ fn read_or_make(path: &Path) -> io::Result<Secret> {
 }
 
 const SECRET_FILE: &str = "links.key";
-const MOST_ACCEPTED: u64 = 50_000;
-const ACCEPTED_FOR: Duration = Duration::from_hours(1);
-const MOST_BLOB_URL_BYTES: u64 = 1 << 20;
+const MAX_ACCEPTED: u64 = 50_000;
+const ACCEPTED_LIFETIME: Duration = Duration::from_hours(1);
+const MAX_BLOB_URL_BYTES: u64 = 1 << 20;
 
 #[cfg(test)]
 mod tests {

@@ -4,20 +4,20 @@ use parking_lot::Mutex;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::status::CacheStatus;
-use crate::rules::Target;
+use crate::http_cache::RequestUrl;
 
 /// Each URL has one slot, by its hash, and a later one takes it over.
-pub struct RecentMisses(Box<[Slot]>);
+pub struct RecentMisses(Box<[MissSlot]>);
 
-type Slot = Mutex<Option<(u64, CacheStatus)>>;
+type MissSlot = Mutex<Option<(u64, CacheStatus)>>;
 
 impl RecentMisses {
-    pub fn note(&self, target: &Target, status: CacheStatus) {
+    pub fn record(&self, target: &RequestUrl, status: CacheStatus) {
         let hash = xxh3_64(target.as_str().as_bytes());
         *self.0[hash as usize % SLOTS].lock() = Some((hash, status));
     }
 
-    pub fn last(&self, target: &Target) -> Option<CacheStatus> {
+    pub fn last(&self, target: &RequestUrl) -> Option<CacheStatus> {
         let hash = xxh3_64(target.as_str().as_bytes());
         let (theirs, status) = (*self.0[hash as usize % SLOTS].lock())?;
         (theirs == hash).then_some(status)

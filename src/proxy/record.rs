@@ -8,26 +8,26 @@ use http::{HeaderValue, Method, Request, Response, StatusCode, Version};
 use hyper::body::Incoming;
 
 use super::client::Client;
-use super::log::Line;
+use super::log::LogLine;
 use super::state::Proxy;
 use super::status::{CacheStatus, Outcome};
-use crate::money::LinkId;
-use crate::rules::Target;
-use crate::store::Failure;
+use crate::billing::LinkId;
+use crate::http_cache::RequestUrl;
+use crate::store::BodyError;
 
-pub struct Record {
+pub struct RequestLog {
     proxy: Arc<Proxy>,
     client: Arc<Client>,
     pub method: Method,
     version: Version,
-    pub target: Option<Target>,
+    pub target: Option<RequestUrl>,
     started: Instant,
-    answer: Option<Answer>,
+    record_response: Option<LoggedResponse>,
     bytes: u64,
     is_broken: bool,
 }
 
-struct Answer {
+struct LoggedResponse {
     after: Duration,
     status: StatusCode,
     cache: CacheStatus,
@@ -35,7 +35,7 @@ struct Answer {
     content_type: Option<HeaderValue>,
 }
 
-impl Record {
+impl RequestLog {
     pub fn open(proxy: &Arc<Proxy>, client: &Arc<Client>, request: &Request<Incoming>) -> Self {
         client.open_request();
         Self {
@@ -45,18 +45,23 @@ impl Record {
             version: request.version(),
             target: None,
             started: Instant::now(),
-            answer: None,
+            record_response: None,
             bytes: 0,
             is_broken: false,
         }
     }
 
-    pub fn answer<B>(&mut self, response: &Response<B>, cache: CacheStatus, link: Option<LinkId>) {
+    pub fn record_response<B>(
+        &mut self,
+        response: &Response<B>,
+        cache: CacheStatus,
+        link: Option<LinkId>,
+    ) {
         if let (Outcome::Miss, Some(target)) = (cache.outcome, &self.target) {
-            self.proxy.recent.note(target, cache);
+            self.proxy.recent_misses.record(target, cache);
         }
         let logged = self.proxy.log.as_ref();
-        self.answer = Some(Answer {
+        self.record_response = Some(LoggedResponse {
             after: self.started.elapsed(),
             status: response.status(),
             cache,
@@ -65,37 +70,40 @@ impl Record {
         });
     }
 
-    pub fn count(&mut self, bytes: u64) {
+    pub fn add_bytes(&mut self, bytes: u64) {
         self.bytes += bytes;
     }
 
-    pub fn break_off(&mut self, failure: &Failure) {
+    pub fn record_abort(&mut self, failure: &BodyError) {
         tracing::debug!("a response broke off: {failure}");
         self.is_broken = true;
         if self.version == Version::HTTP_10 {
-            self.client.break_off();
+            self.client.abort();
         }
     }
 }
 
-impl Drop for Record {
+impl Drop for RequestLog {
     fn drop(&mut self) {
         self.client.close_request();
-        let answer = self.answer.take().unwrap_or_else(|| Answer {
-            after: self.started.elapsed(),
-            status: StatusCode::from_u16(CLIENT_LEFT).expect("it has three digits"),
-            cache: CacheStatus {
-                detail: Some("client_left"),
-                ..CacheStatus::new(Outcome::Error)
-            },
-            link: None,
-            content_type: None,
-        });
-        let stats = &self.proxy.stats;
+        let answer = self
+            .record_response
+            .take()
+            .unwrap_or_else(|| LoggedResponse {
+                after: self.started.elapsed(),
+                status: StatusCode::from_u16(CLIENT_LEFT).expect("it has three digits"),
+                cache: CacheStatus {
+                    detail: Some("client_left"),
+                    ..CacheStatus::new(Outcome::Error)
+                },
+                link: None,
+                content_type: None,
+            });
+        let stats = &self.proxy.metrics;
         stats.count(&answer.cache, answer.after, self.bytes, self.is_broken);
         if let Some(log) = &self.proxy.log {
-            log.write(&Line {
-                client: self.client.connection.peer,
+            log.write(&LogLine {
+                client: self.client.connection.client_ip,
                 method: &self.method,
                 target: self.target.as_ref(),
                 status: answer.status,

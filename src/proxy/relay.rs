@@ -16,44 +16,44 @@ use tokio::sync::Notify;
 
 use super::body::Content;
 use super::error::ProxyError;
-use super::inbound::Inbound;
-use super::outbound::Outbound;
+use super::inbound::UpstreamResponse;
+use super::outbound::UpstreamRequest;
 use super::reply::Reply;
 use super::status::{Forward, Outcome};
-use super::visit::{Visit, key_of};
+use super::visit::{RequestContext, key_of};
 use super::{intake, origin, tunnel};
 use crate::egress::Upload;
-use crate::rules::{self, Bypass, Key};
-use crate::store::{Selection, Severity};
+use crate::http_cache::{self, BypassReason, CacheKey};
+use crate::store::{PurgeMode, PurgeScope};
 
 pub async fn pass(
-    visit: &Arc<Visit>,
-    bypass: Bypass,
+    ctx: &Arc<RequestContext>,
+    bypass: BypassReason,
     body: Incoming,
     upgrade: Option<OnUpgrade>,
 ) -> Result<Reply, ProxyError> {
-    let outbound = outbound(visit, body, upgrade.is_some());
-    let sent = visit
+    let upstream_request = build_request(ctx, body, upgrade.is_some());
+    let sent = ctx
         .client
-        .interims
-        .open_during(origin::fetch(outbound, visit));
-    let mut inbound = sent.await?;
-    inbound.tab.blame(bypass.as_str());
-    invalidate(visit, &inbound).await;
+        .informational
+        .open_during(origin::fetch(upstream_request, ctx));
+    let mut response = sent.await?;
+    response.usage.set_miss_reason(bypass.as_str());
+    invalidate(ctx, &response).await;
 
     let forward = match bypass {
-        Bypass::Method => Forward::Method,
+        BypassReason::Method => Forward::Method,
         _ => Forward::Bypass,
     };
-    let mut status = inbound.status(Outcome::Miss, forward);
+    let mut status = response.status(Outcome::Miss, forward);
     status.detail = Some(bypass.as_str());
-    let link = inbound.link;
+    let link = response.link;
 
-    if let (Some(client), Some(origin)) = (upgrade, switched(&mut inbound).await) {
+    if let (Some(client), Some(origin)) = (upgrade, upgraded_connection(&mut response).await) {
         status.outcome = Outcome::Tunnel;
-        let idle = visit.proxy.config.timeouts.tunnel;
+        let idle = ctx.proxy.config.timeouts.tunnel;
         return Ok(Reply {
-            response: Response::from_parts(inbound.head, Content::EMPTY),
+            response: Response::from_parts(response.head, Content::EMPTY),
             status,
             link,
             is_hop: false,
@@ -61,78 +61,79 @@ pub async fn pass(
         });
     }
     // RFC 9110 §9.3.3: the response to a POST may say that it is the URL's new content.
-    if bypass == Bypass::Method
-        && let Ok(head) = rules::storable(&inbound.exchange(visit))
+    if bypass == BypassReason::Method
+        && let Ok(head) = http_cache::storable(&response.exchange(ctx))
     {
-        let flight = visit.proxy.store.flights.alone(&visit.key);
-        return Ok(intake::keep(visit, inbound, flight, forward, head));
+        let guard = ctx.proxy.store.inflight.uncoalesced(&ctx.key);
+        return Ok(intake::keep(ctx, response, guard, forward, head));
     }
-    Ok(Reply::new(inbound.relay(), status).by(link))
+    Ok(Reply::new(response.relay(), status).with_link(link))
 }
 
-fn outbound(visit: &Visit, body: Incoming, may_upgrade: bool) -> Outbound {
-    let asked = &visit.request.headers;
-    let mut outbound = Outbound::new(visit);
+fn build_request(ctx: &RequestContext, body: Incoming, may_upgrade: bool) -> UpstreamRequest {
+    let asked = &ctx.request.headers;
+    let mut upstream_request = UpstreamRequest::new(ctx);
     // An offer of HTTP/2 concerns this hop alone.
     for protocol in asked.get_all(UPGRADE).iter().filter(|_| may_upgrade) {
         if !String::from_utf8_lossy(protocol.as_bytes())
             .to_lowercase()
             .contains("h2c")
         {
-            outbound.headers.append(UPGRADE, protocol.clone());
+            upstream_request.headers.append(UPGRADE, protocol.clone());
         }
     }
     let expectation = asked.get(EXPECT).map(|value| value.as_bytes());
     if !expectation.is_some_and(|value| value.eq_ignore_ascii_case(b"100-continue")) {
-        outbound.body = Upload::new(body);
-        return outbound;
+        upstream_request.body = Upload::new(body);
+        return upstream_request;
     }
-    let interims = outbound.errand.interim.take();
+    let informational = upstream_request.options.on_informational.take();
     let go_ahead = Arc::new(Notify::new());
-    outbound.body = Upload::new(Expecting::new(body, go_ahead.clone()));
-    outbound.errand.interim = Some(Arc::new(move |status: StatusCode, headers: &HeaderMap| {
-        if status == StatusCode::CONTINUE {
-            go_ahead.notify_one();
-        }
-        interims.iter().for_each(|pass_on| pass_on(status, headers));
-    }));
-    outbound
+    upstream_request.body = Upload::new(ExpectContinueBody::new(body, go_ahead.clone()));
+    upstream_request.options.on_informational =
+        Some(Arc::new(move |status: StatusCode, headers: &HeaderMap| {
+            if status == StatusCode::CONTINUE {
+                go_ahead.notify_one();
+            }
+            informational
+                .iter()
+                .for_each(|pass_on| pass_on(status, headers));
+        }));
+    upstream_request
 }
 
 /// The origin's connection, if it has agreed to change protocols.
-async fn switched(inbound: &mut Inbound) -> Option<hyper::upgrade::Upgraded> {
-    if inbound.head.status != StatusCode::SWITCHING_PROTOCOLS {
+async fn upgraded_connection(response: &mut UpstreamResponse) -> Option<hyper::upgrade::Upgraded> {
+    if response.head.status != StatusCode::SWITCHING_PROTOCOLS {
         return None;
     }
-    inbound.head.extensions.remove::<OnUpgrade>()?.await.ok()
+    response.head.extensions.remove::<OnUpgrade>()?.await.ok()
 }
 
 /// Removes what a request that changed something has made out of date (RFC 9111 §4.4).
-async fn invalidate(visit: &Arc<Visit>, inbound: &Inbound) {
-    let outdated = rules::invalidation(&visit.request.method, &visit.target, &inbound.head);
+async fn invalidate(ctx: &Arc<RequestContext>, response: &UpstreamResponse) {
+    let outdated = http_cache::invalidation(&ctx.request.method, &ctx.url, &response.head);
     if outdated.targets.is_empty() && outdated.groups.is_empty() {
         return;
     }
-    let (blocks, visit) = (visit.proxy.store.has_disk(), visit.clone());
+    let (blocks, ctx) = (ctx.proxy.store.has_disk(), ctx.clone());
     let purge_all = move || {
         let keys = outdated.targets.iter();
         let keys: Vec<_> = keys
-            .map(|target| key_of(&visit.proxy.config, target))
+            .map(|target| key_of(&ctx.proxy.config, target))
             .collect();
-        let origin = Some(visit.target.origin());
+        let origin = Some(ctx.url.origin());
         let groups = outdated
             .groups
             .iter()
-            .map(|name| Selection::Group { name, origin });
-        for selection in keys.iter().map(Selection::Key).chain(groups) {
+            .map(|name| PurgeScope::Group { name, origin });
+        for scope in keys.iter().map(PurgeScope::Key).chain(groups) {
             // A URL with a credential in it is not written to the cluster's store.
-            let is_secret = |key: &Key| rules::redacted(key.as_str()).is_some();
-            if visit.proxy.has_peers()
-                && !matches!(selection, Selection::Key(key) if is_secret(key))
-            {
-                visit.proxy.peers.announce(selection, Severity::Hard);
+            let is_secret = |key: &CacheKey| http_cache::redacted(key.as_str()).is_some();
+            if ctx.proxy.has_peers() && !matches!(scope, PurgeScope::Key(key) if is_secret(key)) {
+                ctx.proxy.peers.broadcast_purge(scope, PurgeMode::Hard);
             }
-            if let Err(error) = visit.proxy.store.purge(selection, Severity::Hard) {
+            if let Err(error) = ctx.proxy.store.purge(scope, PurgeMode::Hard) {
                 tracing::warn!("cannot remove an outdated response from the disk: {error}");
             }
         }
@@ -145,15 +146,15 @@ async fn invalidate(visit: &Arc<Visit>, inbound: &Inbound) {
 
 /// An upload that is not asked for until the origin says `100 Continue`, or has had time to. So
 /// one that the origin refuses never crosses the link (RFC 9110 §10.1.1).
-struct Expecting {
+struct ExpectContinueBody {
     body: Incoming,
     wait: Option<Pin<Box<dyn Future<Output = ()> + Send + Sync>>>,
 }
 
-impl Expecting {
+impl ExpectContinueBody {
     fn new(body: Incoming, go_ahead: Arc<Notify>) -> Self {
         let wait = async move {
-            let _ = tokio::time::timeout(CONTINUE_WAIT, go_ahead.notified()).await;
+            let _ = tokio::time::timeout(CONTINUE_TIMEOUT, go_ahead.notified()).await;
         };
         Self {
             body,
@@ -162,7 +163,7 @@ impl Expecting {
     }
 }
 
-impl Body for Expecting {
+impl Body for ExpectContinueBody {
     type Data = Bytes;
     type Error = hyper::Error;
 
@@ -187,4 +188,4 @@ impl Body for Expecting {
 }
 
 /// Short, since every such upload to an origin that sends no `100` is delayed by this much.
-const CONTINUE_WAIT: Duration = Duration::from_millis(500);
+const CONTINUE_TIMEOUT: Duration = Duration::from_millis(500);

@@ -8,11 +8,11 @@ use http::header::{CACHE_STATUS, CONTENT_LENGTH, CONTENT_TYPE};
 use http::{HeaderValue, Method, Response, StatusCode};
 
 use super::body::{Body, Content};
-use super::record::Record;
+use super::record::RequestLog;
 use super::status::{CacheStatus, Outcome};
-use crate::egress::Audience;
-use crate::money::LinkId;
-use crate::store::Route;
+use crate::billing::LinkId;
+use crate::egress::AllowedClients;
+use crate::store::PriceKey;
 
 pub struct Reply {
     pub response: Response<Content>,
@@ -27,9 +27,9 @@ pub struct Reply {
 
 /// Of a stored response. It is among the extensions of a reply to a hop.
 #[derive(Clone, Copy)]
-pub struct Provenance {
-    pub route: Route,
-    pub audience: Audience,
+pub struct StoredMeta {
+    pub price_key: PriceKey,
+    pub allowed_clients: AllowedClients,
     pub received: SystemTime,
 }
 
@@ -45,12 +45,12 @@ impl Reply {
     }
 
     /// The same, noted as fetched by `link`.
-    pub fn by(self, link: Option<LinkId>) -> Self {
+    pub fn with_link(self, link: Option<LinkId>) -> Self {
         Self { link, ..self }
     }
 
     /// A response of the proxy's own making.
-    pub fn own(
+    pub fn synthetic(
         status: StatusCode,
         detail: &'static str,
         content_type: &'static str,
@@ -69,10 +69,10 @@ impl Reply {
     }
 
     /// The record stays open until the body or the tunnel has ended.
-    pub fn send(mut self, mut record: Record) -> Response<Body> {
-        record.answer(&self.response, self.status, self.link);
+    pub fn send(mut self, mut log: RequestLog) -> Response<Body> {
+        log.record_response(&self.response, self.status, self.link);
         // hyper leaves the body out of an answer to HEAD only in HTTP/1.
-        if record.method == Method::HEAD {
+        if log.method == Method::HEAD {
             *self.response.body_mut() = Content::EMPTY;
         }
         if !self.is_hop {
@@ -80,11 +80,9 @@ impl Reply {
             headers.append(CACHE_STATUS, self.status.to_header());
         }
         let Some(tunnel) = self.tunnel else {
-            return self
-                .response
-                .map(|content| Body::new(content, Some(record)));
+            return self.response.map(|content| Body::new(content, Some(log)));
         };
-        tokio::spawn(async move { record.count(tunnel.await) });
+        tokio::spawn(async move { log.add_bytes(tunnel.await) });
         self.response.map(|content| Body::new(content, None))
     }
 }

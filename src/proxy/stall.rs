@@ -10,9 +10,9 @@ use http_body_util::BodyExt;
 use super::body::Body;
 use super::client::{Client, Connection};
 use super::state::Proxy;
-use super::visit::Visit;
+use super::visit::RequestContext;
 use super::{cache, lookup};
-use crate::names::{self, wire::Name};
+use crate::signed::{self, wire::Name};
 
 /// `request` has only a path.
 pub fn stored(
@@ -20,12 +20,12 @@ pub fn stored(
     name: &Name,
     request: request::Parts,
     asker: SocketAddr,
-) -> Option<Response<names::Body>> {
+) -> Option<Response<signed::ServerBody>> {
     let url = format!("http://{name}.{}{}", proxy.config.names.suffix, request.uri);
     let connection = Connection::new(asker.ip(), proxy.ports.proxy, false);
     let client = Arc::new(Client::new(connection, ()));
-    let visit = Visit::new(proxy, client, request, url.parse().ok()?);
-    let reply = cache::serve(&visit, lookup::find(&visit).ok()?);
+    let ctx = RequestContext::new(proxy, client, request, url.parse().ok()?);
+    let reply = cache::serve(&ctx, lookup::find(&ctx).ok()?);
     let body = |content| {
         Body::new(content, None)
             .map_err(io::Error::other)

@@ -5,36 +5,36 @@ use std::sync::Arc;
 
 use http::{HeaderValue, Version};
 
-use super::log::{AccessLog, LogError};
-use super::preset_memory::PresetMemory;
+use super::log::{AccessLogError, AccessLogWriter};
+use super::preset_memory::MirrorAuthCache;
 use super::recent::RecentMisses;
-use super::stats::{Stats, Tally};
-use crate::books::{Books, Savings};
-use crate::config::Config;
+use super::stats::{ResponseCounts, ResponseMetrics};
+use crate::accounting::{Accounting, SavingsCounter};
+use crate::config::ProxyConfig;
 use crate::egress::{self, Egress};
-use crate::names::Stall;
-use crate::names::edge::Edge;
 use crate::peers::Peers;
 use crate::peers::cluster::DatabaseError;
+use crate::signed::NeighbourServer;
+use crate::signed::edge::Edge;
 use crate::store::{self, PriceList, Store};
 
 pub struct Proxy {
-    pub config: Arc<Config>,
+    pub config: Arc<ProxyConfig>,
     pub store: Arc<Store>,
-    pub books: Books,
+    pub accounting: Accounting,
     pub egress: Arc<Egress>,
     pub edge: Arc<Edge>,
     pub peers: Arc<Peers>,
     /// Set in ad hoc mode.
-    pub(super) stall: Option<Stall>,
+    pub(super) neighbour_server: Option<NeighbourServer>,
     pub ports: ProxyPorts,
     pub(super) via: Via,
     /// One for each of the config's origins.
     pub(super) routes: Vec<Route>,
-    pub(super) stats: Arc<Stats>,
-    pub(super) recent: Arc<RecentMisses>,
-    pub(super) presets: Arc<PresetMemory>,
-    pub(super) log: Option<AccessLog>,
+    pub(super) metrics: Arc<ResponseMetrics>,
+    pub(super) recent_misses: Arc<RecentMisses>,
+    pub(super) mirror_auth: Arc<MirrorAuthCache>,
+    pub(super) log: Option<AccessLogWriter>,
 }
 
 /// The addresses that the node is bound to.
@@ -45,16 +45,16 @@ pub struct ProxyPorts {
 }
 
 pub struct Route {
-    pub id: store::Route,
-    pub savings: Savings,
+    pub id: store::PriceKey,
+    pub savings: SavingsCounter,
 }
 
 #[derive(Debug, thiserror::Error)]
-pub enum SetupError {
+pub enum ProxySetupError {
     #[error(transparent)]
-    Egress(#[from] egress::SetupError),
+    Egress(#[from] egress::TlsSetupError),
     #[error(transparent)]
-    Log(#[from] LogError),
+    Log(#[from] AccessLogError),
     #[error(transparent)]
     Cluster(#[from] DatabaseError),
     #[error("cannot start the disk tier: {0}")]
@@ -63,65 +63,65 @@ pub enum SetupError {
 
 impl Proxy {
     pub fn new(
-        config: Config,
-        books: Books,
+        config: ProxyConfig,
+        accounting: Accounting,
         ports: ProxyPorts,
-        stall: Option<Stall>,
-    ) -> Result<Self, SetupError> {
-        let egress = Egress::new(&config, books.clone(), ports.admin)?;
-        let routes = routes(&config, &books);
+        neighbour_server: Option<NeighbourServer>,
+    ) -> Result<Self, ProxySetupError> {
+        let egress = Egress::new(&config, accounting.clone(), ports.admin)?;
+        let routes = routes(&config, &accounting);
         let prices = price_list(&config, &egress, &routes);
         let store = Store::open(&config.cache, config.state_dir.as_deref(), prices);
-        let store = store.map_err(SetupError::Store)?;
-        let presets = Arc::new(PresetMemory::new());
+        let store = store.map_err(ProxySetupError::Store)?;
+        let presets = Arc::new(MirrorAuthCache::new());
         presets.prepare(&config);
         Ok(Self {
             peers: Peers::new(&config, store.clone(), ports.proxy)?.into(),
             store,
-            presets,
+            mirror_auth: presets,
             edge: Arc::new(Edge::new()),
-            stall,
+            neighbour_server,
             log: config
                 .access_log
                 .as_ref()
-                .map(AccessLog::open)
+                .map(AccessLogWriter::open)
                 .transpose()?,
             egress: egress.into(),
             routes,
             via: Via::random(),
-            stats: Arc::default(),
-            recent: Arc::default(),
+            metrics: Arc::default(),
+            recent_misses: Arc::default(),
             ports,
-            books,
+            accounting,
             config: config.into(),
         })
     }
 
     /// The same store, ledger and counters under a new config. On an error, nothing has changed.
-    pub fn reload(&self, config: Config) -> Result<Self, SetupError> {
+    pub fn reload(&self, config: ProxyConfig) -> Result<Self, ProxySetupError> {
         let log = config
             .access_log
             .as_ref()
-            .map(AccessLog::open)
+            .map(AccessLogWriter::open)
             .transpose()?;
-        let books = self.books.reload(&config);
-        let egress = self.egress.reload(&config, books.clone());
-        let egress = egress.inspect_err(|_| drop(self.books.reload(&self.config)))?;
-        self.presets.prepare(&config);
+        let accounting = self.accounting.reload(&config);
+        let egress = self.egress.reload(&config, accounting.clone());
+        let egress = egress.inspect_err(|_| drop(self.accounting.reload(&self.config)))?;
+        self.mirror_auth.prepare(&config);
         let proxy = Self {
-            presets: self.presets.clone(),
+            mirror_auth: self.mirror_auth.clone(),
             store: self.store.clone(),
-            routes: routes(&config, &books),
+            routes: routes(&config, &accounting),
             via: self.via.clone(),
-            stats: self.stats.clone(),
-            recent: self.recent.clone(),
+            metrics: self.metrics.clone(),
+            recent_misses: self.recent_misses.clone(),
             ports: self.ports,
             egress: egress.into(),
             edge: self.edge.clone(),
             peers: self.peers.clone(),
-            stall: self.stall.clone(),
+            neighbour_server: self.neighbour_server.clone(),
             log,
-            books,
+            accounting,
             config: config.into(),
         };
         proxy.reprice();
@@ -131,8 +131,9 @@ impl Proxy {
 
     /// Keeps the books and the store up to date. To be called each second. Blocks.
     pub fn tick(&self) {
-        self.books.record_shadows(self.store.take_shadow_costs());
-        self.books.tick();
+        self.accounting
+            .record_ghost_costs(self.store.take_shadow_costs());
+        self.accounting.tick();
         self.reprice();
         self.peers.cluster.iter().for_each(|cluster| cluster.tick());
         self.store.sweep();
@@ -144,8 +145,8 @@ impl Proxy {
         config.cluster.is_some() || config.hierarchy.is_some() || config.sharing.is_some()
     }
 
-    pub fn tally(&self) -> Tally {
-        self.stats.sum()
+    pub fn response_counts(&self) -> ResponseCounts {
+        self.metrics.sum()
     }
 
     /// Blocks until the access log and the disk tier have been written.
@@ -162,15 +163,15 @@ impl Proxy {
     }
 }
 
-fn routes(config: &Config, books: &Books) -> Vec<Route> {
+fn routes(config: &ProxyConfig, accounting: &Accounting) -> Vec<Route> {
     let routes = config.origins.iter().map(|origin| Route {
-        id: store::Route::named(&origin.host.to_string()),
-        savings: books.savings(&origin.links),
+        id: store::PriceKey::named(&origin.host.to_string()),
+        savings: accounting.savings(&origin.links),
     });
     routes.collect()
 }
 
-fn price_list(config: &Config, egress: &Egress, routes: &[Route]) -> PriceList {
+fn price_list(config: &ProxyConfig, egress: &Egress, routes: &[Route]) -> PriceList {
     let mut list = PriceList::default();
     for (origin, route) in config.origins.iter().zip(routes) {
         // The last origin is the one for every other host.

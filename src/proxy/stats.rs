@@ -5,13 +5,13 @@ use std::time::Duration;
 use foldhash::HashMap;
 
 use super::status::{CacheStatus, Outcome};
-use crate::striped::Striped;
+use crate::sharded::Sharded;
 
 #[derive(Default)]
-pub struct Stats(Striped<Tally>);
+pub struct ResponseMetrics(Sharded<ResponseCounts>);
 
 #[derive(Default)]
-pub struct Tally {
+pub struct ResponseCounts {
     /// By outcome and reason. Both come from the code, so there are only so many.
     pub responses: HashMap<(Outcome, &'static str), Responses>,
     /// Bodies that ended early because the origin's did.
@@ -32,12 +32,12 @@ pub const LATENCY_BOUNDS: [f64; 13] = [
     0.0001, 0.0005, 0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0,
 ];
 
-impl Stats {
+impl ResponseMetrics {
     pub fn count(&self, cache: &CacheStatus, latency: Duration, bytes: u64, is_broken: bool) {
         let seconds = latency.as_secs_f64();
-        let mut tally = self.0.mine();
-        tally.broken += u64::from(is_broken);
-        let responses = tally
+        let mut counts = self.0.local();
+        counts.broken += u64::from(is_broken);
+        let responses = counts
             .responses
             .entry((cache.outcome, cache.reason()))
             .or_default();
@@ -47,11 +47,11 @@ impl Stats {
         responses.latencies[LATENCY_BOUNDS.partition_point(|&bound| bound < seconds)] += 1;
     }
 
-    pub fn sum(&self) -> Tally {
-        let mut sum = Tally::default();
-        for tally in self.0.all() {
-            sum.broken += tally.broken;
-            for (kind, responses) in &tally.responses {
+    pub fn sum(&self) -> ResponseCounts {
+        let mut sum = ResponseCounts::default();
+        for counts in self.0.all() {
+            sum.broken += counts.broken;
+            for (kind, responses) in &counts.responses {
                 sum.responses.entry(*kind).or_default().add(responses);
             }
         }

@@ -5,7 +5,7 @@ use std::fmt::Write;
 
 use http::{HeaderValue, StatusCode};
 
-use crate::store::NotKept;
+use crate::store::NotStored;
 
 #[derive(Clone, Copy)]
 pub struct CacheStatus {
@@ -18,11 +18,11 @@ pub struct CacheStatus {
     /// Why the response was not stored, or else what is unusual about it.
     pub detail: Option<&'static str>,
     /// The other farthing that answered, and whether it was a hit there.
-    pub supplier: Option<(Supplier, bool)>,
+    pub peer: Option<(UpstreamKind, bool)>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Supplier {
+pub enum UpstreamKind {
     /// The node of this one's cluster that keeps the object.
     Owner,
     Sibling,
@@ -67,7 +67,7 @@ impl CacheStatus {
             ttl: None,
             stored: false,
             detail: None,
-            supplier: None,
+            peer: None,
         }
     }
 
@@ -78,26 +78,26 @@ impl CacheStatus {
         }
     }
 
-    pub fn note(&mut self, kept: Result<(), NotKept>) {
+    pub fn set_stored(&mut self, kept: Result<(), NotStored>) {
         self.stored = kept.is_ok();
-        self.detail = kept.err().map(NotKept::as_str);
+        self.detail = kept.err().map(NotStored::as_str);
     }
 
     /// Whether it was a hit here, or at the farthing that supplied it.
     pub fn is_hit_anywhere(&self) -> bool {
-        self.outcome.is_hit() || self.supplier.is_some_and(|(_, is_hit)| is_hit)
+        self.outcome.is_hit() || self.peer.is_some_and(|(_, is_hit)| is_hit)
     }
 
     /// The one word that best says why it went as it did.
     pub fn reason(&self) -> &'static str {
         let forward = self.forward.map(Forward::as_str);
-        let supplier = self.supplier.map(|(supplier, _)| supplier.as_str());
+        let supplier = self.peer.map(|(supplier, _)| supplier.as_str());
         supplier.or(self.detail).or(forward).unwrap_or("fresh")
     }
 
     pub fn to_header(self) -> HeaderValue {
         let mut text = String::with_capacity(64);
-        if let Some((supplier, is_hit)) = self.supplier {
+        if let Some((supplier, is_hit)) = self.peer {
             let outcome = if is_hit { "; hit, " } else { "; fwd=miss, " };
             text.extend(["farthing-", supplier.as_str(), outcome]);
         }
@@ -149,7 +149,7 @@ impl Outcome {
     }
 }
 
-impl Supplier {
+impl UpstreamKind {
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Owner => "owner",

@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use http::{HeaderMap, StatusCode};
 
-use crate::rules::{Answer, RangeSpec, Stored};
+use crate::http_cache::{RangeSpec, ResponseKind, StoredResponse};
 
 pub fn first_asked_for(request: &HeaderMap) -> u64 {
     match RangeSpec::requested(request)[..] {
@@ -17,18 +17,20 @@ pub fn first_asked_for(request: &HeaderMap) -> u64 {
 }
 
 /// What another node of the cluster is given of `answer`.
-pub fn clip(head: &Stored, answer: Answer) -> Answer {
+pub fn clip(head: &StoredResponse, answer: ResponseKind) -> ResponseKind {
     match (answer, head.length().filter(|_| is_striped(head))) {
-        (Answer::Whole, Some(length)) => Answer::Part(in_one_stripe(0..length)),
-        (Answer::Part(range), Some(_)) => Answer::Part(in_one_stripe(range)),
+        (ResponseKind::Full, Some(length)) => ResponseKind::SingleRange(in_one_stripe(0..length)),
+        (ResponseKind::SingleRange(range), Some(_)) => {
+            ResponseKind::SingleRange(in_one_stripe(range))
+        }
         (answer, _) => answer,
     }
 }
 
-pub fn is_striped(head: &Stored) -> bool {
+pub fn is_striped(head: &StoredResponse) -> bool {
     head.length() > Some(STRIPE)
         && head.status() == StatusCode::OK
-        && head.takes_ranges()
+        && head.accepts_ranges()
         && head.if_range().is_some()
 }
 

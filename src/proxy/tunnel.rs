@@ -14,26 +14,28 @@ use super::body::Content;
 use super::error::{ProxyError, UpstreamError};
 use super::reply::Reply;
 use super::status::{CacheStatus, Forward, Outcome};
-use super::visit::Visit;
-use crate::egress::{self, Errand};
-use crate::rules::{Target, TargetError};
+use super::visit::RequestContext;
+use crate::egress::{self, FetchOptions};
+use crate::http_cache::{RequestUrl, RequestUrlError};
 
 /// In a response's extensions: a tunnel that the node is to serve itself.
 #[derive(Clone)]
 pub struct Interception {
-    pub target: Target,
+    pub target: RequestUrl,
     pub upgrade: OnUpgrade,
 }
 
-pub async fn open(visit: Arc<Visit>, upgrade: Option<OnUpgrade>) -> Result<Reply, ProxyError> {
-    if let Some(name) = visit.name() {
+pub async fn open(
+    ctx: Arc<RequestContext>,
+    upgrade: Option<OnUpgrade>,
+) -> Result<Reply, ProxyError> {
+    if let Some(name) = ctx.name() {
         name.map_err(UpstreamError::from)?;
         return Err(ProxyError::NameInTunnel);
     }
-    let target = visit.target.clone();
+    let target = ctx.url.clone();
     if let Some(upgrade) = upgrade.clone().filter(|_| {
-        visit
-            .proxy
+        ctx.proxy
             .config
             .intercept
             .covers(target.host(), target.port())
@@ -49,18 +51,18 @@ pub async fn open(visit: Arc<Visit>, upgrade: Option<OnUpgrade>) -> Result<Reply
             .insert(Interception { target, upgrade });
         return Ok(reply);
     }
-    if visit.is_catch_all() && visit.origin().upstream.is_some() {
+    if ctx.is_catch_all() && ctx.origin().upstream.is_some() {
         return Err(ProxyError::NoTunnels);
     }
-    let authority = format!("{}:{}", visit.target.host(), visit.target.port());
+    let authority = format!("{}:{}", ctx.url.host(), ctx.url.port());
     let (Ok(authority), Some(upgrade)) = (Authority::try_from(authority), upgrade) else {
-        return Err(TargetError::InvalidTunnel.into());
+        return Err(RequestUrlError::InvalidTunnel.into());
     };
-    let errand = Errand::new(visit.origin().clone(), visit.peer());
-    let (origin, link) = visit
+    let options = FetchOptions::new(ctx.origin().clone(), ctx.client_ip());
+    let (origin, link) = ctx
         .proxy
         .egress
-        .tunnel(&errand, &authority)
+        .tunnel(&options, &authority)
         .await
         .map_err(UpstreamError::from)?;
     let mut status = CacheStatus::forwarded(Outcome::Tunnel, Forward::Method);
@@ -70,7 +72,7 @@ pub async fn open(visit: Arc<Visit>, upgrade: Option<OnUpgrade>) -> Result<Reply
         response: Response::new(Content::EMPTY),
         status,
         link: Some(link),
-        tunnel: Some(join(upgrade, origin, visit.proxy.config.timeouts.tunnel)),
+        tunnel: Some(join(upgrade, origin, ctx.proxy.config.timeouts.tunnel)),
     })
 }
 
@@ -81,7 +83,7 @@ where
 {
     Box::pin(async move {
         match client.await {
-            Ok(client) => egress::splice(TokioIo::new(client), origin, idle).await,
+            Ok(client) => egress::copy_bidirectional(TokioIo::new(client), origin, idle).await,
             Err(_) => 0,
         }
     })

@@ -2,14 +2,17 @@
 
 use super::error::UpstreamError;
 use super::hops::fetch::fetch;
-use super::inbound::Inbound;
+use super::inbound::UpstreamResponse;
 use super::origin;
-use super::outbound::Outbound;
-use super::visit::Visit;
+use super::outbound::UpstreamRequest;
+use super::visit::RequestContext;
 
-pub async fn send(outbound: Outbound, visit: &Visit) -> Result<Inbound, UpstreamError> {
-    match visit.proxy.has_peers() && visit.may_fetch() {
-        true => Box::pin(fetch(outbound, visit)).await,
-        false => origin::fetch(outbound, visit).await,
+pub async fn send(
+    upstream_request: UpstreamRequest,
+    ctx: &RequestContext,
+) -> Result<UpstreamResponse, UpstreamError> {
+    match ctx.proxy.has_peers() && ctx.may_fetch() {
+        true => Box::pin(fetch(upstream_request, ctx)).await,
+        false => origin::fetch(upstream_request, ctx).await,
     }
 }

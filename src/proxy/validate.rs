@@ -8,146 +8,146 @@ use http::{Method, StatusCode};
 
 use super::delivery::{self, Bought};
 use super::error::ProxyError;
-use super::inbound::Inbound;
+use super::inbound::UpstreamResponse;
 use super::lookup::{Found, Miss};
-use super::outbound::Outbound;
-use super::presets::fetch::may_stand_in;
+use super::outbound::UpstreamRequest;
+use super::presets::fetch::may_serve_in_outage;
 use super::reply::Reply;
 use super::status::{CacheStatus, Forward, Outcome};
-use super::visit::Visit;
+use super::visit::RequestContext;
 use super::{intake, upstream};
-use crate::rules::{self, Failure, Update};
-use crate::store::Flight;
+use crate::http_cache::{self, Update, ValidationFailure};
+use crate::store::FetchGuard;
 
 /// `None` if what is stored turns out to be of no help.
 pub async fn validate(
-    visit: &Arc<Visit>,
+    ctx: &Arc<RequestContext>,
     found: Found,
-    flight: Flight,
+    guard: FetchGuard,
     forward: Forward,
 ) -> Result<Option<Reply>, ProxyError> {
-    let is_conditional = found.head.has_validator() && can_answer(visit, &found);
-    let outbound = match is_conditional {
-        true => conditional(visit, &found),
-        false => Outbound::new(visit),
+    let is_conditional = found.head.has_validator() && can_answer(ctx, &found);
+    let upstream_request = match is_conditional {
+        true => conditional(ctx, &found),
+        false => UpstreamRequest::new(ctx),
     };
-    let inbound = match upstream::send(outbound, visit).await {
-        Ok(inbound) => inbound,
+    let upstream_response = match upstream::send(upstream_request, ctx).await {
+        Ok(upstream_response) => upstream_response,
         Err(error) => {
-            let reply = stand_in(visit, &found, Failure::Unreachable, forward);
-            return reply.map(Some).ok_or(ProxyError::CannotValidate(error));
+            let reply = stand_in(ctx, &found, ValidationFailure::Unreachable, forward);
+            return reply.map(Some).ok_or(ProxyError::CannotRevalidate(error));
         }
     };
-    let status = inbound.head.status;
-    if let Some(reply) = stand_in(visit, &found, Failure::Status(status), forward) {
-        inbound.tab.blame("revalidation");
-        inbound.tab.overhead();
-        return Ok(Some(reply.by(inbound.link)));
+    let status = upstream_response.head.status;
+    if let Some(reply) = stand_in(ctx, &found, ValidationFailure::Status(status), forward) {
+        upstream_response.usage.set_miss_reason("revalidation");
+        upstream_response.usage.mark_overhead();
+        return Ok(Some(reply.with_link(upstream_response.link)));
     }
     if status == StatusCode::NOT_MODIFIED && is_conditional {
-        return Ok(confirm(visit, found, &inbound, flight, forward));
+        return Ok(confirm(ctx, found, &upstream_response, guard, forward));
     }
-    if visit.request.method == Method::HEAD && status.is_success() {
-        let store = &visit.proxy.store;
-        match rules::updated(&found.head, &inbound.exchange(visit)) {
-            Update::Keep(head) => store.refresh(&flight, &found.object, head.into()),
-            Update::Once(..) => {}
-            Update::Mismatch => store.retire(&found.object),
+    if ctx.request.method == Method::HEAD && status.is_success() {
+        let store = &ctx.proxy.store;
+        match http_cache::apply_update(&found.head, &upstream_response.exchange(ctx)) {
+            Update::Store(head) => store.refresh(&guard, &found.object, head.into()),
+            Update::ServeOnce(..) => {}
+            Update::Mismatch => store.remove(&found.object),
         }
     }
     Ok(Some(intake::take_in(
-        visit,
-        inbound,
-        flight,
+        ctx,
+        upstream_response,
+        guard,
         forward,
         Some(&found),
     )))
 }
 
 /// Whether the bytes that the client wants are held, or can be fetched by themselves.
-fn can_answer(visit: &Visit, found: &Found) -> bool {
-    let answer = found.answer(visit, SystemTime::now());
+fn can_answer(ctx: &RequestContext, found: &Found) -> bool {
+    let answer = found.answer(ctx, SystemTime::now());
     !matches!(answer, Err(Miss::Partial(_, None)))
 }
 
-fn conditional(visit: &Visit, found: &Found) -> Outbound {
-    let mut outbound = Outbound::new(visit);
-    rules::make_conditional(&mut outbound.headers, &found.head);
-    outbound.confirms = Some(found.head.clone());
+fn conditional(ctx: &RequestContext, found: &Found) -> UpstreamRequest {
+    let mut upstream_request = UpstreamRequest::new(ctx);
+    http_cache::make_conditional(&mut upstream_request.headers, &found.head);
+    upstream_request.revalidates = Some(found.head.clone());
     // If it has changed, only the range that the client wants need be bought.
     for name in [RANGE, IF_RANGE] {
-        for value in visit.request.headers.get_all(&name) {
-            outbound.headers.append(&name, value.clone());
+        for value in ctx.request.headers.get_all(&name) {
+            upstream_request.headers.append(&name, value.clone());
         }
     }
-    outbound
+    upstream_request
 }
 
 /// Serves the stored bytes under the head that a 304 has updated.
 fn confirm(
-    visit: &Arc<Visit>,
+    ctx: &Arc<RequestContext>,
     mut found: Found,
-    inbound: &Inbound,
-    flight: Flight,
+    upstream_response: &UpstreamResponse,
+    guard: FetchGuard,
     forward: Forward,
 ) -> Option<Reply> {
-    inbound.tab.blame("revalidation");
-    inbound.tab.overhead();
-    let (store, now) = (&visit.proxy.store, inbound.response_time);
-    let mut status = inbound.status(Outcome::Revalidated, forward);
+    upstream_response.usage.set_miss_reason("revalidation");
+    upstream_response.usage.mark_overhead();
+    let (store, now) = (&ctx.proxy.store, upstream_response.response_time);
+    let mut status = upstream_response.status(Outcome::Revalidated, forward);
     let mut refusal = None;
-    match rules::updated(&found.head, &inbound.exchange(visit)) {
-        Update::Keep(head) => {
+    match http_cache::apply_update(&found.head, &upstream_response.exchange(ctx)) {
+        Update::Store(head) => {
             found.head = head.into();
-            store.refresh(&flight, &found.object, found.head.clone());
-            intake::note_whether_shared(visit, &found.head, now);
-            flight.land(&found.object, None);
+            store.refresh(&guard, &found.object, found.head.clone());
+            intake::note_whether_shared(ctx, &found.head, now);
+            guard.publish(&found.object, None);
         }
-        Update::Once(head, why) => {
+        Update::ServeOnce(head, why) => {
             found.head = head.into();
             refusal = Some(why);
         }
         Update::Mismatch => {
-            store.retire(&found.object);
+            store.remove(&found.object);
             return None;
         }
     }
-    if !can_answer(visit, &found) {
+    if !can_answer(ctx, &found) {
         return None;
     }
     status.ttl = Some(found.head.ttl(now));
-    let answer = visit.answer(&found.head, now);
-    let head = intake::head_for_fetcher(&found.head, &answer, inbound);
-    let response = delivery::respond(visit, &found, answer, head, Bought::Nothing);
+    let answer = ctx.answer(&found.head, now);
+    let head = intake::head_for_fetcher(&found.head, &answer, upstream_response);
+    let response = delivery::respond(ctx, &found, answer, head, Bought::Nothing);
     // Not before: its bytes would go before this client had a hold on them.
     if let Some(why) = refusal {
         status.detail = Some(why.as_str());
-        intake::retire_if_disowned(visit, &found, why);
+        intake::retire_if_disowned(ctx, &found, why);
     }
-    Some(Reply::new(response, status).by(inbound.link))
+    Some(Reply::new(response, status).with_link(upstream_response.link))
 }
 
 /// The stored response in place of a failure, if the rules allow it and it is all there.
 fn stand_in(
-    visit: &Arc<Visit>,
+    ctx: &Arc<RequestContext>,
     found: &Found,
-    failure: Failure,
+    failure: ValidationFailure,
     forward: Forward,
 ) -> Option<Reply> {
     let now = SystemTime::now();
-    if !rules::may_serve_stale(&found.head, &visit.request.headers, failure, now)
-        && !may_stand_in(visit, &found.head, failure)
+    if !http_cache::may_serve_stale(&found.head, &ctx.request.headers, failure, now)
+        && !may_serve_in_outage(ctx, &found.head, failure)
     {
         return None;
     }
-    let (answer, _) = found.answer(visit, now).ok()?;
+    let (answer, _) = found.answer(ctx, now).ok()?;
     let mut status = CacheStatus::forwarded(Outcome::Stale, forward);
     status.ttl = Some(found.head.ttl(now));
     status.detail = Some("stale-if-error");
-    if let Failure::Status(failed) = failure {
+    if let ValidationFailure::Status(failed) = failure {
         status.forward_status = Some(failed);
     }
     let head = answer.head(&found.head, Some(found.head.age(now)));
-    let response = delivery::respond(visit, found, answer, head, Bought::Nothing);
+    let response = delivery::respond(ctx, found, answer, head, Bought::Nothing);
     Some(Reply::new(response, status))
 }

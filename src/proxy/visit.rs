@@ -6,37 +6,37 @@ use std::time::SystemTime;
 
 use http::{Method, request};
 
-use super::asker::{Hop, Purpose, Role};
+use super::asker::{PeerRequest, PeerRole, Trigger};
 use super::client::Client;
 use super::state::{Proxy, Route};
 use super::stripe;
-use crate::config::{Config, HostPattern, Origin, Upstream};
-use crate::names::wire::{Name, NameError};
-use crate::presets::{Plan, Setting, Signature};
-use crate::rules::{self, Answer, Key, Stored, Target};
+use crate::config::{HostPattern, OriginConfig, ProxyConfig, Upstream};
+use crate::http_cache::{self, CacheKey, RequestUrl, ResponseKind, StoredResponse};
+use crate::presets::{AwsSignedHeaders, MirrorOptions, MirrorRule};
+use crate::signed::wire::{Name, NameError};
 
-pub struct Visit {
+pub struct RequestContext {
     pub proxy: Arc<Proxy>,
     pub client: Arc<Client>,
     /// As the client sent it, but for what a preset has prepared.
     pub request: request::Parts,
-    pub target: Target,
-    pub key: Key,
+    pub url: RequestUrl,
+    pub key: CacheKey,
     /// Set if its origin has a preset.
-    pub plan: Option<Box<Plan>>,
-    pub purpose: Purpose,
+    pub rule: Option<Box<MirrorRule>>,
+    pub trigger: Trigger,
     /// Set if it is from another farthing.
-    pub hop: Option<Hop>,
+    pub hop: Option<PeerRequest>,
     /// Its place among the config's origins.
     route: usize,
 }
 
-impl Visit {
+impl RequestContext {
     pub fn new(
         proxy: Arc<Proxy>,
         client: Arc<Client>,
         request: request::Parts,
-        target: Target,
+        target: RequestUrl,
     ) -> Arc<Self> {
         Arc::new(Self::routed(proxy, client, request, target))
     }
@@ -45,11 +45,11 @@ impl Visit {
         proxy: Arc<Proxy>,
         client: Arc<Client>,
         request: request::Parts,
-        target: Target,
-        hop: Hop,
+        target: RequestUrl,
+        hop: PeerRequest,
     ) -> Arc<Self> {
         Arc::new(Self {
-            purpose: hop.purpose,
+            trigger: hop.trigger,
             hop: Some(hop),
             ..Self::routed(proxy, client, request, target)
         })
@@ -59,21 +59,21 @@ impl Visit {
         proxy: Arc<Proxy>,
         client: Arc<Client>,
         mut request: request::Parts,
-        target: Target,
+        target: RequestUrl,
     ) -> Self {
         let (route, origin) = proxy.config.route(target.host(), target.port());
-        let (key, plan) = place(&proxy.config, origin, &target);
-        if let Some(plan) = plan.as_ref().filter(|it| it.applies_to(&target, &request)) {
-            plan.prepare(&mut request);
+        let (key, rule) = cache_key_and_rule(&proxy.config, origin, &target);
+        if let Some(rule) = rule.as_ref().filter(|it| it.applies_to(&target, &request)) {
+            rule.normalise_request(&mut request);
         }
         Self {
             key,
-            plan,
+            rule,
             proxy,
             client,
             request,
-            target,
-            purpose: Purpose::Client,
+            url: target,
+            trigger: Trigger::Client,
             hop: None,
             route,
         }
@@ -83,30 +83,31 @@ impl Visit {
     pub fn in_background(&self) -> Arc<Self> {
         let mut request = self.request.clone();
         request.method = Method::GET;
-        rules::make_unconditional(&mut request.headers);
+        http_cache::make_unconditional(&mut request.headers);
         Arc::new(Self {
             proxy: self.proxy.clone(),
             client: self.client.clone(),
             request,
-            target: self.target.clone(),
+            url: self.url.clone(),
             key: self.key.clone(),
-            plan: self.plan.clone(),
-            purpose: Purpose::Refresh,
+            rule: self.rule.clone(),
+            trigger: Trigger::Refresh,
             hop: self.hop,
             route: self.route,
         })
     }
 
-    pub fn is_attended(&self) -> bool {
-        self.purpose == Purpose::Client
+    pub fn has_waiting_client(&self) -> bool {
+        self.trigger == Trigger::Client
     }
 
     /// Whether a hit for it spares this operator a fetch.
     pub fn saves_money(&self) -> bool {
-        self.is_attended() && !(self.hop).is_some_and(|hop| matches!(hop.role, Role::Peer(_)))
+        self.has_waiting_client()
+            && !(self.hop).is_some_and(|hop| matches!(hop.role, PeerRole::Peer(_)))
     }
 
-    pub fn origin(&self) -> &Arc<Origin> {
+    pub fn origin(&self) -> &Arc<OriginConfig> {
         &self.proxy.config.origins[self.route]
     }
 
@@ -127,37 +128,37 @@ impl Visit {
 
     /// `None` unless the host is under the names suffix.
     pub fn name(&self) -> Option<Result<Name, NameError>> {
-        Name::in_host(self.target.host(), &self.proxy.config.names.suffix)
+        Name::in_host(self.url.host(), &self.proxy.config.names.suffix)
     }
 
-    pub fn peer(&self) -> IpAddr {
-        (self.hop.and_then(|hop| hop.client)).unwrap_or(self.client.connection.peer)
+    pub fn client_ip(&self) -> IpAddr {
+        (self.hop.and_then(|hop| hop.client)).unwrap_or(self.client.connection.client_ip)
     }
 
     /// Whether anything may be bought for it.
     pub fn may_fetch(&self) -> bool {
-        self.hop.is_none_or(Hop::may_fetch)
+        self.hop.is_none_or(PeerRequest::may_fetch)
     }
 
     /// Set if its preset finds some of its fields signed.
-    pub fn signature(&self) -> Option<Signature> {
-        (self.plan.as_ref()?).signature(&self.target, &self.request.headers)
+    pub fn signature(&self) -> Option<AwsSignedHeaders> {
+        (self.rule.as_ref()?).signature(&self.url, &self.request.headers)
     }
 
     /// Whether a large object is fetched for it stripe by stripe. A signed range cannot be.
     pub fn takes_stripes(&self) -> bool {
         match (&self.proxy.peers.cluster, self.hop) {
-            (_, Some(hop)) if hop.role == Role::Member => hop.takes_stripes,
+            (_, Some(hop)) if hop.role == PeerRole::Member => hop.takes_stripes,
             (Some(cluster), _) => {
-                cluster.roster().members().len() > 1 && self.signature().is_none()
+                cluster.member_list().members().len() > 1 && self.signature().is_none()
             }
             (None, _) => false,
         }
     }
 
     /// What it is to be sent of a response that it may use.
-    pub fn answer(&self, head: &Stored, now: SystemTime) -> Answer {
-        let answer = rules::answer(head, &self.request, now);
+    pub fn answer(&self, head: &StoredResponse, now: SystemTime) -> ResponseKind {
+        let answer = http_cache::select_response(head, &self.request, now);
         match self.hop {
             Some(hop) if hop.takes_stripes && self.request.method == Method::GET => {
                 stripe::clip(head, answer)
@@ -168,23 +169,27 @@ impl Visit {
 }
 
 /// The name that a request for `target` is stored under.
-pub fn key_of(config: &Config, target: &Target) -> Key {
+pub fn key_of(config: &ProxyConfig, target: &RequestUrl) -> CacheKey {
     let (_, origin) = config.route(target.host(), target.port());
-    place(config, origin, target).0
+    cache_key_and_rule(config, origin, target).0
 }
 
-pub fn place(config: &Config, origin: &Origin, target: &Target) -> (Key, Option<Box<Plan>>) {
+pub fn cache_key_and_rule(
+    config: &ProxyConfig,
+    origin: &OriginConfig,
+    target: &RequestUrl,
+) -> (CacheKey, Option<Box<MirrorRule>>) {
     let is_name = || Name::in_host(target.host(), &config.names.suffix).is_some();
     let Some(preset) = origin.preset.filter(|_| !is_name()) else {
-        return (Key::new(target, &origin.overrides), None);
+        return (CacheKey::new(target, &origin.overrides), None);
     };
     // Under `*` with no upstream, anyone's host could fill the keys of all the others.
     let is_chosen = origin.host != HostPattern::ALL || origin.upstream.is_some();
     let hosts = origin.host.to_string();
-    let setting = Setting {
+    let setting = MirrorOptions {
         overrides: &origin.overrides,
         mirrors: is_chosen.then_some(&hosts),
     };
-    let plan = Plan::new(preset, target, &setting);
-    (plan.key.clone(), Some(plan.into()))
+    let rule = MirrorRule::new(preset, target, &setting);
+    (rule.key.clone(), Some(rule.into()))
 }

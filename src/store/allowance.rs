@@ -6,12 +6,12 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use bytes::Bytes;
 
 /// Nothing is refused when it runs out. Transfers make do with less.
-pub struct Allowance {
+pub struct BufferBudget {
     limit: u64,
     used: AtomicU64,
 }
 
-impl Allowance {
+impl BufferBudget {
     pub fn new(limit: u64) -> Arc<Self> {
         let used = AtomicU64::new(0);
         Arc::new(Self { limit, used })
@@ -21,7 +21,7 @@ impl Allowance {
         self.used.fetch_add(bytes, Relaxed);
     }
 
-    pub fn give_back(&self, bytes: u64) {
+    pub fn release(&self, bytes: u64) {
         self.used.fetch_sub(bytes, Relaxed);
     }
 
@@ -47,7 +47,7 @@ impl Allowance {
 
 struct Charged {
     bytes: Bytes,
-    allowance: Arc<Allowance>,
+    allowance: Arc<BufferBudget>,
 }
 
 impl AsRef<[u8]> for Charged {
@@ -58,6 +58,6 @@ impl AsRef<[u8]> for Charged {
 
 impl Drop for Charged {
     fn drop(&mut self) {
-        self.allowance.give_back(self.bytes.len() as u64);
+        self.allowance.release(self.bytes.len() as u64);
     }
 }

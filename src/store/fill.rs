@@ -8,13 +8,13 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::inventory::Inventory;
-use super::keeper::{Custody, Keeper, NotKept};
+use super::inventory::MemoryTier;
+use super::keeper::{MemorySink, NotStored, StoreIn};
 use super::object::Object;
 use super::pace::Pace;
 use super::parts::slice_end;
-use super::source::Source;
-use super::spill::Spill;
+use super::source::BodyReader;
+use super::spill::DiskSink;
 use super::tiers::Store;
 use super::window::{Cursor, Ending, Window};
 
@@ -23,8 +23,8 @@ pub struct Fill {
     object: Arc<Object>,
     window: Arc<Window>,
     position: u64,
-    keeper: Keeper,
-    spill: Option<Spill>,
+    keeper: MemorySink,
+    spill: Option<DiskSink>,
     /// Whether memory may give up the start of the body before the end has come.
     outgrows_memory: bool,
     is_over: bool,
@@ -36,7 +36,7 @@ pub struct Filling {
     pub fill: Fill,
     pub cursor: Cursor,
     /// What becomes of its first slice.
-    pub kept: Result<(), NotKept>,
+    pub kept: Result<(), NotStored>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -47,26 +47,26 @@ impl Fill {
     /// Prepares to bring `range` of `object`, which ends at `u64::MAX` if the length is unknown.
     pub(super) fn begin(
         store: &Arc<Store>,
-        inventory: &mut Inventory,
+        memory_tier: &mut MemoryTier,
         object: Arc<Object>,
         range: Range<u64>,
-        custody: Custody,
+        store_in: StoreIn,
     ) -> Filling {
-        let (window, cursor) = Window::open(range.clone(), store.allowance.clone());
+        let (window, cursor) = Window::open(range.clone(), store.buffers.clone());
         {
-            let mut content = object.content.lock();
-            content.fills += 1;
-            content.windows.retain(|window| window.strong_count() > 0);
-            content.windows.push(Arc::downgrade(&window));
+            let mut state = object.state.lock();
+            state.fills += 1;
+            state.windows.retain(|window| window.strong_count() > 0);
+            state.windows.push(Arc::downgrade(&window));
         }
-        let mut keeper = Keeper::new(object.clone(), range.start);
-        let disk = store.disk.clone().filter(|_| custody == Custody::Both);
-        let mut spill = disk.map(|disk| Spill::new(disk, object.clone(), range.start));
-        let in_memory = if custody == Custody::Neither {
+        let mut keeper = MemorySink::new(object.clone(), range.start);
+        let disk = store.disk.clone().filter(|_| store_in == StoreIn::Both);
+        let mut spill = disk.map(|disk| DiskSink::new(disk, object.clone(), range.start));
+        let in_memory = if store_in == StoreIn::Neither {
             keeper.decided_to = u64::MAX;
-            Err(NotKept::HeldElsewhere)
+            Err(NotStored::HeldElsewhere)
         } else {
-            keeper.decide(inventory, range.clone())
+            keeper.decide(memory_tier, range.clone())
         };
         let on_disk = spill
             .as_mut()
@@ -78,7 +78,7 @@ impl Fill {
             window,
             keeper,
             spill,
-            outgrows_memory: range.end - range.start > inventory.settings.memory / 2,
+            outgrows_memory: range.end - range.start > memory_tier.settings.memory / 2,
             is_over: false,
         };
         Filling {
@@ -91,7 +91,7 @@ impl Fill {
 
     /// Runs to the end of the body, or until it is no longer wanted. Returns the number of bytes
     /// that were bought and that nobody read.
-    pub async fn run(mut self, mut source: Source) -> u64 {
+    pub async fn run(mut self, mut source: BodyReader) -> u64 {
         match self.pump(&mut source).await {
             Ok(last) => self.finish(
                 last,
@@ -105,7 +105,7 @@ impl Fill {
     }
 
     /// Publishes all but the last piece, which it returns once the body has ended as announced.
-    async fn pump(&mut self, source: &mut Source) -> Result<Bytes, Ending> {
+    async fn pump(&mut self, source: &mut BodyReader) -> Result<Bytes, Ending> {
         let (end, mut pace) = (self.window.range.end, Pace::default());
         while self.position < end {
             if !self.while_wanted(source.has_more()).await?? {
@@ -126,7 +126,7 @@ impl Fill {
             let piece = source.take(for_memory.min(for_disk) - self.position);
             let reached = self.position + piece.len() as u64;
             let gathered_from = self.gathering_from();
-            self.keeper.make_room(&self.store.inventory, reached);
+            self.keeper.make_room(&self.store.memory, reached);
             if reached == end {
                 return self.at_end(source, piece).await;
             }
@@ -150,16 +150,14 @@ impl Fill {
     async fn decide(&mut self) {
         let rest = self.position..self.window.range.end;
         if self.keeper.decided_to == rest.start {
-            let _ = self
-                .keeper
-                .decide(&mut self.store.inventory(), rest.clone());
+            let _ = self.keeper.decide(&mut self.store.memory(), rest.clone());
         }
         if let Some(spill) = self
             .spill
             .as_mut()
             .filter(|spill| spill.decided_to == rest.start)
         {
-            spill.disk.catch_up().await;
+            spill.disk.wait_for_backlog().await;
             let _ = spill.decide(rest, false);
         }
     }
@@ -176,10 +174,10 @@ impl Fill {
         let gathered = self.gathering_for_disk().map(|start| reached - start);
         gathered.is_some_and(|gathered| gathered >= SHORT_SLICE)
             && self.keeper.gathering_from().is_none()
-            && self.store.allowance.is_overdrawn()
+            && self.store.buffers.is_overdrawn()
     }
 
-    async fn at_end(&self, source: &mut Source, last: Bytes) -> Result<Bytes, Ending> {
+    async fn at_end(&self, source: &mut BodyReader, last: Bytes) -> Result<Bytes, Ending> {
         match source.has_more().await? {
             true => Err(self.lied_to()),
             false => Ok(last),
@@ -211,7 +209,7 @@ impl Fill {
     }
 
     fn gathering_for_disk(&self) -> Option<u64> {
-        self.spill.as_ref().and_then(Spill::gathering_from)
+        self.spill.as_ref().and_then(DiskSink::gathering_from)
     }
 
     fn publish(&mut self, piece: Bytes) {
@@ -227,10 +225,10 @@ impl Fill {
         let is_complete = matches!(ending, Ending::Complete { .. });
         self.keeper.seal(&self.window, &last);
         if is_complete && self.window.range.end == u64::MAX {
-            self.object.content.lock().length = Some(end);
-            let mut inventory = self.store.inventory();
-            inventory.note_late_miss(&self.object, end);
-            inventory.rewrite_head(&self.object, self.object.head().with_length(end).into());
+            self.object.state.lock().length = Some(end);
+            let mut memory_tier = self.store.memory();
+            memory_tier.record_late_miss(&self.object, end);
+            memory_tier.update_head(&self.object, self.object.head().with_length(end).into());
         }
         if let Some(spill) = &mut self.spill {
             spill.seal(&self.window, &last);
@@ -238,11 +236,11 @@ impl Fill {
                 spill.disk.discard(self.object.version);
             }
         }
-        let mut inventory = self.store.inventory();
-        self.keeper.finish(&mut inventory, end, is_complete);
-        self.object.content.lock().fills -= 1;
-        inventory.tidy(&self.object);
-        drop(inventory);
+        let mut memory_tier = self.store.memory();
+        self.keeper.finish(&mut memory_tier, end, is_complete);
+        self.object.state.lock().fills -= 1;
+        memory_tier.collect(&self.object);
+        drop(memory_tier);
 
         if was_gathering && is_complete {
             self.window.shed(self.position);
@@ -255,7 +253,7 @@ impl Fill {
 
     /// Nothing that such an origin sent can be trusted to be where it said.
     fn lied_to(&self) -> Ending {
-        self.store.inventory().retire(&self.object);
+        self.store.memory().remove_object(&self.object);
         Ending::Failed(Arc::new(WrongLength))
     }
 }

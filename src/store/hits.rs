@@ -1,17 +1,17 @@
 //! Collects hits for the policy, so that serving one takes no global lock.
 
 use crate::policy::ItemId;
-use crate::striped::Striped;
+use crate::sharded::Sharded;
 
 #[derive(Default)]
-pub struct Hits(Striped<Vec<ItemId>>);
+pub struct HitBuffer(Sharded<Vec<ItemId>>);
 
-impl Hits {
+impl HitBuffer {
     /// Queues a hit, and says whether there are enough to be worth draining.
     pub fn record(&self, item: ItemId) -> bool {
-        let mut queue = self.0.mine();
+        let mut queue = self.0.local();
         // While the policy is busy, losing a count is better than making a client wait.
-        if queue.len() < LIMIT {
+        if queue.len() < MAX_QUEUED {
             queue.push(item);
         }
         queue.len() >= BATCH
@@ -25,4 +25,4 @@ impl Hits {
 }
 
 const BATCH: usize = 64;
-const LIMIT: usize = 4096;
+const MAX_QUEUED: usize = 4096;

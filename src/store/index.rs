@@ -7,23 +7,23 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use super::object::Object;
-use crate::rules::Key;
+use crate::http_cache::CacheKey;
 
 /// The objects of one URL, oldest first.
 pub type Variants = Arc<[Arc<Object>]>;
 
 /// Unbounded, since the policy holds the budget. Anyone may read it, without a lock.
-pub type ByKey = moka::sync::Cache<Key, Variants, foldhash::quality::RandomState>;
+pub type ByKey = moka::sync::Cache<CacheKey, Variants, foldhash::quality::RandomState>;
 
 /// The one writer of a [`ByKey`].
-pub struct Index {
+pub struct MemoryIndex {
     by_key: ByKey,
     /// Each group's objects, by their address.
     by_group: HashMap<Box<str>, HashMap<usize, Arc<Object>>>,
     len: u64,
 }
 
-impl Index {
+impl MemoryIndex {
     pub fn new() -> (Self, ByKey) {
         let by_key = moka::sync::Cache::builder().build_with_hasher(Default::default());
         let index = Self {
@@ -34,7 +34,7 @@ impl Index {
         (index, by_key)
     }
 
-    pub fn variants(&self, key: &Key) -> Variants {
+    pub fn variants(&self, key: &CacheKey) -> Variants {
         self.by_key.get(key).unwrap_or_default()
     }
 
@@ -47,8 +47,8 @@ impl Index {
         self.len
     }
 
-    pub fn list(&mut self, object: &Arc<Object>) {
-        object.content.lock().listed = true;
+    pub fn insert(&mut self, object: &Arc<Object>) {
+        object.state.lock().indexed = true;
         let others = self.variants(&object.key);
         let variants = others.iter().chain([object]).cloned().collect();
         self.by_key.insert(object.key.clone(), variants);
@@ -56,8 +56,8 @@ impl Index {
         self.len += 1;
     }
 
-    pub fn unlist(&mut self, object: &Arc<Object>) {
-        if !std::mem::take(&mut object.content.lock().listed) {
+    pub fn remove(&mut self, object: &Arc<Object>) {
+        if !std::mem::take(&mut object.state.lock().indexed) {
             return;
         }
         let variants = self.variants(&object.key);

@@ -11,30 +11,30 @@ use bytes::Bytes;
 use foldhash::HashMap;
 
 use super::disk::Disk;
-use super::index::Index;
-use super::items::{self, HEADS_ON_THE_WIRE};
+use super::index::MemoryIndex;
+use super::items::{self, HEADER_BYTES};
 use super::object::Object;
 use super::pricing::{PriceList, Pricing};
 use crate::config;
-use crate::policy::{Budget, Item, ItemId, Pinned, Policy, Refusal, Shadows};
-use crate::rules::Stored;
+use crate::http_cache::StoredResponse;
+use crate::policy::{Budget, GhostCaches, Item, ItemId, PinningPolicy, Policy, Refusal};
 
-pub struct Inventory {
-    pub index: Index,
-    pub settings: config::Cache,
-    pub counts: Counts,
+pub struct MemoryTier {
+    pub index: MemoryIndex,
+    pub settings: config::CacheConfig,
+    pub counts: AdmissionCounts,
     /// The bytes of body that items are charged for.
     pub bodies: u64,
-    pub shadows: Shadows,
-    policy: Pinned,
+    pub shadows: GhostCaches,
+    policy: PinningPolicy,
     pricing: Pricing,
     disk: Option<Arc<Disk>>,
-    holdings: HashMap<ItemId, Holding>,
+    entries: HashMap<ItemId, Entry>,
     serials: u64,
 }
 
 /// Where an item's bytes are.
-struct Holding {
+struct Entry {
     item: Item,
     object: Arc<Object>,
     start: u64,
@@ -42,7 +42,7 @@ struct Holding {
 
 /// Of items, since the start.
 #[derive(Clone, Copy, Default)]
-pub struct Counts {
+pub struct AdmissionCounts {
     pub admitted: u64,
     pub refused: u64,
     pub evicted: u64,
@@ -50,16 +50,16 @@ pub struct Counts {
 
 /// A fill's right to put bytes in a part. It is void once the part is evicted.
 #[derive(Clone, Copy)]
-pub struct Claim {
+pub struct MemoryReservation {
     pub item: ItemId,
     pub serial: u64,
     pub start: u64,
 }
 
-impl Inventory {
+impl MemoryTier {
     pub fn new(
-        index: Index,
-        settings: &config::Cache,
+        index: MemoryIndex,
+        settings: &config::CacheConfig,
         prices: Arc<PriceList>,
         disk: Option<Arc<Disk>>,
     ) -> Self {
@@ -67,24 +67,24 @@ impl Inventory {
         Self {
             index,
             settings: settings.clone(),
-            counts: Counts::default(),
+            counts: AdmissionCounts::default(),
             bodies: 0,
             policy,
             shadows,
             pricing: Pricing::new(prices),
             disk,
-            holdings: HashMap::default(),
+            entries: HashMap::default(),
             serials: 0,
         }
     }
 
     /// Changes the budget or the policy. What is held stays, as far as it fits.
-    pub fn reconfigure(&mut self, settings: &config::Cache) {
+    pub fn reconfigure(&mut self, settings: &config::CacheConfig) {
         self.settings = settings.clone();
         (self.policy, self.shadows) = policies(settings);
         self.pricing.tell(&mut self.policy);
         let mut evicted = Vec::new();
-        for &Holding { item, .. } in self.holdings.values() {
+        for &Entry { item, .. } in self.entries.values() {
             self.policy.restore(item, 1, &mut evicted);
         }
         self.evict(evicted);
@@ -98,9 +98,9 @@ impl Inventory {
         self.policy.hit(id);
         self.disk.iter().for_each(|disk| disk.hit(id));
         if self.shadows.sample().includes(id)
-            && let Some(holding) = self.holdings.get(&id)
+            && let Some(entry) = self.entries.get(&id)
         {
-            self.tell_shadows(holding.item);
+            self.tell_shadows(entry.item);
         }
     }
 
@@ -111,7 +111,7 @@ impl Inventory {
     }
 
     /// Tells the shadows of a miss whose size was not known when it asked for admission.
-    pub fn note_late_miss(&mut self, object: &Object, size: u64) {
+    pub fn record_late_miss(&mut self, object: &Object, size: u64) {
         let id = object.version.key.item(0, |_| false);
         let item = self.item(id, object, size);
         self.tell_shadows(item);
@@ -121,27 +121,27 @@ impl Inventory {
         Item {
             id,
             size: size.saturating_add(overhead(object, &object.head())),
-            transfer: size.saturating_add(HEADS_ON_THE_WIRE),
-            route: self.pricing.id(object.route, &mut self.policy),
+            transfer: size.saturating_add(HEADER_BYTES),
+            route: self.pricing.id(object.price_key, &mut self.policy),
         }
     }
 
     /// Asks the policy for a part with room for `room`, of which `size` bytes are expected.
-    pub fn claim(
+    pub fn reserve(
         &mut self,
         object: &Arc<Object>,
         room: Range<u64>,
         size: u64,
-    ) -> Result<Claim, Refusal> {
-        let is_taken = |id| self.holdings.contains_key(&id);
+    ) -> Result<MemoryReservation, Refusal> {
+        let is_taken = |id| self.entries.contains_key(&id);
         let item = self.item(object.version.key.item(room.start, is_taken), object, size);
         if room.end != u64::MAX {
             self.tell_shadows(item);
         }
         let mut evicted = Vec::new();
         // With a disk tier, that is the place for what nobody has asked for yet.
-        let is_vouched_for = self.disk.is_none() && object.content.lock().is_vouched_for;
-        let admission = items::admit(&mut self.policy, item, is_vouched_for, &mut evicted);
+        let force_admit = self.disk.is_none() && object.state.lock().force_admit;
+        let admission = items::admit(&mut self.policy, item, force_admit, &mut evicted);
         self.evict(evicted);
         if let Err(refusal) = admission {
             self.counts.refused += 1;
@@ -150,104 +150,101 @@ impl Inventory {
         self.counts.admitted += 1;
         self.serials += 1;
         self.bodies += size;
-        let claim = Claim {
+        let reservation = MemoryReservation {
             item: item.id,
             serial: self.serials,
             start: room.start,
         };
-        let holding = Holding {
+        let entry = Entry {
             item,
             object: object.clone(),
             start: room.start,
         };
-        self.holdings.insert(item.id, holding);
-        let parts = &mut object.content.lock().parts;
-        parts.insert(item.id, claim.serial, room);
-        Ok(claim)
+        self.entries.insert(item.id, entry);
+        let extents = &mut object.state.lock().extents;
+        extents.insert(item.id, reservation.serial, room);
+        Ok(reservation)
     }
 
     /// Offers the policy a slice that has been read from the disk, and says whether it is kept.
     pub fn promote(&mut self, object: &Arc<Object>, start: u64, slice: &Bytes) -> bool {
         let room = start..start + slice.len() as u64;
         let stands_alone = object.is_sliced() || object.length() == Some(slice.len() as u64);
-        let content = object.content.lock();
+        let state = object.state.lock();
         if !stands_alone
-            || !content.listed
-            || content.parts.vacancy(room.clone()) != Ok(room.clone())
+            || !state.indexed
+            || state.extents.free_range(room.clone()) != Ok(room.clone())
         {
             return false;
         }
-        drop(content);
-        let claimed = self.claim(object, room, slice.len() as u64);
-        let parts = &mut object.content.lock().parts;
-        let part = claimed
+        drop(state);
+        let claimed = self.reserve(object, room, slice.len() as u64);
+        let extents = &mut object.state.lock().extents;
+        let extent = claimed
             .ok()
-            .and_then(|claim| parts.starting_at(claim.start));
-        part.map(|part| part.push(slice.clone())).is_some()
+            .and_then(|reservation| extents.starting_at(reservation.start));
+        extent.map(|extent| extent.push(slice.clone())).is_some()
     }
 
     /// Charges an item for `size` bytes of body, which may evict it or others.
     pub fn resize(&mut self, id: ItemId, size: u64) {
-        let Some(Holding { item, object, .. }) = self.holdings.get_mut(&id) else {
+        let Some(Entry { item, object, .. }) = self.entries.get_mut(&id) else {
             return;
         };
         self.bodies = self.bodies - body_of(item) + size;
         item.size = size.saturating_add(overhead(object, &object.head()));
-        item.transfer = size.saturating_add(HEADS_ON_THE_WIRE);
+        item.transfer = size.saturating_add(HEADER_BYTES);
         let mut evicted = Vec::new();
         self.policy.resize(id, item.size, &mut evicted);
         self.evict(evicted);
     }
 
-    pub fn rewrite_head(&mut self, object: &Arc<Object>, head: Arc<Stored>) {
+    pub fn update_head(&mut self, object: &Arc<Object>, head: Arc<StoredResponse>) {
         let grew = head.size() > object.head().size();
-        let (listed, first) = {
-            let content = object.content.lock();
+        let (indexed, first) = {
+            let state = object.state.lock();
             (
-                content.listed,
-                content.parts.iter().next().map(|part| part.item),
+                state.indexed,
+                state.extents.iter().next().map(|extent| extent.item),
             )
         };
-        if listed {
+        if indexed {
             self.index.leave_groups(object);
         }
         object.head.store(head);
-        if listed {
+        if indexed {
             self.index.join_groups(object);
         }
-        let disk = object.content.lock().disk.clone();
-        disk.inspect(|disk| disk.describe(object.version, &object.description()));
-        if let Some(holding) = first.filter(|_| grew).and_then(|id| self.holdings.get(&id)) {
-            self.resize(holding.item.id, body_of(&holding.item));
+        let disk = object.state.lock().disk.clone();
+        disk.inspect(|disk| disk.update_metadata(object.version, &object.metadata()));
+        if let Some(entry) = first.filter(|_| grew).and_then(|id| self.entries.get(&id)) {
+            self.resize(entry.item.id, body_of(&entry.item));
         }
     }
 
     /// Gives up an item's room.
     pub fn release(&mut self, id: ItemId) {
         self.policy.remove(id);
-        self.drop_part(id);
+        self.drop_extent(id);
     }
 
     /// Takes an object out of the index. Those who are reading it can finish.
-    pub fn retire(&mut self, object: &Arc<Object>) {
-        self.index.unlist(object);
-        let mut content = object.content.lock();
-        content.retired = true;
-        content
-            .disk
-            .iter()
-            .for_each(|disk| disk.hide(object.version));
-        drop(content);
-        self.tidy(object);
+    pub fn remove_object(&mut self, object: &Arc<Object>) {
+        self.index.remove(object);
+        let mut state = object.state.lock();
+        state.removed = true;
+        state.disk.iter().for_each(|disk| disk.hide(object.version));
+        drop(state);
+        self.collect(object);
     }
 
     /// Lists an object again that was unlisted only because it held nothing in memory.
-    pub fn relist(&mut self, object: &Arc<Object>) {
+    pub fn reindex(&mut self, object: &Arc<Object>) {
         let is_dormant = {
-            let content = object.content.lock();
+            let state = object.state.lock();
             let is_on_disk =
                 |disk: &Arc<Disk>| disk.versions(object.version.key).contains(&object.version);
-            !content.listed && !content.retired && content.disk.as_ref().is_some_and(is_on_disk)
+            !state.indexed && !state.removed && state.disk.as_ref().is_some_and(is_on_disk)
         };
         if is_dormant
             && self
@@ -256,32 +253,35 @@ impl Inventory {
                 .iter()
                 .all(|other| other.version != object.version)
         {
-            self.index.list(object);
+            self.index.insert(object);
         }
     }
 
     /// Restores the invariants, after an object has lost a part, a fill or a reader.
-    pub fn tidy(&mut self, object: &Arc<Object>) {
-        let mut content = object.content.lock();
-        if content.is_hollow() {
-            drop(content);
-            self.index.unlist(object);
-        } else if content.is_abandoned() {
-            content
+    pub fn collect(&mut self, object: &Arc<Object>) {
+        let mut state = object.state.lock();
+        if state.is_empty() {
+            drop(state);
+            self.index.remove(object);
+        } else if state.is_unreachable() {
+            state
                 .disk
                 .take()
                 .inspect(|disk| disk.discard(object.version));
-            for part in std::mem::take(&mut content.parts).iter() {
-                self.policy.remove(part.item);
-                self.shadows.remove(part.item);
-                self.forget(part.item);
+            for extent in std::mem::take(&mut state.extents).iter() {
+                self.policy.remove(extent.item);
+                self.shadows.remove(extent.item);
+                self.remove_entry(extent.item);
             }
         }
     }
 
     /// The room that an item takes, and whether the policy would hold it without a pin.
     pub fn footprint(&self, id: ItemId) -> Option<(u64, bool)> {
-        Some((self.holdings.get(&id)?.item.size, self.policy.wants(id)))
+        Some((
+            self.entries.get(&id)?.item.size,
+            self.policy.holds_without_pin(id),
+        ))
     }
 
     pub fn pin(&mut self, pins: HashMap<ItemId, u64>) {
@@ -296,40 +296,40 @@ impl Inventory {
 
     fn evict(&mut self, evicted: Vec<ItemId>) {
         self.counts.evicted += evicted.len() as u64;
-        evicted.into_iter().for_each(|id| self.drop_part(id));
+        evicted.into_iter().for_each(|id| self.drop_extent(id));
     }
 
-    fn drop_part(&mut self, id: ItemId) {
-        if let Some(Holding { object, start, .. }) = self.forget(id) {
-            object.content.lock().parts.remove(start);
-            self.tidy(&object);
+    fn drop_extent(&mut self, id: ItemId) {
+        if let Some(Entry { object, start, .. }) = self.remove_entry(id) {
+            object.state.lock().extents.remove(start);
+            self.collect(&object);
         }
     }
 
-    fn forget(&mut self, id: ItemId) -> Option<Holding> {
-        let holding = self.holdings.remove(&id)?;
-        self.bodies -= body_of(&holding.item);
-        Some(holding)
+    fn remove_entry(&mut self, id: ItemId) -> Option<Entry> {
+        let entry = self.entries.remove(&id)?;
+        self.bodies -= body_of(&entry.item);
+        Some(entry)
     }
 }
 
-fn policies(settings: &config::Cache) -> (Pinned, Shadows) {
+fn policies(settings: &config::CacheConfig) -> (PinningPolicy, GhostCaches) {
     let seed = settings.seed.unwrap_or_else(rand::random);
     (
-        Pinned::new(settings.policy, Budget::new(settings.memory), seed),
-        Shadows::new(settings.policy, settings.memory.max(settings.disk), seed),
+        PinningPolicy::new(settings.policy, Budget::new(settings.memory), seed),
+        GhostCaches::new(settings.policy, settings.memory.max(settings.disk), seed),
     )
 }
 
 fn body_of(item: &Item) -> u64 {
-    item.transfer - HEADS_ON_THE_WIRE
+    item.transfer - HEADER_BYTES
 }
 
 /// What a part takes beside its bytes. Any part may be an object's last, so each pays for the head.
-fn overhead(object: &Object, head: &Stored) -> u64 {
-    BOOKKEEPING + (object.key.as_str().len() + head.size()) as u64
+fn overhead(object: &Object, head: &StoredResponse) -> u64 {
+    OBJECT_OVERHEAD + (object.key.as_str().len() + head.size()) as u64
 }
 
 /// The object itself, and its entries in the index, in `holdings` and in the policy: as much as a
 /// flood of tiny objects shows in resident memory.
-const BOOKKEEPING: u64 = 1024;
+const OBJECT_OVERHEAD: u64 = 1024;

@@ -2,15 +2,15 @@
 
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
+use crate::http_cache::CacheKey;
 use crate::policy::{Admission, Item, ItemId, Policy, Refusal};
-use crate::rules::Key;
 
 /// The start of the SHA-256 of a key. It names files, so it must never change.
 #[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
 pub struct KeyHash(pub u64);
 
 impl KeyHash {
-    pub fn of(key: &Key) -> Self {
+    pub fn of(key: &CacheKey) -> Self {
         let [a, b, c, d, e, f, g, h, ..] = digest(key);
         Self(u64::from_be_bytes([a, b, c, d, e, f, g, h]))
     }
@@ -26,7 +26,7 @@ impl KeyHash {
     }
 }
 
-pub fn digest(key: &Key) -> [u8; 32] {
+pub fn digest(key: &CacheKey) -> [u8; 32] {
     let digest = ring::digest::digest(&ring::digest::SHA256, key.as_str().as_bytes());
     digest.as_ref().try_into().expect("SHA-256 has 32 bytes")
 }
@@ -35,19 +35,19 @@ pub fn digest(key: &Key) -> [u8; 32] {
 pub fn admit(
     policy: &mut dyn Policy,
     item: Item,
-    is_vouched_for: bool,
+    force_admit: bool,
     evicted: &mut Vec<ItemId>,
 ) -> Result<(), Refusal> {
     let Admission::Refused(refusal) = policy.miss(item, evicted) else {
         return Ok(());
     };
-    if is_vouched_for && refusal != Refusal::TooLarge {
-        policy.restore(item, VOUCHED_REQUESTS, evicted);
+    if force_admit && refusal != Refusal::TooLarge {
+        policy.restore(item, FORCED_REQUEST_COUNT, evicted);
     }
     policy.holds(item.id).then_some(()).ok_or(refusal)
 }
 
-const VOUCHED_REQUESTS: u32 = 3;
+const FORCED_REQUEST_COUNT: u32 = 3;
 
 /// A usual request head and response head, which a miss pays for beside the body.
-pub const HEADS_ON_THE_WIRE: u64 = 400;
+pub const HEADER_BYTES: u64 = 400;

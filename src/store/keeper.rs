@@ -7,21 +7,21 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::inventory::{Claim, Inventory};
+use super::inventory::{MemoryReservation, MemoryTier};
 use super::object::Object;
-use super::parts::{Part, SLICE, slice_end};
+use super::parts::{Extent, SLICE, slice_end};
 use super::window::Window;
 use crate::policy::Refusal;
 
-pub struct Keeper {
+pub struct MemorySink {
     object: Arc<Object>,
     /// Up to here, it is settled whether the bytes are kept.
     pub decided_to: u64,
-    keeping: Option<Keeping>,
+    reserved: Option<ReservedExtent>,
 }
 
-struct Keeping {
-    claim: Claim,
+struct ReservedExtent {
+    reservation: MemoryReservation,
     /// Where the slice that is being gathered starts.
     slice_start: u64,
     /// The bytes that the policy is charging for.
@@ -30,7 +30,7 @@ struct Keeping {
 
 /// Which tiers are offered a fill.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Custody {
+pub enum StoreIn {
     Both,
     /// For a spare copy of what another farthing keeps.
     Memory,
@@ -39,14 +39,14 @@ pub enum Custody {
 
 /// Why a storable response is not kept.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum NotKept {
+pub enum NotStored {
     Refused(Refusal),
     Purged,
     DiskBusy,
     HeldElsewhere,
 }
 
-impl NotKept {
+impl NotStored {
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Refused(Refusal::TooLarge) => "too-large",
@@ -59,52 +59,52 @@ impl NotKept {
     }
 }
 
-impl Keeper {
+impl MemorySink {
     pub fn new(object: Arc<Object>, start: u64) -> Self {
         Self {
             object,
             decided_to: start,
-            keeping: None,
+            reserved: None,
         }
     }
 
     /// Where the slice that it is gathering starts.
     pub fn gathering_from(&self) -> Option<u64> {
-        self.keeping.as_ref().map(|keeping| keeping.slice_start)
+        self.reserved.as_ref().map(|filling| filling.slice_start)
     }
 
     /// Settles whether the start of `rest`, which is all that the fill has yet to bring, is kept.
     pub fn decide(
         &mut self,
-        inventory: &mut Inventory,
+        memory_tier: &mut MemoryTier,
         mut rest: Range<u64>,
-    ) -> Result<(), NotKept> {
+    ) -> Result<(), NotStored> {
         if self.object.is_sliced() {
             rest.end = rest.end.min(slice_end(rest.start));
         }
         self.decided_to = rest.end;
-        let content = self.object.content.lock();
-        if !content.listed {
-            return Err(NotKept::Purged);
+        let state = self.object.state.lock();
+        if !state.indexed {
+            return Err(NotStored::Purged);
         }
-        let room = match content.parts.vacancy(rest.clone()) {
+        let room = match state.extents.free_range(rest.clone()) {
             Ok(room) => room,
             Err(held_to) => {
                 self.decided_to = held_to.min(rest.end);
                 return Ok(());
             }
         };
-        drop(content);
+        drop(state);
         self.decided_to = room.end;
         let charged = match room.end {
-            u64::MAX => FIRST_GUESS,
+            u64::MAX => UNKNOWN_LENGTH_ESTIMATE,
             end => end - room.start,
         };
-        let claim = inventory
-            .claim(&self.object, room, charged)
-            .map_err(NotKept::Refused)?;
-        self.keeping = Some(Keeping {
-            claim,
+        let reservation = memory_tier
+            .reserve(&self.object, room, charged)
+            .map_err(NotStored::Refused)?;
+        self.reserved = Some(ReservedExtent {
+            reservation,
             slice_start: rest.start,
             charged,
         });
@@ -112,59 +112,63 @@ impl Keeper {
     }
 
     /// Makes sure that the part is still there, and is charged for the bytes up to `reached`.
-    pub fn make_room(&mut self, inventory: &Mutex<Inventory>, reached: u64) {
-        let Some(keeping) = &mut self.keeping else {
+    pub fn make_room(&mut self, memory_tier: &Mutex<MemoryTier>, reached: u64) {
+        let Some(filling) = &mut self.reserved else {
             return;
         };
-        let (claim, needed) = (keeping.claim, reached - keeping.claim.start);
-        if needed > keeping.charged {
-            keeping.charged = needed.next_power_of_two().min(needed + SLICE);
-            let charged = keeping.charged;
-            let mut inventory = inventory.lock();
-            match self.with_part(claim, |_| ()) {
-                Some(()) if is_endless(needed, inventory.settings.memory) => {
-                    inventory.release(claim.item)
+        let (reservation, needed) = (filling.reservation, reached - filling.reservation.start);
+        if needed > filling.charged {
+            filling.charged = needed.next_power_of_two().min(needed + SLICE);
+            let charged = filling.charged;
+            let mut memory_tier = memory_tier.lock();
+            match self.with_extent(reservation, |_| ()) {
+                Some(()) if is_endless(needed, memory_tier.settings.memory) => {
+                    memory_tier.release(reservation.item)
                 }
-                Some(()) => inventory.resize(claim.item, charged),
+                Some(()) => memory_tier.resize(reservation.item, charged),
                 None => {}
             }
         }
-        if self.with_part(claim, |_| ()).is_none() {
-            self.keeping = None;
+        if self.with_extent(reservation, |_| ()).is_none() {
+            self.reserved = None;
         }
     }
 
     /// Moves the slice that ends with `last`, which is not yet in the window, into the part.
     pub fn seal(&mut self, window: &Window, last: &[u8]) {
-        let Some(mut keeping) = self.keeping.take() else {
+        let Some(mut filling) = self.reserved.take() else {
             return;
         };
-        let slice = window.copy_from(keeping.slice_start, last);
-        keeping.slice_start += slice.len() as u64;
+        let slice = window.copy_from(filling.slice_start, last);
+        filling.slice_start += slice.len() as u64;
         if !slice.is_empty() {
-            self.with_part(keeping.claim, |part| part.push(slice));
+            self.with_extent(filling.reservation, |extent| extent.push(slice));
         }
-        self.keeping = Some(keeping).filter(|keeping| keeping.slice_start < self.decided_to);
+        self.reserved = Some(filling).filter(|filling| filling.slice_start < self.decided_to);
     }
 
     /// Gives back the room that a fill which has ended at `end` did not use.
-    pub fn finish(&mut self, inventory: &mut Inventory, end: u64, is_complete: bool) {
-        let Some(Keeping { claim, .. }) = self.keeping.take() else {
+    pub fn finish(&mut self, memory_tier: &mut MemoryTier, end: u64, is_complete: bool) {
+        let Some(ReservedExtent { reservation, .. }) = self.reserved.take() else {
             return;
         };
         // Part of a body can serve ranges, and be completed, only if the whole has a length.
-        let is_useful = is_complete || (end > claim.start && self.object.length().is_some());
-        match self.with_part(claim, |part| part.room.end = end) {
-            Some(()) if is_useful => inventory.resize(claim.item, end - claim.start),
-            Some(()) => inventory.release(claim.item),
+        let is_useful = is_complete || (end > reservation.start && self.object.length().is_some());
+        match self.with_extent(reservation, |extent| extent.reserved.end = end) {
+            Some(()) if is_useful => memory_tier.resize(reservation.item, end - reservation.start),
+            Some(()) => memory_tier.release(reservation.item),
             None => {}
         }
     }
 
-    fn with_part<T>(&self, claim: Claim, change: impl FnOnce(&mut Part) -> T) -> Option<T> {
-        let mut content = self.object.content.lock();
-        let part = content.parts.starting_at(claim.start)?;
-        (part.serial == claim.serial).then(|| change(part))
+    fn with_extent<T>(
+        &self,
+        reservation: MemoryReservation,
+        change: impl FnOnce(&mut Extent) -> T,
+    ) -> Option<T> {
+        let mut state = self.object.state.lock();
+        let extent = state.extents.starting_at(reservation.start)?;
+        (extent.serial == reservation.serial).then(|| change(extent))
     }
 }
 
@@ -174,4 +178,4 @@ pub fn is_endless(so_far: u64, capacity: u64) -> bool {
 }
 
 /// What a body of unknown length is taken to weigh when it asks for admission.
-pub const FIRST_GUESS: u64 = 8 * 1024;
+pub const UNKNOWN_LENGTH_ESTIMATE: u64 = 8 * 1024;

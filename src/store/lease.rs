@@ -5,14 +5,14 @@ use std::sync::Arc;
 use super::object::Object;
 use super::tiers::Store;
 
-pub struct Lease {
+pub struct ObjectRef {
     pub(super) store: Arc<Store>,
     pub object: Arc<Object>,
 }
 
-impl Lease {
+impl ObjectRef {
     pub(super) fn new(store: &Arc<Store>, object: &Arc<Object>) -> Self {
-        object.content.lock().readers += 1;
+        object.state.lock().readers += 1;
         Self {
             store: store.clone(),
             object: object.clone(),
@@ -20,13 +20,13 @@ impl Lease {
     }
 }
 
-impl Drop for Lease {
+impl Drop for ObjectRef {
     fn drop(&mut self) {
-        let mut content = self.object.content.lock();
-        content.readers -= 1;
-        if content.is_hollow() || content.is_abandoned() {
-            drop(content);
-            self.store.inventory().tidy(&self.object);
+        let mut state = self.object.state.lock();
+        state.readers -= 1;
+        if state.is_empty() || state.is_unreachable() {
+            drop(state);
+            self.store.memory().collect(&self.object);
         }
     }
 }

@@ -44,52 +44,52 @@ pub use self::disk::DiskUsage;
 pub use self::disk::fuzz::{read_slice_file, sample_slice_file};
 use self::fill::Fill;
 pub use self::fill::Filling;
-pub use self::flights::{Flight, Landing, Role, Tag};
-pub use self::keeper::{Custody, NotKept};
-pub use self::lease::Lease;
+pub use self::flights::{CoalesceKey, CoalesceRole, FetchGuard, FetchResult};
+pub use self::keeper::{NotStored, StoreIn};
+pub use self::lease::ObjectRef;
 pub use self::object::{Coverage, Object};
 pub use self::pins::Footprint;
-pub use self::pricing::{PriceList, Route};
+pub use self::pricing::{PriceKey, PriceList};
 pub use self::reader::{Read, Reader};
-pub use self::selection::{Selection, Severity};
-pub use self::source::{Failure, Source};
-pub use self::spares::Spares;
-pub use self::tiers::{Store, Usage};
+pub use self::selection::{PurgeMode, PurgeScope};
+pub use self::source::{BodyError, BodyReader};
+pub use self::spares::SendfileCache;
+pub use self::tiers::{Store, StoreUsage};
 pub use self::window::Cursor;
-use crate::rules::Stored;
+use crate::http_cache::StoredResponse;
 
 /// A storable response whose head has just arrived.
-pub struct Arrival<'a> {
+pub struct NewResponse<'a> {
     pub object: Arc<Object>,
     /// The bytes that its body has. It ends at `u64::MAX` if the length is unknown.
     pub range: Range<u64>,
     /// The fields of the request that it answers.
     pub request: &'a HeaderMap,
     /// How many variants its URL may have.
-    pub most_variants: usize,
-    pub custody: Custody,
+    pub max_variants: usize,
+    pub store_in: StoreIn,
 }
 
 impl Store {
     /// All of `range` at once, if one slice holds it. This counts as a hit.
     pub fn read_at_once(&self, object: &Object, range: Range<u64>) -> Option<Bytes> {
-        let (mut data, item) = object.content.lock().parts.read(range.start)?;
+        let (mut data, item) = object.state.lock().extents.read(range.start)?;
         let length = range.end - range.start;
         if (data.len() as u64) < length {
             return None;
         }
         data.truncate(length as usize);
         self.hit(item);
-        self.spares.note(&data);
+        self.sendfile.record_read(&data);
         Some(data)
     }
 
     /// Counts a hit that reads no bytes: it needed only the head.
     pub fn touch(&self, object: &Object) {
-        let content = object.content.lock();
-        let first = content.parts.iter().next().map(|part| part.item);
-        let disk = content.disk.clone();
-        drop(content);
+        let state = object.state.lock();
+        let first = state.extents.iter().next().map(|extent| extent.item);
+        let disk = state.disk.clone();
+        drop(state);
         match (first, disk) {
             (Some(item), _) => self.hit(item),
             (None, Some(disk)) => disk.touch(object.version),
@@ -99,27 +99,29 @@ impl Store {
 
     /// Lists a new response in place of those that it outdates, and begins its fill. If it is one
     /// more range of a version that is already listed, the fill is for that object instead.
-    pub fn insert(self: &Arc<Self>, flight: &Flight, arrival: Arrival) -> Filling {
-        let (object, range, custody) = (arrival.object, arrival.range, arrival.custody);
-        let mut inventory = self.inventory();
-        if flight.is_purged() {
-            return Fill::begin(self, &mut inventory, object, range, custody);
+    pub fn insert(self: &Arc<Self>, guard: &FetchGuard, arrival: NewResponse) -> Filling {
+        let (object, range, store_in) = (arrival.object, arrival.range, arrival.store_in);
+        let mut memory_tier = self.memory();
+        if guard.is_purged() {
+            return Fill::begin(self, &mut memory_tier, object, range, store_in);
         }
         let head = object.head();
         let is_part = head.length().is_some_and(|length| range != (0..length));
-        let variants = inventory.index.variants(&object.key);
+        let variants = memory_tier.index.variants(&object.key);
         let (outdated, others): (Vec<_>, Vec<_>) =
             (variants.iter()).partition(|old| head.replaces(&old.head(), arrival.request));
         if let Some(&same) = outdated.iter().find(|old| {
-            is_part && old.audience == object.audience && head.same_representation(&old.head())
+            is_part
+                && old.allowed_clients == object.allowed_clients
+                && head.same_representation(&old.head())
         }) {
-            let filling = Fill::begin(self, &mut inventory, same.clone(), range, custody);
-            inventory.rewrite_head(same, head);
+            let filling = Fill::begin(self, &mut memory_tier, same.clone(), range, store_in);
+            memory_tier.update_head(same, head);
             return filling;
         }
-        let excess = (others.len() + 1).saturating_sub(arrival.most_variants);
+        let excess = (others.len() + 1).saturating_sub(arrival.max_variants);
         for old in outdated.into_iter().chain(others.into_iter().take(excess)) {
-            inventory.retire(old);
+            memory_tier.remove_object(old);
         }
         // What left memory during the fetch is outdated too.
         if let Some(disk) = self
@@ -131,8 +133,8 @@ impl Store {
                 .into_iter()
                 .for_each(|old| disk.discard(old));
         }
-        inventory.index.list(&object);
-        Fill::begin(self, &mut inventory, object, range, custody)
+        memory_tier.index.insert(&object);
+        Fill::begin(self, &mut memory_tier, object, range, store_in)
     }
 
     /// Begins a fill of one more range of `object`.
@@ -140,26 +142,26 @@ impl Store {
         self: &Arc<Self>,
         object: &Arc<Object>,
         range: Range<u64>,
-        custody: Custody,
+        store_in: StoreIn,
     ) -> Filling {
-        let mut inventory = self.inventory();
-        inventory.relist(object);
-        Fill::begin(self, &mut inventory, object.clone(), range, custody)
+        let mut memory_tier = self.memory();
+        memory_tier.reindex(object);
+        Fill::begin(self, &mut memory_tier, object.clone(), range, store_in)
     }
 
     /// Takes in what the origin has said about `object`, unless a purge has overtaken it.
-    pub fn refresh(&self, flight: &Flight, object: &Arc<Object>, mut head: Arc<Stored>) {
-        let mut inventory = self.inventory();
+    pub fn refresh(&self, guard: &FetchGuard, object: &Arc<Object>, mut head: Arc<StoredResponse>) {
+        let mut memory_tier = self.memory();
         if let (None, Some(length)) = (head.length(), object.length()) {
             head = head.with_length(length).into();
         }
-        if !flight.is_purged() {
-            inventory.rewrite_head(object, head);
+        if !guard.is_purged() {
+            memory_tier.update_head(object, head);
         }
     }
 
     /// Takes an object that the origin has disowned out of the index.
-    pub fn retire(&self, object: &Arc<Object>) {
-        self.inventory().retire(object);
+    pub fn remove(&self, object: &Arc<Object>) {
+        self.memory().remove_object(object);
     }
 }

@@ -53,12 +53,12 @@ mod tests {
     use bytes::Bytes;
 
     use super::*;
-    use crate::store::allowance::Allowance;
+    use crate::store::allowance::BufferBudget;
 
     /// How long a fill of [`LENGTH`] takes beside one reader who takes `pause` over each step,
     /// and how far that reader has got by then.
     async fn fill_beside_reader(pause: Duration) -> (Duration, u64) {
-        let (window, cursor) = Window::open(0..LENGTH, Allowance::new(LENGTH));
+        let (window, cursor) = Window::open(0..LENGTH, BufferBudget::new(LENGTH));
         let (start, read) = (Instant::now(), std::cell::Cell::new(0));
         let reader = async {
             loop {

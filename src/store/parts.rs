@@ -17,71 +17,72 @@ pub fn slice_end(position: u64) -> u64 {
 }
 
 #[derive(Default)]
-pub struct Parts(Vec<Part>);
+pub struct Extents(Vec<Extent>);
 
 /// A stretch of the body that the policy has admitted as one item.
-pub struct Part {
+pub struct Extent {
     pub item: ItemId,
     /// Tells this part from a later one in the same place.
     pub serial: u64,
     /// What it has room for. A fill may still be bringing the rest.
-    pub room: Range<u64>,
-    held_to: u64,
+    pub reserved: Range<u64>,
+    stored_to: u64,
     slices: Vec<Bytes>,
 }
 
-impl Parts {
+impl Extents {
     /// The held bytes from `position` to the end of their slice, and the item that they are in.
     pub fn read(&self, position: u64) -> Option<(Bytes, ItemId)> {
-        let part = self.holding(position)?;
-        let index = position / SLICE - part.room.start / SLICE;
-        let slice_start = part.room.start.max(position / SLICE * SLICE);
-        let bytes = part.slices[index as usize].slice((position - slice_start) as usize..);
-        Some((bytes, part.item))
+        let extent = self.containing(position)?;
+        let index = position / SLICE - extent.reserved.start / SLICE;
+        let slice_start = extent.reserved.start.max(position / SLICE * SLICE);
+        let bytes = extent.slices[index as usize].slice((position - slice_start) as usize..);
+        Some((bytes, extent.item))
     }
 
     /// Where the run of held bytes that begins at `position` ends, looking no further than `limit`.
-    pub fn held_until(&self, mut position: u64, limit: u64) -> u64 {
+    pub fn stored_until(&self, mut position: u64, limit: u64) -> u64 {
         while position < limit
-            && let Some(part) = self.holding(position)
+            && let Some(extent) = self.containing(position)
         {
-            position = part.held_to;
+            position = extent.stored_to;
         }
         position
     }
 
     /// Where the next part after `position` starts.
     pub fn next_start(&self, position: u64) -> Option<u64> {
-        Some(self.0.get(self.count_up_to(position))?.room.start)
+        Some(self.0.get(self.count_up_to(position))?.reserved.start)
     }
 
     /// The start of `wanted` that no part has room for; or else, where the part in the way ends.
-    pub fn vacancy(&self, wanted: Range<u64>) -> Result<Range<u64>, u64> {
+    pub fn free_range(&self, wanted: Range<u64>) -> Result<Range<u64>, u64> {
         let (before, after) = self.0.split_at(self.count_up_to(wanted.start));
         match (before.last(), after.first()) {
-            (Some(part), _) if part.room.end > wanted.start => Err(part.room.end),
-            (_, Some(next)) => Ok(wanted.start..wanted.end.min(next.room.start)),
+            (Some(extent), _) if extent.reserved.end > wanted.start => Err(extent.reserved.end),
+            (_, Some(next)) => Ok(wanted.start..wanted.end.min(next.reserved.start)),
             (_, None) => Ok(wanted),
         }
     }
 
     /// Adds an empty part, in room that [`Self::vacancy`] has found.
     pub fn insert(&mut self, item: ItemId, serial: u64, room: Range<u64>) {
-        let part = Part {
+        let extent = Extent {
             item,
             serial,
-            held_to: room.start,
-            room,
+            stored_to: room.start,
+            reserved: room,
             slices: Vec::with_capacity(1),
         };
         // Most bodies have one part, and a first push would make room for four.
         if self.0.is_empty() {
             self.0.reserve_exact(1);
         }
-        self.0.insert(self.count_up_to(part.room.start), part);
+        self.0
+            .insert(self.count_up_to(extent.reserved.start), extent);
     }
 
-    pub fn starting_at(&mut self, start: u64) -> Option<&mut Part> {
+    pub fn starting_at(&mut self, start: u64) -> Option<&mut Extent> {
         let index = self.index_of(start)?;
         self.0.get_mut(index)
     }
@@ -92,7 +93,7 @@ impl Parts {
         }
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = &Part> {
+    pub fn iter(&self) -> impl Iterator<Item = &Extent> {
         self.0.iter()
     }
 
@@ -100,26 +101,27 @@ impl Parts {
         self.0.is_empty()
     }
 
-    fn holding(&self, position: u64) -> Option<&Part> {
-        let part = self.0[..self.count_up_to(position)].last()?;
-        (position < part.held_to).then_some(part)
+    fn containing(&self, position: u64) -> Option<&Extent> {
+        let extent = self.0[..self.count_up_to(position)].last()?;
+        (position < extent.stored_to).then_some(extent)
     }
 
     fn index_of(&self, start: u64) -> Option<usize> {
         self.0
-            .binary_search_by_key(&start, |part| part.room.start)
+            .binary_search_by_key(&start, |extent| extent.reserved.start)
             .ok()
     }
 
     fn count_up_to(&self, position: u64) -> usize {
-        self.0.partition_point(|part| part.room.start <= position)
+        self.0
+            .partition_point(|extent| extent.reserved.start <= position)
     }
 }
 
-impl Part {
+impl Extent {
     /// Adds the next slice. Only the last may end short of a multiple of [`SLICE`].
     pub fn push(&mut self, slice: Bytes) {
-        self.held_to += slice.len() as u64;
+        self.stored_to += slice.len() as u64;
         self.slices.push(slice);
     }
 }
@@ -128,15 +130,15 @@ impl Part {
 mod tests {
     use super::*;
 
-    fn holding(ranges: &[Range<u64>]) -> Parts {
-        let mut parts = Parts::default();
+    fn holding(ranges: &[Range<u64>]) -> Extents {
+        let mut extents = Extents::default();
         for range in ranges {
-            parts.insert(ItemId(range.start), 0, range.clone());
-            let part = parts.starting_at(range.start).unwrap();
+            extents.insert(ItemId(range.start), 0, range.clone());
+            let extent = extents.starting_at(range.start).unwrap();
             let mut start = range.start;
             while start < range.end {
                 let end = slice_end(start).min(range.end);
-                part.push(
+                extent.push(
                     (start..end)
                         .map(|position| (position % 251) as u8)
                         .collect(),
@@ -144,27 +146,27 @@ mod tests {
                 start = end;
             }
         }
-        parts
+        extents
     }
 
     #[test]
     fn a_read_runs_to_the_end_of_its_slice() {
-        let parts = holding(&[SLICE - 10..SLICE + 20, 5..8]);
+        let extents = holding(&[SLICE - 10..SLICE + 20, 5..8]);
         for (position, length) in [(5, 3), (7, 1), (SLICE - 4, 4), (SLICE, 20), (SLICE + 19, 1)] {
-            let (bytes, _) = parts.read(position).unwrap();
+            let (bytes, _) = extents.read(position).unwrap();
             assert_eq!((bytes[0], bytes.len()), ((position % 251) as u8, length));
         }
         for position in [0, 8, SLICE - 11, SLICE + 20, u64::MAX] {
-            assert!(parts.read(position).is_none());
+            assert!(extents.read(position).is_none());
         }
     }
 
     #[test]
-    fn new_room_never_overlaps_a_part() {
-        let parts = holding(&[100..200, 300..400]);
-        assert_eq!(parts.vacancy(0..1000), Ok(0..100));
-        assert_eq!(parts.vacancy(100..1000), Err(200));
-        assert_eq!(parts.vacancy(200..250), Ok(200..250));
-        assert_eq!(parts.vacancy(400..1000), Ok(400..1000));
+    fn a_free_range_never_overlaps_an_extent() {
+        let extents = holding(&[100..200, 300..400]);
+        assert_eq!(extents.free_range(0..1000), Ok(0..100));
+        assert_eq!(extents.free_range(100..1000), Err(200));
+        assert_eq!(extents.free_range(200..250), Ok(200..250));
+        assert_eq!(extents.free_range(400..1000), Ok(400..1000));
     }
 }

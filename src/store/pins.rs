@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use super::lease::Lease;
+use super::lease::ObjectRef;
 use super::object::Object;
 use super::tiers::Store;
 use crate::policy::ItemId;
@@ -12,7 +12,7 @@ use crate::policy::ItemId;
 /// The room that a whole object takes in the tier that pins.
 pub struct Footprint {
     /// Keeps an object that is only on disk listed.
-    pub lease: Lease,
+    pub object_ref: ObjectRef,
     pub size: u64,
     /// False if the policy has evicted some of it, and only a pin holds that.
     pub is_wanted: bool,
@@ -21,23 +21,23 @@ pub struct Footprint {
 
 impl Store {
     /// The objects that are in memory, or in use. It takes time in step with their number.
-    pub fn listed(&self) -> impl Iterator<Item = Arc<Object>> {
+    pub fn indexed_objects(&self) -> impl Iterator<Item = Arc<Object>> {
         self.by_key.iter().flat_map(|(_, objects)| objects.to_vec())
     }
 
-    pub fn lease(self: &Arc<Self>, object: &Arc<Object>) -> Lease {
-        Lease::new(self, object)
+    pub fn object_ref(self: &Arc<Self>, object: &Arc<Object>) -> ObjectRef {
+        ObjectRef::new(self, object)
     }
 
     /// `None` unless the tier that pins has all of it.
     pub fn footprint(self: &Arc<Self>, object: &Arc<Object>) -> Option<Footprint> {
-        let (lease, length) = (self.lease(object), object.length()?);
+        let (object_ref, length) = (self.object_ref(object), object.length()?);
         let items = match &self.disk {
             Some(disk) => disk.footprint(object.version, length)?,
             None => self.footprint_in_memory(object, length)?,
         };
         (!items.is_empty()).then(|| Footprint {
-            lease,
+            object_ref,
             size: items.iter().map(|(_, size, _)| size).sum(),
             is_wanted: items.iter().all(|&(.., is_wanted)| is_wanted),
             items: items.iter().map(|&(id, size, _)| (id, size)).collect(),
@@ -49,13 +49,13 @@ impl Store {
         object: &Object,
         length: u64,
     ) -> Option<Vec<(ItemId, u64, bool)>> {
-        let inventory = self.inventory.lock();
-        let parts = &object.content.lock().parts;
-        let items = parts.iter().map(|part| {
-            let (size, is_wanted) = inventory.footprint(part.item)?;
-            Some((part.item, size, is_wanted))
+        let memory_tier = self.memory.lock();
+        let extents = &object.state.lock().extents;
+        let items = extents.iter().map(|extent| {
+            let (size, is_wanted) = memory_tier.footprint(extent.item)?;
+            Some((extent.item, size, is_wanted))
         });
-        (parts.held_until(0, length) >= length).then(|| items.collect())?
+        (extents.stored_until(0, length) >= length).then(|| items.collect())?
     }
 
     /// Replaces the pins. What only a pin was holding is evicted.
@@ -64,7 +64,7 @@ impl Store {
         let pins = items.copied().collect();
         match &self.disk {
             Some(disk) => disk.pin(pins),
-            None => self.inventory().pin(pins),
+            None => self.memory().pin(pins),
         }
     }
 }

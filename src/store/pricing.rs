@@ -8,9 +8,9 @@ use crate::policy::{MissPrice, Policy, RouteId};
 
 /// What an object's price is known by. It is the same after a reload or a restart.
 #[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
-pub struct Route(pub(super) u32);
+pub struct PriceKey(pub(super) u32);
 
-impl Route {
+impl PriceKey {
     /// An `[[origin]]`, by a hash of its `host`.
     pub fn named(pattern: &str) -> Self {
         Self((xxhash_rust::xxh3::xxh3_64(pattern.as_bytes()) as u32).min(TAGGED - 1))
@@ -31,7 +31,7 @@ impl Route {
 
 /// Ten bits: a sign, and eighths of an octave from [`LEAST_OCTAVE`] up. 0 is free.
 fn pack(price: f64) -> u32 {
-    let step = ((price.abs().log2() - LEAST_OCTAVE) * 8.0).round();
+    let step = ((price.abs().log2() - MIN_OCTAVE) * 8.0).round();
     u32::from(price < 0.0) << 9 | (step as u32).min(511)
 }
 
@@ -39,33 +39,33 @@ fn unpack(bits: u32) -> f64 {
     let sign = if bits & 512 == 0 { 1.0 } else { -1.0 };
     match bits & 511 {
         0 => 0.0,
-        step => sign * (f64::from(step) / 8.0 + LEAST_OCTAVE).exp2(),
+        step => sign * (f64::from(step) / 8.0 + MIN_OCTAVE).exp2(),
     }
 }
 
 /// From here up, a route is two packed prices.
 const TAGGED: u32 = u32::MAX << 20;
-const LEAST_OCTAVE: f64 = -54.0;
+const MIN_OCTAVE: f64 = -54.0;
 
 #[derive(Default, PartialEq)]
 pub struct PriceList {
-    pub routes: HashMap<Route, MissPrice>,
+    pub routes: HashMap<PriceKey, MissPrice>,
     /// For what was stored under a route that the config no longer has.
     pub otherwise: MissPrice,
 }
 
 impl PriceList {
-    fn price(&self, route: Route) -> MissPrice {
-        let listed = || self.routes.get(&route).copied().unwrap_or(self.otherwise);
-        route.tag().unwrap_or_else(listed)
+    fn price(&self, route: PriceKey) -> MissPrice {
+        let indexed = || self.routes.get(&route).copied().unwrap_or(self.otherwise);
+        route.tag().unwrap_or_else(indexed)
     }
 }
 
 pub struct Pricing {
     list: Arc<PriceList>,
-    ids: HashMap<Route, RouteId>,
+    ids: HashMap<PriceKey, RouteId>,
     /// By [`RouteId`].
-    routes: Vec<Route>,
+    routes: Vec<PriceKey>,
 }
 
 impl Pricing {
@@ -78,7 +78,7 @@ impl Pricing {
     }
 
     /// The number by which `policy` knows a route.
-    pub fn id(&mut self, route: Route, policy: &mut dyn Policy) -> RouteId {
+    pub fn id(&mut self, route: PriceKey, policy: &mut dyn Policy) -> RouteId {
         *self.ids.entry(route).or_insert_with(|| {
             let id = RouteId(self.routes.len() as u32);
             self.routes.push(route);
@@ -116,11 +116,11 @@ mod tests {
                 per_request: 0.000_000_4,
                 ..MissPrice::per_gb(per_gb)
             };
-            let tag = Route::tagged(price).tag().unwrap();
+            let tag = PriceKey::tagged(price).tag().unwrap();
             assert!((tag.per_byte - price.per_byte).abs() <= 0.05 * price.per_byte.abs());
             assert!((tag.per_request / price.per_request - 1.0).abs() <= 0.05);
-            assert_eq!(Route::tagged(tag), Route::tagged(price));
+            assert_eq!(PriceKey::tagged(tag), PriceKey::tagged(price));
         }
-        assert_eq!(Route::named("*").tag(), None);
+        assert_eq!(PriceKey::named("*").tag(), None);
     }
 }

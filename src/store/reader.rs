@@ -6,17 +6,17 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::HeaderMap;
 
-use super::disk::LEAST_READ;
-use super::lease::Lease;
+use super::disk::MIN_READ;
+use super::lease::ObjectRef;
 use super::object::Object;
-use super::recall::DISK_PATIENCE;
-use super::source::Failure;
+use super::recall::DISK_TIMEOUT;
+use super::source::BodyError;
 use super::tiers::Store;
 use super::window::{Cursor, Ending, Peek};
 use crate::policy::ItemId;
 
 pub struct Reader {
-    lease: Lease,
+    lease: ObjectRef,
     /// What is still to be read.
     left: Range<u64>,
     cursor: Option<Cursor>,
@@ -33,7 +33,7 @@ pub enum Read {
     Gap {
         range: Range<u64>,
         /// What became of the fetch that was to bring them, if it failed.
-        failure: Option<Failure>,
+        failure: Option<BodyError>,
     },
 }
 
@@ -43,11 +43,11 @@ struct Unreadable;
 impl Reader {
     /// `range` may end past the end of the body.
     pub fn new(store: &Arc<Store>, object: &Arc<Object>, range: Range<u64>) -> Self {
-        let lease = Lease::new(store, object);
+        let object_ref = ObjectRef::new(store, object);
         // A fill stops when it has no readers, so this one says early that it is coming.
-        let cursor = object.follow(&object.content.lock(), range.clone());
+        let cursor = object.follow(&object.state.lock(), range.clone());
         Self {
-            lease,
+            lease: object_ref,
             left: range,
             cursor,
             counted: None,
@@ -103,42 +103,42 @@ impl Reader {
     fn look_again(&mut self, trusts_disk: bool) -> Option<Range<u64>> {
         self.cursor = None;
         let object = &self.lease.object;
-        let content = object.content.lock();
-        self.left.end = content.clip(self.left.end);
+        let state = object.state.lock();
+        self.left.end = state.clip(self.left.end);
         let left = self.left.clone();
         if trusts_disk {
-            self.cursor = object.follow(&content, left.clone());
+            self.cursor = object.follow(&state, left.clone());
         }
         let is_held =
-            trusts_disk && object.held_until(&content, left.start..left.start + 1) > left.start;
-        (self.cursor.is_none() && !is_held && !left.is_empty()).then(|| object.gap(&content, left))
+            trusts_disk && object.stored_until(&state, left.start..left.start + 1) > left.start;
+        (self.cursor.is_none() && !is_held && !left.is_empty()).then(|| object.gap(&state, left))
     }
 
     fn read_memory(&mut self) -> Option<Bytes> {
         let (data, item) = self
             .lease
             .object
-            .content
+            .state
             .lock()
-            .parts
+            .extents
             .read(self.left.start)?;
         if self.counted.replace(item) != Some(item) {
             self.lease.store.hit(item);
         }
         // A client that stalls would keep the whole slice alive, after its eviction too.
-        if self.lease.store.allowance.is_overdrawn() {
+        if self.lease.store.buffers.is_overdrawn() {
             return Some(Bytes::copy_from_slice(
-                &data[..data.len().min(LEAST_READ as usize)],
+                &data[..data.len().min(MIN_READ as usize)],
             ));
         }
-        self.lease.store.spares.note(&data);
+        self.lease.store.sendfile.record_read(&data);
         Some(data)
     }
 
     async fn read_disk(&mut self) -> Result<Option<Bytes>, Unreadable> {
-        let Lease { store, object } = &self.lease;
+        let ObjectRef { store, object } = &self.lease;
         let (version, position) = (object.version, self.left.start);
-        let disk = object.content.lock().disk.clone();
+        let disk = object.state.lock().disk.clone();
         let Some(((_, item), disk)) =
             disk.and_then(|disk| Some((disk.slice_at(version, position)?, disk)))
         else {
@@ -147,33 +147,25 @@ impl Reader {
         if self.counted.replace(item) != Some(item) {
             disk.hit(item);
         }
-        let wanted = match store.allowance.is_overdrawn() {
-            true => {
-                position
-                    ..self
-                        .left
-                        .end
-                        .min((position + 1).next_multiple_of(LEAST_READ))
-            }
+        let wanted = match store.buffers.is_overdrawn() {
+            true => position..self.left.end.min((position + 1).next_multiple_of(MIN_READ)),
             false => self.left.clone(),
         };
         let read = tokio::task::spawn_blocking(move || disk.read(version, wanted));
-        let Ok(Ok(Some(stretch))) = tokio::time::timeout(DISK_PATIENCE, read).await else {
+        let Ok(Ok(Some(chunk))) = tokio::time::timeout(DISK_TIMEOUT, read).await else {
             // If the slice was dropped, another reader may already be fetching it.
             let is_gone =
-                object.held_until(&object.content.lock(), position..position + 1) == position;
+                object.stored_until(&object.state.lock(), position..position + 1) == position;
             return if is_gone { Ok(None) } else { Err(Unreadable) };
         };
-        let is_promoted = stretch.is_whole_slice
-            && store
-                .inventory()
-                .promote(object, stretch.start, &stretch.bytes);
+        let is_promoted =
+            chunk.is_whole_slice && store.memory().promote(object, chunk.start, &chunk.bytes);
         let bytes = if is_promoted {
-            stretch.bytes
+            chunk.bytes
         } else {
-            store.allowance.charge(stretch.bytes)
+            store.buffers.charge(chunk.bytes)
         };
-        Ok(Some(bytes.slice((position - stretch.start) as usize..)))
+        Ok(Some(bytes.slice((position - chunk.start) as usize..)))
     }
 
     fn advance(&mut self, mut data: Bytes) -> Read {

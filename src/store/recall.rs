@@ -2,75 +2,94 @@
 
 use std::sync::Arc;
 
-use super::disk::{Description, Version};
+use super::disk::{Metadata, Version};
 use super::items::KeyHash;
-use super::lease::Lease;
+use super::lease::ObjectRef;
 use super::object::Object;
-use super::pricing::Route;
+use super::pricing::PriceKey;
 use super::tiers::Store;
-use crate::rules::Key;
+use crate::http_cache::CacheKey;
 
 impl Store {
     /// While the leases are held, [`Self::variants`] has the key's objects in both tiers.
-    pub async fn recall(self: &Arc<Self>, key: &Key, route: Route) -> Vec<Lease> {
+    pub async fn load_from_disk(
+        self: &Arc<Self>,
+        key: &CacheKey,
+        price_key: PriceKey,
+    ) -> Vec<ObjectRef> {
         let Some(disk) = &self.disk else {
             return Vec::new();
         };
-        let leases = self.lease_listed(key);
-        if !disk.may_hold(KeyHash::of(key), &versions(&leases)) {
-            return leases;
+        let refs = self.indexed_refs(key);
+        if !disk.may_contain(KeyHash::of(key), &versions(&refs)) {
+            return refs;
         }
         let (store, key) = (self.clone(), key.clone());
-        let recalled = tokio::task::spawn_blocking(move || store.recall_blocking(&key, route));
-        let recalled = tokio::time::timeout(DISK_PATIENCE, recalled).await;
-        recalled.ok().and_then(Result::ok).unwrap_or(leases)
+        let recalled =
+            tokio::task::spawn_blocking(move || store.load_from_disk_blocking(&key, price_key));
+        let recalled = tokio::time::timeout(DISK_TIMEOUT, recalled).await;
+        recalled.ok().and_then(Result::ok).unwrap_or(refs)
     }
 
-    pub fn recall_blocking(self: &Arc<Self>, key: &Key, route: Route) -> Vec<Lease> {
-        let mut leases = self.lease_listed(key);
+    pub fn load_from_disk_blocking(
+        self: &Arc<Self>,
+        key: &CacheKey,
+        price_key: PriceKey,
+    ) -> Vec<ObjectRef> {
+        let mut refs = self.indexed_refs(key);
         let Some(disk) = &self.disk else {
-            return leases;
+            return refs;
         };
         // A purge that overtakes the reading is seen as it would be by a fetch.
-        let flight = self.flights.alone(key);
-        let mut found = disk.recall(key, &versions(&leases));
+        let guard = self.inflight.uncoalesced(key);
+        let mut found = disk.find(key, &versions(&refs));
         found.sort_by_key(|(_, description)| description.head.recency());
 
-        let mut inventory = self.inventory();
-        let (listed, still_there) = (
-            inventory.index.variants(key),
+        let mut memory_tier = self.memory();
+        let (indexed, still_there) = (
+            memory_tier.index.variants(key),
             disk.versions(KeyHash::of(key)),
         );
-        found.retain(|(version, _)| still_there.contains(version) && !flight.is_purged());
-        for (version, Description { head, audience, .. }) in found {
-            if let Some(object) = listed.iter().find(|object| object.version == version) {
-                leases.push(Lease::new(self, object));
+        found.retain(|(version, _)| still_there.contains(version) && !guard.is_purged());
+        for (
+            version,
+            Metadata {
+                head,
+                allowed_clients,
+                ..
+            },
+        ) in found
+        {
+            if let Some(object) = indexed.iter().find(|object| object.version == version) {
+                refs.push(ObjectRef::new(self, object));
             } else if head.length().is_none() {
                 // A crash ended its fill, and nothing says how much is missing.
                 disk.discard(version);
             } else {
-                let object = Object::of_version(version, key.clone(), head, route, audience);
-                object.content.lock().disk = Some(disk.clone());
-                inventory.index.list(&object);
-                leases.push(Lease::new(self, &object));
+                let object =
+                    Object::of_version(version, key.clone(), head, price_key, allowed_clients);
+                object.state.lock().disk = Some(disk.clone());
+                memory_tier.index.insert(&object);
+                refs.push(ObjectRef::new(self, &object));
             }
         }
-        drop(inventory);
-        leases
+        drop(memory_tier);
+        refs
     }
 
-    fn lease_listed(self: &Arc<Self>, key: &Key) -> Vec<Lease> {
+    fn indexed_refs(self: &Arc<Self>, key: &CacheKey) -> Vec<ObjectRef> {
         let variants = self.variants(key).unwrap_or_default();
-        let leases = variants.iter().map(|object| Lease::new(self, object));
-        leases
-            .filter(|lease| lease.object.content.lock().listed)
+        let refs = variants.iter().map(|object| ObjectRef::new(self, object));
+        refs.filter(|object_ref| object_ref.object.state.lock().indexed)
             .collect()
     }
 }
 
-fn versions(leases: &[Lease]) -> Vec<Version> {
-    leases.iter().map(|lease| lease.object.version).collect()
+fn versions(refs: &[ObjectRef]) -> Vec<Version> {
+    refs.iter()
+        .map(|object_ref| object_ref.object.version)
+        .collect()
 }
 
 /// A disk that takes longer than this over one read is treated as if it held nothing.
-pub(super) const DISK_PATIENCE: std::time::Duration = std::time::Duration::from_secs(10);
+pub(super) const DISK_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(10);

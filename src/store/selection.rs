@@ -1,10 +1,10 @@
 //! What a purge covers, and how hard it is.
 
-use crate::rules::Key;
+use crate::http_cache::CacheKey;
 
 #[derive(Clone, Copy)]
-pub enum Selection<'a> {
-    Key(&'a Key),
+pub enum PurgeScope<'a> {
+    Key(&'a CacheKey),
     /// Every key that starts with this.
     Prefix(&'a str),
     /// The members of a cache group (RFC 9875), in one origin or in all.
@@ -15,7 +15,7 @@ pub enum Selection<'a> {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Severity {
+pub enum PurgeMode {
     /// The bytes stay, and are served again once the origin has confirmed them.
     Soft,
     Hard,

@@ -10,20 +10,20 @@ use http_body_util::BodyExt;
 use http_body_util::combinators::UnsyncBoxBody;
 
 /// Why a body broke off. Everyone who shares the body is told.
-pub type Failure = Arc<dyn Error + Send + Sync>;
+pub type BodyError = Arc<dyn Error + Send + Sync>;
 
-pub struct Source {
-    body: UnsyncBoxBody<Bytes, Failure>,
+pub struct BodyReader {
+    body: UnsyncBoxBody<Bytes, BodyError>,
     pending: Bytes,
     pub trailers: Option<HeaderMap>,
 }
 
-impl Source {
+impl BodyReader {
     pub fn new<B>(body: B) -> Self
     where
         B: Body<Data = Bytes, Error: Error + Send + Sync + 'static> + Send + 'static,
     {
-        let body = body.map_err(|error| Arc::new(error) as Failure);
+        let body = body.map_err(|error| Arc::new(error) as BodyError);
         Self {
             body: body.boxed_unsync(),
             pending: Bytes::new(),
@@ -32,7 +32,7 @@ impl Source {
     }
 
     /// Waits until there is something to take, or the body has ended.
-    pub async fn has_more(&mut self) -> Result<bool, Failure> {
+    pub async fn has_more(&mut self) -> Result<bool, BodyError> {
         while self.pending.is_empty() {
             let Some(frame) = self.body.frame().await else {
                 return Ok(false);

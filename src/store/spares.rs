@@ -21,11 +21,11 @@ use parking_lot::RwLock;
 use rustix::fs::{FallocateFlags, MemfdFlags, fallocate, memfd_create};
 use rustix::process::{Resource, getrlimit};
 
-pub struct Spares {
+pub struct SendfileCache {
     /// `None` if the system gives none.
     file: Option<Arc<File>>,
     /// By the address of the original.
-    held: RwLock<BTreeMap<usize, Arc<Spare>>>,
+    held: RwLock<BTreeMap<usize, Arc<SendfileCopy>>>,
     /// Since the last sweep, by a hash of the address.
     reads: Box<[AtomicU32]>,
     /// The bytes that may still be copied before the next sweep.
@@ -33,20 +33,20 @@ pub struct Spares {
     next_offset: AtomicU64,
 }
 
-struct Spare {
+struct SendfileCopy {
     original: Bytes,
     file: Arc<File>,
     offset: u64,
 }
 
 /// Some bytes of a spare. They stay in the file for as long as this does.
-pub struct Extent {
-    spare: Arc<Spare>,
+pub struct SendfileRange {
+    spare: Arc<SendfileCopy>,
     skipped: usize,
     length: usize,
 }
 
-impl Spares {
+impl SendfileCache {
     pub fn new(memory: u64) -> Self {
         // The file's length only grows, and to pass a limit on that raises a signal.
         let may_grow = getrlimit(Resource::Fsize).current.is_none();
@@ -61,9 +61,9 @@ impl Spares {
     }
 
     /// Counts a read of bytes that are held in memory, at most one slice.
-    pub(super) fn note(&self, bytes: &Bytes) {
-        if bytes.len() >= LEAST
-            && self.reads_of(bytes).fetch_add(1, Relaxed) == POPULAR
+    pub(super) fn record_read(&self, bytes: &Bytes) {
+        if bytes.len() >= MIN_SLICE_LEN
+            && self.reads_of(bytes).fetch_add(1, Relaxed) == MIN_READS_PER_SECOND
             && self.find(bytes).is_none()
             && let Some(spare) = self.copy(bytes)
         {
@@ -72,14 +72,14 @@ impl Spares {
         }
     }
 
-    pub fn find(&self, bytes: &[u8]) -> Option<Extent> {
-        if bytes.len() < LEAST {
+    pub fn find(&self, bytes: &[u8]) -> Option<SendfileRange> {
+        if bytes.len() < MIN_SLICE_LEN {
             return None;
         }
         let (held, address) = (self.held.read(), bytes.as_ptr().addr());
         let (start, spare) = held.range(..=address).next_back()?;
         let (skipped, length) = (address - start, bytes.len());
-        (skipped + length <= spare.original.len()).then(|| Extent {
+        (skipped + length <= spare.original.len()).then(|| SendfileRange {
             spare: spare.clone(),
             skipped,
             length,
@@ -89,8 +89,8 @@ impl Spares {
     /// Drops the spares that are no longer read much, and any that `memory` leaves no room for.
     pub(super) fn sweep(&self, memory: u64) {
         let (mut held, mut room) = (self.held.write(), limit(memory));
-        let is_due = |_: &usize, spare: &mut Arc<Spare>| {
-            let is_read = self.reads_of(&spare.original).load(Relaxed) >= POPULAR / 4;
+        let is_due = |_: &usize, spare: &mut Arc<SendfileCopy>| {
+            let is_read = self.reads_of(&spare.original).load(Relaxed) >= MIN_READS_PER_SECOND / 4;
             let left = (room.checked_sub(spare.original.len() as u64)).filter(|_| is_read);
             room = left.unwrap_or(room);
             left.is_none()
@@ -103,11 +103,11 @@ impl Spares {
         drop(dropped);
     }
 
-    fn copy(&self, bytes: &Bytes) -> Option<Spare> {
+    fn copy(&self, bytes: &Bytes) -> Option<SendfileCopy> {
         let file = self.file.clone()?;
         let take = |room: u64| room.checked_sub(bytes.len() as u64);
         self.room.fetch_update(Relaxed, Relaxed, take).ok()?;
-        let spare = Spare {
+        let spare = SendfileCopy {
             original: bytes.clone(),
             offset: self.next_offset.fetch_add(STRIDE, Relaxed),
             file,
@@ -122,7 +122,7 @@ impl Spares {
     }
 }
 
-impl Extent {
+impl SendfileRange {
     /// Sends as much of its start as the socket takes.
     pub fn send(&self, socket: impl AsFd) -> rustix::io::Result<usize> {
         let mut offset = self.spare.offset + self.skipped as u64;
@@ -130,7 +130,7 @@ impl Extent {
     }
 }
 
-impl Drop for Spare {
+impl Drop for SendfileCopy {
     fn drop(&mut self) {
         let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
         if let Err(error) = fallocate(&self.file, punch, self.offset, STRIDE) {
@@ -145,9 +145,9 @@ fn limit(memory: u64) -> u64 {
 }
 
 /// Reads between two sweeps. Making a spare costs about as much as sending it three times.
-const POPULAR: u32 = 16;
+const MIN_READS_PER_SECOND: u32 = 16;
 /// Below this, a second system call costs about what the copy does.
-const LEAST: usize = 48 * 1024;
+const MIN_SLICE_LEN: usize = 48 * 1024;
 /// A huge page, since a hole in part of one would be made by writing zeros to it.
 const STRIDE: u64 = 2 << 20;
 const COUNTERS: usize = 4096;
@@ -160,32 +160,32 @@ mod tests {
 
     use super::*;
 
-    fn popular(spares: &Spares, length: usize) -> Bytes {
+    fn popular(cache: &SendfileCache, length: usize) -> Bytes {
         let bytes: Bytes = (0..length).map(|at| (at % 251) as u8).collect();
         // Another slice may share its counter.
-        spares.reads_of(&bytes).store(0, Relaxed);
-        (0..=POPULAR).for_each(|_| spares.note(&bytes));
+        cache.reads_of(&bytes).store(0, Relaxed);
+        (0..=MIN_READS_PER_SECOND).for_each(|_| cache.record_read(&bytes));
         bytes
     }
 
-    fn memory_taken(spares: &Spares) -> u64 {
-        spares.file.as_ref().unwrap().metadata().unwrap().blocks() * 512
+    fn memory_taken(cache: &SendfileCache) -> u64 {
+        cache.file.as_ref().unwrap().metadata().unwrap().blocks() * 512
     }
 
     #[test]
     fn a_socket_gets_the_right_bytes_though_the_spare_goes_before_they_are_read() {
-        let (spares, (near, mut far)) = (Spares::new(0), UnixStream::pair().unwrap());
-        let bytes = popular(&spares, LEAST + 1000);
-        assert!(spares.find(&Bytes::copy_from_slice(&bytes)).is_none());
-        let extent = spares.find(&bytes[1000..]).unwrap();
-        assert_eq!(extent.send(near), Ok(LEAST));
+        let (cache, (near, mut far)) = (SendfileCache::new(0), UnixStream::pair().unwrap());
+        let bytes = popular(&cache, MIN_SLICE_LEN + 1000);
+        assert!(cache.find(&Bytes::copy_from_slice(&bytes)).is_none());
+        let extent = cache.find(&bytes[1000..]).unwrap();
+        assert_eq!(extent.send(near), Ok(MIN_SLICE_LEN));
 
         drop(extent);
-        spares.sweep(0);
-        assert!(spares.find(&bytes).is_some());
-        spares.sweep(0);
-        assert_eq!(memory_taken(&spares), 0);
-        popular(&spares, 2 * LEAST);
+        cache.sweep(0);
+        assert!(cache.find(&bytes).is_some());
+        cache.sweep(0);
+        assert_eq!(memory_taken(&cache), 0);
+        popular(&cache, 2 * MIN_SLICE_LEN);
 
         let mut read = Vec::new();
         far.read_to_end(&mut read).unwrap();
@@ -194,12 +194,12 @@ mod tests {
 
     #[test]
     fn the_spares_keep_to_their_limit_and_follow_a_smaller_budget() {
-        let (memory, spares) = (64 << 20, Spares::new(64 << 20));
-        let slices: Vec<_> = (0..9).map(|_| popular(&spares, 1 << 20)).collect();
-        let spared = || slices.iter().filter_map(|it| spares.find(it)).count();
+        let (memory, cache) = (64 << 20, SendfileCache::new(64 << 20));
+        let slices: Vec<_> = (0..9).map(|_| popular(&cache, 1 << 20)).collect();
+        let spared = || slices.iter().filter_map(|it| cache.find(it)).count();
         assert_eq!((spared() as u64) << 20, limit(memory));
 
-        spares.sweep(0);
+        cache.sweep(0);
 
         assert_eq!((spared() as u64) << 20, limit(0));
     }

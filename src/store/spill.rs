@@ -3,76 +3,78 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::disk::{Claim, Disk, Proposal, Verdict};
-use super::keeper::{self, FIRST_GUESS, NotKept};
+use super::disk::{Disk, DiskReservation, ReserveRequest, ReserveResult};
+use super::keeper::{self, NotStored, UNKNOWN_LENGTH_ESTIMATE};
 use super::object::Object;
 use super::parts::slice_end;
 use super::window::Window;
 use crate::policy::Refusal;
 
-pub struct Spill {
+pub struct DiskSink {
     pub disk: Arc<Disk>,
     object: Arc<Object>,
     /// Up to here, it is settled whether the bytes are kept.
     pub decided_to: u64,
     /// With the start of the slice that is being gathered.
-    claim: Option<(Claim, u64)>,
+    reservation: Option<(DiskReservation, u64)>,
 }
 
-impl Spill {
+impl DiskSink {
     pub fn new(disk: Arc<Disk>, object: Arc<Object>, start: u64) -> Self {
         Self {
             disk,
             object,
             decided_to: start,
-            claim: None,
+            reservation: None,
         }
     }
 
     pub fn gathering_from(&self) -> Option<u64> {
-        self.claim.as_ref().map(|&(_, start)| start)
+        self.reservation.as_ref().map(|&(_, start)| start)
     }
 
     /// Settles whether the start of `rest`, which is all that the fill has yet to bring, is kept.
-    pub fn decide(&mut self, rest: Range<u64>, is_first: bool) -> Result<(), NotKept> {
+    pub fn decide(&mut self, rest: Range<u64>, is_first: bool) -> Result<(), NotStored> {
         let all_or_nothing = !self.object.is_sliced();
-        let is_vouched_for = self.object.content.lock().is_vouched_for;
+        let force_admit = self.object.state.lock().force_admit;
         let decided = self.is_worth_asking(&rest, is_first).and_then(|()| {
             let range = rest.start..rest.end.min(slice_end(rest.start));
             let is_guess = is_first && rest.end == u64::MAX;
-            let (verdict, decided_to) = self.disk.claim(Proposal {
+            let (verdict, decided_to) = self.disk.reserve(ReserveRequest {
                 version: self.object.version,
                 expected: if is_guess {
-                    FIRST_GUESS
+                    UNKNOWN_LENGTH_ESTIMATE
                 } else {
                     range.end - range.start
                 },
                 range,
-                route: self.object.route,
+                price_key: self.object.price_key,
                 all_or_nothing,
-                is_vouched_for,
+                force_admit,
             });
             self.decided_to = decided_to;
             match verdict {
-                Verdict::Admitted(claim) => self.claim = Some((claim, rest.start)),
-                Verdict::AlreadyHeld => {}
-                Verdict::Refused(refusal) => return Err(NotKept::Refused(refusal)),
-                Verdict::Busy => return Err(NotKept::DiskBusy),
+                ReserveResult::Admitted(reservation) => {
+                    self.reservation = Some((reservation, rest.start))
+                }
+                ReserveResult::AlreadyStored => {}
+                ReserveResult::Refused(refusal) => return Err(NotStored::Refused(refusal)),
+                ReserveResult::Busy => return Err(NotStored::DiskBusy),
             }
             Ok(())
         });
         if decided.is_err() && all_or_nothing {
             self.disk.discard(self.object.version);
         }
-        if decided.is_err() && (all_or_nothing || decided == Err(NotKept::Purged)) {
+        if decided.is_err() && (all_or_nothing || decided == Err(NotStored::Purged)) {
             self.decided_to = u64::MAX;
         }
         decided
     }
 
-    fn is_worth_asking(&self, rest: &Range<u64>, is_first: bool) -> Result<(), NotKept> {
-        if !self.object.content.lock().listed {
-            return Err(NotKept::Purged);
+    fn is_worth_asking(&self, rest: &Range<u64>, is_first: bool) -> Result<(), NotStored> {
+        if !self.object.state.lock().indexed {
+            return Err(NotStored::Purged);
         }
         if self.object.is_sliced() {
             return Ok(());
@@ -83,14 +85,14 @@ impl Spill {
             end => end - rest.start > capacity,
         };
         if is_too_large {
-            Err(NotKept::Refused(Refusal::TooLarge))
+            Err(NotStored::Refused(Refusal::TooLarge))
         } else if !is_first
             && self
                 .disk
                 .slice_at(self.object.version, rest.start - 1)
                 .is_none()
         {
-            Err(NotKept::Refused(Refusal::NotWorthIt))
+            Err(NotStored::Refused(Refusal::NotWorthIt))
         } else {
             Ok(())
         }
@@ -98,18 +100,18 @@ impl Spill {
 
     /// Queues the slice that ends with `last`, which is not yet in the window.
     pub fn seal(&mut self, window: &Window, last: &[u8]) {
-        let Some((claim, start)) = self.claim.take() else {
+        let Some((reservation, start)) = self.reservation.take() else {
             return;
         };
         let slice = window.copy_from(start, last);
         self.decided_to = start + slice.len() as u64;
-        let description = self.object.description();
+        let description = self.object.metadata();
         // Under the lock, so that a purge either finds the slice or has already stopped it.
-        let mut content = self.object.content.lock();
-        if !content.listed || (slice.is_empty() && content.length != Some(0)) {
-            self.disk.release(claim);
-        } else if self.disk.fulfil(claim, slice, &description) {
-            content.disk = Some(self.disk.clone());
+        let mut state = self.object.state.lock();
+        if !state.indexed || (slice.is_empty() && state.length != Some(0)) {
+            self.disk.release(reservation);
+        } else if self.disk.commit(reservation, slice, &description) {
+            state.disk = Some(self.disk.clone());
         }
     }
 }

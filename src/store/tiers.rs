@@ -6,41 +6,41 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::allowance::Allowance;
+use super::allowance::BufferBudget;
 use super::disk::{Disk, DiskUsage};
-use super::flights::Flights;
-use super::hits::Hits;
-use super::index::{ByKey, Index, Variants};
-use super::inventory::{Counts, Inventory};
+use super::flights::InflightTable;
+use super::hits::HitBuffer;
+use super::index::{ByKey, MemoryIndex, Variants};
+use super::inventory::{AdmissionCounts, MemoryTier};
 use super::pricing::PriceList;
-use super::spares::Spares;
+use super::spares::SendfileCache;
 use crate::config;
-use crate::policy::{ItemId, ShadowCosts};
-use crate::rules::Key;
+use crate::http_cache::CacheKey;
+use crate::policy::{GhostCosts, ItemId};
 
 pub struct Store {
-    pub flights: Arc<Flights>,
-    pub spares: Arc<Spares>,
+    pub inflight: Arc<InflightTable>,
+    pub sendfile: Arc<SendfileCache>,
     pub(super) by_key: ByKey,
-    pub(super) inventory: Mutex<Inventory>,
-    pub(super) allowance: Arc<Allowance>,
+    pub(super) memory: Mutex<MemoryTier>,
+    pub(super) buffers: Arc<BufferBudget>,
     pub(super) disk: Option<Arc<Disk>>,
-    hits: Hits,
+    hits: HitBuffer,
 }
 
-pub struct Usage {
+pub struct StoreUsage {
     pub capacity: u64,
     pub used: u64,
     /// The part of `used` that is bodies, held or on their way.
     pub bodies: u64,
     pub objects: u64,
-    pub counts: Counts,
+    pub counts: AdmissionCounts,
     pub disk: Option<DiskUsage>,
 }
 
 impl Store {
     pub fn open(
-        settings: &config::Cache,
+        settings: &config::CacheConfig,
         state_dir: Option<&Path>,
         prices: PriceList,
     ) -> io::Result<Arc<Self>> {
@@ -51,81 +51,81 @@ impl Store {
         let disk = folder
             .map(|folder| Disk::open(&folder, settings, prices.clone()))
             .transpose()?;
-        let (index, by_key) = Index::new();
+        let (index, by_key) = MemoryIndex::new();
         Ok(Arc::new(Self {
-            flights: Flights::new(),
-            spares: Spares::new(settings.memory).into(),
+            inflight: InflightTable::new(),
+            sendfile: SendfileCache::new(settings.memory).into(),
             by_key,
-            inventory: Mutex::new(Inventory::new(index, settings, prices, disk.clone())),
-            allowance: Allowance::new(TRANSFER_MEMORY + settings.memory / 16),
+            memory: Mutex::new(MemoryTier::new(index, settings, prices, disk.clone())),
+            buffers: BufferBudget::new(MIN_BUFFER_BUDGET + settings.memory / 16),
             disk,
-            hits: Hits::default(),
+            hits: HitBuffer::default(),
         }))
     }
 
-    pub fn variants(&self, key: &Key) -> Option<Variants> {
+    pub fn variants(&self, key: &CacheKey) -> Option<Variants> {
         self.by_key.get(key)
     }
 
     pub fn set_prices(&self, prices: PriceList) {
         let prices = Arc::new(prices);
-        self.inventory().set_prices(&prices);
+        self.memory().set_prices(&prices);
         self.disk.iter().for_each(|disk| disk.set_prices(&prices));
     }
 
     /// Changes the budgets or the policy. It takes time in step with what is held.
-    pub fn reconfigure(&self, settings: &config::Cache) {
-        if self.inventory().settings != *settings {
-            self.inventory().reconfigure(settings);
+    pub fn reconfigure(&self, settings: &config::CacheConfig) {
+        if self.memory().settings != *settings {
+            self.memory().reconfigure(settings);
             self.disk.iter().for_each(|disk| disk.reconfigure(settings));
         }
     }
 
-    pub fn usage(&self) -> Usage {
-        let inventory = self.inventory();
-        Usage {
-            capacity: inventory.settings.memory,
-            used: inventory.used(),
-            bodies: inventory.bodies,
-            objects: inventory.index.len(),
-            counts: inventory.counts,
+    pub fn usage(&self) -> StoreUsage {
+        let memory_tier = self.memory();
+        StoreUsage {
+            capacity: memory_tier.settings.memory,
+            used: memory_tier.used(),
+            bodies: memory_tier.bodies,
+            objects: memory_tier.index.len(),
+            counts: memory_tier.counts,
             disk: self.disk.as_ref().map(|disk| disk.usage()),
         }
     }
 
     /// What other policies and sizes would have cost since this was last asked.
-    pub fn take_shadow_costs(&self) -> ShadowCosts {
-        self.inventory().shadows.take_costs()
+    pub fn take_shadow_costs(&self) -> GhostCosts {
+        self.memory().shadows.take_costs()
     }
 
     /// Frees idle spares, and what the index has put off freeing. To be called about once a second.
     pub fn sweep(&self) {
         self.by_key.run_pending_tasks();
-        let memory = self.inventory.lock().settings.memory;
-        self.spares.sweep(memory);
+        let memory = self.memory.lock().settings.memory;
+        self.sendfile.sweep(memory);
     }
 
     /// Blocks until the disk has what is queued for it.
     pub fn flush(&self) {
-        drop(self.inventory());
+        drop(self.memory());
         self.disk.iter().for_each(|disk| disk.flush());
     }
 
     pub(super) fn hit(&self, item: ItemId) {
         if self.hits.record(item)
-            && let Some(mut inventory) = self.inventory.try_lock()
+            && let Some(mut memory_tier) = self.memory.try_lock()
         {
-            self.hits.drain(|item| inventory.hit(item));
+            self.hits.drain(|item| memory_tier.hit(item));
         }
     }
 
     /// The inventory, with the policies told of every hit so far.
-    pub(super) fn inventory(&self) -> MutexGuard<'_, Inventory> {
-        let mut inventory = self.inventory.lock();
-        self.hits.drain(|item| inventory.hit(item));
-        inventory
+    pub(super) fn memory(&self) -> MutexGuard<'_, MemoryTier> {
+        let mut memory_tier = self.memory.lock();
+        self.hits.drain(|item| memory_tier.hit(item));
+        memory_tier
     }
 }
 
 /// The allowance for transfers, beside a sixteenth of the budget.
-const TRANSFER_MEMORY: u64 = 8 << 20;
+const MIN_BUFFER_BUDGET: u64 = 8 << 20;

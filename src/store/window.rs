@@ -12,9 +12,9 @@ use http::HeaderMap;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::allowance::Allowance;
+use super::allowance::BufferBudget;
 use super::parts::SLICE;
-use super::source::Failure;
+use super::source::BodyError;
 
 pub struct Window {
     /// What the fetch is to bring. It ends at `u64::MAX` if the length is unknown.
@@ -22,7 +22,7 @@ pub struct Window {
     state: Mutex<State>,
     arrived: Notify,
     cursor_moved: Notify,
-    allowance: Arc<Allowance>,
+    allowance: Arc<BufferBudget>,
 }
 
 struct State {
@@ -41,18 +41,18 @@ struct State {
 pub enum Ending {
     Complete { trailers: Option<HeaderMap> },
     Abandoned,
-    Failed(Failure),
+    Failed(BodyError),
 }
 
-impl From<Failure> for Ending {
-    fn from(failure: Failure) -> Self {
+impl From<BodyError> for Ending {
+    fn from(failure: BodyError) -> Self {
         Self::Failed(failure)
     }
 }
 
 impl Window {
     /// A new window, and a cursor at its start.
-    pub fn open(range: Range<u64>, allowance: Arc<Allowance>) -> (Arc<Self>, Cursor) {
+    pub fn open(range: Range<u64>, allowance: Arc<BufferBudget>) -> (Arc<Self>, Cursor) {
         let window = Arc::new(Self {
             state: Mutex::new(State {
                 chunks: VecDeque::new(),
@@ -106,7 +106,7 @@ impl Window {
             if keep || next > fastest.min(keep_from) {
                 break;
             }
-            self.allowance.give_back(length);
+            self.allowance.release(length);
             state.chunks.pop_front();
             state.start = next;
         }
@@ -120,7 +120,7 @@ impl Window {
         while self.allowance.is_spent()
             && let Some((at, chunk)) = state.chunks.pop_front_if(is_gathered)
         {
-            self.allowance.give_back(chunk.len() as u64);
+            self.allowance.release(chunk.len() as u64);
             state.start = at + chunk.len() as u64;
         }
     }
@@ -215,7 +215,7 @@ impl Drop for Window {
     fn drop(&mut self) {
         let state = self.state.get_mut();
         let size = state.end - state.start;
-        self.allowance.give_back(size);
+        self.allowance.release(size);
     }
 }
 

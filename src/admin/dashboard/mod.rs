@@ -24,7 +24,7 @@ pub fn file(path: &str) -> Option<(&'static str, &'static str)> {
 }
 
 /// The Content-Security-Policy. With no trusted types allowed, `innerHTML` and its like throw.
-pub const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; \
+pub const CSP: &str = "default-src 'none'; script-src 'self'; style-src 'self'; \
     img-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'; \
     frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'";
 

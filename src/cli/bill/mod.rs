@@ -6,18 +6,18 @@ mod table;
 use http::Method;
 use jiff::civil::Date;
 
-use super::admin::Admin;
+use super::admin::AdminArgs;
 use super::output;
-use crate::money::Statement;
+use crate::billing::Statement;
 
 /// Show what a running proxy's links have cost, what it saved, and where the money went.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   farthing bill
   farthing bill --period 2026-11 --csv > november.csv")]
-pub struct Bill {
+pub struct BillArgs {
     /// The month in which the billing period starts [default: the current period]
-    #[arg(long, value_name = "YYYY-MM", value_parser = month)]
+    #[arg(long, value_name = "YYYY-MM", value_parser = parse_month)]
     period: Option<String>,
     /// How many origins and clients the table shows. JSON and CSV include them all.
     #[arg(long, value_name = "N", default_value_t = 10)]
@@ -29,10 +29,10 @@ pub struct Bill {
     #[arg(long, conflicts_with = "json")]
     csv: bool,
     #[command(flatten)]
-    admin: Admin,
+    admin: AdminArgs,
 }
 
-impl Bill {
+impl BillArgs {
     pub fn run(self) -> anyhow::Result<()> {
         let query = self.period.as_deref().map(|month| ("period", month));
         let statement: Statement = self
@@ -43,12 +43,12 @@ impl Bill {
         } else if self.csv {
             output::print(sheet::to_csv(&statement)?)
         } else {
-            output::print(table::Report::new(&statement, self.top))
+            output::print(table::BillReport::new(&statement, self.top))
         }
     }
 }
 
-fn month(text: &str) -> Result<String, &'static str> {
+fn parse_month(text: &str) -> Result<String, &'static str> {
     let first = Date::strptime("%Y-%m-%d", format!("{text}-01"));
     let first = first.map_err(|_| "expected a year and a month, such as 2026-11")?;
     Ok(first.strftime("%Y-%m").to_string())

@@ -1,6 +1,6 @@
 //! A statement as one CSV table, for a spreadsheet. The columns are a stable interface.
 
-use crate::money::{Row, Statement, Traffic};
+use crate::billing::{Statement, StatementRow, Traffic};
 
 pub fn to_csv(statement: &Statement) -> anyhow::Result<String> {
     let mut sheet = csv::Writer::from_writer(Vec::new());
@@ -22,13 +22,13 @@ pub fn to_csv(statement: &Statement) -> anyhow::Result<String> {
             sheet.write_record([
                 statement.period.first_day.to_string(),
                 kind.to_owned(),
-                as_text(name),
+                escape_formula(name),
                 count(|traffic| traffic.down),
                 count(|traffic| traffic.up),
                 count(|traffic| traffic.requests),
                 amount.to_string(),
-                as_text(&statement.currency),
-                as_text(remedy),
+                escape_formula(&statement.currency),
+                escape_formula(remedy),
             ])
         };
     for (name, amount) in totals(statement) {
@@ -43,7 +43,7 @@ pub fn to_csv(statement: &Statement) -> anyhow::Result<String> {
         .map(|miss| ("miss", &miss.row, miss.remedy.as_deref()));
     for (
         kind,
-        Row {
+        StatementRow {
             name,
             traffic,
             cost,
@@ -79,7 +79,7 @@ fn totals(statement: &Statement) -> impl Iterator<Item = (&'static str, f64)> {
 }
 
 /// Prevents CSV injection: clients choose host names, and spreadsheets evaluate formula-like cells.
-fn as_text(text: &str) -> String {
+fn escape_formula(text: &str) -> String {
     let quote = if text.trim_start().starts_with(['=', '+', '-', '@']) {
         "'"
     } else {
@@ -94,8 +94,8 @@ mod tests {
 
     #[test]
     fn a_name_cannot_be_a_formula() {
-        assert_eq!(as_text("=cmd.example"), "'=cmd.example");
-        assert_eq!(as_text("-1+1"), "'-1+1");
-        assert_eq!(as_text("a-b.example"), "a-b.example");
+        assert_eq!(escape_formula("=cmd.example"), "'=cmd.example");
+        assert_eq!(escape_formula("-1+1"), "'-1+1");
+        assert_eq!(escape_formula("a-b.example"), "a-b.example");
     }
 }

@@ -2,19 +2,19 @@
 
 use std::fmt::{self, Display};
 
+use crate::billing::{LinkRow, Statement, StatementRow};
 use crate::cli::output::Table;
 use crate::config::units::Size;
-use crate::money::{LinkRow, Row, Statement};
 
-pub struct Report<'a> {
+pub struct BillReport<'a> {
     statement: &'a Statement,
     /// How many origins and clients are shown.
     top: usize,
     /// Decimal places, the same for every amount so that columns line up.
-    places: usize,
+    decimals: usize,
 }
 
-impl Display for Report<'_> {
+impl Display for BillReport<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Statement {
             period,
@@ -35,7 +35,7 @@ impl Display for Report<'_> {
         write!(f, "\n{}\n{}", self.totals(), self.links())?;
         for (heading, rows) in [("origin", origins), ("client", clients)] {
             if !rows.is_empty() {
-                write!(f, "\n{}", self.dearest(heading, rows))?;
+                write!(f, "\n{}", self.most_expensive(heading, rows))?;
             }
         }
         if !misses.is_empty() {
@@ -45,7 +45,7 @@ impl Display for Report<'_> {
     }
 }
 
-impl<'a> Report<'a> {
+impl<'a> BillReport<'a> {
     pub fn new(statement: &'a Statement, top: usize) -> Self {
         let links = statement
             .links
@@ -64,7 +64,7 @@ impl<'a> Report<'a> {
         Self {
             statement,
             top,
-            places: places.clamp(2.0, 9.0) as usize,
+            decimals: places.clamp(2.0, 9.0) as usize,
         }
     }
 
@@ -130,9 +130,9 @@ impl<'a> Report<'a> {
         notes.into_iter().flatten().collect::<Vec<_>>().join("; ")
     }
 
-    fn dearest(&self, heading: &str, rows: &[Row]) -> Table {
+    fn most_expensive(&self, heading: &str, rows: &[StatementRow]) -> Table {
         let mut table = Table::new(headings(heading));
-        for row in Row::dearest(rows, self.top) {
+        for row in StatementRow::most_expensive(rows, self.top) {
             table.row(self.cells(&row));
         }
         table
@@ -153,7 +153,7 @@ impl<'a> Report<'a> {
         table
     }
 
-    fn cells(&self, row: &Row) -> [String; 5] {
+    fn cells(&self, row: &StatementRow) -> [String; 5] {
         [
             row.name.clone(),
             Size(row.traffic.down).rounded(),
@@ -164,7 +164,7 @@ impl<'a> Report<'a> {
     }
 
     fn amount(&self, amount: f64) -> String {
-        format!("{amount:.0$}", self.places)
+        format!("{amount:.0$}", self.decimals)
     }
 }
 

@@ -8,13 +8,13 @@ use jiff::tz::TimeZone;
 use serde_json::json;
 
 use crate::cli::output::{note, print, print_json};
-use crate::names::wire::{self, Label, Principal};
+use crate::signed::wire::{self, Label, PrincipalId};
 
 /// Let another key publish one label until a date, so that the root key can stay offline
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  \
     farthing grant --key root.pem --label www --to \"$SERVER_P\" --until 2030-06-30 > www.grant")]
-pub struct Grant {
+pub struct GrantArgs {
     /// The root key, whose hash is the P in L.P.idicn.org
     #[arg(long, value_name = "FILE")]
     key: PathBuf,
@@ -25,7 +25,7 @@ pub struct Grant {
 
     /// The hash of the other key, as `farthing keygen` printed it
     #[arg(long, value_name = "P")]
-    to: Principal,
+    to: PrincipalId,
 
     /// When the grant ends: a date, meaning its start in UTC, or a time like 2030-06-30T12:00Z
     #[arg(long, value_name = "DATE", value_parser = parse_end)]
@@ -36,7 +36,7 @@ pub struct Grant {
     json: bool,
 }
 
-impl Grant {
+impl GrantArgs {
     pub fn run(self) -> anyhow::Result<()> {
         let root = super::read_key(&self.key)?;
         let grant = wire::Grant::new(&root, self.label, self.to, self.until);

@@ -9,12 +9,12 @@ use anyhow::{Context, bail};
 use serde_json::json;
 
 use crate::cli::output::{print, print_json};
-use crate::names::wire::SigningKey;
+use crate::signed::wire::SigningKey;
 
 /// Generate a publishing key, and print its hash: the P in L.P.idicn.org
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  farthing keygen site.pem")]
-pub struct Keygen {
+pub struct KeygenArgs {
     /// Where to write the key. An existing file is never replaced
     file: PathBuf,
 
@@ -23,7 +23,7 @@ pub struct Keygen {
     json: bool,
 }
 
-impl Keygen {
+impl KeygenArgs {
     pub fn run(self) -> anyhow::Result<()> {
         let (key, pem) = SigningKey::generate();
         let file = self.file.display().to_string();

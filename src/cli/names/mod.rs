@@ -19,22 +19,22 @@ use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
 
 use super::process::{raise_descriptor_limit, start_logging};
-use crate::config::Config;
+use crate::config::ProxyConfig;
 use crate::config::units::Span;
-use crate::names::Client;
-use crate::names::wire::{Grant, Label, Signer, SigningKey};
+use crate::signed::NameClient;
+use crate::signed::wire::{Grant, Label, Signer, SigningKey};
 
 #[derive(clap::Subcommand)]
-pub enum Names {
-    Keygen(keygen::Keygen),
-    Publish(publish::Publish),
-    Resolver(resolver::Resolver),
-    Get(get::Get),
-    Grant(grant::Grant),
-    Register(register::Register),
+pub enum NamesCommand {
+    Keygen(keygen::KeygenArgs),
+    Publish(publish::PublishArgs),
+    Resolver(resolver::ResolverArgs),
+    Get(get::GetArgs),
+    Grant(grant::GrantArgs),
+    Register(register::RegisterArgs),
 }
 
-impl Names {
+impl NamesCommand {
     pub fn run(self) -> anyhow::Result<()> {
         match self {
             Self::Keygen(keygen) => keygen.run(),
@@ -49,7 +49,7 @@ impl Names {
 
 /// A signing key, and the grant that lets it sign for a name.
 #[derive(clap::Args)]
-struct Credentials {
+struct SigningArgs {
     /// The private key, from `farthing keygen`
     #[arg(long, value_name = "FILE")]
     key: PathBuf,
@@ -59,7 +59,7 @@ struct Credentials {
     grant: Option<PathBuf>,
 }
 
-impl Credentials {
+impl SigningArgs {
     fn signer(&self, label: Option<Label>) -> anyhow::Result<Signer> {
         let grant = self.grant.as_deref().map(read_grant).transpose()?;
         let signer = Signer::new(read_key(&self.key)?, grant, label)?;
@@ -82,13 +82,13 @@ fn read_grant(path: &Path) -> anyhow::Result<Grant> {
 fn parse_validity(text: &str) -> Result<SignedDuration, String> {
     let Span(span) = Span::from_str(text).map_err(|error| error.to_string())?;
     match span.as_secs() {
-        seconds @ 1..=LONGEST_VALIDITY => Ok(SignedDuration::from_secs(seconds as i64)),
+        seconds @ 1..=MAX_VALIDITY_SECS => Ok(SignedDuration::from_secs(seconds as i64)),
         _ => Err("use a time from 1s to 400d".to_owned()),
     }
 }
 
-fn client(config: Config) -> anyhow::Result<Client> {
-    Client::standalone(config).map_err(|error| anyhow!(error))
+fn client(config: ProxyConfig) -> anyhow::Result<NameClient> {
+    NameClient::standalone(config).map_err(|error| anyhow!(error))
 }
 
 async fn listen(address: SocketAddr) -> anyhow::Result<TcpListener> {
@@ -122,4 +122,4 @@ fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result
     outcome
 }
 
-const LONGEST_VALIDITY: u64 = 400 * 24 * 3600;
+const MAX_VALIDITY_SECS: u64 = 400 * 24 * 3600;

@@ -8,13 +8,15 @@ use anyhow::{Context, ensure};
 use jiff::SignedDuration;
 use serde_json::json;
 
-use super::{Credentials, listen, parse_validity, until_signal};
+use super::{SigningArgs, listen, parse_validity, until_signal};
 use crate::cli::output::{print, print_json};
 use crate::config::units::Span;
-use crate::config::{Config, parse_listener};
-use crate::names::publisher::{Directory, Origin, Publisher, Registrar, Source, Whereabouts};
-use crate::names::wire::{Label, Location, Name, Record, SUFFIX};
-use crate::names::{Client, Holding, Neighbours};
+use crate::config::{ProxyConfig, parse_listener};
+use crate::signed::publisher::{
+    AdvertisedAddress, Directory, Publisher, PublisherOrigin, PublisherSource, Registrar,
+};
+use crate::signed::wire::{Label, Location, Name, NameRecord, SUFFIX};
+use crate::signed::{AnnouncedContent, NameClient, Neighbours};
 
 /// Sign and serve a directory or an origin as http://L.P.idicn.org/, and register the name
 #[derive(clap::Args)]
@@ -22,13 +24,13 @@ use crate::names::{Client, Holding, Neighbours};
     after_help = "Example:\n  farthing publish site/ --key site.pem --label www \
     --listen 127.0.0.1:8080 --resolver http://127.0.0.1:5300"
 )]
-pub struct Publish {
+pub struct PublishArgs {
     /// A directory, or the URL of an origin to proxy
     #[arg(value_name = "DIR-or-URL")]
     source: PathBuf,
 
     #[command(flatten)]
-    credentials: Credentials,
+    credentials: SigningArgs,
 
     /// The label: the L in L.P.idicn.org
     #[arg(long, value_name = "L")]
@@ -64,22 +66,23 @@ pub struct Publish {
     json: bool,
 }
 
-impl Publish {
+impl PublishArgs {
     pub async fn run(self) -> anyhow::Result<()> {
-        let most = Record::MAX_URLS;
+        let max = NameRecord::MAX_URLS;
         ensure!(
-            self.location.len() <= most,
-            "a name has at most {most} locations"
+            self.location.len() <= max,
+            "a name has at most {max} locations"
         );
         let signer = Arc::new(self.credentials.signer(Some(self.label.clone()))?);
-        let client = super::client(Config::default())?;
+        let client = super::client(ProxyConfig::default())?;
         let source = self.source(&client)?;
         let listener = listen(self.listen).await?;
         let address = listener.local_addr()?;
         tracing::info!("publishing on {address}");
 
-        let whereabouts = Arc::new(Whereabouts::new(self.location, address));
-        let default_max_age = matches!(source, Source::Directory(_)).then_some(DIRECTORY_MAX_AGE);
+        let advertised = Arc::new(AdvertisedAddress::new(self.location, address));
+        let default_max_age =
+            matches!(source, PublisherSource::Directory(_)).then_some(DIRECTORY_MAX_AGE);
         let name = Name {
             label: self.label,
             principal: signer.subject().principal,
@@ -89,7 +92,7 @@ impl Publish {
             name: name.clone(),
             signer: signer.clone(),
             source,
-            whereabouts: whereabouts.clone(),
+            advertised: advertised.clone(),
             valid_for: self.valid_for,
             max_age: self
                 .max_age
@@ -99,32 +102,36 @@ impl Publish {
         tokio::spawn(publisher.serve(listener));
 
         if let Some(interface) = &self.ad_hoc {
-            Neighbours::join(interface)?.announce(&name, Holding::Original, address)?;
+            Neighbours::join(interface)?.announce(&name, AnnouncedContent::Original, address)?;
         } else if self.resolver.is_empty() {
             tracing::warn!("no --resolver is given, so the name is not registered");
         }
-        let mut registrar = Registrar::new(client, signer, whereabouts, self.resolver);
+        let mut registrar = Registrar::new(client, signer, advertised, self.resolver);
         // The URL is printed once it works.
-        registrar.round().await;
+        registrar.renew_all().await;
         match self.json {
             true => {
                 print_json(&json!({ "name": name.to_string(), "url": url, "listen": address }))?
             }
             false => print(url)?,
         }
-        until_signal(registrar.keep_up()).await
+        until_signal(registrar.run()).await
     }
 
-    fn source(&self, client: &Client) -> anyhow::Result<Source> {
+    fn source(&self, client: &NameClient) -> anyhow::Result<PublisherSource> {
         let open = || {
             anyhow::Ok(
                 match self.source.to_str().filter(|text| text.contains("://")) {
-                    Some(url) => {
-                        Source::Origin(Box::new(Origin::new(client.clone(), url.parse()?)))
-                    }
+                    Some(url) => PublisherSource::Origin(Box::new(PublisherOrigin::new(
+                        client.clone(),
+                        url.parse()?,
+                    ))),
                     None => {
                         let key_file = self.credentials.key.clone();
-                        Source::Directory(Arc::new(Directory::new(self.source.clone(), key_file)?))
+                        PublisherSource::Directory(Arc::new(Directory::new(
+                            self.source.clone(),
+                            key_file,
+                        )?))
                     }
                 },
             )

@@ -4,19 +4,19 @@ use anyhow::ensure;
 use jiff::{SignedDuration, Timestamp};
 use serde_json::json;
 
-use super::{Credentials, parse_validity};
+use super::{SigningArgs, parse_validity};
 use crate::cli::output::{note, print, print_json};
-use crate::config::Config;
-use crate::names::publisher::register;
-use crate::names::wire::{Label, Location, Pointer, Record};
+use crate::config::ProxyConfig;
+use crate::signed::publisher::register;
+use crate::signed::wire::{Label, Location, NameRecord, RecordTarget};
 
 /// Register a name's locations with a resolver, or delegate it to another resolver, and exit
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  farthing register --key root.pem \
     --resolver http://resolver.example:5300 --delegate http://names.lan.example:5300")]
-pub struct Register {
+pub struct RegisterArgs {
     #[command(flatten)]
-    credentials: Credentials,
+    credentials: SigningArgs,
 
     /// The label: the L in L.P.idicn.org. Without it, the record covers every label that has no
     /// record of its own
@@ -44,16 +44,16 @@ pub struct Register {
     json: bool,
 }
 
-impl Register {
+impl RegisterArgs {
     pub async fn run(self) -> anyhow::Result<()> {
         let signer = self.credentials.signer(self.label)?;
         let pointer = match self.delegate.is_empty() {
-            true => Pointer::Locations(self.location),
-            false => Pointer::Resolvers(self.delegate),
+            true => RecordTarget::Locations(self.location),
+            false => RecordTarget::Resolvers(self.delegate),
         };
         let now = Timestamp::now();
-        let record = Record::new(&signer, &pointer, now, now + self.valid_for)?;
-        let client = super::client(Config::default())?;
+        let record = NameRecord::new(&signer, &pointer, now, now + self.valid_for)?;
+        let client = super::client(ProxyConfig::default())?;
         let mut failures = 0;
         for resolver in &self.resolver {
             if let Err(error) = register(&client, resolver, &record).await {

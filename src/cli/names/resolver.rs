@@ -8,16 +8,16 @@ use anyhow::{Context, anyhow};
 use tokio::net::UdpSocket;
 
 use super::{listen, until_signal};
-use crate::config::{ClusterStore, parse_listener, parse_suffix};
-use crate::names::resolver::{self, Registry, Zone};
-use crate::names::wire::SUFFIX;
+use crate::config::{ClusterStoreConfig, parse_listener, parse_suffix};
 use crate::peers::cluster::{Database, records};
+use crate::signed::resolver::{self, Registry, Zone};
+use crate::signed::wire::SUFFIX;
 
 /// Run a resolver, which tells proxies where to fetch each name
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  \
     farthing resolver --listen 127.0.0.1:5300 --state resolver --dns 127.0.0.1:5301")]
-pub struct Resolver {
+pub struct ResolverArgs {
     /// The HTTP address for registrations and lookups
     #[arg(long, value_name = "ADDR", value_parser = parse_listener)]
     listen: SocketAddr,
@@ -48,16 +48,17 @@ pub struct Resolver {
     store_ca: Option<PathBuf>,
 }
 
-impl Resolver {
+impl ResolverArgs {
     pub async fn run(self) -> anyhow::Result<()> {
         let registry = Registry::open(&self.state)
             .with_context(|| format!("cannot keep records in {}", self.state.display()))?;
         let registry = Arc::new(registry);
         if let Some(url) = &self.store {
-            let url = ClusterStore::parse_url(url).map_err(|it| anyhow!("bad --store: {it}"))?;
-            let (ca, name) = (self.store_ca, ClusterStore::USUAL_NAME.to_owned());
-            let database = Database::new(&ClusterStore { url, ca, name })?;
-            tokio::spawn(records::share(registry.clone(), database));
+            let url =
+                ClusterStoreConfig::parse_url(url).map_err(|it| anyhow!("bad --store: {it}"))?;
+            let (ca, name) = (self.store_ca, ClusterStoreConfig::DEFAULT_NAME.to_owned());
+            let database = Database::new(&ClusterStoreConfig { url, ca, name })?;
+            tokio::spawn(records::replicate(registry.clone(), database));
         }
         if let Some(address) = self.dns {
             let tcp = listen(address).await?;

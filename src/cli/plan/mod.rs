@@ -12,14 +12,14 @@ use anyhow::{Context, bail, ensure};
 use indicatif::{HumanCount, ProgressBar, ProgressFinish};
 use serde::Serialize;
 
-use self::report::Report;
+use self::report::PlanReport;
 use super::output::{note, print, print_json};
 use super::progress;
 use crate::config::units::{Size, parse_number};
-use crate::config::{Config, HostPattern, Hosts};
-use crate::lab::logs::{self, Reading};
-use crate::lab::plan::{self, Builder, Workload};
-use crate::lab::trace::read::open;
+use crate::config::{HostPattern, Hosts, ProxyConfig};
+use crate::sim::logs::{self, LogReadStats};
+use crate::sim::plan::{self, LogWorkload, WorkloadBuilder};
+use crate::sim::trace::read::open;
 
 /// Work out what the traffic in access logs would cost, by policy and cache size
 #[derive(clap::Args)]
@@ -30,7 +30,7 @@ CSV trace; plain or gzipped. Files may come in any order.
 Examples:
   farthing plan /var/log/squid/access.log* --config farthing.toml
   farthing plan access.log --config farthing.toml --host www.example --html plan.html")]
-pub struct Plan {
+pub struct PlanArgs {
     /// The logs, or - for standard input
     #[arg(value_name = "LOG", required = true)]
     logs: Vec<PathBuf>,
@@ -56,25 +56,25 @@ pub struct Plan {
 
 /// One of the files read.
 #[derive(Serialize)]
-struct Log {
+struct LogFileSummary {
     file: String,
     #[serde(flatten)]
-    reading: Reading,
+    reading: LogReadStats,
 }
 
 #[derive(Serialize)]
-struct Json<'a> {
-    logs: &'a [Log],
+struct PlanJson<'a> {
+    logs: &'a [LogFileSummary],
     #[serde(flatten)]
-    plan: &'a plan::Plan,
+    plan: &'a plan::CapacityPlan,
     notes: &'a [String],
 }
 
-impl Plan {
+impl PlanArgs {
     pub fn run(self) -> anyhow::Result<()> {
-        let config = self.config.as_deref().map(Config::load).transpose()?;
+        let config = self.config.as_deref().map(ProxyConfig::load).transpose()?;
         let config = config.unwrap_or_default();
-        let page_file = self.html.as_deref().filter(|&path| path != STANDARD);
+        let page_file = self.html.as_deref().filter(|&path| path != STDIO);
         page_file.map(check_replaceable).transpose()?;
 
         let (logs, workload) = self.read(&config)?;
@@ -82,18 +82,18 @@ impl Plan {
             [] => plan::default_sizes(&config, &workload),
             given => given.iter().map(|size| size.0).collect(),
         };
-        let bar = progress::bar(workload.total.requests * plan::replays(sizes.len()));
+        let bar = progress::bar(workload.total.requests * plan::replay_count(sizes.len()));
         let plan = plan::plan(&config, &workload, sizes, self.disk_price, &|n| bar.inc(n))?;
         drop(bar);
 
-        let report = Report::new(&plan, &logs, &config);
+        let report = PlanReport::new(&plan, &logs, &config);
         if let Some(path) = page_file {
             fs::write(path, page::page(&report, &plan))
                 .with_context(|| format!("cannot write {}", path.display()))?;
             note(format_args!("wrote {}", path.display()));
         }
         if self.json {
-            print_json(&Json {
+            print_json(&PlanJson {
                 logs: &logs,
                 plan: &plan,
                 notes: &report.notes,
@@ -105,8 +105,8 @@ impl Plan {
         }
     }
 
-    fn read(&self, config: &Config) -> anyhow::Result<(Vec<Log>, Workload)> {
-        let mut builder = Builder::new(config, self.host.as_deref());
+    fn read(&self, config: &ProxyConfig) -> anyhow::Result<(Vec<LogFileSummary>, LogWorkload)> {
+        let mut builder = WorkloadBuilder::new(config, self.host.as_deref());
         let spinner = ProgressBar::new_spinner().with_finish(ProgressFinish::AndClear);
         let (mut logs, mut requests) = (Vec::new(), 0_u64);
         for (index, path) in self.logs.iter().enumerate() {
@@ -116,7 +116,7 @@ impl Plan {
                 "{file} is named twice, so it would count twice"
             );
             ensure!(
-                path != STANDARD || !io::stdin().is_terminal(),
+                path != STDIO || !io::stdin().is_terminal(),
                 "pipe a log into `-`, or name a file"
             );
             let context = || format!("cannot read {file}");
@@ -128,7 +128,7 @@ impl Plan {
                 builder.add(entry)
             });
             let reading = reading.with_context(context)?;
-            logs.push(Log { file, reading });
+            logs.push(LogFileSummary { file, reading });
         }
         Ok((logs, builder.finish()?))
     }
@@ -161,9 +161,9 @@ fn parse_price(text: &str) -> Result<f64, String> {
 fn parse_host(text: &str) -> Result<String, String> {
     let pattern = text.parse::<HostPattern>().map_err(|e| e.to_string())?;
     match pattern.hosts {
-        Hosts::One(_) => Ok(pattern.to_string()),
+        Hosts::Exact(_) => Ok(pattern.to_string()),
         _ => Err("name one host, without a `*`".to_owned()),
     }
 }
 
-const STANDARD: &str = "-";
+const STDIO: &str = "-";

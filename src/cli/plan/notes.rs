@@ -2,14 +2,14 @@
 
 use indicatif::HumanCount;
 
-use crate::config::Config;
+use crate::config::ProxyConfig;
 use crate::config::units::Size;
-use crate::lab::plan::{Plan, Uncacheable, is_monthly};
 use crate::policy::Kind;
+use crate::sim::plan::{CapacityPlan, Uncacheable, is_monthly};
 
 pub const TITLE: &str = "Limits of this estimate";
 
-pub fn notes(plan: &Plan, config: &Config) -> Vec<String> {
+pub fn notes(plan: &CapacityPlan, config: &ProxyConfig) -> Vec<String> {
     let mut notes = Vec::from(
         [
             "A log does not show cacheability. Each complete GET is taken to stay fresh until its size \

@@ -3,36 +3,39 @@
 use quick_xml::escape::escape;
 
 use super::notes;
-use super::report::{Report, Section};
+use super::report::{PlanReport, ReportSection};
 use crate::config::units::Size;
-use crate::lab::plan::{AtSize, Placed, Plan};
-use crate::lab::plot::{self, Axis, Point, Series};
+use crate::sim::plan::{CacheSizeResult, CapacityPlan, StaticPlacementResult};
+use crate::sim::plot::{self, Axis, DataPoint, Series};
 
-pub fn page(report: &Report, plan: &Plan) -> String {
+pub fn page(report: &PlanReport, plan: &CapacityPlan) -> String {
     [
         HEAD.to_owned(),
-        each("p", &report.summary),
+        elements("p", &report.summary),
         section(&report.bills, &bills_plot(plan)),
         section(&report.links, ""),
         section(&report.placements, &shares_plot(plan)),
-        each("h2", &[notes::TITLE]),
-        format!("<ul>{}</ul>\n</html>\n", each("li", &report.notes)),
+        elements("h2", &[notes::TITLE]),
+        format!("<ul>{}</ul>\n</html>\n", elements("li", &report.notes)),
     ]
     .join("\n")
 }
 
-fn section(section: &Section, plot: &str) -> String {
-    let (title, remarks) = (each("h2", &[&section.title]), each("p", &section.remarks));
+fn section(section: &ReportSection, plot: &str) -> String {
+    let (title, remarks) = (
+        elements("h2", &[&section.title]),
+        elements("p", &section.remarks),
+    );
     let rows = section.rows.iter().enumerate().map(|(index, row)| {
-        let cells = each(if index == 0 { "th" } else { "td" }, row);
+        let cells = elements(if index == 0 { "th" } else { "td" }, row);
         format!("<tr>{cells}</tr>\n")
     });
     let rows: String = rows.collect();
     format!("{title}\n{remarks}\n{plot}\n<div><table>\n{rows}</table></div>")
 }
 
-fn bills_plot(plan: &Plan) -> String {
-    let line = |name: &str, cost: &dyn Fn(&AtSize) -> f64| Series {
+fn bills_plot(plan: &CapacityPlan) -> String {
+    let line = |name: &str, cost: &dyn Fn(&CacheSizeResult) -> f64| Series {
         name: name.to_owned(),
         points: plan
             .sizes
@@ -56,19 +59,19 @@ fn bills_plot(plan: &Plan) -> String {
             size.farthing.cost + size.disk_cost
         }));
     }
-    let sizes = Axis::log("cache size").written(|bytes| Size(bytes.round() as u64).to_string());
+    let sizes = Axis::log("cache size").with_format(|bytes| Size(bytes.round() as u64).to_string());
     let bill = Axis::linear(format!("bill {}", plan.currency));
     plot::lines("The bill by cache size", &sizes, &bill, &series)
 }
 
 /// Plots the cache size at which the two goals differ most. Empty if there is only one link.
-fn shares_plot(plan: &Plan) -> String {
-    let gap = |size: &&AtSize| size.max_hit.cost - size.min_cost.cost;
+fn shares_plot(plan: &CapacityPlan) -> String {
+    let gap = |size: &&CacheSizeResult| size.max_hit.cost - size.min_cost.cost;
     let widest = plan.sizes.iter().max_by(|a, b| gap(a).total_cmp(&gap(b)));
     let Some(size) = widest.filter(|_| plan.no_cache.links.len() > 1) else {
         return String::new();
     };
-    let bars = |name: &str, placed: &Placed| Series {
+    let bars = |name: &str, placed: &StaticPlacementResult| Series {
         name: name.to_owned(),
         points: (plan.no_cache.links.iter())
             .map(|link| point(link.name.to_string(), placed.shares[&link.name]))
@@ -76,7 +79,8 @@ fn shares_plot(plan: &Plan) -> String {
     };
     plot::bars(
         &format!("Each link's share of a cache of {}", Size(size.cache)),
-        &Axis::linear("share of the bytes stored").written(|part| format!("{:.0}%", part * 100.0)),
+        &Axis::linear("share of the bytes stored")
+            .with_format(|part| format!("{:.0}%", part * 100.0)),
         &[
             bars("MIN-COST", &size.min_cost),
             bars("MAX-HIT", &size.max_hit),
@@ -84,12 +88,12 @@ fn shares_plot(plan: &Plan) -> String {
     )
 }
 
-fn point<X>(x: X, y: f64) -> Point<X> {
-    Point { x, y, margin: 0.0 }
+fn point<X>(x: X, y: f64) -> DataPoint<X> {
+    DataPoint { x, y, margin: 0.0 }
 }
 
 /// Wraps each text in a `tag` element.
-fn each(tag: &str, texts: &[impl AsRef<str>]) -> String {
+fn elements(tag: &str, texts: &[impl AsRef<str>]) -> String {
     let element = |text: &str| format!("<{tag}>{}</{tag}>", escape(text));
     texts.iter().map(|text| element(text.as_ref())).collect()
 }

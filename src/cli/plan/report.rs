@@ -4,31 +4,31 @@ use std::fmt;
 
 use indicatif::HumanCount;
 
-use super::{Log, notes};
+use super::{LogFileSummary, notes};
 use crate::cli::output::Table;
-use crate::config::Config;
+use crate::config::ProxyConfig;
 use crate::config::units::Size;
-use crate::lab::plan::{AtSize, Outcome, Plan};
+use crate::sim::plan::{CacheSizeResult, CapacityPlan, ReplayResult};
 
-pub struct Report {
+pub struct PlanReport {
     /// What was read.
     pub summary: Vec<String>,
-    pub bills: Section,
-    pub placements: Section,
-    pub links: Section,
+    pub bills: ReportSection,
+    pub placements: ReportSection,
+    pub links: ReportSection,
     /// What the figures leave out.
     pub notes: Vec<String>,
 }
 
-pub struct Section {
+pub struct ReportSection {
     pub title: String,
     /// The first row holds the headings.
     pub rows: Vec<Vec<String>>,
     pub remarks: Vec<String>,
 }
 
-impl Report {
-    pub fn new(plan: &Plan, logs: &[Log], config: &Config) -> Self {
+impl PlanReport {
+    pub fn new(plan: &CapacityPlan, logs: &[LogFileSummary], config: &ProxyConfig) -> Self {
         Self {
             summary: summary(plan, logs),
             bills: bills(plan),
@@ -39,10 +39,10 @@ impl Report {
     }
 }
 
-impl fmt::Display for Report {
+impl fmt::Display for PlanReport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "{}", self.summary.join("\n"))?;
-        for Section {
+        for ReportSection {
             title,
             rows,
             remarks,
@@ -62,9 +62,9 @@ impl fmt::Display for Report {
     }
 }
 
-fn summary(plan: &Plan, logs: &[Log]) -> Vec<String> {
+fn summary(plan: &CapacityPlan, logs: &[LogFileSummary]) -> Vec<String> {
     let mut lines = Vec::new();
-    for Log { file, reading } in logs {
+    for LogFileSummary { file, reading } in logs {
         let mut line = format!("{file}: {} lines", HumanCount(reading.lines));
         line.extend(reading.format.map(|format| format!(" in {format} format")));
         if reading.not_fetched > 0 {
@@ -105,9 +105,9 @@ fn summary(plan: &Plan, logs: &[Log]) -> Vec<String> {
     lines
 }
 
-fn bills(plan: &Plan) -> Section {
+fn bills(plan: &CapacityPlan) -> ReportSection {
     let money = money(plan);
-    let row = |cache: String, lru: &Outcome, farthing: &Outcome, disk: Option<f64>| {
+    let row = |cache: String, lru: &ReplayResult, farthing: &ReplayResult, disk: Option<f64>| {
         vec![
             cache,
             money(lru.cost),
@@ -144,7 +144,7 @@ fn bills(plan: &Plan) -> Section {
         currency => format!(" in {currency}"),
     };
     let floor = "The floor is the cost of first requests and of what cannot be cached.";
-    Section {
+    ReportSection {
         title: format!(
             "The bill for this traffic{currency}; farthing runs {}",
             plan.policy
@@ -154,7 +154,7 @@ fn bills(plan: &Plan) -> Section {
     }
 }
 
-fn advice(plan: &Plan) -> String {
+fn advice(plan: &CapacityPlan) -> String {
     let price = format!("At {} per GB-month of disk (--disk-price)", plan.disk_price);
     let Some(best) = best(plan) else {
         return format!("{price}, no size tried saves more than it costs.");
@@ -177,7 +177,7 @@ fn advice(plan: &Plan) -> String {
     )
 }
 
-fn links(plan: &Plan) -> Section {
+fn links(plan: &CapacityPlan) -> ReportSection {
     let money = money(plan);
     let size = best(plan).unwrap_or(&plan.sizes[plan.sizes.len() / 2]);
     let mut rows = vec![headings(&[
@@ -197,21 +197,21 @@ fn links(plan: &Plan) -> Section {
         }
         rows.push(row);
     }
-    Section {
+    ReportSection {
         title: format!("By link, with a cache of {}", Size(size.cache)),
         rows,
         remarks: Vec::new(),
     }
 }
 
-fn placements(plan: &Plan) -> Section {
+fn placements(plan: &CapacityPlan) -> ReportSection {
     let money = money(plan);
     let names: Vec<&str> = plan.no_cache.links.iter().map(|link| &*link.name).collect();
     let mut rows = vec![headings(
         &[&["cache", "goal", "bill", "hits"], &names[..]].concat(),
     )];
     // Once every repeated object fits, larger sizes give the same result.
-    let is_short_of_room = |size: &&AtSize| size.max_hit.hit_ratio < plan.floor.hit_ratio;
+    let is_short_of_room = |size: &&CacheSizeResult| size.max_hit.hit_ratio < plan.floor.hit_ratio;
     let shown = plan.sizes.iter().take_while(is_short_of_room).count() + 1;
     for size in plan.sizes.iter().take(shown) {
         for (goal, placed) in [("MIN-COST", &size.min_cost), ("MAX-HIT", &size.max_hit)] {
@@ -221,20 +221,20 @@ fn placements(plan: &Plan) -> Section {
             rows.push(row);
         }
     }
-    Section {
+    ReportSection {
         title: "Content chosen once, with the whole log known".to_owned(),
         rows,
         remarks: vec!["Under each link is its share of the bytes stored.".to_owned()],
     }
 }
 
-fn best(plan: &Plan) -> Option<&AtSize> {
-    let pays = |size: &&AtSize| size.cache == plan.best_size && size.cache > 0;
+fn best(plan: &CapacityPlan) -> Option<&CacheSizeResult> {
+    let pays = |size: &&CacheSizeResult| size.cache == plan.best_size && size.cache > 0;
     plan.sizes.iter().find(pays)
 }
 
 /// Formats amounts with enough decimals to show four significant digits of the largest.
-fn money(plan: &Plan) -> impl Fn(f64) -> String {
+fn money(plan: &CapacityPlan) -> impl Fn(f64) -> String {
     let magnitude = Some(plan.no_cache.cost.abs()).filter(|&cost| cost > 0.0);
     let decimals = magnitude.map_or(2.0, |cost| (3.0 - cost.log10().floor()).clamp(2.0, 18.0));
     move |amount| format!("{amount:.*}", decimals as usize)

@@ -12,24 +12,24 @@ mod zipf;
   farthing sim zipf --policy lru,coa,coa-learned
   farthing sim trace week.csv.gz --cache 10GiB --prices 0,1,10
   farthing sim papers policies")]
-pub struct Sim {
+pub struct SimArgs {
     #[command(subcommand)]
-    workload: Workload,
+    workload: SimCommand,
 }
 
 #[derive(clap::Subcommand)]
-enum Workload {
-    Zipf(zipf::Zipf),
-    Trace(trace::Replay),
-    Papers(papers::Papers),
+enum SimCommand {
+    Zipf(zipf::ZipfArgs),
+    Trace(trace::TraceArgs),
+    Papers(papers::PapersArgs),
 }
 
-impl Sim {
+impl SimArgs {
     pub fn run(self) -> anyhow::Result<()> {
         match self.workload {
-            Workload::Zipf(zipf) => zipf.run(),
-            Workload::Trace(replay) => replay.run(),
-            Workload::Papers(papers) => papers.run(),
+            SimCommand::Zipf(zipf) => zipf.run(),
+            SimCommand::Trace(replay) => replay.run(),
+            SimCommand::Papers(papers) => papers.run(),
         }
     }
 }

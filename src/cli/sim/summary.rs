@@ -7,21 +7,21 @@ use anyhow::Context;
 use serde_json::{Value, json};
 
 use crate::cli::output::{self, Table};
-use crate::lab::contender::Contender;
-use crate::lab::outcome::{Estimate, Outcome};
-use crate::lab::plot::{self, Axis, Point, Series};
 use crate::policy::MissPrice;
+use crate::sim::plot::{self, Axis, DataPoint, Series};
+use crate::sim::sim_policy::SimPolicy;
+use crate::sim::stats::{Estimate, SimStats};
 
-pub struct Summary {
+pub struct SimSummary {
     title: String,
     /// The settings that reproduce this result.
     scenario: Value,
-    rows: Vec<Row>,
+    rows: Vec<SummaryRow>,
 }
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Output")]
-pub struct Format {
+pub struct SimOutputArgs {
     /// Print JSON instead of a table
     #[arg(long)]
     json: bool,
@@ -33,8 +33,8 @@ pub struct Format {
     svg: Option<PathBuf>,
 }
 
-struct Row {
-    contender: Contender,
+struct SummaryRow {
+    policy: SimPolicy,
     cost_fraction: Estimate,
     hit_ratio: Estimate,
     byte_hit_ratio: f64,
@@ -42,7 +42,7 @@ struct Row {
     link_load: Vec<f64>,
 }
 
-impl Summary {
+impl SimSummary {
     pub fn new(title: String, scenario: Value) -> Self {
         Self {
             title,
@@ -52,9 +52,9 @@ impl Summary {
     }
 
     /// Adds a policy's runs, billed at `prices`.
-    pub fn add(&mut self, contender: Contender, runs: &[Outcome], prices: &[MissPrice]) {
+    pub fn add(&mut self, policy: SimPolicy, runs: &[SimStats], prices: &[MissPrice]) {
         let load = |link: usize| {
-            let asked = |run: &Outcome| run.asked.iter().map(|load| load.bytes).sum::<f64>();
+            let asked = |run: &SimStats| run.requested.iter().map(|load| load.bytes).sum::<f64>();
             Estimate::of(
                 runs.iter()
                     .map(|run| run.missed[link].bytes / asked(run).max(1.0)),
@@ -63,20 +63,20 @@ impl Summary {
         };
         // A run that requested only free objects has no cost fraction.
         let costs = runs.iter().map(|run| run.cost_fraction(prices));
-        self.rows.push(Row {
-            contender,
+        self.rows.push(SummaryRow {
+            policy,
             cost_fraction: Estimate::of(costs.filter(|cost| cost.is_finite())),
-            hit_ratio: Estimate::of(runs.iter().map(Outcome::hit_ratio)),
-            byte_hit_ratio: Estimate::of(runs.iter().map(Outcome::byte_hit_ratio)).mean,
+            hit_ratio: Estimate::of(runs.iter().map(SimStats::hit_ratio)),
+            byte_hit_ratio: Estimate::of(runs.iter().map(SimStats::byte_hit_ratio)).mean,
             link_load: (0..prices.len()).map(load).collect(),
         });
     }
 
-    pub fn print(&self, format: &Format) -> anyhow::Result<()> {
+    pub fn print(&self, format: &SimOutputArgs) -> anyhow::Result<()> {
         // Print first, so that the result is not lost if the chart cannot be written.
         output::print(match format {
-            Format { json: true, .. } => self.json(),
-            Format { csv: true, .. } => self.csv(),
+            SimOutputArgs { json: true, .. } => self.json(),
+            SimOutputArgs { csv: true, .. } => self.csv(),
             _ => self.table(),
         })?;
         let Some(path) = &format.svg else {
@@ -99,7 +99,7 @@ impl Summary {
                 .map(|load| format!("{load:.3}"))
                 .collect();
             table.row([
-                row.contender.to_string(),
+                row.policy.to_string(),
                 cell(row.cost_fraction),
                 cell(row.hit_ratio),
                 loads.join(" "),
@@ -122,7 +122,7 @@ impl Summary {
                 "byte_hit_ratio": row.byte_hit_ratio,
                 "link_load": row.link_load,
             });
-            (row.contender.name(), figures)
+            (row.policy.name(), figures)
         });
         let policies = Value::from_iter(policies);
         format!(
@@ -151,17 +151,17 @@ impl Summary {
                     String::new()
                 }
             });
-            let _ = writeln!(text, "{},{}", row.contender, figures.join(","));
+            let _ = writeln!(text, "{},{}", row.policy, figures.join(","));
         }
         text
     }
 
     fn svg(&self) -> String {
-        let series = |name: &str, figure: fn(&Row) -> Estimate| {
+        let series = |name: &str, figure: fn(&SummaryRow) -> Estimate| {
             let point = |row| {
                 let Estimate { mean: y, margin } = figure(row);
-                y.is_finite().then(|| Point {
-                    x: row.contender.to_string(),
+                y.is_finite().then(|| DataPoint {
+                    x: row.policy.to_string(),
                     y,
                     margin,
                 })

@@ -5,13 +5,13 @@ use std::path::PathBuf;
 use anyhow::Context;
 use serde_json::json;
 
-use super::options::Options;
-use super::summary::{Format, Summary};
+use super::options::PolicyArgs;
+use super::summary::{SimOutputArgs, SimSummary};
 use crate::cli::progress;
 use crate::config::units::Size;
-use crate::lab::cache::Setup;
-use crate::lab::outcome::per_byte;
-use crate::lab::trace::{Trace, read};
+use crate::sim::cache::SimCacheConfig;
+use crate::sim::stats::per_byte;
+use crate::sim::trace::{Trace, read};
 
 /// Replay a trace from a cold start, counting every request
 #[derive(clap::Args)]
@@ -22,50 +22,50 @@ log, use `farthing plan`.
 
 Example:
   farthing sim trace week.csv.gz --cache 10GiB --prices 0,1,10 --policy lru,coa-learned")]
-pub struct Replay {
+pub struct TraceArgs {
     /// The trace, or - for standard input
     file: PathBuf,
     /// The cache's size, such as 8388608 or 8MiB
     #[arg(long, value_name = "BYTES")]
     cache: Size,
     #[command(flatten)]
-    options: Options,
+    options: PolicyArgs,
     #[command(flatten)]
-    format: Format,
+    format: SimOutputArgs,
 }
 
-impl Replay {
+impl TraceArgs {
     pub fn run(self) -> anyhow::Result<()> {
-        let Options {
+        let PolicyArgs {
             admit_rate,
             kappa,
             seed,
             ..
         } = self.options;
-        let (prices, contenders) = (per_byte(&self.options.prices), self.options.contenders());
+        let (prices, policies) = (per_byte(&self.options.prices), self.options.policies());
         let trace = self
             .read()
             .with_context(|| format!("cannot read {}", self.file.display()))?;
 
-        let setup = Setup {
+        let setup = SimCacheConfig {
             admit_rate,
             kappa,
             seed,
-            ..Setup::new(self.cache.0, prices.clone())
+            ..SimCacheConfig::new(self.cache.0, prices.clone())
         };
-        let bar = progress::bar((trace.requests() * contenders.len()) as u64);
+        let bar = progress::bar((trace.requests() * policies.len()) as u64);
         let outcomes = trace
-            .run_all(&contenders, setup, &|requests| bar.inc(requests))
+            .run_all(&policies, setup, &|requests| bar.inc(requests))
             .context("the replay is too big; try a smaller --cache or fewer policies")?;
         drop(bar);
 
-        let floor = trace.first_requests().cost_fraction(&prices);
+        let floor = trace.compulsory_misses().cost_fraction(&prices);
         let mut title = format!(
             "{} requests for {} objects; a cache of {}; prices {}",
             trace.requests(),
             trace.objects(),
             self.cache,
-            self.options.written_prices(),
+            self.options.format_prices(),
         );
         if floor.is_finite() {
             title += &format!("\nFirst requests alone make a cost fraction of {floor:.3}");
@@ -80,9 +80,9 @@ impl Replay {
             "kappa": kappa,
             "seed": seed,
         });
-        let mut summary = Summary::new(title, settings);
-        for (contender, outcome) in contenders.into_iter().zip(outcomes) {
-            summary.add(contender, &[outcome], &prices);
+        let mut summary = SimSummary::new(title, settings);
+        for (policy, outcome) in policies.into_iter().zip(outcomes) {
+            summary.add(policy, &[outcome], &prices);
         }
         summary.print(&self.format)
     }

@@ -17,7 +17,7 @@ pub fn examples(page: &str) -> impl Iterator<Item = &str> {
 /// What the reference says of the key with this dotted name, if it names it.
 pub fn describe(name: &str) -> Option<String> {
     let Some((path, key)) = name.rsplit_once('.') else {
-        return row("", name).or_else(|| sections(name).next().map(|_| pointer(name)));
+        return row("", name).or_else(|| sections(name).next().map(|_| see_also(name)));
     };
     let (table, parent) = path.split_once('.').unwrap_or((path, ""));
     let from_elsewhere = |ending, source| {
@@ -67,6 +67,6 @@ fn sections(table: &str) -> impl Iterator<Item = &'static str> {
     sections.filter(move |text| text.lines().next().is_some_and(|line| line.contains(&mark)))
 }
 
-fn pointer(table: &str) -> String {
+fn see_also(table: &str) -> String {
     format!("See `{table}` in docs/config.md.")
 }

@@ -13,7 +13,7 @@ use std::path::Path;
 use serde_json::{Map, Value, json};
 
 use super::file;
-use super::table::{Reading, Shape};
+use super::table::{KeyKind, ParseContext};
 
 /// The schema checks keys and their types. Validating values is left to `farthing check`.
 pub fn schema() -> Value {
@@ -24,15 +24,15 @@ pub fn schema() -> Value {
 }
 
 /// Keyed by dotted name.
-type Keys = BTreeMap<String, Shape>;
+type Keys = BTreeMap<String, KeyKind>;
 
 fn keys() -> Keys {
-    let reading = Reading::new(Path::new(""));
+    let context = ParseContext::new(Path::new(""));
     for example in manual::PAGES.into_iter().flat_map(manual::examples) {
         // A test checks that every example loads. A failing example would still record some keys.
-        let _ = file::read(example, &reading);
+        let _ = file::read(example, &context);
     }
-    reading.known.take()
+    context.known.take()
 }
 
 /// The schema of the table whose keys start with `prefix`.
@@ -48,7 +48,7 @@ fn table(prefix: &str, keys: &Keys) -> Value {
             property["description"] = json!(description);
         }
         properties.insert(key.to_owned(), property);
-        if *shape == Shape::Required {
+        if *shape == KeyKind::Required {
             required.push(key);
         }
     }
@@ -60,17 +60,17 @@ fn table(prefix: &str, keys: &Keys) -> Value {
     })
 }
 
-fn property(name: &str, shape: &Shape, keys: &Keys) -> Value {
+fn property(name: &str, shape: &KeyKind, keys: &Keys) -> Value {
     let value = json!({ "type": ["string", "number"] });
     let table = || table(&format!("{name}."), keys);
     let one_or_many = |one: Value| json!({ "anyOf": [{ "type": "array", "items": one }, one] });
     match shape {
-        Shape::Value | Shape::Required => value,
-        Shape::Flag => json!({ "type": "boolean" }),
-        Shape::Choice(words) => json!({ "enum": words }),
-        Shape::List => one_or_many(value),
-        Shape::Table => table(),
-        Shape::Tables => one_or_many(table()),
-        Shape::Map => json!({ "type": "object", "additionalProperties": value }),
+        KeyKind::Value | KeyKind::Required => value,
+        KeyKind::Flag => json!({ "type": "boolean" }),
+        KeyKind::Choice(words) => json!({ "enum": words }),
+        KeyKind::List => one_or_many(value),
+        KeyKind::Table => table(),
+        KeyKind::Tables => one_or_many(table()),
+        KeyKind::Map => json!({ "type": "object", "additionalProperties": value }),
     }
 }

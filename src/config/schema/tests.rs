@@ -26,7 +26,7 @@ fn published_configs() -> Vec<(PathBuf, String)> {
 
 /// Removes the keys whose names users choose.
 fn fixed(mut keys: Keys) -> Keys {
-    let maps = keys.iter().filter(|(_, shape)| **shape == Shape::Map);
+    let maps = keys.iter().filter(|(_, shape)| **shape == KeyKind::Map);
     let prefixes: Vec<String> = maps.map(|(name, _)| format!("{name}.")).collect();
     keys.retain(|name, _| !prefixes.iter().any(|prefix| name.starts_with(prefix)));
     keys
@@ -37,11 +37,11 @@ fn every_published_config_loads_with_no_key_that_the_schema_lacks() {
     let (keys, configs) = (keys(), published_configs());
     assert!(configs.iter().any(|(path, _)| path.ends_with("README.md")));
     for (path, text) in configs {
-        let reading = Reading::new(path.parent().unwrap());
-        if let Err(fault) = file::read(&text, &reading) {
-            panic!("{}: {}\n{text}", path.display(), fault.locate(&text));
+        let context = ParseContext::new(path.parent().unwrap());
+        if let Err(error) = file::read(&text, &context) {
+            panic!("{}: {}\n{text}", path.display(), error.locate(&text));
         }
-        let mut asked = fixed(reading.known.take());
+        let mut asked = fixed(context.known.take());
         asked.retain(|name, _| !keys.contains_key(name));
         assert_eq!(asked, Keys::new(), "docs/config.md needs an example");
     }
@@ -53,7 +53,7 @@ fn the_reference_has_an_example_of_every_table() {
     let is_entered = |table| keys.keys().any(|key| key.starts_with(&format!("{table}.")));
     let mut missed = keys.clone();
     missed.retain(|name, shape| {
-        matches!(shape, Shape::Table | Shape::Tables) && !is_entered(name.clone())
+        matches!(shape, KeyKind::Table | KeyKind::Tables) && !is_entered(name.clone())
     });
     assert_eq!(missed, Keys::new());
 }

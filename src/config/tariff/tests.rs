@@ -1,10 +1,10 @@
 use std::path::Path;
 
-use crate::config::{Config, ConfigError};
+use crate::config::{ConfigError, ProxyConfig};
 
 /// The keys start on line 3.
-fn link(keys: &str) -> Result<Config, ConfigError> {
-    Config::parse(&format!("[[link]]\nname = 'a'\n{keys}"), Path::new(""))
+fn link(keys: &str) -> Result<ProxyConfig, ConfigError> {
+    ProxyConfig::parse(&format!("[[link]]\nname = 'a'\n{keys}"), Path::new(""))
 }
 
 #[test]

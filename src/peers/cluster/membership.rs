@@ -11,32 +11,32 @@ use redis::RedisResult;
 use serde::{Deserialize, Serialize};
 use tokio::time::MissedTickBehavior;
 
-use super::accounts::Accounts;
-use super::database::Connection;
-use super::{Cluster, Member, Roster};
-use crate::books::Books;
-use crate::money::Contribution;
+use super::database::RedisConnection;
+use super::usage_sync::UsageSync;
+use super::{Cluster, Member, MemberList};
+use crate::accounting::Accounting;
+use crate::billing::NodeUsage;
 
 /// A value in the Redis hash `nodes`, keyed by the node's address.
 #[derive(Deserialize, Serialize)]
-struct Entry {
+struct NodeRegistration {
     /// Milliseconds on the Redis clock.
     time: u64,
     capacity: u64,
-    usage: Contribution,
+    usage: NodeUsage,
 }
 
 impl Cluster {
-    pub(super) async fn stay_registered(&self, books: &Books) {
+    pub(super) async fn stay_registered(&self, accounting: &Accounting) {
         loop {
-            let Err(error) = self.register(books).await;
-            self.database.failed(error).await;
+            let Err(error) = self.register(accounting).await;
+            self.database.mark_down_and_wait(error).await;
         }
     }
 
     /// Deregisters this node, and sends its pending purges and final usage.
-    pub async fn leave(&self, books: &Books) {
-        let farewell = async {
+    pub async fn leave(&self, accounting: &Accounting) {
+        let deregister = async {
             let mut connection = self.database.connect().await?;
             let mut leaving = redis::cmd("HDEL");
             leaving.arg(self.database.key("nodes"));
@@ -45,49 +45,50 @@ impl Cluster {
                 .exec_async(&mut connection))
             .await?;
             self.send_purges(&mut connection).await?;
-            let mut accounts = Accounts::new(&self.database, books);
-            (accounts.publish(&mut connection, books.contribution())).await
+            let mut usage_sync = UsageSync::new(&self.database, accounting);
+            (usage_sync.publish(&mut connection, accounting.node_usage())).await
         };
-        let _ = tokio::time::timeout(BEAT, farewell).await;
+        let _ = tokio::time::timeout(HEARTBEAT_INTERVAL, deregister).await;
     }
 
-    async fn register(&self, books: &Books) -> RedisResult<Infallible> {
+    async fn register(&self, accounting: &Accounting) -> RedisResult<Infallible> {
         let mut connection = self.database.connect().await?;
-        let mut accounts = Accounts::new(&self.database, books);
+        let mut usage_sync = UsageSync::new(&self.database, accounting);
         let (connected, mut is_first) = (Instant::now(), true);
-        let mut beats = tokio::time::interval(BEAT);
-        beats.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut heartbeats = tokio::time::interval(HEARTBEAT_INTERVAL);
+        heartbeats.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
-            beats.tick().await;
-            let (usage, before) = (books.contribution(), self.roster());
-            let live = self.beat(&mut connection, &usage).await?;
+            heartbeats.tick().await;
+            let (usage, before) = (accounting.node_usage(), self.member_list());
+            let live = self.heartbeat(&mut connection, &usage).await?;
             for (member, usage) in &live {
-                books.absorb(usage, !is_first && before.find(&member.address).is_some());
+                accounting
+                    .merge_node_usage(usage, !is_first && before.find(&member.address).is_some());
             }
             let mut members: Vec<_> = live.into_iter().map(|(member, _)| member).collect();
             // After a restart, Redis is empty until the other nodes have reconnected.
-            if connected.elapsed() < LIFE {
+            if connected.elapsed() < MEMBER_TIMEOUT {
                 let is_listed = |old: &&Member| members.iter().any(|it| it.address == old.address);
                 let unlisted = before.members().iter().filter(|old| !is_listed(old));
                 members.extend(unlisted.cloned().collect::<Vec<_>>());
             }
-            self.adopt(&before, members);
-            accounts.publish(&mut connection, usage).await?;
-            accounts.collect(&mut connection).await?;
-            self.database.worked();
+            self.update_members(&before, members);
+            usage_sync.publish(&mut connection, usage).await?;
+            usage_sync.collect(&mut connection).await?;
+            self.database.mark_up();
             is_first = false;
         }
     }
 
     /// Renews this node's registration, and returns the live members with their usage.
-    async fn beat(
+    async fn heartbeat(
         &self,
-        connection: &mut Connection,
-        usage: &Contribution,
-    ) -> RedisResult<Vec<(Member, Contribution)>> {
+        connection: &mut RedisConnection,
+        usage: &NodeUsage,
+    ) -> RedisResult<Vec<(Member, NodeUsage)>> {
         let (seconds, micros): (u64, u64) = redis::cmd("TIME").query_async(connection).await?;
         let (nodes, space) = (self.database.key("nodes"), self.store.usage());
-        let own = Entry {
+        let own = NodeRegistration {
             time: seconds * 1000 + micros / 1000,
             capacity: (space.disk.map_or(0, |disk| disk.capacity)).max(space.capacity),
             usage: usage.without_samples(),
@@ -99,14 +100,16 @@ impl Cluster {
             pipe.hgetall(&nodes).query_async(connection).await?;
         let mut live = Vec::new();
         for (address, json) in entries {
-            let (Ok(entry), Ok(parsed)) = (serde_json::from_str::<Entry>(&json), address.parse())
-            else {
+            let (Ok(entry), Ok(parsed)) = (
+                serde_json::from_str::<NodeRegistration>(&json),
+                address.parse(),
+            ) else {
                 continue;
             };
             let age = Duration::from_millis(own.time.abs_diff(entry.time));
-            if age < LIFE {
+            if age < MEMBER_TIMEOUT {
                 live.push((Member::new(parsed, entry.capacity), entry.usage));
-            } else if age > FORGOTTEN {
+            } else if age > DELETE_AFTER {
                 let mut forget = redis::cmd("HDEL");
                 (forget.arg(&nodes).arg(address).exec_async(connection)).await?;
             }
@@ -114,25 +117,25 @@ impl Cluster {
         Ok(live)
     }
 
-    fn adopt(&self, before: &Roster, mut members: Vec<Member>) {
+    fn update_members(&self, before: &MemberList, mut members: Vec<Member>) {
         for member in &mut members {
             match before.find(&member.address) {
                 Some(known) => member.gone = known.gone.clone(),
                 None => tracing::info!("{} has joined the cluster", member.address),
             }
         }
-        let roster = Roster::new(members);
+        let member_list = MemberList::new(members);
         for member in before.members() {
-            if roster.find(&member.address).is_none() {
+            if member_list.find(&member.address).is_none() {
                 tracing::info!("{} has left the cluster", member.address);
                 member.gone.cancel();
             }
         }
-        self.roster.store(roster.into());
+        self.member_list.store(member_list.into());
     }
 }
 
-const BEAT: Duration = Duration::from_secs(1);
+const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
 /// A node that has sent no heartbeat for this long is considered gone.
-const LIFE: Duration = Duration::from_secs(4);
-const FORGOTTEN: Duration = Duration::from_secs(60);
+const MEMBER_TIMEOUT: Duration = Duration::from_secs(4);
+const DELETE_AFTER: Duration = Duration::from_secs(60);

@@ -3,14 +3,14 @@
 //! Invariant: no request waits for Redis. Background tasks talk to it, and requests read the
 //! results from memory.
 
-mod accounts;
 mod database;
 mod hot;
+mod member_list;
 mod membership;
+mod purge_cursor;
 mod purges;
 pub mod records;
-mod roster;
-mod trust;
+mod usage_sync;
 
 use std::net::SocketAddr;
 use std::path::Path;
@@ -21,15 +21,15 @@ use arc_swap::ArcSwap;
 use http::uri::Authority;
 
 pub use self::database::{Database, DatabaseError};
-use self::hot::Hot;
-use self::purges::Outbox;
-pub use self::roster::{Member, Roster};
-use self::trust::Trust;
+use self::hot::HotObjects;
+pub use self::member_list::{Member, MemberList};
+use self::purge_cursor::PurgeCursor;
+use self::purges::PurgeOutbox;
 use super::hop::HopKey;
-use super::purge::{Purge, RecentPurges};
-use crate::books::Books;
+use super::purge::{PurgeCommand, RecentPurges};
+use crate::accounting::Accounting;
 use crate::config;
-use crate::rules::Key;
+use crate::http_cache::CacheKey;
 use crate::store::Store;
 
 pub struct Cluster {
@@ -37,17 +37,17 @@ pub struct Cluster {
     /// This node's address, which also identifies it in the cluster.
     pub address: Authority,
     pub database: Database,
-    roster: ArcSwap<Roster>,
-    hot: Hot,
-    outbox: Outbox,
-    trust: Trust,
+    member_list: ArcSwap<MemberList>,
+    hot: HotObjects,
+    outbox: PurgeOutbox,
+    purge_cursor: PurgeCursor,
     store: Arc<Store>,
-    purges: Arc<RecentPurges>,
+    recent_purges: Arc<RecentPurges>,
 }
 
 impl Cluster {
     pub(super) fn new(
-        settings: &config::Cluster,
+        settings: &config::ClusterConfig,
         bound: SocketAddr,
         state_dir: Option<&Path>,
         store: Arc<Store>,
@@ -55,54 +55,54 @@ impl Cluster {
     ) -> Result<Self, DatabaseError> {
         let own = || Authority::try_from(bound.to_string()).expect("an address is an authority");
         let address = settings.advertise.clone().unwrap_or_else(own);
-        let alone = Roster::new([Member::new(address.clone(), 1)]);
+        let alone = MemberList::new([Member::new(address.clone(), 1)]);
         Ok(Self {
             key: HopKey::new(&settings.secret),
             database: Database::new(&settings.store)?,
-            roster: ArcSwap::from_pointee(alone),
-            hot: Hot::default(),
-            outbox: Outbox::new(),
-            trust: Trust::load(state_dir, SystemTime::now()),
+            member_list: ArcSwap::from_pointee(alone),
+            hot: HotObjects::default(),
+            outbox: PurgeOutbox::new(),
+            purge_cursor: PurgeCursor::load(state_dir, SystemTime::now()),
             address,
             store,
-            purges,
+            recent_purges: purges,
         })
     }
 
     /// Keeps this node registered and up to date, for as long as it is polled.
-    pub async fn run(self: Arc<Self>, books: Books) {
+    pub async fn run(self: Arc<Self>, accounting: Accounting) {
         tokio::join!(
-            self.stay_registered(&books),
+            self.stay_registered(&accounting),
             self.publish_purges(),
             self.follow_purges(),
-            self.trust.keep_watch(),
+            self.purge_cursor.watch_for_suspension(),
         );
     }
 
     /// The live nodes, including this one.
-    pub fn roster(&self) -> Arc<Roster> {
-        self.roster.load_full()
+    pub fn member_list(&self) -> Arc<MemberList> {
+        self.member_list.load_full()
     }
 
     /// Whether a response stored at `received` may have missed a purge, and so needs revalidation.
-    pub fn doubts(&self, received: SystemTime, now: SystemTime) -> bool {
-        self.trust.doubts(received, now)
+    pub fn may_have_missed_purge(&self, received: SystemTime, now: SystemTime) -> bool {
+        self.purge_cursor.may_have_missed_purge(received, now)
     }
 
     /// Counts a fetch from another node, and returns whether this node should cache a local copy.
-    pub fn is_hot(&self, key: &Key, size: u64, memory: u64) -> bool {
-        self.hot.note(key, size, memory, Instant::now())
+    pub fn is_hot(&self, key: &CacheKey, size: u64, memory: u64) -> bool {
+        self.hot.record_fetch(key, size, memory, Instant::now())
     }
 
     /// Removes expired copies of hot objects. Call once a second.
     pub fn tick(&self) {
-        for key in self.hot.cool(Instant::now()) {
+        for key in self.hot.decay(Instant::now()) {
             let copies = self.store.variants(&key).unwrap_or_default();
-            copies.iter().for_each(|copy| self.store.retire(copy));
+            copies.iter().for_each(|copy| self.store.remove(copy));
         }
     }
 
-    pub(super) fn announce(&self, purge: Purge) {
+    pub(super) fn broadcast_purge(&self, purge: PurgeCommand) {
         self.outbox.push(purge);
     }
 }

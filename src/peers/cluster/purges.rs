@@ -13,62 +13,62 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 
 use super::Cluster;
-use super::database::Connection;
-use super::trust::Place;
-use crate::peers::purge::Purge;
+use super::database::RedisConnection;
+use super::purge_cursor::StreamPosition;
+use crate::peers::purge::PurgeCommand;
 
 #[derive(Deserialize, Serialize)]
-struct Notice {
+struct PurgeNotice {
     /// A random id of the sending process.
     from: u64,
     /// `None` marks purges that were lost because the outbox overflowed.
-    purge: Option<Purge>,
+    purge: Option<PurgeCommand>,
 }
 
 /// The notices that have not been written to Redis yet.
-pub struct Outbox {
+pub struct PurgeOutbox {
     process: u64,
-    waiting: Mutex<VecDeque<String>>,
-    filled: Notify,
+    pending: Mutex<VecDeque<String>>,
+    wake: Notify,
 }
 
-impl Outbox {
+impl PurgeOutbox {
     pub fn new() -> Self {
         Self {
             process: rand::random(),
-            waiting: Mutex::default(),
-            filled: Notify::new(),
+            pending: Mutex::default(),
+            wake: Notify::new(),
         }
     }
 
-    pub fn push(&self, purge: Purge) {
-        let mut waiting = self.waiting.lock();
+    pub fn push(&self, purge: PurgeCommand) {
+        let mut pending = self.pending.lock();
         let notice = |purge| {
             let from = self.process;
-            serde_json::to_string(&Notice { from, purge }).expect("all map keys are strings")
+            serde_json::to_string(&PurgeNotice { from, purge }).expect("all map keys are strings")
         };
         let text = notice(Some(purge));
-        if waiting.len() < MOST_WAITING && text.len() <= LONGEST_NOTICE {
-            waiting.push_back(text);
-        } else if waiting.len() >= MOST_WAITING {
-            *waiting = [notice(None)].into();
+        if pending.len() < MAX_PENDING && text.len() <= MAX_NOTICE_LEN {
+            pending.push_back(text);
+        } else if pending.len() >= MAX_PENDING {
+            *pending = [notice(None)].into();
         } else {
             tracing::warn!("a URL is too long to be purged from the other nodes");
         }
-        self.filled.notify_one();
+        self.wake.notify_one();
     }
 }
 
 /// Stream entries as `XREAD` and `XREVRANGE` return them: an id, then a field and its value.
-type Entries = Vec<(String, Vec<String>)>;
+type PurgeStreamEntries = Vec<(String, Vec<String>)>;
 
 impl Cluster {
     pub(super) async fn publish_purges(&self) {
         loop {
-            self.outbox.filled.notified().await;
+            self.outbox.wake.notified().await;
             let Err(error) = self.publish_until_failure().await;
-            self.database.failed(error).await;
-            self.outbox.filled.notify_one();
+            self.database.mark_down_and_wait(error).await;
+            self.outbox.wake.notify_one();
         }
     }
 
@@ -76,24 +76,27 @@ impl Cluster {
         let mut connection = self.database.connect().await?;
         loop {
             self.send_purges(&mut connection).await?;
-            self.outbox.filled.notified().await;
+            self.outbox.wake.notified().await;
         }
     }
 
-    pub(super) async fn send_purges(&self, connection: &mut Connection) -> RedisResult<()> {
-        let batch = self.outbox.waiting.lock().clone();
+    pub(super) async fn send_purges(&self, connection: &mut RedisConnection) -> RedisResult<()> {
+        let batch = self.outbox.pending.lock().clone();
         if batch.is_empty() {
             return Ok(());
         }
         let (mut pipe, stream) = (redis::pipe(), self.database.key(STREAM));
         for notice in &batch {
-            let add = pipe.cmd("XADD").arg(&stream).arg(("MAXLEN", "~", KEPT));
+            let add = pipe
+                .cmd("XADD")
+                .arg(&stream)
+                .arg(("MAXLEN", "~", MAX_STREAM_LEN));
             add.arg(("0-*", "notice", notice));
         }
         pipe.exec_async(connection).await?;
-        let mut waiting = self.outbox.waiting.lock();
+        let mut pending = self.outbox.pending.lock();
         for sent in &batch {
-            waiting.pop_front_if(|first| first == sent);
+            pending.pop_front_if(|first| first == sent);
         }
         Ok(())
     }
@@ -101,92 +104,99 @@ impl Cluster {
     pub(super) async fn follow_purges(&self) {
         loop {
             let Err(error) = self.follow_until_failure().await;
-            self.trust.lose_touch();
-            self.database.failed(error).await;
+            self.purge_cursor.mark_disconnected();
+            self.database.mark_down_and_wait(error).await;
         }
     }
 
     async fn follow_until_failure(&self) -> RedisResult<Infallible> {
         let mut connection = self.database.connect().await?;
-        self.trust.fall_behind(SystemTime::now());
+        self.purge_cursor.mark_behind(SystemTime::now());
         loop {
-            let asked = SystemTime::now();
+            let checked_at = SystemTime::now();
             let end = self.end_of_stream(&mut connection).await?;
-            let mut place = self.trust.resume(end, asked);
-            self.trust.reach(place).await;
-            if place == end {
-                self.trust.caught_up(asked);
+            let mut position = self.purge_cursor.resume(end, checked_at);
+            self.purge_cursor.advance_to(position).await;
+            if position == end {
+                self.purge_cursor.mark_caught_up(checked_at);
             }
             let mut read = redis::cmd("XREAD");
-            read.arg(("COUNT", BATCH, "BLOCK", BLOCK_MILLISECONDS, "STREAMS"));
-            read.arg((self.database.key(STREAM), format!("0-{}", place.number)));
-            let streams: Option<Vec<(String, Entries)>> = read.query_async(&mut connection).await?;
+            read.arg((
+                "COUNT",
+                READ_BATCH_SIZE,
+                "BLOCK",
+                BLOCK_MILLISECONDS,
+                "STREAMS",
+            ));
+            read.arg((self.database.key(STREAM), format!("0-{}", position.number)));
+            let streams: Option<Vec<(String, PurgeStreamEntries)>> =
+                read.query_async(&mut connection).await?;
             for (id, fields) in streams.into_iter().flatten().flat_map(|(_, it)| it) {
                 let notice = fields.last().and_then(|it| serde_json::from_str(it).ok());
-                let is_next = number(&id) == place.number + 1;
-                if !self.carry_out(notice).await || !is_next {
-                    self.trust.doubt_all(SystemTime::now());
+                let is_next = entry_number(&id) == position.number + 1;
+                if !self.apply_notice(notice).await || !is_next {
+                    self.purge_cursor.mark_purges_missed(SystemTime::now());
                 }
-                place.number = number(&id);
+                position.number = entry_number(&id);
             }
-            self.trust.reach(place).await;
+            self.purge_cursor.advance_to(position).await;
         }
     }
 
-    async fn end_of_stream(&self, connection: &mut Connection) -> RedisResult<Place> {
+    async fn end_of_stream(&self, connection: &mut RedisConnection) -> RedisResult<StreamPosition> {
         let (mut pipe, epoch) = (redis::pipe(), self.database.key("epoch"));
         pipe.set_nx(&epoch, rand::random::<u32>()).ignore();
         pipe.get(&epoch).cmd("XREVRANGE");
         pipe.arg((self.database.key(STREAM), "+", "-", "COUNT", 1));
-        let (epoch, last): (u32, Entries) = pipe.query_async(connection).await?;
-        let number = last.first().map_or(0, |(id, _)| number(id));
-        Ok(Place { epoch, number })
+        let (epoch, last): (u32, PurgeStreamEntries) = pipe.query_async(connection).await?;
+        let number = last.first().map_or(0, |(id, _)| entry_number(id));
+        Ok(StreamPosition { epoch, number })
     }
 
     /// Applies another node's purge. Returns false if it was lost, unreadable or failed.
-    async fn carry_out(&self, notice: Option<Notice>) -> bool {
+    async fn apply_notice(&self, notice: Option<PurgeNotice>) -> bool {
         let purge = match notice {
-            Some(Notice { from, .. }) if from == self.outbox.process => return true,
-            Some(Notice {
+            Some(PurgeNotice { from, .. }) if from == self.outbox.process => return true,
+            Some(PurgeNotice {
                 purge: Some(purge), ..
             }) => purge,
             _ => return false,
         };
-        purge.apply(|selection, _| self.purges.note(selection));
+        purge.apply(|selection, _| self.recent_purges.record(selection));
         let store = self.store.clone();
         let purging = move || purge.apply(|selection, severity| store.purge(selection, severity));
         matches!(tokio::task::spawn_blocking(purging).await, Ok(Ok(_)))
     }
 }
 
-fn number(id: &str) -> u64 {
+fn entry_number(id: &str) -> u64 {
     (id.strip_prefix("0-").and_then(|it| it.parse().ok())).unwrap_or_default()
 }
 
 const STREAM: &str = "purges";
 /// How many entries the stream retains, so that a disconnected node can catch up.
-const KEPT: usize = 100_000;
-const BATCH: usize = 1_000;
+const MAX_STREAM_LEN: usize = 100_000;
+const READ_BATCH_SIZE: usize = 1_000;
 const BLOCK_MILLISECONDS: usize = 1_000;
-const MOST_WAITING: usize = 5_000;
-const LONGEST_NOTICE: usize = 8 * 1024;
+const MAX_PENDING: usize = 5_000;
+const MAX_NOTICE_LEN: usize = 8 * 1024;
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::store::{Selection, Severity};
+    use crate::store::{PurgeMode, PurgeScope};
 
     #[test]
-    fn notices_keep_their_format_and_too_many_become_one_that_says_so() {
-        let (mut outbox, name) = (Outbox::new(), "news");
+    fn notices_keep_their_format_and_an_overflow_leaves_one_loss_marker() {
+        let (mut outbox, name) = (PurgeOutbox::new(), "news");
         outbox.process = 7;
-        let group = Selection::Group { name, origin: None };
-        outbox.push(Purge::new(group, Severity::Soft));
+        let group = PurgeScope::Group { name, origin: None };
+        outbox.push(PurgeCommand::new(group, PurgeMode::Soft));
         assert_eq!(
-            outbox.waiting.lock()[0],
+            outbox.pending.lock()[0],
             r#"{"from":7,"purge":{"scope":{"group":{"name":"news","origin":null}},"soft":true}}"#
         );
-        (0..MOST_WAITING).for_each(|_| outbox.push(Purge::new(group, Severity::Hard)));
-        assert_eq!(*outbox.waiting.lock(), [r#"{"from":7,"purge":null}"#]);
+        (0..MAX_PENDING).for_each(|_| outbox.push(PurgeCommand::new(group, PurgeMode::Hard)));
+        assert_eq!(*outbox.pending.lock(), [r#"{"from":7,"purge":null}"#]);
     }
 }

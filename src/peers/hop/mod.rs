@@ -8,8 +8,8 @@
 //! hop-by-hop, so it reaches no client, origin or stored response.
 
 mod claims;
-mod line;
-mod seen;
+mod client;
+mod replay_cache;
 #[cfg(test)]
 mod tests;
 
@@ -20,17 +20,17 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use ring::hmac;
 
 pub use self::claims::Claims;
-pub use self::line::{Absentees, Call, Line, LineError};
-pub use self::seen::Seen;
+pub use self::client::{PeerBackoff, PeerCall, PeerClient, PeerError};
+pub use self::replay_cache::ReplayCache;
 use crate::config::Secret;
-use crate::rules::Target;
+use crate::http_cache::RequestUrl;
 
 /// A secret shared by two or more nodes.
 #[derive(Clone)]
 pub struct HopKey(hmac::Key);
 
 /// A request's `Farthing-Hop` header. Untrusted until [`HopKey::verify`] has accepted it.
-pub struct Pass {
+pub struct HopToken {
     pub claims: Claims,
     /// Milliseconds since 1970.
     time: u64,
@@ -40,17 +40,17 @@ pub struct Pass {
 
 /// Signs or verifies the response to one request. Both ends of the exchange have one.
 #[derive(Clone)]
-pub struct Stub {
+pub struct ResponseSigner {
     key: HopKey,
     mac: String,
 }
 
 #[derive(Clone, Copy, Debug, Eq, PartialEq, thiserror::Error)]
-pub enum Refusal {
+pub enum HopTokenError {
     #[error("the request was not signed with this node's secret")]
-    Secret,
+    WrongSecret,
     #[error("the two nodes' clocks are more than 30 seconds apart")]
-    Clock,
+    ClockSkew,
     #[error("the request is a replay of an earlier one")]
     Replay,
 }
@@ -67,54 +67,54 @@ impl HopKey {
     pub fn sign(
         &self,
         method: &Method,
-        target: &Target,
+        target: &RequestUrl,
         claims: Claims,
         now: SystemTime,
         headers: &mut HeaderMap,
-    ) -> Stub {
-        let mut pass = Pass {
+    ) -> ResponseSigner {
+        let mut token = HopToken {
             claims,
-            time: milliseconds(now),
+            time: unix_millis(now),
             nonce: rand::random(),
             mac: String::new(),
         };
-        let mac = self.mac(&pass.signed_text(method, target));
-        pass.mac.clone_from(&mac);
-        headers.insert(HOP, field(pass.text()));
+        let mac = self.mac(&token.signed_text(method, target));
+        token.mac.clone_from(&mac);
+        headers.insert(HOP, header_value(token.text()));
         let key = self.clone();
-        Stub { key, mac }
+        ResponseSigner { key, mac }
     }
 
     /// Checks that the token was made with this key for this request, is recent, and is no replay.
-    pub fn admit(
+    pub fn verify(
         &self,
-        pass: &Pass,
+        token: &HopToken,
         method: &Method,
-        target: &Target,
-        seen: &Seen,
+        target: &RequestUrl,
+        replay_cache: &ReplayCache,
         now: SystemTime,
-    ) -> Result<Stub, Refusal> {
-        if !self.made(&pass.mac, &pass.signed_text(method, target)) {
-            return Err(Refusal::Secret);
+    ) -> Result<ResponseSigner, HopTokenError> {
+        if !self.is_valid_mac(&token.mac, &token.signed_text(method, target)) {
+            return Err(HopTokenError::WrongSecret);
         }
-        seen.note(pass.time, pass.nonce, milliseconds(now))?;
-        let (key, mac) = (self.clone(), pass.mac.clone());
-        Ok(Stub { key, mac })
+        replay_cache.check_and_insert(token.time, token.nonce, unix_millis(now))?;
+        let (key, mac) = (self.clone(), token.mac.clone());
+        Ok(ResponseSigner { key, mac })
     }
 
     fn mac(&self, text: &str) -> String {
         BASE64URL_NOPAD.encode(hmac::sign(&self.0, text.as_bytes()).as_ref())
     }
 
-    fn made(&self, mac: &str, text: &str) -> bool {
+    fn is_valid_mac(&self, mac: &str, text: &str) -> bool {
         let tag = BASE64URL_NOPAD.decode(mac.as_bytes());
         tag.is_ok_and(|tag| hmac::verify(&self.0, text.as_bytes(), &tag).is_ok())
     }
 }
 
-impl Pass {
+impl HopToken {
     /// `None` if the request has no token that this version can parse.
-    pub fn of(headers: &HeaderMap) -> Option<Self> {
+    pub fn from_headers(headers: &HeaderMap) -> Option<Self> {
         let mut words = words(headers)?;
         Some(Self {
             mac: words.next()?.to_owned(),
@@ -130,30 +130,33 @@ impl Pass {
     }
 
     /// No part can contain a line break, so two different requests never produce the same text.
-    fn signed_text(&self, method: &Method, target: &Target) -> String {
+    fn signed_text(&self, method: &Method, target: &RequestUrl) -> String {
         let (time, nonce, claims, url) = (self.time, self.nonce, &self.claims, target.as_str());
         format!("{VERSION} pass\n{method}\n{url}\n{time}\n{nonce}\n{claims}")
     }
 }
 
-impl Stub {
+impl ResponseSigner {
     /// Adds a signature to a response's `headers`.
-    pub fn endorse(&self, status: StatusCode, claims: &Claims, headers: &mut HeaderMap) {
+    pub fn sign(&self, status: StatusCode, claims: &Claims, headers: &mut HeaderMap) {
         let mac = self.key.mac(&self.signed_text(status, claims));
-        headers.insert(HOP, field(format!("{VERSION} {mac} {claims}")));
+        headers.insert(HOP, header_value(format!("{VERSION} {mac} {claims}")));
     }
 
     /// The response's claims, if it was signed with the shared key for this request.
-    pub fn receipt(&self, status: StatusCode, headers: &HeaderMap) -> Option<Claims> {
+    pub fn verify(&self, status: StatusCode, headers: &HeaderMap) -> Option<Claims> {
         let mut words = words(headers)?;
         let mac = words.next()?;
         let claims = Claims::from_text(words.next().unwrap_or_default());
-        (self.key.made(mac, &self.signed_text(status, &claims))).then_some(claims)
+        (self
+            .key
+            .is_valid_mac(mac, &self.signed_text(status, &claims)))
+        .then_some(claims)
     }
 
     fn signed_text(&self, status: StatusCode, claims: &Claims) -> String {
-        let (pass, status) = (&self.mac, status.as_str());
-        format!("{VERSION} receipt\n{pass}\n{status}\n{claims}")
+        let (token, status) = (&self.mac, status.as_str());
+        format!("{VERSION} receipt\n{token}\n{status}\n{claims}")
     }
 }
 
@@ -163,12 +166,12 @@ fn words(headers: &HeaderMap) -> Option<impl Iterator<Item = &str>> {
     (words.next() == Some(VERSION)).then_some(words)
 }
 
-fn field(text: String) -> HeaderValue {
+fn header_value(text: String) -> HeaderValue {
     HeaderValue::try_from(text.trim_end()).expect("every part of it is printable ASCII")
 }
 
 /// Milliseconds since 1970.
-pub(super) fn milliseconds(time: SystemTime) -> u64 {
+pub(super) fn unix_millis(time: SystemTime) -> u64 {
     let since = time.duration_since(UNIX_EPOCH).unwrap_or_default();
     u64::try_from(since.as_millis()).unwrap_or(u64::MAX)
 }

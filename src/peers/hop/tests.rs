@@ -10,80 +10,102 @@ fn at(seconds: u64) -> SystemTime {
     UNIX_EPOCH + Duration::from_secs(1_800_000_000 + seconds)
 }
 
-fn url(path: &str) -> Target {
+fn url(path: &str) -> RequestUrl {
     format!("http://a.example{path}").parse().unwrap()
 }
 
-fn signed(time: SystemTime) -> (HeaderMap, Stub) {
+fn signed(time: SystemTime) -> (HeaderMap, ResponseSigner) {
     let mut headers = HeaderMap::new();
     let claims = Claims::default().with("for", "a b&c=\n");
-    let stub = key("ours").sign(&Method::GET, &url("/x"), claims, time, &mut headers);
-    (headers, stub)
+    let signer = key("ours").sign(&Method::GET, &url("/x"), claims, time, &mut headers);
+    (headers, signer)
 }
 
-fn admit(headers: &HeaderMap, seen: &Seen, now: SystemTime) -> Result<Stub, Refusal> {
-    let pass = Pass::of(headers).ok_or(Refusal::Secret)?;
-    key("ours").admit(&pass, &Method::GET, &url("/x"), seen, now)
+fn verify(
+    headers: &HeaderMap,
+    replay_cache: &ReplayCache,
+    now: SystemTime,
+) -> Result<ResponseSigner, HopTokenError> {
+    let token = HopToken::from_headers(headers).ok_or(HopTokenError::WrongSecret)?;
+    key("ours").verify(&token, &Method::GET, &url("/x"), replay_cache, now)
 }
 
 #[test]
-fn a_pass_is_accepted_once_and_only_near_its_time() {
+fn a_token_is_accepted_once_and_only_near_its_time() {
     let (headers, _) = signed(at(100));
-    let seen = Seen::since(at(0));
-    assert_eq!(admit(&headers, &seen, at(69)).err(), Some(Refusal::Clock));
-    assert_eq!(admit(&headers, &seen, at(131)).err(), Some(Refusal::Clock));
-    assert_eq!(admit(&headers, &seen, at(101)).err(), None);
-    assert_eq!(admit(&headers, &seen, at(102)).err(), Some(Refusal::Replay));
-    let restarted = Seen::since(at(103));
-    let again = admit(&headers, &restarted, at(104));
-    assert_eq!(again.err(), Some(Refusal::Replay));
-    let claims = Pass::of(&headers).unwrap().claims;
+    let replay_cache = ReplayCache::since(at(0));
+    assert_eq!(
+        verify(&headers, &replay_cache, at(69)).err(),
+        Some(HopTokenError::ClockSkew)
+    );
+    assert_eq!(
+        verify(&headers, &replay_cache, at(131)).err(),
+        Some(HopTokenError::ClockSkew)
+    );
+    assert_eq!(verify(&headers, &replay_cache, at(101)).err(), None);
+    assert_eq!(
+        verify(&headers, &replay_cache, at(102)).err(),
+        Some(HopTokenError::Replay)
+    );
+    let restarted = ReplayCache::since(at(103));
+    let again = verify(&headers, &restarted, at(104));
+    assert_eq!(again.err(), Some(HopTokenError::Replay));
+    let claims = HopToken::from_headers(&headers).unwrap().claims;
     assert_eq!(claims.get::<String>("for").unwrap(), "a b&c=\n");
 }
 
 #[test]
-fn a_pass_holds_for_one_secret_method_and_url() {
-    let pass = Pass::of(&signed(at(1)).0).unwrap();
+fn a_token_is_valid_for_one_secret_method_and_url() {
+    let token = HopToken::from_headers(&signed(at(1)).0).unwrap();
     for (secret, method, path) in [
         ("theirs", Method::GET, "/x"),
         ("ours", Method::HEAD, "/x"),
         ("ours", Method::GET, "/y"),
     ] {
-        let admitted = key(secret).admit(&pass, &method, &url(path), &Seen::since(at(0)), at(1));
-        assert_eq!(admitted.err(), Some(Refusal::Secret));
+        let verified = key(secret).verify(
+            &token,
+            &method,
+            &url(path),
+            &ReplayCache::since(at(0)),
+            at(1),
+        );
+        assert_eq!(verified.err(), Some(HopTokenError::WrongSecret));
     }
 }
 
 #[test]
-fn a_pass_with_any_character_changed_is_refused() {
+fn a_token_with_any_character_changed_is_refused() {
     let (mut headers, _) = signed(at(1));
     let text = headers[HOP].as_bytes().to_vec();
-    for place in 0..text.len() {
+    for index in 0..text.len() {
         let mut changed = text.clone();
-        changed[place] = if text[place] == b'2' { b'3' } else { b'2' };
+        changed[index] = if text[index] == b'2' { b'3' } else { b'2' };
         headers.insert(HOP, HeaderValue::from_bytes(&changed).unwrap());
-        assert!(admit(&headers, &Seen::since(at(0)), at(1)).is_err());
+        assert!(verify(&headers, &ReplayCache::since(at(0)), at(1)).is_err());
     }
 }
 
 #[test]
-fn a_receipt_holds_for_one_exchange_and_status() {
-    let (request, asker) = signed(at(1));
-    let answerer = admit(&request, &Seen::since(at(0)), at(1)).unwrap();
+fn a_response_signature_is_valid_for_one_request_and_status() {
+    let (request, requester) = signed(at(1));
+    let responder = verify(&request, &ReplayCache::since(at(0)), at(1)).unwrap();
     let (claims, mut response) = (Claims::default().with("price", 9), HeaderMap::new());
-    answerer.endorse(StatusCode::OK, &claims, &mut response);
+    responder.sign(StatusCode::OK, &claims, &mut response);
 
-    assert_eq!(asker.receipt(StatusCode::OK, &response), Some(claims));
-    assert_eq!(asker.receipt(StatusCode::GONE, &response), None);
-    assert_eq!(signed(at(1)).1.receipt(StatusCode::OK, &response), None);
-    assert_eq!(asker.receipt(StatusCode::OK, &request), None);
+    assert_eq!(requester.verify(StatusCode::OK, &response), Some(claims));
+    assert_eq!(requester.verify(StatusCode::GONE, &response), None);
+    assert_eq!(signed(at(1)).1.verify(StatusCode::OK, &response), None);
+    assert_eq!(requester.verify(StatusCode::OK, &request), None);
 }
 
 #[test]
-fn a_pass_forgotten_for_room_is_still_refused() {
-    let seen = Seen::since(UNIX_EPOCH);
-    for nonce in 0..=seen::MOST_HELD as u64 {
-        assert_eq!(seen.note(5, nonce, 5), Ok(()));
+fn a_token_evicted_from_the_replay_cache_is_still_refused() {
+    let replay_cache = ReplayCache::since(UNIX_EPOCH);
+    for nonce in 0..=replay_cache::MAX_TOKENS as u64 {
+        assert_eq!(replay_cache.check_and_insert(5, nonce, 5), Ok(()));
     }
-    assert_eq!(seen.note(5, 0, 5), Err(Refusal::Replay));
+    assert_eq!(
+        replay_cache.check_and_insert(5, 0, 5),
+        Err(HopTokenError::Replay)
+    );
 }

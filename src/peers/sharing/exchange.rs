@@ -12,35 +12,35 @@ use http_body::Body;
 use http_body_util::{BodyExt, Full, Limited};
 use tokio::time::timeout;
 
-use super::protocol::{MOST_CHANGES, Message, PeerId};
-use super::{Setting, Sharing};
+use super::protocol::{MAX_CHANGES, PeerId, SharingMessage};
+use super::{Sharing, SharingContext};
 use crate::egress::{Egress, Upload};
-use crate::peers::hop::{Call, Claims, LineError};
+use crate::peers::hop::{Claims, PeerCall, PeerError};
 
 /// The URL that messages are sent to. No real host has this name.
-pub const MESSAGES: &str = "http://farthing.invalid/sharing/v1";
+pub const MESSAGE_URL: &str = "http://farthing.invalid/sharing/v1";
 
 #[derive(Debug, thiserror::Error)]
 pub enum MessageError {
     #[error(transparent)]
-    Line(#[from] LineError),
-    #[error("the message is longer than {LONGEST} bytes, or was truncated")]
+    Peer(#[from] PeerError),
+    #[error("the message is longer than {MAX_MESSAGE_LEN} bytes, or was truncated")]
     Incomplete,
     #[error("the message does not match its signed digest")]
     Altered,
     #[error("the message cannot be read: {0}")]
     Unreadable(#[from] serde_json::Error),
-    #[error("the message has more than {MOST_CHANGES} changes")]
+    #[error("the message has more than {MAX_CHANGES} changes")]
     TooManyChanges,
 }
 
 impl Sharing {
-    pub(super) async fn keep_talking(&self, peer: PeerId, setting: &impl Setting) {
-        let (name, mut was_heard) = (&self.settings.peers[peer.0].name, None);
+    pub(super) async fn exchange_loop(&self, peer: PeerId, context: &impl SharingContext) {
+        let (name, mut last_succeeded) = (&self.settings.peers[peer.0].name, None);
         loop {
-            self.partners[peer.0].news.notified().await;
-            let outcome = self.talk(&setting.egress(), peer).await;
-            if was_heard.replace(outcome.is_ok()) != Some(outcome.is_ok()) {
+            self.peer_handles[peer.0].wake.notified().await;
+            let outcome = self.exchange_messages(&context.egress(), peer).await;
+            if last_succeeded.replace(outcome.is_ok()) != Some(outcome.is_ok()) {
                 match outcome {
                     Ok(()) => tracing::info!("sharing with `{name}`"),
                     Err(error) => tracing::warn!("cannot share with `{name}`: {error}"),
@@ -49,23 +49,23 @@ impl Sharing {
         }
     }
 
-    async fn talk(&self, egress: &Egress, peer: PeerId) -> Result<(), MessageError> {
-        let target = MESSAGES.parse().expect("it is a URL");
-        for _ in 0..MOST_ROUNDS {
-            let (bytes, claims) = self.speak(peer);
+    async fn exchange_messages(&self, egress: &Egress, peer: PeerId) -> Result<(), MessageError> {
+        let target = MESSAGE_URL.parse().expect("it is a URL");
+        for _ in 0..MAX_ROUNDS {
+            let (bytes, claims) = self.next_message(peer);
             let mut request = Request::new(Upload::new(Full::new(bytes)));
             *request.method_mut() = Method::POST;
-            let call = Call {
+            let call = PeerCall {
                 target: &target,
                 request,
                 claims,
                 client: Ipv4Addr::LOCALHOST.into(),
             };
             let (fetched, claims) = self.call(egress, peer, call).await?;
-            fetched.tab.blame("sharing");
-            fetched.tab.overhead();
-            (self.hear(peer, fetched.response.into_body(), &claims)).await?;
-            if !self.machine.lock().has_news(peer) {
+            fetched.tab.set_miss_reason("sharing");
+            fetched.tab.mark_overhead();
+            (self.receive_message(peer, fetched.response.into_body(), &claims)).await?;
+            if !self.protocol.lock().has_pending(peer) {
                 break;
             }
         }
@@ -73,34 +73,42 @@ impl Sharing {
     }
 
     /// The next message for a peer, and the claims to sign with it.
-    pub fn speak(&self, peer: PeerId) -> (Bytes, Claims) {
-        let message = self.machine.lock().message_for(peer, self.now());
+    pub fn next_message(&self, peer: PeerId) -> (Bytes, Claims) {
+        let message = self.protocol.lock().message_for(peer, self.now());
         let bytes = serde_json::to_vec(&message).expect("all map keys are strings");
         let claims = Claims::default().with("digest", digest(&bytes));
         (bytes.into(), claims)
     }
 
     /// Reads and applies a message. `claims` must already be verified as signed by `peer`.
-    pub async fn hear<B>(&self, peer: PeerId, body: B, claims: &Claims) -> Result<(), MessageError>
+    pub async fn receive_message<B>(
+        &self,
+        peer: PeerId,
+        body: B,
+        claims: &Claims,
+    ) -> Result<(), MessageError>
     where
         B: Body<Error: std::error::Error + Send + Sync + 'static>,
     {
-        let reading = timeout(self.settings.lease, Limited::new(body, LONGEST).collect());
+        let reading = timeout(
+            self.settings.lease,
+            Limited::new(body, MAX_MESSAGE_LEN).collect(),
+        );
         let bytes = reading.await.ok().and_then(Result::ok);
         let bytes = bytes.ok_or(MessageError::Incomplete)?.to_bytes();
         if claims.get("digest") != Some(digest(&bytes)) {
             return Err(MessageError::Altered);
         }
-        let message: Message = serde_json::from_slice(&bytes)?;
-        if message.changes.len() > MOST_CHANGES {
+        let message: SharingMessage = serde_json::from_slice(&bytes)?;
+        if message.changes.len() > MAX_CHANGES {
             return Err(MessageError::TooManyChanges);
         }
-        let (mut machine, has_changes) = (self.machine.lock(), !message.changes.is_empty());
-        machine.receive(peer, message, self.now());
+        let (mut protocol, has_changes) = (self.protocol.lock(), !message.changes.is_empty());
+        protocol.receive(peer, message, self.now());
         // A border node relays changes immediately.
         for other in self.peers().filter(|&other| has_changes && other != peer) {
-            if machine.has_news(other) {
-                self.partners[other.0].news.notify_one();
+            if protocol.has_pending(other) {
+                self.peer_handles[other.0].wake.notify_one();
             }
         }
         Ok(())
@@ -111,6 +119,6 @@ fn digest(bytes: &[u8]) -> String {
     BASE64URL_NOPAD.encode(ring::digest::digest(&ring::digest::SHA256, bytes).as_ref())
 }
 
-const LONGEST: usize = 256 * 1024;
+const MAX_MESSAGE_LEN: usize = 256 * 1024;
 /// Round trips per exchange, limited so that a peer cannot keep this node busy forever.
-const MOST_ROUNDS: usize = 200;
+const MAX_ROUNDS: usize = 200;

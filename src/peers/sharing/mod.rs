@@ -4,7 +4,7 @@
 
 mod exchange;
 pub mod protocol;
-mod stock;
+mod shareable;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -16,132 +16,137 @@ use tokio::sync::Notify;
 use tokio::time::{MissedTickBehavior, timeout};
 use xxhash_rust::xxh3::xxh3_64;
 
-pub use self::exchange::{MESSAGES, MessageError};
+pub use self::exchange::{MESSAGE_URL, MessageError};
 use self::protocol::{
-    Machine, NodeId, ObjectId, PeerId, Settings, Side, Source, Standing, Time, Traffic,
+    NodeId, ObjectId, OfferSource, PeerId, PeerSide, PeerStatus, PeerTraffic, ProtocolSettings,
+    ProtocolTime, SharingProtocol,
 };
-use self::stock::Stock;
-pub use self::stock::Terms;
-use super::hop::{Call, Claims, HopKey, Line, LineError, milliseconds};
-use crate::config::{self, Config};
+use self::shareable::ShareableObjects;
+pub use self::shareable::SharingFilter;
+use super::hop::{Claims, HopKey, PeerCall, PeerClient, PeerError, unix_millis};
+use crate::config::{self, ProxyConfig};
 use crate::egress::{Egress, Fetched};
-use crate::rules::Key;
+use crate::http_cache::CacheKey;
 use crate::store::{Object, Store};
 
 pub struct Sharing {
-    pub settings: config::Sharing,
+    pub settings: config::SharingConfig,
     /// In config order, so a [`PeerId`] indexes both this list and the protocol's.
-    partners: Vec<Partner>,
-    machine: Mutex<Machine>,
-    stock: Stock,
+    peer_handles: Vec<PeerHandle>,
+    protocol: Mutex<SharingProtocol>,
+    shareable: ShareableObjects,
     /// The protocol's clock starts at the wall-clock time, and is monotonic from there.
-    started: (Instant, Time),
+    started: (Instant, ProtocolTime),
 }
 
-struct Partner {
-    line: Line,
+struct PeerHandle {
+    client: PeerClient,
     /// Bytes received from the peer and not yet reported to the protocol.
-    taken: Arc<AtomicU64>,
+    received_bytes: Arc<AtomicU64>,
     /// Notified when there may be a message to send to the peer.
-    news: Notify,
+    wake: Notify,
 }
 
 /// Gives the current config and links, which a reload can replace.
-pub trait Setting: Clone + Send + Sync + 'static {
-    fn config(&self) -> Arc<Config>;
+pub trait SharingContext: Clone + Send + Sync + 'static {
+    fn config(&self) -> Arc<ProxyConfig>;
     fn egress(&self) -> Arc<Egress>;
 }
 
 impl Sharing {
-    pub fn new(settings: &config::Sharing, cache: &config::Cache, store: Arc<Store>) -> Self {
+    pub fn new(
+        settings: &config::SharingConfig,
+        cache: &config::CacheConfig,
+        store: Arc<Store>,
+    ) -> Self {
         let pinning_tier = if cache.disk > 0 {
             cache.disk
         } else {
             cache.memory
         };
-        let machine = Settings {
+        let protocol = ProtocolSettings {
             id: NodeId::named(&settings.name),
             is_border: settings.is_border,
             lease: settings.lease.as_millis() as u64,
-            most_pinned: (pinning_tier as f64 * settings.pinned) as u64,
-            allowance: Traffic {
+            max_pinned: (pinning_tier as f64 * settings.pinned) as u64,
+            allowance: PeerTraffic {
                 bytes: settings.allowance,
                 requests: settings.allowance_requests,
             },
         };
         let sides = settings.peers.iter().map(|peer| match peer.is_inside {
-            true => Side::Inside,
-            false => Side::Outside,
+            true => PeerSide::Inside,
+            false => PeerSide::Outside,
         });
-        let partners = settings.peers.iter().map(|peer| Partner {
-            line: Line {
+        let peer_handles = settings.peers.iter().map(|peer| PeerHandle {
+            client: PeerClient {
                 remote: peer.remote.clone(),
                 key: HopKey::new(&peer.secret),
             },
-            taken: Arc::default(),
-            news: Notify::new(),
+            received_bytes: Arc::default(),
+            wake: Notify::new(),
         });
-        let now = milliseconds(SystemTime::now());
+        let now = unix_millis(SystemTime::now());
         Self {
             settings: settings.clone(),
-            partners: partners.collect(),
-            machine: Mutex::new(Machine::new(machine, sides, now)),
-            stock: Stock::new(store),
+            peer_handles: peer_handles.collect(),
+            protocol: Mutex::new(SharingProtocol::new(protocol, sides, now)),
+            shareable: ShareableObjects::new(store),
             started: (Instant::now(), now),
         }
     }
 
     /// Periodically reviews the cache and exchanges messages with each peer, while it is polled.
-    pub async fn run(self: Arc<Self>, setting: impl Setting) {
-        let talks = self.peers().map(|peer| self.keep_talking(peer, &setting));
+    pub async fn run(self: Arc<Self>, context: impl SharingContext) {
+        let exchanges = self.peers().map(|peer| self.exchange_loop(peer, &context));
         let reviews = async {
             let mut intervals = tokio::time::interval(self.settings.interval);
             intervals.set_missed_tick_behavior(MissedTickBehavior::Delay);
             loop {
                 intervals.tick().await;
-                let (sharing, config) = (self.clone(), setting.config());
+                let (sharing, config) = (self.clone(), context.config());
                 let _ = tokio::task::spawn_blocking(move || sharing.review(&config)).await;
-                self.partners.iter().for_each(|it| it.news.notify_one());
+                self.peer_handles.iter().for_each(|it| it.wake.notify_one());
             }
         };
-        tokio::join!(join_all(talks), reviews);
+        tokio::join!(join_all(exchanges), reviews);
     }
 
     pub fn peers(&self) -> impl Iterator<Item = PeerId> + use<> {
-        (0..self.partners.len()).map(PeerId)
+        (0..self.peer_handles.len()).map(PeerId)
     }
 
     /// The peer with this name, and the key that its tokens must be signed with.
     pub fn peer_named(&self, name: &str) -> Option<(PeerId, &HopKey)> {
         let index = self.settings.peers.iter().position(|it| it.name == name)?;
-        Some((PeerId(index), &self.partners[index].line.key))
+        Some((PeerId(index), &self.peer_handles[index].client.key))
     }
 
-    pub fn supplier(&self, object: ObjectId) -> Option<PeerId> {
-        self.machine.lock().supplier(object, self.now())
+    pub fn peer_for(&self, object: ObjectId) -> Option<PeerId> {
+        self.protocol.lock().peer_for(object, self.now())
     }
 
     /// Fetches from a peer what it has advertised as `object`. Unless the response is a success,
     /// the peer is not asked for that object again.
-    pub async fn ask(
+    pub async fn fetch(
         &self,
         egress: &Egress,
         (peer, object): (PeerId, ObjectId),
-        mut call: Call<'_>,
-    ) -> Result<(Fetched, Claims), LineError> {
+        mut call: PeerCall<'_>,
+    ) -> Result<(Fetched, Claims), PeerError> {
         call.claims = call.claims.with("object", object.0);
         let mut outcome = self.call(egress, peer, call).await;
-        let mut machine = self.machine.lock();
+        let mut protocol = self.protocol.lock();
         match &mut outcome {
             Ok((Fetched { response, .. }, _)) if response.status().is_success() => {
                 let (bytes, requests) = (0, 1);
-                machine.took(peer, Traffic { bytes, requests });
+                protocol.record_received(peer, PeerTraffic { bytes, requests });
                 let body = response.body_mut();
-                body.count_in(self.partners[peer.0].taken.clone());
-                body.wait_at_most(STALL_IN_TIMEOUTS * self.settings.timeout);
+                body.count_bytes_in(self.peer_handles[peer.0].received_bytes.clone());
+                body.limit_stall_timeout(STALL_TIMEOUT_FACTOR * self.settings.timeout);
             }
-            Ok(_) => machine.pass_over(peer, object),
-            Err(_) => machine.note_silence(peer),
+            Ok(_) => protocol.mark_unavailable(peer, object),
+            Err(_) => protocol.mark_unresponsive(peer),
         }
         outcome
     }
@@ -150,65 +155,67 @@ impl Sharing {
         &self,
         egress: &Egress,
         peer: PeerId,
-        mut call: Call<'_>,
-    ) -> Result<(Fetched, Claims), LineError> {
+        mut call: PeerCall<'_>,
+    ) -> Result<(Fetched, Claims), PeerError> {
         call.claims = (call.claims.with("as", "peer")).with("from", &self.settings.name);
-        let calling = self.partners[peer.0].line.call(egress, call);
-        (timeout(self.settings.timeout, calling).await).unwrap_or(Err(LineError::Silent))
+        let calling = self.peer_handles[peer.0].client.call(egress, call);
+        (timeout(self.settings.timeout, calling).await).unwrap_or(Err(PeerError::Timeout))
     }
 
     /// Stops asking `peer` for `object`. Call when its response turns out to be unusable.
-    pub fn pass_over(&self, peer: PeerId, object: ObjectId) {
-        self.machine.lock().pass_over(peer, object);
+    pub fn mark_unavailable(&self, peer: PeerId, object: ObjectId) {
+        self.protocol.lock().mark_unavailable(peer, object);
     }
 
     /// Where to get an object that `requester` asks for. `None` means refuse the request.
-    pub fn source(&self, asker: PeerId, object: ObjectId) -> Option<Source> {
-        self.machine.lock().source(asker, object, self.now())
+    pub fn source(&self, requester: PeerId, object: ObjectId) -> Option<OfferSource> {
+        self.protocol.lock().source(requester, object, self.now())
     }
 
-    pub fn gave(&self, peer: PeerId, bytes: u64) {
+    pub fn record_sent(&self, peer: PeerId, bytes: u64) {
         let requests = 1;
-        self.machine.lock().gave(peer, Traffic { bytes, requests });
+        self.protocol
+            .lock()
+            .record_sent(peer, PeerTraffic { bytes, requests });
     }
 
     /// Records that a client has read an object, which may be only on disk, for the next review.
-    pub fn notice(&self, object: &Arc<Object>) {
-        self.stock.notice(object);
+    pub fn record_read(&self, object: &Arc<Object>) {
+        self.shareable.record_read(object);
     }
 
-    pub fn standing(&self, peer: PeerId) -> Standing {
-        self.machine.lock().standing(peer, self.now())
+    pub fn peer_status(&self, peer: PeerId) -> PeerStatus {
+        self.protocol.lock().peer_status(peer, self.now())
     }
 
     pub fn pinned_bytes(&self) -> u64 {
-        self.machine.lock().pinned_bytes()
+        self.protocol.lock().pinned_bytes()
     }
 
     /// Updates the pins and offers from the store's contents, and removes duplicates. Blocks.
-    fn review(&self, config: &Config) {
-        let pinned = |object| self.machine.lock().is_pinned(object);
-        let shelf = self.stock.take(config, &self.settings, pinned);
-        let mut machine = self.machine.lock();
-        for (peer, partner) in self.peers().zip(&self.partners) {
-            let (bytes, requests) = (partner.taken.swap(0, Relaxed), 0);
-            machine.took(peer, Traffic { bytes, requests });
+    fn review(&self, config: &ProxyConfig) {
+        let pinned = |object| self.protocol.lock().is_pinned(object);
+        let view = self.shareable.snapshot(config, &self.settings, pinned);
+        let mut protocol = self.protocol.lock();
+        for (peer, handle) in self.peers().zip(&self.peer_handles) {
+            let (bytes, requests) = (handle.received_bytes.swap(0, Relaxed), 0);
+            protocol.record_received(peer, PeerTraffic { bytes, requests });
         }
-        let duplicates = machine.review(&shelf.held(), self.now());
-        let (pinned, duplicates) = shelf.sort(|it| machine.is_pinned(it), &duplicates);
-        drop(machine);
-        self.stock.settle(pinned, duplicates);
+        let duplicates = protocol.review(&view.objects(), self.now());
+        let (pinned, duplicates) = view.partition(|it| protocol.is_pinned(it), &duplicates);
+        drop(protocol);
+        self.shareable.pin_and_deduplicate(pinned, duplicates);
     }
 
-    fn now(&self) -> Time {
+    fn now(&self) -> ProtocolTime {
         self.started.1 + self.started.0.elapsed().as_millis() as u64
     }
 }
 
-pub fn object_id(key: &Key) -> ObjectId {
+pub fn object_id(key: &CacheKey) -> ObjectId {
     ObjectId(xxh3_64(key.as_str().as_bytes()))
 }
 
 /// The stall timeout, as a multiple of the peer timeout. A peer serves from its cache, so a body
 /// should not pause for long.
-const STALL_IN_TIMEOUTS: u32 = 5;
+const STALL_TIMEOUT_FACTOR: u32 = 5;

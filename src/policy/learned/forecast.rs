@@ -5,43 +5,44 @@
 //! weighted by its count. A group with few observations uses a wider group as its prior: a gap
 //! class uses its class, and a class uses the class below.
 
-use super::trail::Trail;
+use super::access_stats::AccessStats;
 
-pub struct Forecast {
+pub struct ReuseModel {
     /// Indexed by class, up to the highest that any item has reached; then by gap class.
-    groups: Vec<[Group; Trail::PACES]>,
+    groups: Vec<[ReuseGroup; AccessStats::GAP_CLASSES]>,
     /// The clock: the number of requests seen.
     now: u64,
     learned_at: u64,
-    memory: f64,
-    doubt: f64,
+    decay_time: f64,
+    density_offset: f64,
 }
 
 /// The items of one class and gap class, by age.
 #[derive(Clone, Copy)]
-struct Group {
-    evidence: [Evidence; AGES],
+struct ReuseGroup {
+    evidence: [HazardCounts; AGES],
     /// For each unit of count.
     hit_density: [f32; AGES],
 }
 
 #[derive(Clone, Copy, Default)]
-struct Evidence {
+struct HazardCounts {
     requests: f64,
     waited: f64,
 }
 
-impl Forecast {
+impl ReuseModel {
     /// The model's maximum size in memory.
-    pub const BYTES: u64 = (size_of::<Group>() * Trail::PACES * Trail::CLASSES) as u64;
+    pub const BYTES: u64 =
+        (size_of::<ReuseGroup>() * AccessStats::GAP_CLASSES * AccessStats::CLASSES) as u64;
 
     pub fn new() -> Self {
         let mut forecast = Self {
-            groups: vec![[Group::unobserved([0.0; AGES]); Trail::PACES]],
+            groups: vec![[ReuseGroup::unobserved([0.0; AGES]); AccessStats::GAP_CLASSES]],
             now: 0,
             learned_at: 0,
-            memory: LEAST_MEMORY,
-            doubt: 0.0,
+            decay_time: MIN_DECAY_TIME,
+            density_offset: 0.0,
         };
         forecast.learn(0.0);
         forecast
@@ -52,105 +53,112 @@ impl Forecast {
     }
 
     /// The time in which counts and observations decay to 1/e.
-    pub fn memory(&self) -> f32 {
-        self.memory as f32
+    pub fn decay_time(&self) -> f32 {
+        self.decay_time as f32
     }
 
     /// The hits that caching an item is expected to bring, per unit of time.
-    pub fn hit_density(&self, trail: Trail) -> f32 {
-        let group = &self.groups[trail.class()][trail.pace()];
-        trail.count() * group.hit_density[bucket(trail.age(self.now()))]
+    pub fn hit_density(&self, stats: AccessStats) -> f32 {
+        let group = &self.groups[stats.class()][stats.gap_class()];
+        stats.count() * group.hit_density[bucket(stats.age(self.now()))]
     }
 
     /// A constant to add to every item's hit density. The files of one download are requested again
     /// together or not at all, so a group's hazard can look certainly zero after what is really one
     /// observation. The offset stops an expensive item from being evicted on that evidence, and
     /// does not reorder items with equal prices.
-    pub fn doubt(&self) -> f64 {
-        self.doubt
+    pub fn density_offset(&self) -> f64 {
+        self.density_offset
     }
 
     /// Records that items like this one spent a total of `time` waiting for a request.
-    pub fn waited(&mut self, trail: Trail, time: f64) {
-        self.evidence(trail).waited += time * f64::from(trail.count());
+    pub fn record_wait(&mut self, stats: AccessStats, time: f64) {
+        self.evidence(stats).waited += time * f64::from(stats.count());
     }
 
     /// Records a request made while `resident` items are cached, and returns the item's new stats.
-    pub fn requested(&mut self, before: Option<Trail>, held: usize) -> Trail {
-        if let Some(trail) = before {
-            self.evidence(trail).requests += 1.0;
+    pub fn record_request(&mut self, before: Option<AccessStats>, resident: usize) -> AccessStats {
+        if let Some(stats) = before {
+            self.evidence(stats).requests += 1.0;
         }
         self.now += 1;
         // Retrain often at first, while each request still adds much information.
         if self.now - self.learned_at >= (self.now / 16).clamp(16, 4096) {
-            self.learn(held as f64);
+            self.learn(resident as f64);
         }
         match before {
-            Some(before) => self.track(before.then(self.now(), self.memory())),
-            None => Trail::first(self.now()),
+            Some(before) => self.ensure_group(before.after_request(self.now(), self.decay_time())),
+            None => AccessStats::first(self.now()),
         }
     }
 
     /// Stats for an item that had this many requests before a restart.
-    pub fn restored(&mut self, requests: u32) -> Trail {
+    pub fn restored_stats(&mut self, requests: u32) -> AccessStats {
         match requests {
-            0 | 1 => Trail::first(self.now()),
-            _ => self.track(Trail::repeated(self.now(), requests as f32)),
+            0 | 1 => AccessStats::first(self.now()),
+            _ => self.ensure_group(AccessStats::repeated(self.now(), requests as f32)),
         }
     }
 
     /// Makes sure that a group exists for these stats. A new class starts as the one below it.
-    fn track(&mut self, trail: Trail) -> Trail {
-        for class in self.groups.len()..=trail.class() {
-            let groups = self.groups[class - 1].map(|below| Group::unobserved(below.hit_density));
+    fn ensure_group(&mut self, stats: AccessStats) -> AccessStats {
+        for class in self.groups.len()..=stats.class() {
+            let groups =
+                self.groups[class - 1].map(|below| ReuseGroup::unobserved(below.hit_density));
             self.groups.reserve_exact(1);
             self.groups.push(groups);
         }
-        trail
+        stats
     }
 
-    fn evidence(&mut self, trail: Trail) -> &mut Evidence {
-        let age = bucket(trail.age(self.now()));
-        &mut self.groups[trail.class()][trail.pace()].evidence[age]
+    fn evidence(&mut self, stats: AccessStats) -> &mut HazardCounts {
+        let age = bucket(stats.age(self.now()));
+        &mut self.groups[stats.class()][stats.gap_class()].evidence[age]
     }
 
     /// Turns the observations into hit densities, then decays the observations.
-    fn learn(&mut self, held: f64) {
-        self.memory = (MEMORY_PER_ITEM * held).max(LEAST_MEMORY);
-        let fade = (-((self.now - self.learned_at) as f64) / self.memory).exp();
+    fn learn(&mut self, resident: f64) {
+        self.decay_time = (DECAY_TIME_PER_ITEM * resident).max(MIN_DECAY_TIME);
+        let fade = (-((self.now - self.learned_at) as f64) / self.decay_time).exp();
         self.learned_at = self.now;
-        let once: Evidence = self.groups[0][0].evidence.into_iter().sum();
-        self.doubt = DOUBT * once.requests / once.waited.max(1.0);
+        let once: HazardCounts = self.groups[0][0].evidence.into_iter().sum();
+        self.density_offset = DENSITY_OFFSET_FRACTION * once.requests / once.waited.max(1.0);
 
         // A little past the greatest age so far: a loop's items return at an age not yet seen.
         let ages = (bucket(u32::try_from(self.now).unwrap_or(u32::MAX)) + 3).min(AGES);
-        let span = (self.now as f64).clamp(1.0, self.memory);
-        let mut hazards: Vec<f64> = (0..ages).map(|age| first_guess(span, start(age))).collect();
+        let span = (self.now as f64).clamp(1.0, self.decay_time);
+        let mut hazards: Vec<f64> = (0..ages)
+            .map(|age| prior_hazard(span, bucket_start(age)))
+            .collect();
         for (class, groups) in self.groups.iter_mut().enumerate() {
             let weight = if class == 0 {
-                GUESS_WEIGHT
+                INITIAL_PRIOR_WEIGHT
             } else {
                 PRIOR_WEIGHT
             };
             for (age, hazard) in hazards.iter_mut().enumerate() {
-                let evidence: Evidence = groups.iter().map(|group| group.evidence[age]).sum();
+                let evidence: HazardCounts = groups.iter().map(|group| group.evidence[age]).sum();
                 *hazard = evidence.hazard(*hazard, weight);
             }
             for group in groups {
-                group.learn(&hazards, Trail::typical_count(class), EVICTION_DELAY * held);
+                group.learn(
+                    &hazards,
+                    AccessStats::typical_count(class),
+                    EVICTION_DELAY * resident,
+                );
                 group
                     .evidence
                     .iter_mut()
-                    .for_each(|evidence| evidence.fade(fade));
+                    .for_each(|evidence| evidence.decay(fade));
             }
         }
     }
 }
 
-impl Group {
+impl ReuseGroup {
     fn unobserved(hit_density: [f32; AGES]) -> Self {
         Self {
-            evidence: [Evidence::default(); AGES],
+            evidence: [HazardCounts::default(); AGES],
             hit_density,
         }
     }
@@ -162,7 +170,7 @@ impl Group {
         let mut steps = [(0.0, 0.0); AGES];
         for (age, &prior) in priors.iter().enumerate() {
             let hazard = count * self.evidence[age].hazard(prior, PRIOR_WEIGHT);
-            let chance = -(-hazard * (start(age + 1) - start(age))).exp_m1();
+            let chance = -(-hazard * (bucket_start(age + 1) - bucket_start(age))).exp_m1();
             steps[age] = (chance, chance / hazard);
         }
         for age in 0..priors.len() {
@@ -181,20 +189,20 @@ impl Group {
     }
 }
 
-impl Evidence {
+impl HazardCounts {
     /// The requests per unit of time, with a prior that counts as `weight` requests.
     fn hazard(self, prior: f64, weight: f64) -> f64 {
         (self.requests + weight) / (self.waited + weight / prior)
     }
 
-    fn fade(&mut self, by: f64) {
+    fn decay(&mut self, by: f64) {
         // Never down to subnormal numbers, which are slow.
         self.requests = (self.requests * by).max(1e-9);
         self.waited = (self.waited * by).max(1e-9);
     }
 }
 
-impl std::iter::Sum for Evidence {
+impl std::iter::Sum for HazardCounts {
     fn sum<I: Iterator<Item = Self>>(all: I) -> Self {
         all.fold(Self::default(), |a, b| Self {
             requests: a.requests + b.requests,
@@ -205,7 +213,7 @@ impl std::iter::Sum for Evidence {
 
 /// The prior hazard of an item requested once in `span`: of the order of one more request in the
 /// next `span`, and less as the item ages.
-fn first_guess(span: f64, age: f64) -> f64 {
+fn prior_hazard(span: f64, age: f64) -> f64 {
     0.5 / (span + 6.0 * age)
 }
 
@@ -216,7 +224,7 @@ fn bucket(age: u32) -> usize {
 }
 
 /// The lowest age in a bucket.
-fn start(bucket: usize) -> f64 {
+fn bucket_start(bucket: usize) -> f64 {
     f64::from(f32::from_bits(((bucket as u32) << 22) + OFFSET.to_bits()) - OFFSET)
 }
 
@@ -224,15 +232,15 @@ fn start(bucket: usize) -> f64 {
 const OFFSET: f32 = 8.0;
 const AGES: usize = 58;
 /// Long enough for the least popular item worth caching to be requested several times.
-const MEMORY_PER_ITEM: f64 = 500.0;
-const LEAST_MEMORY: f64 = 100_000.0;
+const DECAY_TIME_PER_ITEM: f64 = 500.0;
+const MIN_DECAY_TIME: f64 = 100_000.0;
 /// How many requests a wider group's hazard counts as, and how many `prior_hazard` counts as.
 const PRIOR_WEIGHT: f64 = 20.0;
-const GUESS_WEIGHT: f64 = 2.0;
+const INITIAL_PRIOR_WEIGHT: f64 = 2.0;
 /// The time until a victim search finds an item that should be evicted, per cached item.
 const EVICTION_DELAY: f64 = 0.2;
 /// A fraction of the mean hazard of items requested once.
-const DOUBT: f64 = 0.1;
+const DENSITY_OFFSET_FRACTION: f64 = 0.1;
 
 #[cfg(test)]
 mod tests {
@@ -240,11 +248,14 @@ mod tests {
 
     #[test]
     fn buckets_cover_every_age_in_order() {
-        assert_eq!((bucket(0), start(0), bucket(u32::MAX)), (0, 0.0, AGES - 1));
+        assert_eq!(
+            (bucket(0), bucket_start(0), bucket(u32::MAX)),
+            (0, 0.0, AGES - 1)
+        );
         for age in (0..5_000).chain([1 << 20, 3 << 29]) {
             let at = bucket(age);
             assert!(
-                (start(at)..start(at + 1)).contains(&f64::from(age)),
+                (bucket_start(at)..bucket_start(at + 1)).contains(&f64::from(age)),
                 "{age}"
             );
         }

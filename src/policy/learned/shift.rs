@@ -6,42 +6,47 @@
 //! is not a shift. They must also have many misses, so that a quiet night of health checks is not a
 //! shift either.
 
-use super::forecast::Forecast;
-use super::trail::Trail;
+use super::access_stats::AccessStats;
+use super::forecast::ReuseModel;
 
 #[derive(Default)]
-pub struct Shift {
-    window: Window,
+pub struct ShiftDetector {
+    window: ShiftWindow,
     /// The repeated requests in a window. Never decreases, or fewer regulars would fit.
     length: usize,
     /// The number of windows so far, decayed like request counts.
     windows: f32,
     /// A moving mean of the regulars in a window.
-    usual: f32,
+    mean_regulars: f32,
     last_was_low: bool,
 }
 
 #[derive(Default)]
-struct Window {
+struct ShiftWindow {
     start: u32,
     repeats: usize,
     misses: usize,
     regulars: usize,
 }
 
-impl Shift {
-    pub fn missed(&mut self) {
+impl ShiftDetector {
+    pub fn record_miss(&mut self) {
         self.window.misses += 1;
     }
 
     /// Records a request for an item seen before. True if popularity has now shifted.
-    pub fn repeated(&mut self, trail: Trail, forecast: &Forecast, held: usize) -> bool {
-        let now = forecast.now();
+    pub fn record_repeat(
+        &mut self,
+        stats: AccessStats,
+        model: &ReuseModel,
+        resident: usize,
+    ) -> bool {
+        let now = model.now();
         let elapsed = now.wrapping_sub(self.window.start);
-        let regular = trail.count() >= LEAST_COUNT.max(REQUESTS_PER_WINDOW * self.windows);
-        self.window.regulars += usize::from(regular && trail.age(now) >= elapsed);
+        let regular = stats.count() >= MIN_REGULAR_COUNT.max(REQUESTS_PER_WINDOW * self.windows);
+        self.window.regulars += usize::from(regular && stats.age(now) >= elapsed);
         self.window.repeats += 1;
-        if self.window.repeats < self.length.max(SHORTEST) {
+        if self.window.repeats < self.length.max(MIN_WINDOW_LEN) {
             return false;
         }
 
@@ -51,15 +56,15 @@ impl Shift {
             return true;
         }
         if !low {
-            self.usual += 0.1 * (self.window.regulars as f32 - self.usual);
+            self.mean_regulars += 0.1 * (self.window.regulars as f32 - self.mean_regulars);
         }
         self.last_was_low = low;
-        self.length = self.window.repeats.max(held / 2);
-        self.windows = (self.windows * (-(elapsed as f32) / forecast.memory()).exp() + 1.0)
+        self.length = self.window.repeats.max(resident / 2);
+        self.windows = (self.windows * (-(elapsed as f32) / model.decay_time()).exp() + 1.0)
             * (self.window.repeats as f32 / self.length as f32);
-        self.window = Window {
+        self.window = ShiftWindow {
             start: now,
-            ..Window::default()
+            ..ShiftWindow::default()
         };
         false
     }
@@ -67,14 +72,14 @@ impl Shift {
     fn is_low(&self) -> bool {
         let (regulars, length) = (self.window.regulars as f32, self.window.repeats as f32);
         // The square root of a count has a standard deviation of at most a half.
-        let beyond_chance = self.usual.sqrt() - regulars.sqrt() > 1.5;
-        let regulars_matter = self.usual > 0.03 * length;
+        let beyond_chance = self.mean_regulars.sqrt() - regulars.sqrt() > 1.5;
+        let regulars_matter = self.mean_regulars > 0.03 * length;
         let costly = self.window.misses as f32 > 0.25 * length;
-        regulars < 0.6 * self.usual && beyond_chance && regulars_matter && costly
+        regulars < 0.6 * self.mean_regulars && beyond_chance && regulars_matter && costly
     }
 }
 
 /// A regular has had this many requests in all, and this many for each window.
-const LEAST_COUNT: f32 = 16.0;
+const MIN_REGULAR_COUNT: f32 = 16.0;
 const REQUESTS_PER_WINDOW: f32 = 0.15;
-const SHORTEST: usize = 400;
+const MIN_WINDOW_LEN: usize = 400;

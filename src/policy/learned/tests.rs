@@ -15,7 +15,7 @@ fn a_full_cache_keeps_what_costs_most_to_fetch_again() {
 }
 
 #[test]
-fn free_items_fill_idle_room_and_give_it_up() {
+fn free_items_fill_unused_space_and_are_evicted_first() {
     let mut cache = learned(20, &[0.0, 1.0]);
     let mut offer = |number, route| cache.miss(item(number, 10, route), &mut Vec::new());
     assert_eq!(
@@ -26,7 +26,7 @@ fn free_items_fill_idle_room_and_give_it_up() {
 }
 
 #[test]
-fn what_pays_to_fetch_is_not_held() {
+fn an_item_with_a_negative_price_is_not_admitted() {
     let mut cache = learned(1_000, &[-1.0]);
     let admission = cache.miss(item(1, 10, 0), &mut Vec::new());
     assert_eq!(admission, Admission::Refused(Refusal::Free));
@@ -64,7 +64,7 @@ fn a_refusal_evicts_nothing() {
 
 #[test]
 fn a_restored_item_is_worth_its_old_requests() {
-    let mut cache = policy::within(of(Kind::CoaLearned), Budget::on_disk(20, 0), 1);
+    let mut cache = policy::with_budget(of(Kind::CoaLearned), Budget::on_disk(20, 0), 1);
     let mut evicted = Vec::new();
     for (number, requests) in [(1, 50), (2, 1), (3, 9), (4, 2)] {
         cache.restore(item(number, 10, 0), requests, &mut evicted);
@@ -86,7 +86,7 @@ fn it_recovers_from_a_change_of_prices() {
     for (route, price) in (0..).zip(bench.prices) {
         bench.cache.set_price(RouteId(route), per_byte(price));
     }
-    bench.run_until_missed(20 * HELD);
+    bench.run_until_missed(20 * CACHE_ITEMS);
     assert!(bench.cost_over_optimum(10_000) < 1.1);
 }
 
@@ -95,7 +95,7 @@ fn it_recovers_from_a_change_of_what_is_popular() {
     let mut bench = Bench::warm();
     let steady = bench.cost_over_optimum(20_000);
     bench.first_number = CATALOG;
-    bench.run_until_missed(20 * HELD);
+    bench.run_until_missed(20 * CACHE_ITEMS);
     assert!(bench.cost_over_optimum(10_000) < 1.1 * steady);
 }
 
@@ -155,11 +155,11 @@ fn with_one_price_or_none_it_misses_no_more_than_lru() {
 #[test]
 fn history_past_its_first_mebibyte_comes_out_of_the_capacity() {
     let capacity = 40 << 20;
-    let mut cache = Learned::new(Budget::new(capacity), 1);
+    let mut cache = LearnedPolicy::new(Budget::new(capacity), 1);
     for number in 0..200_000 {
         request(&mut cache, item(number, 10_000, 0));
     }
-    let history = cache.history.bytes() + Forecast::BYTES;
+    let history = cache.history.bytes() + ReuseModel::BYTES;
     assert!(
         (capacity / 21..=capacity / 20).contains(&history),
         "{history}"
@@ -183,7 +183,7 @@ impl Bench {
     fn warm() -> Self {
         let prices = [0.0, 1.0, 10.0];
         let mut bench = Self {
-            cache: learned(HELD * SIZE, &prices),
+            cache: learned(CACHE_ITEMS * SIZE, &prices),
             prices,
             ranks: Box::new(zipf(CATALOG, 1)),
             first_number: 0,
@@ -209,19 +209,19 @@ impl Bench {
     fn cost_over_optimum(&mut self, requests: usize) -> f64 {
         let prices = self.prices;
         let price = |rank: u64| prices[rank as usize % 3];
-        let worth = |rank: u64| price(rank) / rank as f64;
-        let mut worths: Vec<f64> = (1..=CATALOG).map(worth).collect();
-        worths.sort_by(|a, b| b.total_cmp(a));
+        let score = |rank: u64| price(rank) / rank as f64;
+        let mut scores: Vec<f64> = (1..=CATALOG).map(score).collect();
+        scores.sort_by(|a, b| b.total_cmp(a));
         let (mut cost, mut optimum) = (0.0, 0.0);
         for _ in 0..requests {
             let (rank, hit) = self.step();
             cost += f64::from(!hit) * price(rank);
-            optimum += f64::from(worth(rank) < worths[HELD as usize - 1]) * price(rank);
+            optimum += f64::from(score(rank) < scores[CACHE_ITEMS as usize - 1]) * price(rank);
         }
         cost / optimum
     }
 }
 
 const CATALOG: u64 = 20_000;
-const HELD: u64 = 200;
+const CACHE_ITEMS: u64 = 200;
 const SIZE: u64 = 100 << 10;

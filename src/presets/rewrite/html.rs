@@ -4,22 +4,22 @@ use std::ops::Range;
 
 use quick_xml::escape::{escape, unescape};
 
-use super::LONGEST_TOKEN;
+use super::MAX_TOKEN_LEN;
 
 #[derive(Default)]
-pub struct Html {
+pub struct HtmlScanner {
     /// The tag being read, from its `<`. Empty between tags.
     pub tag: Vec<u8>,
     quote: Option<u8>,
     is_after_equals: bool,
 }
 
-impl Html {
+impl HtmlScanner {
     pub fn scan(
         &mut self,
         input: &[u8],
         output: &mut Vec<u8>,
-        relink: impl Fn(&str) -> Option<String>,
+        rewrite_url: impl Fn(&str) -> Option<String>,
     ) {
         for &byte in input {
             if self.tag.is_empty() && byte != b'<' {
@@ -28,10 +28,10 @@ impl Html {
             }
             self.tag.push(byte);
             match (self.quote, byte) {
-                _ if self.tag.len() > LONGEST_TOKEN => output.extend(std::mem::take(self).tag),
+                _ if self.tag.len() > MAX_TOKEN_LEN => output.extend(std::mem::take(self).tag),
                 (None, b'>') => {
                     let tag = std::mem::take(self).tag;
-                    output.extend(relinked(&tag, &relink).unwrap_or(tag));
+                    output.extend(rewrite_tag(&tag, &rewrite_url).unwrap_or(tag));
                 }
                 (None, b'"' | b'\'') if self.is_after_equals => self.quote = Some(byte),
                 (Some(quote), _) if quote == byte => self.quote = None,
@@ -44,11 +44,11 @@ impl Html {
     }
 }
 
-fn relinked(tag: &[u8], relink: impl Fn(&str) -> Option<String>) -> Option<Vec<u8>> {
+fn rewrite_tag(tag: &[u8], rewrite_url: impl Fn(&str) -> Option<String>) -> Option<Vec<u8>> {
     let tag = str::from_utf8(tag).ok()?;
     let place = href(tag)?;
     let old = tag[place.clone()].trim_matches(['"', '\'']);
-    let new = relink(&unescape(old).unwrap_or(old.into()))?;
+    let new = rewrite_url(&unescape(old).unwrap_or(old.into()))?;
     let (before, after) = (&tag[..place.start], &tag[place.end..]);
     Some(format!("{before}\"{}\"{after}", escape(new)).into())
 }

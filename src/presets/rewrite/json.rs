@@ -4,19 +4,19 @@
 //! Matching whole paths stops a package's author from getting a link signed by putting it in
 //! another field.
 
-use super::LONGEST_TOKEN;
+use super::MAX_TOKEN_LEN;
 use crate::presets::pattern;
-use crate::presets::rule::Edit;
+use crate::presets::rule::JsonEdit;
 
-pub struct Json {
-    edits: &'static [(&'static str, Edit)],
+pub struct JsonScanner {
+    edits: &'static [(&'static str, JsonEdit)],
     /// The objects and arrays that are open, down to `MAX_DEPTH`.
     levels: Vec<Level>,
     depth: usize,
-    string: Option<Reading>,
+    string: Option<StringKind>,
     is_escaped: bool,
     /// The start of a string that is a key or may be edited.
-    pub held: Vec<u8>,
+    pub buffer: Vec<u8>,
 }
 
 enum Level {
@@ -26,21 +26,21 @@ enum Level {
 }
 
 #[derive(Clone, Copy)]
-enum Reading {
+enum StringKind {
     Key,
-    Value(Edit),
+    Value(JsonEdit),
     Other,
 }
 
-impl Json {
-    pub fn new(edits: &'static [(&'static str, Edit)]) -> Self {
+impl JsonScanner {
+    pub fn new(edits: &'static [(&'static str, JsonEdit)]) -> Self {
         Self {
             edits,
             levels: Vec::new(),
             depth: 0,
             string: None,
             is_escaped: false,
-            held: Vec::new(),
+            buffer: Vec::new(),
         }
     }
 
@@ -48,7 +48,7 @@ impl Json {
         &mut self,
         input: &[u8],
         output: &mut Vec<u8>,
-        relink: impl Fn(&str, Edit) -> Option<String>,
+        rewrite_url: impl Fn(&str, JsonEdit) -> Option<String>,
     ) {
         for &byte in input {
             let ends_string = self.string.is_some() && byte == b'"' && !self.is_escaped;
@@ -57,16 +57,16 @@ impl Json {
                 None => self.follow_structure(byte),
             }
             match self.string {
-                None | Some(Reading::Other) => output.push(byte),
-                Some(_) => self.held.push(byte),
+                None | Some(StringKind::Other) => output.push(byte),
+                Some(_) => self.buffer.push(byte),
             }
             if ends_string {
-                self.end_string(&relink);
+                self.end_string(&rewrite_url);
                 self.string = None;
-                output.append(&mut self.held);
-            } else if self.held.len() > LONGEST_TOKEN {
-                self.string = Some(Reading::Other);
-                output.append(&mut self.held);
+                output.append(&mut self.buffer);
+            } else if self.buffer.len() > MAX_TOKEN_LEN {
+                self.string = Some(StringKind::Other);
+                output.append(&mut self.buffer);
             }
         }
     }
@@ -75,7 +75,7 @@ impl Json {
         match byte {
             b'{' | b'[' => {
                 self.depth += 1;
-                if self.depth <= DEEPEST {
+                if self.depth <= MAX_DEPTH {
                     self.levels.push(match byte {
                         b'{' => Level::Object(None),
                         _ => Level::Array,
@@ -92,18 +92,18 @@ impl Json {
         }
     }
 
-    fn next_string(&self) -> Reading {
-        let key = match self.levels.last().filter(|_| self.depth <= DEEPEST) {
-            Some(Level::Object(None)) => return Reading::Key,
+    fn next_string(&self) -> StringKind {
+        let key = match self.levels.last().filter(|_| self.depth <= MAX_DEPTH) {
+            Some(Level::Object(None)) => return StringKind::Key,
             Some(Level::Object(Some(key))) => key,
-            _ => return Reading::Other,
+            _ => return StringKind::Other,
         };
         let mut candidates = (self.edits.iter()).filter(|(place, _)| place.ends_with(key));
-        let found = candidates.find(|(place, _)| pattern::matches(place, &self.place()));
-        found.map_or(Reading::Other, |&(_, edit)| Reading::Value(edit))
+        let found = candidates.find(|(place, _)| pattern::matches(place, &self.key_path()));
+        found.map_or(StringKind::Other, |&(_, edit)| StringKind::Value(edit))
     }
 
-    fn place(&self) -> String {
+    fn key_path(&self) -> String {
         let keys = self.levels.iter().filter_map(|level| match level {
             Level::Object(key) => Some(key.as_deref().unwrap_or_default().replace('/', "%2F")),
             Level::Array => None,
@@ -111,14 +111,14 @@ impl Json {
         keys.flat_map(|key| ["/".to_owned(), key]).collect()
     }
 
-    fn end_string(&mut self, relink: impl Fn(&str, Edit) -> Option<String>) {
-        let text = || serde_json::from_slice::<String>(&self.held).ok();
+    fn end_string(&mut self, rewrite_url: impl Fn(&str, JsonEdit) -> Option<String>) {
+        let text = || serde_json::from_slice::<String>(&self.buffer).ok();
         match self.string {
-            Some(Reading::Key) => self.set_key(Some(text().unwrap_or_default())),
-            Some(Reading::Value(Edit::Null)) => self.held = b"null".into(),
-            Some(Reading::Value(edit)) => {
-                if let Some(new) = text().and_then(|old| relink(&old, edit)) {
-                    self.held = serde_json::Value::from(new).to_string().into();
+            Some(StringKind::Key) => self.set_key(Some(text().unwrap_or_default())),
+            Some(StringKind::Value(JsonEdit::Null)) => self.buffer = b"null".into(),
+            Some(StringKind::Value(edit)) => {
+                if let Some(new) = text().and_then(|old| rewrite_url(&old, edit)) {
+                    self.buffer = serde_json::Value::from(new).to_string().into();
                 }
             }
             _ => {}
@@ -126,11 +126,12 @@ impl Json {
     }
 
     fn set_key(&mut self, new: Option<String>) {
-        if let Some(Level::Object(key)) = self.levels.last_mut().filter(|_| self.depth <= DEEPEST) {
+        if let Some(Level::Object(key)) = self.levels.last_mut().filter(|_| self.depth <= MAX_DEPTH)
+        {
             *key = new;
         }
     }
 }
 
 /// No edited value is nested deeper than this.
-const DEEPEST: usize = 4;
+const MAX_DEPTH: usize = 4;

@@ -15,31 +15,31 @@ use http::header::{
 };
 use http::{StatusCode, response};
 
-use self::html::Html;
-use self::json::Json;
-use super::links::Site;
-use super::plan::Plan;
-use super::rule::{Edit, Preset};
-use crate::rules::Target;
+use self::html::HtmlScanner;
+use self::json::JsonScanner;
+use super::links::MirrorUrls;
+use super::mirror_rule::MirrorRule;
+use super::rule::{JsonEdit, Preset};
+use crate::http_cache::RequestUrl;
 
 pub struct Rewriter {
     gunzip: Option<MultiGzDecoder<Vec<u8>>>,
     syntax: Syntax,
     preset: &'static Preset,
-    site: Site,
-    page: Target,
+    site: MirrorUrls,
+    page: RequestUrl,
 }
 
 enum Syntax {
-    Html(Html),
-    Json(Json),
+    Html(HtmlScanner),
+    Json(JsonScanner),
     /// An error page, which is only decompressed.
     Other,
 }
 
 impl Rewriter {
     /// Updates `head` to describe the rewritten body. `None` if the body needs no rewriting.
-    pub fn new(plan: &Plan, site: Site, head: &mut response::Parts) -> Option<Self> {
+    pub fn new(plan: &MirrorRule, urls: MirrorUrls, head: &mut response::Parts) -> Option<Self> {
         let headers = &mut head.headers;
         let coding = headers.get(CONTENT_ENCODING);
         let gunzip = match coding
@@ -53,8 +53,8 @@ impl Rewriter {
         let media_type = headers.get(CONTENT_TYPE).and_then(|it| it.to_str().ok());
         let syntax = match media_type.unwrap_or_default().to_ascii_lowercase() {
             _ if head.status != StatusCode::OK => Syntax::Other,
-            name if name.contains("html") => Syntax::Html(Html::default()),
-            _ => Syntax::Json(Json::new(plan.rule.edits)),
+            name if name.contains("html") => Syntax::Html(HtmlScanner::default()),
+            _ => Syntax::Json(JsonScanner::new(plan.rule.edits)),
         };
         // Remove the validators, so that no client keeps a page signed with an old secret.
         for name in [
@@ -70,11 +70,11 @@ impl Rewriter {
             headers.remove(name);
         }
         Some(Self {
-            page: site.source(plan.link.as_ref()),
+            page: urls.upstream_url(plan.external_url.as_ref()),
             preset: plan.preset,
             gunzip,
             syntax,
-            site,
+            site: urls,
         })
     }
 
@@ -93,7 +93,7 @@ impl Rewriter {
         let mut output = self.scan(&rest.unwrap_or_default());
         output.extend(match self.syntax {
             Syntax::Html(html) => html.tag,
-            Syntax::Json(json) => json.held,
+            Syntax::Json(json) => json.buffer,
             Syntax::Other => Vec::new(),
         });
         Ok(output)
@@ -101,16 +101,16 @@ impl Rewriter {
 
     fn scan(&mut self, input: &[u8]) -> Vec<u8> {
         let mut output = Vec::with_capacity(input.len());
-        let relink =
-            |link: &str, edit| (self.site).lead_through(&self.page, link, edit == Edit::Prefix);
+        let rewrite_url =
+            |link: &str, edit| (self.site).rewrite_url(&self.page, link, edit == JsonEdit::Prefix);
         match &mut self.syntax {
             // Sign only links to files: a page may include links written by a package's author.
             Syntax::Html(html) => html.scan(input, &mut output, |link| {
                 self.preset
                     .is_file(link)
-                    .then(|| relink(link, Edit::Link))?
+                    .then(|| rewrite_url(link, JsonEdit::Link))?
             }),
-            Syntax::Json(json) => json.scan(input, &mut output, relink),
+            Syntax::Json(json) => json.scan(input, &mut output, rewrite_url),
             Syntax::Other => output.extend(input),
         }
         output
@@ -121,4 +121,4 @@ const PLAIN_STEP: usize = 64 * 1024;
 /// Deflate expands at most about a thousandfold.
 const GZIP_STEP: usize = 1024;
 /// A longer tag or string is passed through unchanged.
-const LONGEST_TOKEN: usize = 16 * 1024;
+const MAX_TOKEN_LEN: usize = 16 * 1024;

@@ -5,26 +5,34 @@ use std::sync::Arc;
 use http::{Method, StatusCode};
 use hyper::body::Incoming;
 
-use super::pass::Admitted;
-use super::receipt::Receipt;
-use super::supply::{supply, take_message};
+use super::pass::AuthenticatedPeer;
+use super::receipt::ResponseClaims;
+use super::supply::{exchange_messages, serve_peer};
 use crate::peers::hop::Claims;
-use crate::peers::sharing::MESSAGES;
-use crate::proxy::asker::Role;
+use crate::peers::sharing::MESSAGE_URL;
+use crate::proxy::asker::PeerRole;
 use crate::proxy::error::{HopError, ProxyError};
 use crate::proxy::presets::respond as preset;
 use crate::proxy::reply::Reply;
-use crate::proxy::visit::Visit;
+use crate::proxy::visit::RequestContext;
 use crate::proxy::{access, cache};
 
-pub async fn answer(visit: Arc<Visit>, admitted: Box<Admitted>, body: Incoming) -> Reply {
-    let answered = respond(&visit, &admitted, body).await;
+pub async fn answer(
+    ctx: Arc<RequestContext>,
+    authenticated: Box<AuthenticatedPeer>,
+    body: Incoming,
+) -> Reply {
+    let answered = respond(&ctx, &authenticated, body).await;
     let (mut reply, claims) = answered.unwrap_or_else(|error| (error.into(), None));
-    let receipt = || Receipt::for_reply(&visit, admitted.hop.role, &reply).to_claims();
-    let (claims, status) = (claims.unwrap_or_else(receipt), reply.response.status());
+    let response_claims =
+        || ResponseClaims::for_reply(&ctx, authenticated.hop.role, &reply).to_claims();
+    let (claims, status) = (
+        claims.unwrap_or_else(response_claims),
+        reply.response.status(),
+    );
     // Without a receipt, the asker goes another way.
     if status != StatusCode::LOOP_DETECTED {
-        (admitted.stub).endorse(status, &claims, reply.response.headers_mut());
+        (authenticated.signer).sign(status, &claims, reply.response.headers_mut());
     }
     reply.is_hop = true;
     reply
@@ -32,22 +40,22 @@ pub async fn answer(visit: Arc<Visit>, admitted: Box<Admitted>, body: Incoming) 
 
 /// With the claims for its receipt, if they are not the usual ones.
 async fn respond(
-    visit: &Arc<Visit>,
-    admitted: &Admitted,
+    ctx: &Arc<RequestContext>,
+    authenticated: &AuthenticatedPeer,
     body: Incoming,
 ) -> Result<(Reply, Option<Claims>), ProxyError> {
-    let Admitted { hop, claims, .. } = admitted;
-    access::check_loop(visit)?;
-    let is_read = matches!(visit.request.method, Method::GET | Method::HEAD);
-    let reply = match (hop.role, &visit.plan) {
-        (Role::Peer(peer), _) if visit.target.as_str() == MESSAGES => {
-            return take_message(visit, peer, body, claims).await;
+    let AuthenticatedPeer { hop, claims, .. } = authenticated;
+    access::check_loop(ctx)?;
+    let is_read = matches!(ctx.request.method, Method::GET | Method::HEAD);
+    let reply = match (hop.role, &ctx.rule) {
+        (PeerRole::Peer(peer), _) if ctx.url.as_str() == MESSAGE_URL => {
+            return exchange_messages(ctx, peer, body, claims).await;
         }
         _ if !is_read => Err(HopError::ReadOnly.into()),
-        (Role::Peer(peer), _) => return supply(visit, peer, claims).await,
-        (_, Some(plan)) if hop.has_preset => preset::as_stored(visit, plan, body, None).await,
-        (_, Some(plan)) => preset::respond(visit, plan, body, None).await,
-        (_, None) => cache::answer(visit, None, body, None).await,
+        (PeerRole::Peer(peer), _) => return serve_peer(ctx, peer, claims).await,
+        (_, Some(rule)) if hop.has_preset => preset::as_stored(ctx, rule, body, None).await,
+        (_, Some(rule)) => preset::respond(ctx, rule, body, None).await,
+        (_, None) => cache::answer(ctx, None, body, None).await,
     };
     Ok((reply?, None))
 }

@@ -11,119 +11,152 @@ use http::header::{CACHE_CONTROL, IF_RANGE};
 use http::{HeaderMap, HeaderValue, Request, StatusCode};
 use tokio::time::timeout;
 
-use super::receipt::{Receipt, arrive, is_current};
+use super::receipt::{ResponseClaims, is_current, peer_response};
 use super::{pass, peer, stripes};
-use crate::config::{Hierarchy, Remote};
+use crate::config::{HierarchyConfig, RemoteNode};
 use crate::egress::Upload;
-use crate::peers::hop::{Call, Claims, HopKey, Line, LineError};
-use crate::proxy::asker::Role;
+use crate::http_cache;
+use crate::peers::hop::{Claims, HopKey, PeerCall, PeerClient, PeerError};
+use crate::proxy::asker::PeerRole;
 use crate::proxy::error::UpstreamError;
-use crate::proxy::inbound::Inbound;
-use crate::proxy::outbound::Outbound;
-use crate::proxy::status::Supplier;
-use crate::proxy::visit::Visit;
+use crate::proxy::inbound::UpstreamResponse;
+use crate::proxy::outbound::UpstreamRequest;
+use crate::proxy::status::UpstreamKind;
+use crate::proxy::visit::RequestContext;
 use crate::proxy::{origin, stripe};
-use crate::rules;
-use crate::store::Custody;
+use crate::store::StoreIn;
 
-pub async fn fetch(outbound: Outbound, visit: &Visit) -> Result<Inbound, UpstreamError> {
-    if visit.takes_stripes() {
-        let mut inbound = match from_owner(&outbound, visit, true).await {
-            Some(inbound) => inbound,
-            None => first_stripe(&outbound, visit).await?,
+pub async fn fetch(
+    upstream_request: UpstreamRequest,
+    ctx: &RequestContext,
+) -> Result<UpstreamResponse, UpstreamError> {
+    if ctx.takes_stripes() {
+        let mut response = match from_owner(&upstream_request, ctx, true).await {
+            Some(response) => response,
+            None => first_stripe(&upstream_request, ctx).await?,
         };
-        if outbound.continues.is_some() || stripes::accept(&outbound, visit, &mut inbound) {
-            return Ok(inbound);
+        if upstream_request.resumes.is_some()
+            || stripes::accept(&upstream_request, ctx, &mut response)
+        {
+            return Ok(response);
         }
-        inbound.write_off();
+        response.discard_as_overhead();
     }
-    match from_owner(&outbound, visit, false).await {
-        Some(inbound) => Ok(inbound),
-        None => from_outside(&outbound, visit).await,
+    match from_owner(&upstream_request, ctx, false).await {
+        Some(response) => Ok(response),
+        None => from_outside(&upstream_request, ctx).await,
     }
 }
 
 /// Only a response's head tells that the object is large, and belongs to several nodes.
-async fn first_stripe(outbound: &Outbound, visit: &Visit) -> Result<Inbound, UpstreamError> {
-    let mut inbound = from_outside(outbound, visit).await?;
-    let Some(narrower) = stripes::narrow(outbound, visit, &mut inbound) else {
-        return Ok(inbound);
+async fn first_stripe(
+    upstream_request: &UpstreamRequest,
+    ctx: &RequestContext,
+) -> Result<UpstreamResponse, UpstreamError> {
+    let mut response = from_outside(upstream_request, ctx).await?;
+    let Some(narrower) = stripes::narrow(upstream_request, ctx, &mut response) else {
+        return Ok(response);
     };
-    inbound.write_off();
-    let mut inbound = from_outside(&narrower, visit).await?;
-    stripes::narrow(&narrower, visit, &mut inbound);
-    Ok(inbound)
+    response.discard_as_overhead();
+    let mut response = from_outside(&narrower, ctx).await?;
+    stripes::narrow(&narrower, ctx, &mut response);
+    Ok(response)
 }
 
 /// `None` if this node is the owner, or has to stand in for it.
-async fn from_owner(outbound: &Outbound, visit: &Visit, takes_stripes: bool) -> Option<Inbound> {
-    let is_hop = visit.hop.is_some_and(|hop| hop.role == Role::Member);
-    let peers = &visit.proxy.peers;
+async fn from_owner(
+    upstream_request: &UpstreamRequest,
+    ctx: &RequestContext,
+    takes_stripes: bool,
+) -> Option<UpstreamResponse> {
+    let is_hop = ctx.hop.is_some_and(|hop| hop.role == PeerRole::Member);
+    let peers = &ctx.proxy.peers;
     let cluster = peers.cluster.as_ref().filter(|_| !is_hop)?;
-    let stripe = takes_stripes.then(|| stripe::first_asked_for(&outbound.headers));
-    let roster = cluster.roster();
-    let owners = roster.owners(&visit.key, stripe.unwrap_or(0));
+    let stripe = takes_stripes.then(|| stripe::first_asked_for(&upstream_request.headers));
+    let ring = cluster.member_list();
+    let owners = ring.owners(&ctx.key, stripe.unwrap_or(0));
     for owner in owners.take_while(|owner| owner.address != cluster.address) {
-        let line = Line {
-            remote: Remote {
+        let client = PeerClient {
+            remote: RemoteNode {
                 address: owner.address.clone(),
                 secure: false,
                 link: None,
             },
             key: cluster.key.clone(),
         };
-        let claims = pass::claims(visit, "member", takes_stripes);
-        let asking = ask_until_current(outbound, visit, &line, claims, Supplier::Owner);
-        if let Some(Some(mut inbound)) = owner.gone.run_until_cancelled(asking).await {
-            let length = rules::content_length(&inbound.head.headers);
-            let memory = visit.proxy.config.cache.memory;
-            let is_whole = inbound.head.status == StatusCode::OK;
-            if is_whole && length.is_some_and(|it| cluster.is_hot(&visit.key, it, memory)) {
-                inbound.custody = Custody::Memory;
+        let claims = pass::request_claims(ctx, "member", takes_stripes);
+        let asking = ask_until_current(upstream_request, ctx, &client, claims, UpstreamKind::Owner);
+        if let Some(Some(mut response)) = owner.gone.run_until_cancelled(asking).await {
+            let length = http_cache::content_length(&response.head.headers);
+            let memory = ctx.proxy.config.cache.memory;
+            let is_whole = response.head.status == StatusCode::OK;
+            if is_whole && length.is_some_and(|it| cluster.is_hot(&ctx.key, it, memory)) {
+                response.store_in = StoreIn::Memory;
             }
-            return Some(inbound);
+            return Some(response);
         }
     }
     None
 }
 
-async fn from_outside(outbound: &Outbound, visit: &Visit) -> Result<Inbound, UpstreamError> {
-    let hierarchy = visit.proxy.config.hierarchy.as_ref();
-    if outbound.may_ask_caches {
+async fn from_outside(
+    upstream_request: &UpstreamRequest,
+    ctx: &RequestContext,
+) -> Result<UpstreamResponse, UpstreamError> {
+    let hierarchy = ctx.proxy.config.hierarchy.as_ref();
+    if upstream_request.may_ask_caches {
         if let Some(hierarchy) = hierarchy
-            && let Some(inbound) = from_sibling(outbound, visit, hierarchy).await
+            && let Some(response) = from_sibling(upstream_request, ctx, hierarchy).await
         {
-            return Ok(inbound);
+            return Ok(response);
         }
-        if let Some(inbound) = peer::fetch(outbound, visit).await {
-            return Ok(inbound);
-        }
-    }
-    for line in hierarchy.iter().flat_map(|it| lines(it, &it.parents)) {
-        let claims = pass::claims(visit, "child", false);
-        let asking = ask_until_current(outbound, visit, &line, claims, Supplier::Parent);
-        if let Some(inbound) = asking.await {
-            return Ok(inbound);
+        if let Some(response) = peer::fetch(upstream_request, ctx).await {
+            return Ok(response);
         }
     }
-    origin::fetch(outbound.again(), visit).await
+    for client in hierarchy
+        .iter()
+        .flat_map(|it| peer_clients(it, &it.parents))
+    {
+        let claims = pass::request_claims(ctx, "child", false);
+        let asking =
+            ask_until_current(upstream_request, ctx, &client, claims, UpstreamKind::Parent);
+        if let Some(response) = asking.await {
+            return Ok(response);
+        }
+    }
+    origin::fetch(upstream_request.duplicate(), ctx).await
 }
 
 /// Asks all at once, and takes the first that has it.
-async fn from_sibling(outbound: &Outbound, visit: &Visit, it: &Hierarchy) -> Option<Inbound> {
-    let ask_one = async |line: Line| {
-        let mut headers = outbound.for_hop(visit);
+async fn from_sibling(
+    upstream_request: &UpstreamRequest,
+    ctx: &RequestContext,
+    it: &HierarchyConfig,
+) -> Option<UpstreamResponse> {
+    let ask_one = async |client: PeerClient| {
+        let mut headers = upstream_request.headers_for_peer(ctx);
         headers.append(CACHE_CONTROL, HeaderValue::from_static("only-if-cached"));
-        let claims = pass::claims(visit, "sibling", false);
-        let asking = ask(outbound, visit, &line, claims, headers, Supplier::Sibling);
-        let answer = timeout(SIBLING_PATIENCE, asking).await.inspect_err(|_| {
-            (visit.proxy.peers.absent).note(&line.remote.address, LineError::Silent);
+        let claims = pass::request_claims(ctx, "sibling", false);
+        let asking = ask(
+            upstream_request,
+            ctx,
+            &client,
+            claims,
+            headers,
+            UpstreamKind::Sibling,
+        );
+        let answer = timeout(SIBLING_TIMEOUT, asking).await.inspect_err(|_| {
+            (ctx.proxy.peers.backoff).record_failure(&client.remote.address, PeerError::Timeout);
         });
-        let (inbound, receipt) = answer.ok()??;
-        (receipt.is_hit && is_current(outbound, visit, &inbound, &receipt)).then_some(inbound)
+        let (response, response_claims) = answer.ok()??;
+        (response_claims.is_hit && is_current(upstream_request, ctx, &response, &response_claims))
+            .then_some(response)
     };
-    let mut answers: FuturesUnordered<_> =
-        lines(it, &it.siblings).into_iter().map(ask_one).collect();
+    let mut answers: FuturesUnordered<_> = peer_clients(it, &it.siblings)
+        .into_iter()
+        .map(ask_one)
+        .collect();
     while let Some(answer) = answers.next().await {
         if answer.is_some() {
             return answer;
@@ -132,74 +165,77 @@ async fn from_sibling(outbound: &Outbound, visit: &Visit, it: &Hierarchy) -> Opt
     None
 }
 
-fn lines(hierarchy: &Hierarchy, remotes: &[Remote]) -> Vec<Line> {
-    let line = |remote: &Remote| Line {
+fn peer_clients(hierarchy: &HierarchyConfig, remotes: &[RemoteNode]) -> Vec<PeerClient> {
+    let client = |remote: &RemoteNode| PeerClient {
         remote: remote.clone(),
         key: HopKey::new(&hierarchy.secret),
     };
-    remotes.iter().map(line).collect()
+    remotes.iter().map(client).collect()
 }
 
 /// For a farthing that can be told to go to the origin, if what it holds will not do.
 async fn ask_until_current(
-    outbound: &Outbound,
-    visit: &Visit,
-    line: &Line,
+    upstream_request: &UpstreamRequest,
+    ctx: &RequestContext,
+    client: &PeerClient,
     claims: Claims,
-    supplier: Supplier,
-) -> Option<Inbound> {
-    let mut headers = outbound.for_hop(visit);
+    supplier: UpstreamKind,
+) -> Option<UpstreamResponse> {
+    let mut headers = upstream_request.headers_for_peer(ctx);
     // One that lacks the object could not store the answer to it. The version is checked here.
-    if outbound.continues.is_some() {
+    if upstream_request.resumes.is_some() {
         headers.remove(IF_RANGE);
     }
     let asking = ask(
-        outbound,
-        visit,
-        line,
+        upstream_request,
+        ctx,
+        client,
         claims.clone(),
         headers.clone(),
         supplier,
     );
-    let (inbound, receipt) = asking.await?;
-    if !receipt.is_hit || is_current(outbound, visit, &inbound, &receipt) {
-        return Some(inbound);
+    let (response, response_claims) = asking.await?;
+    if !response_claims.is_hit || is_current(upstream_request, ctx, &response, &response_claims) {
+        return Some(response);
     }
-    drop(inbound);
+    drop(response);
     headers.append(CACHE_CONTROL, HeaderValue::from_static("no-cache"));
     Some(
-        ask(outbound, visit, line, claims, headers, supplier)
+        ask(upstream_request, ctx, client, claims, headers, supplier)
             .await?
             .0,
     )
 }
 
 async fn ask(
-    outbound: &Outbound,
-    visit: &Visit,
-    line: &Line,
+    upstream_request: &UpstreamRequest,
+    ctx: &RequestContext,
+    client: &PeerClient,
     claims: Claims,
     headers: HeaderMap,
-    supplier: Supplier,
-) -> Option<(Inbound, Receipt)> {
-    let (proxy, address, asked) = (&visit.proxy, &line.remote.address, SystemTime::now());
-    if proxy.peers.absent.include(address) {
+    supplier: UpstreamKind,
+) -> Option<(UpstreamResponse, ResponseClaims)> {
+    let (proxy, address, asked) = (&ctx.proxy, &client.remote.address, SystemTime::now());
+    if proxy.peers.backoff.contains(address) {
         return None;
     }
     let mut request = Request::new(Upload::empty());
-    (*request.method_mut(), *request.headers_mut()) = (outbound.method.clone(), headers);
-    let call = Call {
-        target: &visit.target,
+    (*request.method_mut(), *request.headers_mut()) = (upstream_request.method.clone(), headers);
+    let call = PeerCall {
+        target: &ctx.url,
         request,
         claims,
-        client: visit.peer(),
+        client: ctx.client_ip(),
     };
-    let called = line.call(&proxy.egress, call).await;
-    let called = called.inspect_err(|error| proxy.peers.absent.note(address, error));
+    let called = client.call(&proxy.egress, call).await;
+    let called = called.inspect_err(|error| proxy.peers.backoff.record_failure(address, error));
     let (fetched, claims) = called.ok()?;
-    let receipt = Receipt::from_claims(&claims);
-    Some((arrive(visit, fetched, asked, &receipt, supplier), receipt))
+    let response_claims = ResponseClaims::from_claims(&claims);
+    Some((
+        peer_response(ctx, fetched, asked, &response_claims, supplier),
+        response_claims,
+    ))
 }
 
 /// A sibling is near, and answers from its cache.
-const SIBLING_PATIENCE: Duration = Duration::from_millis(500);
+const SIBLING_TIMEOUT: Duration = Duration::from_millis(500);

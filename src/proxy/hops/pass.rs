@@ -4,75 +4,82 @@ use std::time::SystemTime;
 
 use http::request;
 
-use crate::peers::hop::{Claims, HopKey, Pass, Stub};
-use crate::proxy::asker::{Hop, Purpose, Role};
+use crate::http_cache::RequestUrl;
+use crate::peers::hop::{Claims, HopKey, HopToken, ResponseSigner};
+use crate::proxy::asker::{PeerRequest, PeerRole, Trigger};
 use crate::proxy::error::HopError;
 use crate::proxy::state::Proxy;
-use crate::proxy::visit::Visit;
-use crate::rules::Target;
+use crate::proxy::visit::RequestContext;
 
-pub struct Admitted {
-    pub hop: Hop,
+pub struct AuthenticatedPeer {
+    pub hop: PeerRequest,
     pub claims: Claims,
-    pub stub: Stub,
+    pub signer: ResponseSigner,
 }
 
 /// The claims for a pass from `visit`, which has this `role` where it is going.
-pub fn claims(visit: &Visit, role: &str, takes_stripes: bool) -> Claims {
+pub fn request_claims(ctx: &RequestContext, role: &str, takes_stripes: bool) -> Claims {
     let claims = Claims::default().with("as", role);
-    let purpose = match visit.purpose {
-        Purpose::Prefetch if role == "member" => Some("prefetch"),
-        Purpose::Refresh => Some("refresh"),
+    let purpose = match ctx.trigger {
+        Trigger::Prefetch if role == "member" => Some("prefetch"),
+        Trigger::Refresh => Some("refresh"),
         _ => None,
     };
-    (claims.with("client", visit.peer()))
+    (claims.with("client", ctx.client_ip()))
         .with_some("for", purpose)
-        .with_some("preset", visit.plan.as_ref().map(|_| true))
+        .with_some("preset", ctx.rule.as_ref().map(|_| true))
         .with_some("stripes", takes_stripes.then_some(true))
 }
 
 /// `None` if the request has no pass, and so is a client's.
-pub fn admit(
+pub fn authenticate(
     proxy: &Proxy,
     request: &request::Parts,
-    target: &Target,
-) -> Result<Option<Box<Admitted>>, HopError> {
-    let Some(pass) = Pass::of(&request.headers) else {
+    target: &RequestUrl,
+) -> Result<Option<Box<AuthenticatedPeer>>, HopError> {
+    let Some(token) = HopToken::from_headers(&request.headers) else {
         return Ok(None);
     };
-    let (role, key) = identify(proxy, &pass.claims).ok_or(HopError::Stranger)?;
-    let (seen, now) = (&proxy.peers.seen, SystemTime::now());
-    let stub = key.admit(&pass, &request.method, target, seen, now)?;
+    let (role, key) = identify(proxy, &token.claims).ok_or(HopError::UnknownPeer)?;
+    let (seen, now) = (&proxy.peers.replay_cache, SystemTime::now());
+    let signer = key.verify(&token, &request.method, target, seen, now)?;
     let trusted = match role {
-        Role::Peer(_) => &Claims::default(),
-        _ => &pass.claims,
+        PeerRole::Peer(_) => &Claims::default(),
+        _ => &token.claims,
     };
-    let hop = Hop {
+    let hop = PeerRequest {
         role,
         client: trusted.get("client"),
-        purpose: match trusted.get::<String>("for").as_deref() {
-            Some("prefetch") => Purpose::Prefetch,
-            Some("refresh") => Purpose::Refresh,
-            _ => Purpose::Client,
+        trigger: match trusted.get::<String>("for").as_deref() {
+            Some("prefetch") => Trigger::Prefetch,
+            Some("refresh") => Trigger::Refresh,
+            _ => Trigger::Client,
         },
-        has_preset: pass.claims.get("preset").unwrap_or(false),
+        has_preset: token.claims.get("preset").unwrap_or(false),
         takes_stripes: trusted.get("stripes").unwrap_or(false),
     };
-    let claims = pass.claims;
-    Ok(Some(Admitted { hop, claims, stub }.into()))
+    let claims = token.claims;
+    Ok(Some(
+        AuthenticatedPeer {
+            hop,
+            claims,
+            signer,
+        }
+        .into(),
+    ))
 }
 
 /// Who the asker says it is, and the key that would prove it.
-fn identify(proxy: &Proxy, claims: &Claims) -> Option<(Role, HopKey)> {
+fn identify(proxy: &Proxy, claims: &Claims) -> Option<(PeerRole, HopKey)> {
     let domain = || Some(HopKey::new(&proxy.config.hierarchy.as_ref()?.secret));
     Some(match claims.get::<String>("as")?.as_str() {
-        "member" => (Role::Member, proxy.peers.cluster.as_ref()?.key.clone()),
-        "child" => (Role::Child, domain()?),
-        "sibling" => (Role::Sibling, domain()?),
+        "member" => (PeerRole::Member, proxy.peers.cluster.as_ref()?.key.clone()),
+        "child" => (PeerRole::Child, domain()?),
+        "sibling" => (PeerRole::Sibling, domain()?),
         "peer" => {
             let sharing = proxy.peers.sharing.as_ref()?;
             let (peer, key) = sharing.peer_named(&claims.get::<String>("from")?)?;
-            (Role::Peer(peer), key.clone())
+            (PeerRole::Peer(peer), key.clone())
         }
         _ => return None,
     })

@@ -12,63 +12,75 @@ use http::header::{
 };
 use http::{HeaderMap, HeaderName, Method, Request, request};
 
-use super::receipt::{Receipt, arrive, is_current};
+use super::receipt::{ResponseClaims, is_current, peer_response};
 use crate::egress::{EgressError, Fetched, Upload};
-use crate::names::Conduit;
-use crate::peers::hop::{Call, Claims, LineError};
+use crate::http_cache::{self, RequestUrl};
+use crate::peers::hop::{Claims, PeerCall, PeerError};
 use crate::peers::sharing::protocol::{ObjectId, PeerId};
-use crate::peers::sharing::{Sharing, Terms, object_id};
-use crate::proxy::inbound::Inbound;
-use crate::proxy::outbound::Outbound;
+use crate::peers::sharing::{Sharing, SharingFilter, object_id};
+use crate::proxy::inbound::UpstreamResponse;
+use crate::proxy::outbound::UpstreamRequest;
 use crate::proxy::state::Proxy;
-use crate::proxy::status::Supplier;
-use crate::proxy::visit::Visit;
-use crate::rules::{self, Target};
+use crate::proxy::status::UpstreamKind;
+use crate::proxy::visit::RequestContext;
+use crate::signed::PeerRoute;
 
 /// From a peer that has advertised it. A name goes by [`conduit`] instead, to be verified.
-pub async fn fetch(outbound: &Outbound, visit: &Visit) -> Option<Inbound> {
-    let is_plain = visit.name().is_none() && outbound.confirms.is_none();
-    let (sharing, wanted) = supplier(visit).filter(|_| is_plain)?;
-    let (asked, proxy) = (SystemTime::now(), &visit.proxy);
-    let mut request = head_only(&outbound.method, &outbound.for_hop(visit));
+pub async fn fetch(
+    upstream_request: &UpstreamRequest,
+    ctx: &RequestContext,
+) -> Option<UpstreamResponse> {
+    let is_plain = ctx.name().is_none() && upstream_request.revalidates.is_none();
+    let (sharing, wanted) = find_peer(ctx).filter(|_| is_plain)?;
+    let (asked, proxy) = (SystemTime::now(), &ctx.proxy);
+    let mut request = minimal_request(
+        &upstream_request.method,
+        &upstream_request.headers_for_peer(ctx),
+    );
     request.headers.remove(IF_NONE_MATCH);
-    let asking = ask(proxy, sharing, wanted, &visit.target, request, visit.peer());
+    let asking = ask(proxy, sharing, wanted, &ctx.url, request, ctx.client_ip());
     let (fetched, claims) = asking.await.ok()?;
-    let receipt = Receipt::from_claims(&claims);
-    let mut inbound = arrive(visit, fetched, asked, &receipt, Supplier::Peer);
-    inbound.head.headers.remove(SET_COOKIE);
-    let terms = Terms::new(&proxy.config, &sharing.settings);
-    let is_usable = matches!(inbound.head.status.as_u16(), 200 | 206)
-        && terms.allow_audience(inbound.audience)
-        && inbound.audience.includes(visit.peer())
-        && is_current(outbound, visit, &inbound, &receipt);
+    let response_claims = ResponseClaims::from_claims(&claims);
+    let mut response = peer_response(ctx, fetched, asked, &response_claims, UpstreamKind::Peer);
+    response.head.headers.remove(SET_COOKIE);
+    let terms = SharingFilter::new(&proxy.config, &sharing.settings);
+    let is_usable = matches!(response.head.status.as_u16(), 200 | 206)
+        && terms.allows_clients(response.allowed_clients)
+        && response.allowed_clients.includes(ctx.client_ip())
+        && is_current(upstream_request, ctx, &response, &response_claims);
     if !is_usable {
-        sharing.pass_over(wanted.0, wanted.1);
-        inbound.write_off();
+        sharing.mark_unavailable(wanted.0, wanted.1);
+        response.discard_as_overhead();
         return None;
     }
-    Some(inbound)
+    Some(response)
 }
 
 /// The way to a peer that has advertised a name's file, and where it is.
-pub fn conduit(visit: &Visit) -> Option<(Conduit, String)> {
-    let (sharing, wanted) = supplier(visit)?;
+pub fn route_for_name(ctx: &RequestContext) -> Option<(PeerRoute, String)> {
+    let (sharing, wanted) = find_peer(ctx)?;
     let remote = &sharing.settings.peers[wanted.0.0].remote;
     let location = format!("http://{}", remote.address);
-    let (proxy, sharing, client) = (visit.proxy.clone(), sharing.clone(), visit.peer());
-    let key = visit.key.clone();
-    let conduit: Conduit = Arc::new(move |request: request::Parts| {
+    let (proxy, sharing, client) = (ctx.proxy.clone(), sharing.clone(), ctx.client_ip());
+    let key = ctx.key.clone();
+    let conduit: PeerRoute = Arc::new(move |request: request::Parts| {
         let (proxy, sharing, key) = (proxy.clone(), sharing.clone(), key.clone());
         Box::pin(async move {
             let refused = || EgressError::Url("the peer did not supply it");
             let target = request.uri.to_string().parse().map_err(|_| refused())?;
             let asked = ask(&proxy, &sharing, wanted, &target, request, client).await;
             let (mut fetched, claims) = asked.map_err(|_| refused())?;
-            let receipt = Receipt::from_claims(&claims);
-            let groups = rules::cache_groups(fetched.response.headers());
-            fetched.audience = receipt.audience.unwrap_or(fetched.audience);
-            let is_usable = fetched.audience.includes(client)
-                && !proxy.peers.purges.outdate(&key, &groups, receipt.held);
+            let response_claims = ResponseClaims::from_claims(&claims);
+            let groups = http_cache::cache_groups(fetched.response.headers());
+            fetched.allowed_clients = response_claims
+                .allowed_clients
+                .unwrap_or(fetched.allowed_clients);
+            let is_usable = fetched.allowed_clients.includes(client)
+                && !proxy.peers.recent_purges.was_purged_within(
+                    &key,
+                    &groups,
+                    response_claims.stored_for,
+                );
             is_usable.then_some(fetched).ok_or_else(refused)
         })
     });
@@ -76,14 +88,14 @@ pub fn conduit(visit: &Visit) -> Option<(Conduit, String)> {
 }
 
 /// Whom to ask, unless the request is private, or wants the origin's word.
-fn supplier(visit: &Visit) -> Option<(&Arc<Sharing>, (PeerId, ObjectId))> {
-    let (sharing, object) = (visit.proxy.peers.sharing.as_ref()?, object_id(&visit.key));
-    let peer = sharing.supplier(object)?;
-    let headers = &visit.request.headers;
+fn find_peer(ctx: &RequestContext) -> Option<(&Arc<Sharing>, (PeerId, ObjectId))> {
+    let (sharing, object) = (ctx.proxy.peers.sharing.as_ref()?, object_id(&ctx.key));
+    let peer = sharing.peer_for(object)?;
+    let headers = &ctx.request.headers;
     let mut demands = [AUTHORIZATION, CACHE_CONTROL, PRAGMA].into_iter();
     let is_askable = !demands.any(|name| headers.contains_key(name))
-        && rules::redacted(visit.target.as_str()).is_none()
-        && Terms::new(&visit.proxy.config, &sharing.settings).allow_site(&visit.target);
+        && http_cache::redacted(ctx.url.as_str()).is_none()
+        && SharingFilter::new(&ctx.proxy.config, &sharing.settings).allows_site(&ctx.url);
     is_askable.then_some((sharing, (peer, object)))
 }
 
@@ -91,25 +103,27 @@ pub async fn ask(
     proxy: &Proxy,
     sharing: &Sharing,
     wanted: (PeerId, ObjectId),
-    target: &Target,
+    target: &RequestUrl,
     request: request::Parts,
     client: IpAddr,
-) -> Result<(Fetched, Claims), LineError> {
-    let call = Call {
+) -> Result<(Fetched, Claims), PeerError> {
+    let call = PeerCall {
         target,
         request: Request::from_parts(request, Upload::empty()),
         claims: Claims::default(),
         client,
     };
-    sharing.ask(&proxy.egress, wanted, call).await
+    sharing.fetch(&proxy.egress, wanted, call).await
 }
 
-pub fn head_only(method: &Method, headers: &HeaderMap) -> request::Parts {
+pub fn minimal_request(method: &Method, headers: &HeaderMap) -> request::Parts {
     let (mut request, ()) = Request::new(()).into_parts();
     request.method = method.clone();
-    let told = headers.iter().filter(|(name, _)| TOLD.contains(name));
+    let told = headers
+        .iter()
+        .filter(|(name, _)| FORWARDED_HEADERS.contains(name));
     (request.headers).extend(told.map(|(name, value)| (name.clone(), value.clone())));
     request
 }
 
-static TOLD: [HeaderName; 5] = [ACCEPT_ENCODING, IF_NONE_MATCH, IF_RANGE, RANGE, VIA];
+static FORWARDED_HEADERS: [HeaderName; 5] = [ACCEPT_ENCODING, IF_NONE_MATCH, IF_RANGE, RANGE, VIA];

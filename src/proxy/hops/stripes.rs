@@ -2,41 +2,55 @@
 
 use http::header::{ACCEPT_RANGES, IF_RANGE, RANGE};
 
-use crate::proxy::inbound::Inbound;
-use crate::proxy::outbound::Outbound;
+use crate::http_cache::{self, ContentRange, RangeSpec};
+use crate::proxy::inbound::UpstreamResponse;
+use crate::proxy::outbound::UpstreamRequest;
 use crate::proxy::stripe::{STRIPE, in_one_stripe, is_striped};
-use crate::proxy::visit::Visit;
-use crate::rules::{self, ContentRange, RangeSpec};
+use crate::proxy::visit::RequestContext;
 
 /// A request for the first stripe alone, if the response runs past that.
-pub fn narrow(outbound: &Outbound, visit: &Visit, inbound: &mut Inbound) -> Option<Outbound> {
-    let head = rules::storable(&inbound.exchange(visit)).ok();
+pub fn narrow(
+    upstream_request: &UpstreamRequest,
+    ctx: &RequestContext,
+    response: &mut UpstreamResponse,
+) -> Option<UpstreamRequest> {
+    let head = http_cache::storable(&response.exchange(ctx)).ok();
     let length = head.filter(is_striped)?.length()?;
-    let (asked, part) = (&outbound.headers, ContentRange::of(&inbound.head));
+    let (asked, part) = (
+        &upstream_request.headers,
+        ContentRange::from_response(&response.head),
+    );
     let has_one_range = RangeSpec::requested(asked).len() == 1;
     if part.is_none() && has_one_range && !asked.contains_key(IF_RANGE) {
         // Whatever it says, this origin ignores ranges.
-        inbound.head.headers.remove(ACCEPT_RANGES);
+        response.head.headers.remove(ACCEPT_RANGES);
         return None;
     }
     let range = part.map_or(0..length, |part| part.range);
     let stripe = Some(in_one_stripe(range.clone())).filter(|stripe| *stripe != range)?;
     let (first, last) = (stripe.start, Some(stripe.end - 1));
-    let mut narrower = outbound.again();
-    rules::make_unconditional(&mut narrower.headers);
+    let mut narrower = upstream_request.duplicate();
+    http_cache::make_unconditional(&mut narrower.headers);
     (narrower.headers).insert(RANGE, RangeSpec::Span { first, last }.to_header());
-    narrower.confirms = None;
+    narrower.revalidates = None;
     Some(narrower)
 }
 
 /// Marks a response that may be one stripe of what was asked for. `false` if it may be, but the
 /// rest could not be joined to it.
-pub fn accept(outbound: &Outbound, visit: &Visit, inbound: &mut Inbound) -> bool {
-    let Some(part) = ContentRange::of(&inbound.head).filter(|part| part.length > STRIPE) else {
+pub fn accept(
+    upstream_request: &UpstreamRequest,
+    ctx: &RequestContext,
+    response: &mut UpstreamResponse,
+) -> bool {
+    let Some(part) =
+        ContentRange::from_response(&response.head).filter(|part| part.length > STRIPE)
+    else {
         return true;
     };
-    inbound.is_stripe = rules::storable(&inbound.exchange(visit)).is_ok_and(|it| is_striped(&it));
-    let is_as_asked = matches!(RangeSpec::requested(&outbound.headers)[..],
+    response.is_stripe =
+        http_cache::storable(&response.exchange(ctx)).is_ok_and(|it| is_striped(&it));
+    let is_as_asked = matches!(RangeSpec::requested(&upstream_request.headers)[..],
         [only] if only.resolve(part.length).as_ref() == Some(&part.range));
-    inbound.is_stripe || (is_as_asked && !outbound.headers.contains_key(IF_RANGE))
+    response.is_stripe || (is_as_asked && !upstream_request.headers.contains_key(IF_RANGE))
 }

@@ -9,72 +9,80 @@ use http::header::{CONTENT_LENGTH, CONTENT_RANGE, LOCATION, RANGE, SET_COOKIE, W
 use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, request};
 use http_body_util::{BodyExt, Limited};
 
-use crate::config::Origin;
-use crate::egress::{Audience, EgressError, Errand, Fetched, Upload};
-use crate::presets::{self, Plan, Site};
+use crate::config::OriginConfig;
+use crate::egress::{AllowedClients, EgressError, FetchOptions, Fetched, Upload};
+use crate::http_cache::{self, ContentRange, RequestUrl};
+use crate::presets::{self, MirrorRule, MirrorUrls};
 use crate::proxy::error::UpstreamError;
-use crate::proxy::visit::Visit;
-use crate::rules::{self, ContentRange, Target};
+use crate::proxy::visit::RequestContext;
 
-pub struct Courier<'a> {
-    visit: &'a Visit,
-    errand: &'a Errand,
-    plan: &'a Plan,
-    site: Site,
+pub struct RedirectFollower<'a> {
+    ctx: &'a RequestContext,
+    options: &'a FetchOptions,
+    rule: &'a MirrorRule,
+    urls: MirrorUrls,
 }
 
-pub struct Arrival {
+pub struct FinalResponse {
     pub fetched: Fetched,
     pub was_redirected: bool,
 }
 
-impl<'a> Courier<'a> {
+impl<'a> RedirectFollower<'a> {
     /// `plan` is that of `target`, which is on the visit's origin.
-    pub fn new(visit: &'a Visit, errand: &'a Errand, plan: &'a Plan, target: &Target) -> Self {
+    pub fn new(
+        ctx: &'a RequestContext,
+        options: &'a FetchOptions,
+        rule: &'a MirrorRule,
+        target: &RequestUrl,
+    ) -> Self {
         Self {
-            site: site(visit, target),
-            visit,
-            errand,
-            plan,
+            urls: site(ctx, target),
+            ctx,
+            options,
+            rule,
         }
     }
 
-    pub async fn follow(&self, request: &request::Parts) -> Result<Arrival, UpstreamError> {
-        self.travel(request.clone(), false).await
+    pub async fn follow(&self, request: &request::Parts) -> Result<FinalResponse, UpstreamError> {
+        self.follow_redirects(request.clone(), false).await
     }
 
     /// Asks with `HEAD`, and goes no further than it takes to learn which bytes are there.
-    pub async fn check(&self, request: &request::Parts) -> Result<Arrival, UpstreamError> {
+    pub async fn check(&self, request: &request::Parts) -> Result<FinalResponse, UpstreamError> {
         let mut request = request.clone();
         request.method = Method::HEAD;
-        rules::make_unconditional(&mut request.headers);
-        self.travel(request, true).await
+        http_cache::make_unconditional(&mut request.headers);
+        self.follow_redirects(request, true).await
     }
 
-    async fn travel(
+    async fn follow_redirects(
         &self,
         mut request: request::Parts,
         is_check: bool,
-    ) -> Result<Arrival, UpstreamError> {
-        let mut url = self.site.source(self.plan.link.as_ref());
-        let (mut facts, mut audience) = (HeaderMap::new(), Audience::EVERYONE);
-        for hops in 0..=MOST_REDIRECTS {
-            let is_abroad = !self.site.is_home(&url);
-            if is_abroad {
-                request.headers = presets::for_another_host(&request.headers);
+    ) -> Result<FinalResponse, UpstreamError> {
+        let mut url = self.urls.upstream_url(self.rule.external_url.as_ref());
+        let (mut facts, mut allowed_clients) = (HeaderMap::new(), AllowedClients::EVERYONE);
+        for hops in 0..=MAX_REDIRECTS {
+            let is_cross_origin = !self.urls.is_same_origin(&url);
+            if is_cross_origin {
+                request.headers = presets::cross_origin_headers(&request.headers);
             }
-            let mut fetched = self.ask(&request, &url, is_abroad || hops > 0).await?;
-            audience = audience.within(fetched.audience);
+            let mut fetched = self
+                .send_with_head_fallback(&request, &url, is_cross_origin || hops > 0)
+                .await?;
+            allowed_clients = allowed_clients.intersect(fetched.allowed_clients);
             let response = &mut fetched.response;
-            if is_abroad {
+            if is_cross_origin {
                 // The client would take these for the origin's.
                 response.headers_mut().remove(SET_COOKIE);
                 response.headers_mut().remove(WWW_AUTHENTICATE);
             }
-            let mut next = redirect(response, &url).filter(|next| self.plan.follows(&url, next));
+            let mut next =
+                redirect(response, &url).filter(|next| self.rule.follows_redirect(&url, next));
             let was_redirected = hops > 0 || next.is_some();
             let description = (next.as_ref().filter(|_| request.method == Method::HEAD))
-                .and_then(|next| self.plan.described_by(response.headers(), next))
+                .and_then(|next| self.rule.headers_from_redirect(response.headers(), next))
                 .filter(|head| is_check || head.contains_key(CONTENT_LENGTH));
             if let Some(head) = description {
                 (*response.status_mut(), *response.headers_mut()) = (StatusCode::OK, head);
@@ -82,34 +90,37 @@ impl<'a> Courier<'a> {
             }
             let Some(next) = next else {
                 response.headers_mut().extend(facts);
-                fetched.audience = audience;
-                return Ok(Arrival {
+                fetched.allowed_clients = allowed_clients;
+                return Ok(FinalResponse {
                     fetched,
                     was_redirected,
                 });
             };
             // The origin's own word outranks that of the hosts after it.
-            let earlier = std::mem::replace(&mut facts, Plan::facts(response.headers()));
+            let earlier =
+                std::mem::replace(&mut facts, MirrorRule::file_headers(response.headers()));
             facts.extend(earlier);
-            fetched.tab.blame("redirect");
+            fetched.tab.set_miss_reason("redirect");
             // Read to its end, the connection can be used again.
-            let _ = Limited::new(fetched.response, LONGEST_NOTE).collect().await;
+            let _ = Limited::new(fetched.response, MAX_REDIRECT_BODY_LEN)
+                .collect()
+                .await;
             url = next;
         }
         Err(UpstreamError::Redirects)
     }
 
     /// Where `HEAD` is refused, as by a URL that is signed for `GET`, one byte tells as much.
-    async fn ask(
+    async fn send_with_head_fallback(
         &self,
         request: &request::Parts,
-        url: &Target,
+        url: &RequestUrl,
         may_be_signed: bool,
     ) -> Result<Fetched, EgressError> {
         let fetched = self.send(request.clone(), url).await?;
         let status = fetched.response.status().as_u16();
         let is_refused = matches!(status, 405 | 501) || (status == 403 && may_be_signed);
-        if request.method != Method::HEAD || !is_refused || !self.plan.follows(url, url) {
+        if request.method != Method::HEAD || !is_refused || !self.rule.follows_redirect(url, url) {
             return Ok(fetched);
         }
         let mut request = request.clone();
@@ -117,7 +128,7 @@ impl<'a> Courier<'a> {
         (request.headers).insert(RANGE, HeaderValue::from_static("bytes=0-0"));
         let mut fetched = self.send(request, url).await?;
         let (mut head, body) = fetched.response.into_parts();
-        if let Some(part) = ContentRange::of(&head) {
+        if let Some(part) = ContentRange::from_response(&head) {
             head.status = StatusCode::OK;
             head.headers.remove(CONTENT_RANGE);
             head.headers.insert(CONTENT_LENGTH, part.length.into());
@@ -129,64 +140,64 @@ impl<'a> Courier<'a> {
     async fn send(
         &self,
         mut request: request::Parts,
-        url: &Target,
+        url: &RequestUrl,
     ) -> Result<Fetched, EgressError> {
-        let mut errand = self.errand.clone();
-        let named = if !self.site.is_home(url) {
-            errand.origin = self.origin_of(url);
+        let mut options = self.options.clone();
+        let named = if !self.urls.is_same_origin(url) {
+            options.origin = self.origin_of(url);
             url.to_uri()
-        } else if let Some(own) = self.site.own(url) {
+        } else if let Some(own) = self.urls.to_client_url(url) {
             own.parse().ok()
         } else {
             // It is on the upstream's host, but not under its base path.
-            if let Some(upstream) = &mut Arc::make_mut(&mut errand.origin).upstream {
+            if let Some(upstream) = &mut Arc::make_mut(&mut options.origin).upstream {
                 upstream.base_path.clear();
             }
-            let own = format!("{}{}", self.site.target.origin(), url.path_and_query());
+            let own = format!("{}{}", self.urls.target.origin(), url.path_and_query());
             own.parse().ok()
         };
         request.uri = named.ok_or(EgressError::Url("it is too long"))?;
         let request = Request::from_parts(request, Upload::empty());
-        self.visit.proxy.egress.send(&errand, request).await
+        self.ctx.proxy.egress.send(&options, request).await
     }
 
     /// Another host is fetched as its own `[[origin]]` says, or else directly over our links.
-    fn origin_of(&self, url: &Target) -> Arc<Origin> {
-        let (config, ours) = (&self.visit.proxy.config, self.visit.origin());
+    fn origin_of(&self, url: &RequestUrl) -> Arc<OriginConfig> {
+        let (config, ours) = (&self.ctx.proxy.config, self.ctx.origin());
         match config.route(url.host(), url.port()) {
             (route, its) if route + 1 < config.origins.len() && !Arc::ptr_eq(its, ours) => {
                 its.clone()
             }
-            _ => Arc::new(Origin {
+            _ => Arc::new(OriginConfig {
                 upstream: None,
-                ..Origin::clone(ours)
+                ..OriginConfig::clone(ours)
             }),
         }
     }
 }
 
-impl Arrival {
+impl FinalResponse {
     /// For an answer that no client is given.
-    pub fn write_off(self) {
-        self.fetched.tab.blame("revalidation");
-        self.fetched.tab.overhead();
+    pub fn discard_as_overhead(self) {
+        self.fetched.tab.set_miss_reason("revalidation");
+        self.fetched.tab.mark_overhead();
     }
 }
 
-pub fn site(visit: &Visit, target: &Target) -> Site {
-    let origin = visit.origin();
-    Site {
+pub fn site(ctx: &RequestContext, target: &RequestUrl) -> MirrorUrls {
+    let origin = ctx.origin();
+    MirrorUrls {
         target: target.clone(),
         upstream: (origin.upstream.as_ref()).and_then(|url| url.to_string().parse().ok()),
-        seal: visit.proxy.presets.seal(origin),
+        signer: ctx.proxy.mirror_auth.seal(origin),
     }
 }
 
-fn redirect<B>(response: &Response<B>, from: &Target) -> Option<Target> {
+fn redirect<B>(response: &Response<B>, from: &RequestUrl) -> Option<RequestUrl> {
     let location = response.headers().get(LOCATION)?.to_str().ok()?;
     matches!(response.status().as_u16(), 301..=303 | 307 | 308).then(|| from.join(location))?
 }
 
-const MOST_REDIRECTS: usize = 8;
+const MAX_REDIRECTS: usize = 8;
 /// Of a redirect's body.
-const LONGEST_NOTE: usize = 16 * 1024;
+const MAX_REDIRECT_BODY_LEN: usize = 16 * 1024;

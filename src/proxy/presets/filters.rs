@@ -9,12 +9,12 @@ use http::{StatusCode, response};
 use http_body::Frame;
 use http_body_util::BodyExt;
 
-use crate::presets::{Digest, Rewriter};
+use crate::http_cache::ContentRange;
+use crate::presets::{ContentDigest, Rewriter};
 use crate::proxy::body::{Body, Content};
 use crate::proxy::error::ProxyError;
-use crate::proxy::visit::Visit;
-use crate::rules::ContentRange;
-use crate::store::{Failure, Selection, Severity};
+use crate::proxy::visit::RequestContext;
+use crate::store::{BodyError, PurgeMode, PurgeScope};
 
 pub fn rewritten(content: Content, rewriter: Rewriter) -> Content {
     let start = (pieces(content), Bytes::new(), Some(rewriter));
@@ -28,13 +28,13 @@ pub fn rewritten(content: Content, rewriter: Rewriter) -> Content {
             true => (rewriter.step(&mut input), Some(rewriter)),
             false => (rewriter.finish(), None),
         };
-        let output = output.map_err(|error| Arc::new(error) as Failure)?;
+        let output = output.map_err(|error| Arc::new(error) as BodyError)?;
         Ok(Some((Bytes::from(output), (pieces, input, rewriter))))
     });
     streamed(output.try_filter(|output| std::future::ready(!output.is_empty())))
 }
 
-async fn next_input(pieces: &mut Pieces, input: &mut Bytes) -> Result<bool, Failure> {
+async fn next_input(pieces: &mut Pieces, input: &mut Bytes) -> Result<bool, BodyError> {
     while input.is_empty() {
         match pieces.try_next().await? {
             Some(piece) => *input = piece,
@@ -47,13 +47,13 @@ async fn next_input(pieces: &mut Pieces, input: &mut Bytes) -> Result<bool, Fail
 /// A whole body that fails its digest is dropped from the store, and its last piece is never sent.
 /// If that is also its first, the client gets an error in place of the response.
 pub async fn verified(
-    visit: &Arc<Visit>,
+    ctx: &Arc<RequestContext>,
     head: &response::Parts,
     content: Content,
-    digest: &Digest,
+    digest: &ContentDigest,
 ) -> Result<Content, ProxyError> {
     let is_all = |part: ContentRange| part.range == (0..part.length);
-    if head.status != StatusCode::OK && !ContentRange::of(head).is_some_and(is_all) {
+    if head.status != StatusCode::OK && !ContentRange::from_response(head).is_some_and(is_all) {
         return Ok(content);
     }
     let length = || {
@@ -69,7 +69,7 @@ pub async fn verified(
         hasher: Some(digest.hasher()),
         left: length().unwrap_or(u64::MAX),
         digest: digest.clone(),
-        visit: visit.clone(),
+        visit: ctx.clone(),
     };
     let mut checked = stream::try_unfold(check, Check::next).fuse().boxed();
     let first = checked.try_next().await.map_err(ProxyError::BadBody)?;
@@ -81,12 +81,12 @@ struct Check {
     /// `None` once the body has passed.
     hasher: Option<ring::digest::Context>,
     left: u64,
-    digest: Digest,
-    visit: Arc<Visit>,
+    digest: ContentDigest,
+    visit: Arc<RequestContext>,
 }
 
 impl Check {
-    async fn next(mut self) -> Result<Option<(Bytes, Self)>, Failure> {
+    async fn next(mut self) -> Result<Option<(Bytes, Self)>, BodyError> {
         let Some(mut hasher) = self.hasher.take() else {
             return Ok(None);
         };
@@ -98,7 +98,7 @@ impl Check {
         if piece.is_some() && self.left > 0 {
             self.hasher = Some(hasher);
         } else if let Err(mismatch) = self.digest.check(hasher) {
-            tracing::warn!("{}: {mismatch}", self.visit.target.origin());
+            tracing::warn!("{}: {mismatch}", self.visit.url.origin());
             forget(&self.visit).await;
             return Err(Arc::new(mismatch));
         }
@@ -107,23 +107,23 @@ impl Check {
 }
 
 /// Drops what is stored under the request's key.
-pub async fn forget(visit: &Visit) {
-    let (store, key) = (visit.proxy.store.clone(), visit.key.clone());
-    if visit.hop.is_none() {
-        (visit.proxy.peers).announce(Selection::Key(&key), Severity::Hard);
+pub async fn forget(ctx: &RequestContext) {
+    let (store, key) = (ctx.proxy.store.clone(), ctx.key.clone());
+    if ctx.hop.is_none() {
+        (ctx.proxy.peers).broadcast_purge(PurgeScope::Key(&key), PurgeMode::Hard);
     }
-    let purge = move || store.purge(Selection::Key(&key), Severity::Hard);
+    let purge = move || store.purge(PurgeScope::Key(&key), PurgeMode::Hard);
     if let Ok(Err(error)) = tokio::task::spawn_blocking(purge).await {
         tracing::warn!("cannot remove a bad copy from the disk: {error}");
     }
 }
 
-type Pieces = stream::BoxStream<'static, Result<Bytes, Failure>>;
+type Pieces = stream::BoxStream<'static, Result<Bytes, BodyError>>;
 
 fn pieces(content: Content) -> Pieces {
     Body::new(content, None).into_data_stream().boxed()
 }
 
-fn streamed(pieces: impl Stream<Item = Result<Bytes, Failure>> + Send + 'static) -> Content {
+fn streamed(pieces: impl Stream<Item = Result<Bytes, BodyError>> + Send + 'static) -> Content {
     Content::Streamed(pieces.map_ok(Frame::data).fuse().boxed())
 }

@@ -9,36 +9,36 @@ use hyper::upgrade::OnUpgrade;
 
 use super::courier::site;
 use super::filters::{self, forget};
-use crate::presets::{Plan, Rewriter, Site};
+use crate::http_cache::BypassReason;
+use crate::presets::{MirrorRule, MirrorUrls, Rewriter};
 use crate::proxy::cache;
 use crate::proxy::error::ProxyError;
 use crate::proxy::reply::Reply;
-use crate::proxy::visit::Visit;
-use crate::rules::Bypass;
+use crate::proxy::visit::RequestContext;
 
 pub async fn respond(
-    visit: &Arc<Visit>,
-    plan: &Plan,
+    ctx: &Arc<RequestContext>,
+    rule: &MirrorRule,
     body: Incoming,
     upgrade: Option<OnUpgrade>,
 ) -> Result<Reply, ProxyError> {
-    let site = site(visit, &visit.target);
-    let is_read = matches!(visit.request.method, Method::GET | Method::HEAD);
-    if (plan.link.as_ref()).is_some_and(|link| !is_read || !site.seal.is_on(link)) {
+    let urls = site(ctx, &ctx.url);
+    let is_read = matches!(ctx.request.method, Method::GET | Method::HEAD);
+    if (rule.external_url.as_ref()).is_some_and(|link| !is_read || !urls.signer.verify(link)) {
         return Err(ProxyError::UnknownLink);
     }
-    let applies = plan.applies_to(&visit.target, &visit.request);
-    let mut reply = as_stored(visit, plan, body, upgrade).await?;
+    let applies = rule.applies_to(&ctx.url, &ctx.request);
+    let mut reply = as_stored(ctx, rule, body, upgrade).await?;
 
     let (mut head, mut content) = reply.response.into_parts();
-    Plan::finish(&mut head);
-    let rewrites = applies && plan.rewrites_body();
-    relocate(&mut head.headers, &site, plan, rewrites);
-    if rewrites && let Some(rewriter) = Rewriter::new(plan, site, &mut head) {
+    MirrorRule::strip_for_client(&mut head);
+    let rewrites = applies && rule.rewrites_body();
+    rewrite_url_headers(&mut head.headers, &urls, rule, rewrites);
+    if rewrites && let Some(rewriter) = Rewriter::new(rule, urls, &mut head) {
         content = filters::rewritten(content, rewriter);
     }
-    if let (Some(digest), &Method::GET) = (&plan.digest, &visit.request.method) {
-        content = filters::verified(visit, &head, content, digest).await?;
+    if let (Some(digest), &Method::GET) = (&rule.digest, &ctx.request.method) {
+        content = filters::verified(ctx, &head, content, digest).await?;
     }
     reply.response = Response::from_parts(head, content);
     Ok(reply)
@@ -46,26 +46,31 @@ pub async fn respond(
 
 /// Without what is done on the way to a client.
 pub async fn as_stored(
-    visit: &Arc<Visit>,
-    plan: &Plan,
+    ctx: &Arc<RequestContext>,
+    rule: &MirrorRule,
     body: Incoming,
     upgrade: Option<OnUpgrade>,
 ) -> Result<Reply, ProxyError> {
-    let is_read = matches!(visit.request.method, Method::GET | Method::HEAD);
-    if plan.refetches && is_read && visit.may_fetch() {
-        forget(visit).await;
+    let is_read = matches!(ctx.request.method, Method::GET | Method::HEAD);
+    if rule.forces_refetch && is_read && ctx.may_fetch() {
+        forget(ctx).await;
     }
-    let applies = plan.applies_to(&visit.target, &visit.request);
-    let bypass = (!applies).then_some(Bypass::Configured);
-    cache::answer(visit, bypass, body, upgrade).await
+    let applies = rule.applies_to(&ctx.url, &ctx.request);
+    let bypass = (!applies).then_some(BypassReason::Configured);
+    cache::answer(ctx, bypass, body, upgrade).await
 }
 
 /// Keeps a client that follows `Location`, or `Link` to a next page, on the proxy.
-fn relocate(headers: &mut HeaderMap, site: &Site, plan: &Plan, is_index: bool) {
-    let page = site.source(plan.link.as_ref());
-    let own = |reference: &str| site.own(&page.join(reference)?);
+fn rewrite_url_headers(
+    headers: &mut HeaderMap,
+    urls: &MirrorUrls,
+    rule: &MirrorRule,
+    is_index: bool,
+) {
+    let page = urls.upstream_url(rule.external_url.as_ref());
+    let own = |reference: &str| urls.to_client_url(&page.join(reference)?);
     let location = |old: &str| match is_index {
-        true => site.lead_through(&page, old, false),
+        true => urls.rewrite_url(&page, old, false),
         false => own(old),
     };
     let link = |old: &str| {

@@ -11,17 +11,17 @@ use bytes::Bytes;
 use foldhash::{HashMap, HashSet};
 
 use super::file;
-use super::name::{BLOCK, Groups, Label, Name, Place, Version};
-use super::slots::{Slot, Slots};
+use super::name::{BLOCK, FileName, Groups, SliceId, SliceInfo, Version};
+use super::slots::{SliceEntry, SliceMap};
 use crate::config;
-use crate::policy::{Budget, Item, ItemId, Pinned, Policy, Refusal};
-use crate::store::items::{self, HEADS_ON_THE_WIRE};
+use crate::policy::{Budget, Item, ItemId, PinningPolicy, Policy, Refusal};
+use crate::store::items::{self, HEADER_BYTES};
 use crate::store::pricing::{PriceList, Pricing};
 
-pub struct Catalog {
-    pub slots: Slots,
+pub struct DiskIndex {
+    pub slices: SliceMap,
     /// What is yet to be written. Readers look here first.
-    pub pending: HashMap<Place, Change>,
+    pub pending: HashMap<SliceId, PendingWrite>,
     /// The memory that `pending` takes.
     pub backlog: u64,
     /// Versions that are kept only for those who are reading them.
@@ -29,57 +29,61 @@ pub struct Catalog {
     pub evictions: u64,
     pub capacity: u64,
     /// Of every item that the policy holds, including those whose bytes are still arriving.
-    places: HashMap<ItemId, Place>,
-    policy: Pinned,
+    slice_ids: HashMap<ItemId, SliceId>,
+    policy: PinningPolicy,
     pricing: Pricing,
-    queue: Sender<Place>,
+    queue: Sender<SliceId>,
 }
 
 #[derive(Clone)]
-pub struct Change {
+pub struct PendingWrite {
     /// `None` if the file exists, and only its description changes.
     pub body: Option<Bytes>,
-    pub description: Bytes,
+    pub metadata: Bytes,
     pub groups: Groups,
 }
 
-impl Change {
+impl PendingWrite {
     fn weight(&self) -> u64 {
-        BLOCK + (self.description.len() + self.body.as_ref().map_or(0, Bytes::len)) as u64
+        BLOCK + (self.metadata.len() + self.body.as_ref().map_or(0, Bytes::len)) as u64
     }
 
     pub fn blocks(&self, length: u32) -> u16 {
-        let size = file::size(length.into(), &self.description);
+        let size = file::size(length.into(), &self.metadata);
         size.div_ceil(BLOCK).try_into().unwrap_or(u16::MAX)
     }
 }
 
-impl Catalog {
-    pub fn new(settings: &config::Cache, prices: Arc<PriceList>, queue: Sender<Place>) -> Self {
+impl DiskIndex {
+    pub fn new(
+        settings: &config::CacheConfig,
+        prices: Arc<PriceList>,
+        queue: Sender<SliceId>,
+    ) -> Self {
         Self {
-            slots: Slots::default(),
+            slices: SliceMap::default(),
             pending: HashMap::default(),
             backlog: 0,
             hidden: HashSet::default(),
             evictions: 0,
             capacity: settings.disk,
-            places: HashMap::default(),
+            slice_ids: HashMap::default(),
             policy: new_policy(settings),
             pricing: Pricing::new(prices),
             queue,
         }
     }
 
-    pub fn reconfigure(&mut self, settings: &config::Cache) {
+    pub fn reconfigure(&mut self, settings: &config::CacheConfig) {
         self.capacity = settings.disk;
         self.policy = new_policy(settings);
         self.pricing.tell(&mut self.policy);
         let mut evicted = Vec::new();
-        for (id, place) in std::mem::take(&mut self.places) {
-            if let Some(slot) = self.slots.0.get(&place).filter(|slot| slot.item == id) {
-                let (label, requests) = (slot.label, slot.requests);
-                let item = self.item(id, &label);
-                self.places.insert(id, place);
+        for (id, slice) in std::mem::take(&mut self.slice_ids) {
+            if let Some(entry) = self.slices.0.get(&slice).filter(|entry| entry.item == id) {
+                let (info, requests) = (entry.info, entry.requests);
+                let item = self.item(id, &info);
+                self.slice_ids.insert(id, slice);
                 self.policy.restore(item, requests.into(), &mut evicted);
             }
         }
@@ -91,163 +95,169 @@ impl Catalog {
     }
 
     /// Takes in a file that was found on disk.
-    pub fn restore(&mut self, name: Name) {
-        let Name { place, label } = name;
-        if self.slots.0.contains_key(&place) {
+    pub fn restore(&mut self, name: FileName) {
+        let FileName { slice, info } = name;
+        if self.slices.0.contains_key(&slice) {
             return;
         }
-        let id = self.free_id(place);
-        self.slots.0.insert(place, Slot::new(label, id));
-        self.hold(id, name);
+        let id = self.free_id(slice);
+        self.slices.0.insert(slice, SliceEntry::new(info, id));
+        self.add_to_policy(id, name);
     }
 
     /// Asks the policy for room for a slice that is about to arrive.
-    pub fn claim(&mut self, name: Name, is_vouched_for: bool) -> Result<ItemId, Refusal> {
-        let id = self.free_id(name.place);
+    pub fn reserve(&mut self, name: FileName, force_admit: bool) -> Result<ItemId, Refusal> {
+        let id = self.free_id(name.slice);
         // The rest of such a version stands or falls with its first slice.
-        if name.label.all_or_nothing && self.slots.of_version(name.place.version).next().is_some() {
-            self.hold(id, name);
+        if name.info.all_or_nothing && self.slices.of_version(name.slice.version).next().is_some() {
+            self.add_to_policy(id, name);
             return self
-                .places
+                .slice_ids
                 .contains_key(&id)
                 .then_some(id)
                 .ok_or(Refusal::NotWorthIt);
         }
-        let (item, mut evicted) = (self.item(id, &name.label), Vec::new());
-        let admission = items::admit(&mut self.policy, item, is_vouched_for, &mut evicted);
+        let (item, mut evicted) = (self.item(id, &name.info), Vec::new());
+        let admission = items::admit(&mut self.policy, item, force_admit, &mut evicted);
         self.evict(evicted);
         admission?;
-        self.places.insert(id, name.place);
+        self.slice_ids.insert(id, name.slice);
         Ok(id)
     }
 
     /// Puts a slice in the room that was claimed for it, if that is still there.
-    pub fn fulfil(&mut self, id: ItemId, mut name: Name, change: Change) -> bool {
-        let Place { version, start } = name.place;
-        let is_vacant = self.slots.obstacle(version, start).is_none()
+    pub fn commit(&mut self, id: ItemId, mut name: FileName, change: PendingWrite) -> bool {
+        let SliceId { version, start } = name.slice;
+        let is_vacant = self.slices.overlap_end(version, start).is_none()
             && self
-                .slots
+                .slices
                 .next_start(version, start)
                 .is_none_or(|next| next >= name.end());
         if !is_vacant {
-            self.release(id, name.place);
+            self.release(id, name.slice);
             return false;
         }
-        name.label.blocks = change.blocks(name.label.length);
-        if self.is_claimed(id, name.place) {
-            self.resize(id, &name.label);
+        name.info.blocks = change.blocks(name.info.length);
+        if self.is_reserved(id, name.slice) {
+            self.resize(id, &name.info);
         }
-        if !self.is_claimed(id, name.place) {
+        if !self.is_reserved(id, name.slice) {
             return false;
         }
-        self.slots.0.insert(name.place, Slot::new(name.label, id));
-        self.change(name.place, change);
+        self.slices
+            .0
+            .insert(name.slice, SliceEntry::new(name.info, id));
+        self.queue_write(name.slice, change);
         true
     }
 
     /// Gives up a claim that no slice has filled.
-    pub fn release(&mut self, id: ItemId, place: Place) {
-        if self.is_claimed(id, place) {
-            self.places.remove(&id);
+    pub fn release(&mut self, id: ItemId, slice: SliceId) {
+        if self.is_reserved(id, slice) {
+            self.slice_ids.remove(&id);
             self.policy.remove(id);
         }
     }
 
-    fn is_claimed(&self, id: ItemId, place: Place) -> bool {
-        self.places.get(&id) == Some(&place)
-            && self.slots.0.get(&place).is_none_or(|slot| slot.item != id)
+    fn is_reserved(&self, id: ItemId, slice: SliceId) -> bool {
+        self.slice_ids.get(&id) == Some(&slice)
+            && self
+                .slices
+                .0
+                .get(&slice)
+                .is_none_or(|entry| entry.item != id)
     }
 
     pub fn hit(&mut self, id: ItemId) {
         if !self.policy.hit(id) {
             return;
         }
-        let Some((&place, slot)) = self
-            .places
+        let Some((&slice, entry)) = self
+            .slice_ids
             .get(&id)
-            .and_then(|place| Some((place, self.slots.0.get_mut(place)?)))
+            .and_then(|slice| Some((slice, self.slices.0.get_mut(slice)?)))
         else {
             return;
         };
-        slot.requests = slot.requests.saturating_add(1);
+        entry.requests = entry.requests.saturating_add(1);
         // The count is kept in the file's name, so it is written only as it grows by half.
-        if slot.requests - slot.label.requests > slot.label.requests / 2 {
-            self.enqueue(place);
+        if entry.requests - entry.info.requests > entry.info.requests / 2 {
+            self.enqueue(slice);
         }
     }
 
     /// Gives a slice a new description.
-    pub fn describe(&mut self, name: Name, description: Bytes, groups: Groups) {
+    pub fn update_metadata(&mut self, name: FileName, metadata: Bytes, groups: Groups) {
         let body = self
             .pending
-            .get(&name.place)
+            .get(&name.slice)
             .and_then(|change| change.body.clone());
-        let change = Change {
+        let change = PendingWrite {
             body,
-            description,
+            metadata,
             groups,
         };
-        let blocks = change.blocks(name.label.length);
-        if let Some(slot) = self
-            .slots
+        let blocks = change.blocks(name.info.length);
+        if let Some(entry) = self
+            .slices
             .0
-            .get(&name.place)
-            .filter(|slot| !slot.is_doomed && blocks != name.label.blocks)
+            .get(&name.slice)
+            .filter(|entry| !entry.is_deleted && blocks != name.info.blocks)
         {
             self.resize(
-                slot.item,
-                &Label {
+                entry.item,
+                &SliceInfo {
                     blocks,
-                    ..name.label
+                    ..name.info
                 },
             );
         }
         if self
-            .slots
+            .slices
             .0
-            .get(&name.place)
-            .is_some_and(|slot| !slot.is_doomed)
+            .get(&name.slice)
+            .is_some_and(|entry| !entry.is_deleted)
         {
-            self.change(name.place, change);
+            self.queue_write(name.slice, change);
         }
     }
 
-    fn change(&mut self, place: Place, change: Change) {
-        self.forget_change(place);
+    fn queue_write(&mut self, slice: SliceId, change: PendingWrite) {
+        self.cancel_write(slice);
         self.backlog += change.weight();
-        self.pending.insert(place, change);
-        self.enqueue(place);
+        self.pending.insert(slice, change);
+        self.enqueue(slice);
     }
 
-    pub fn forget_change(&mut self, place: Place) {
-        if let Some(change) = self.pending.remove(&place) {
+    pub fn cancel_write(&mut self, slice: SliceId) {
+        if let Some(change) = self.pending.remove(&slice) {
             self.backlog -= change.weight();
         }
     }
 
     /// Drops a slice, and any others that are of no use without it.
-    pub fn discard(&mut self, place: Place) {
-        match self.slots.0.get(&place) {
-            Some(slot) if slot.label.all_or_nothing => self.discard_version(place.version),
-            _ => self.doom(place),
+    pub fn discard(&mut self, slice: SliceId) {
+        match self.slices.0.get(&slice) {
+            Some(entry) if entry.info.all_or_nothing => self.discard_version(slice.version),
+            _ => self.mark_for_deletion(slice),
         }
     }
 
     pub fn discard_version(&mut self, version: Version) {
         self.hidden.remove(&version);
-        for place in self.slots.files_of(version) {
-            self.doom(place);
+        for slice in self.slices.files_of(version) {
+            self.mark_for_deletion(slice);
         }
     }
 
     /// Evicts the least worthy slices until they add up to `bytes`, and says where they were.
-    pub fn shed(&mut self, bytes: u64) -> Vec<Place> {
+    pub fn evict_bytes(&mut self, bytes: u64) -> Vec<SliceId> {
         let enough = self.policy.used().saturating_sub(bytes);
         let mut places = Vec::new();
         while self.policy.used() > enough
             && let Some(id) = self.policy.evict_one()
         {
-            places.extend(self.places.get(&id));
+            places.extend(self.slice_ids.get(&id));
             self.evict(vec![id]);
         }
         places
@@ -255,11 +265,15 @@ impl Catalog {
 
     /// Each slice of a version, with its room and whether the policy would hold it without a pin.
     pub fn footprint(&self, version: Version) -> Vec<(ItemId, u64, bool)> {
-        let slice = |name: Name| {
-            let item = self.slots.0[&name.place].item;
-            (item, charge(&name.label), self.policy.wants(item))
+        let slice = |name: FileName| {
+            let item = self.slices.0[&name.slice].item;
+            (
+                item,
+                charge(&name.info),
+                self.policy.holds_without_pin(item),
+            )
         };
-        self.slots.of_version(version).map(slice).collect()
+        self.slices.of_version(version).map(slice).collect()
     }
 
     pub fn pin(&mut self, pins: HashMap<ItemId, u64>) {
@@ -272,73 +286,87 @@ impl Catalog {
         self.policy.used()
     }
 
-    fn hold(&mut self, id: ItemId, name: Name) {
-        let (item, mut evicted) = (self.item(id, &name.label), Vec::new());
-        self.places.insert(id, name.place);
+    fn add_to_policy(&mut self, id: ItemId, name: FileName) {
+        let (item, mut evicted) = (self.item(id, &name.info), Vec::new());
+        self.slice_ids.insert(id, name.slice);
         self.policy
-            .restore(item, name.label.requests.into(), &mut evicted);
+            .restore(item, name.info.requests.into(), &mut evicted);
         self.evict(evicted);
     }
 
-    fn resize(&mut self, id: ItemId, label: &Label) {
+    fn resize(&mut self, id: ItemId, info: &SliceInfo) {
         let mut evicted = Vec::new();
-        self.policy.resize(id, charge(label), &mut evicted);
+        self.policy.resize(id, charge(info), &mut evicted);
         self.evict(evicted);
     }
 
     fn evict(&mut self, evicted: Vec<ItemId>) {
         for id in evicted {
             self.evictions += 1;
-            if let Some(place) = self.places.remove(&id)
-                && self.slots.0.get(&place).is_some_and(|slot| slot.item == id)
+            if let Some(slice) = self.slice_ids.remove(&id)
+                && self
+                    .slices
+                    .0
+                    .get(&slice)
+                    .is_some_and(|entry| entry.item == id)
             {
-                self.discard(place);
+                self.discard(slice);
             }
         }
     }
 
-    fn doom(&mut self, place: Place) {
-        if let Some(slot) = self.slots.0.get_mut(&place).filter(|slot| !slot.is_doomed) {
-            slot.is_doomed = true;
-            self.places.remove(&slot.item);
-            self.policy.remove(slot.item);
-            self.forget_change(place);
-            self.enqueue(place);
+    fn mark_for_deletion(&mut self, slice: SliceId) {
+        if let Some(entry) = self
+            .slices
+            .0
+            .get_mut(&slice)
+            .filter(|entry| !entry.is_deleted)
+        {
+            entry.is_deleted = true;
+            self.slice_ids.remove(&entry.item);
+            self.policy.remove(entry.item);
+            self.cancel_write(slice);
+            self.enqueue(slice);
         }
     }
 
-    fn enqueue(&mut self, place: Place) {
-        if let Some(slot) = self.slots.0.get_mut(&place).filter(|slot| !slot.is_queued) {
-            slot.is_queued = true;
+    fn enqueue(&mut self, slice: SliceId) {
+        if let Some(entry) = self
+            .slices
+            .0
+            .get_mut(&slice)
+            .filter(|entry| !entry.is_queued)
+        {
+            entry.is_queued = true;
             // It fails only once the writer has stopped, with the node.
-            let _ = self.queue.send(place);
+            let _ = self.queue.send(slice);
         }
     }
 
-    fn free_id(&self, place: Place) -> ItemId {
-        let is_taken = |id| self.places.contains_key(&id);
-        place.version.key.item(place.start, is_taken)
+    fn free_id(&self, slice: SliceId) -> ItemId {
+        let is_taken = |id| self.slice_ids.contains_key(&id);
+        slice.version.key.item(slice.start, is_taken)
     }
 
-    fn item(&mut self, id: ItemId, label: &Label) -> Item {
+    fn item(&mut self, id: ItemId, info: &SliceInfo) -> Item {
         Item {
             id,
-            size: charge(label),
-            transfer: u64::from(label.length) + HEADS_ON_THE_WIRE,
-            route: self.pricing.id(label.route, &mut self.policy),
+            size: charge(info),
+            transfer: u64::from(info.length) + HEADER_BYTES,
+            route: self.pricing.id(info.price_key, &mut self.policy),
         }
     }
 }
 
-fn new_policy(settings: &config::Cache) -> Pinned {
+fn new_policy(settings: &config::CacheConfig) -> PinningPolicy {
     let capacity = settings.disk - FOLDERS_SIZE.min(settings.disk / 4);
     let seed = settings.seed.unwrap_or_else(rand::random);
     let budget = Budget::on_disk(capacity, settings.memory / 20);
-    Pinned::new(settings.policy, budget, seed)
+    PinningPolicy::new(settings.policy, budget, seed)
 }
 
-fn charge(label: &Label) -> u64 {
-    u64::from(label.blocks) * BLOCK + FOLDER_ENTRY
+fn charge(info: &SliceInfo) -> u64 {
+    u64::from(info.blocks) * BLOCK + FOLDER_ENTRY
 }
 
 /// The folders themselves, one block each.

@@ -8,29 +8,29 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::name::Groups;
-use crate::egress::Audience;
-use crate::rules::{Key, Stored};
+use crate::egress::AllowedClients;
+use crate::http_cache::{CacheKey, StoredResponse};
 use crate::store::items;
 
-pub struct Description {
+pub struct Metadata {
     digest: [u8; 32],
     url: String,
-    pub audience: Audience,
-    pub head: Arc<Stored>,
+    pub allowed_clients: AllowedClients,
+    pub head: Arc<StoredResponse>,
 }
 
-impl Description {
-    pub fn new(key: &Key, audience: Audience, head: Arc<Stored>) -> Self {
+impl Metadata {
+    pub fn new(key: &CacheKey, allowed_clients: AllowedClients, head: Arc<StoredResponse>) -> Self {
         let url = key.as_str().split_inclusive('?').next().unwrap_or_default();
         Self {
             digest: items::digest(key),
             url: url.to_owned(),
-            audience,
+            allowed_clients,
             head,
         }
     }
 
-    pub fn is_of(&self, key: &Key) -> bool {
+    pub fn is_of(&self, key: &CacheKey) -> bool {
         self.digest == items::digest(key)
     }
 
@@ -45,10 +45,10 @@ impl Description {
 
     pub fn encode(&self) -> Bytes {
         let length = (self.url.len() as u32).to_le_bytes();
-        let (audience, head) = ([self.audience.to_byte()], self.head.to_bytes());
+        let (allowed_clients, head) = ([self.allowed_clients.to_byte()], self.head.to_bytes());
         [
             &self.digest[..],
-            &audience,
+            &allowed_clients,
             &length,
             self.url.as_bytes(),
             &head,
@@ -59,14 +59,14 @@ impl Description {
 
     pub fn decode(bytes: &[u8]) -> Option<Self> {
         let (digest, rest) = bytes.split_first_chunk()?;
-        let (audience, rest) = rest.split_first()?;
+        let (allowed_clients, rest) = rest.split_first()?;
         let (length, rest) = rest.split_first_chunk()?;
         let (url, head) = rest.split_at_checked(u32::from_le_bytes(*length) as usize)?;
         Some(Self {
             digest: *digest,
             url: str::from_utf8(url).ok()?.to_owned(),
-            audience: Audience::from_byte(*audience)?,
-            head: Stored::from_bytes(head)?.into(),
+            allowed_clients: AllowedClients::from_byte(*allowed_clients)?,
+            head: StoredResponse::from_bytes(head)?.into(),
         })
     }
 }

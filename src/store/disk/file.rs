@@ -21,38 +21,44 @@ use std::os::unix::fs::FileExt;
 
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use super::name::{Name, Place};
+use super::name::{FileName, SliceId};
 
-pub fn write(mut file: &File, name: &Name, body: &[u8], description: &[u8]) -> io::Result<()> {
+pub fn write(mut file: &File, name: &FileName, body: &[u8], metadata: &[u8]) -> io::Result<()> {
     let mut header = MAGIC.to_vec();
     for (index, piece) in (0..).zip(body.chunks(PIECE as usize)) {
-        header.extend(checksum(name.place, index, piece));
+        header.extend(checksum(name.slice, index, piece));
     }
     file.write_all(&header)?;
     file.write_all(body)?;
-    file.write_all(&trailer(name.place, description))
+    file.write_all(&trailer(name.slice, metadata))
 }
 
-pub fn rewrite_description(file: &File, name: &Name, description: &[u8]) -> io::Result<()> {
-    let length = name.label.length.into();
-    file.write_all_at(&trailer(name.place, description), trailer_offset(length))?;
-    file.set_len(size(length, description))
+pub fn rewrite_metadata(file: &File, name: &FileName, metadata: &[u8]) -> io::Result<()> {
+    let length = name.info.length.into();
+    file.write_all_at(&trailer(name.slice, metadata), trailer_offset(length))?;
+    file.set_len(size(length, metadata))
 }
 
-pub fn read_description(mut file: &File, name: &Name) -> io::Result<Vec<u8>> {
+pub fn read_metadata(mut file: &File, name: &FileName) -> io::Result<Vec<u8>> {
     read_checksums(file, name)?;
-    file.seek(SeekFrom::Start(trailer_offset(name.label.length.into())))?;
+    file.seek(SeekFrom::Start(trailer_offset(name.info.length.into())))?;
     let mut trailer = Vec::with_capacity(2048);
-    file.take(LONGEST_DESCRIPTION).read_to_end(&mut trailer)?;
+    file.take(MAX_METADATA_LEN).read_to_end(&mut trailer)?;
     match trailer.split_first_chunk() {
-        Some((sum, text)) if *sum == checksum(name.place, DESCRIPTION, text) => Ok(text.to_vec()),
-        _ => Err(damaged("its description fails its checksum")),
+        Some((sum, text)) if *sum == checksum(name.slice, METADATA_INDEX, text) => {
+            Ok(text.to_vec())
+        }
+        _ => Err(corrupt("its description fails its checksum")),
     }
 }
 
 /// The whole pieces that cover `wanted`, which counts from the slice's start; and where they begin.
-pub fn read_body(mut file: &File, name: &Name, wanted: Range<u64>) -> io::Result<(u64, Vec<u8>)> {
-    let length = u64::from(name.label.length);
+pub fn read_body(
+    mut file: &File,
+    name: &FileName,
+    wanted: Range<u64>,
+) -> io::Result<(u64, Vec<u8>)> {
+    let length = u64::from(name.info.length);
     let first = wanted.start / PIECE;
     let range = first * PIECE..wanted.end.next_multiple_of(PIECE).min(length);
     let checksums = read_checksums(file, name)?;
@@ -61,40 +67,40 @@ pub fn read_body(mut file: &File, name: &Name, wanted: Range<u64>) -> io::Result
     // Unlike `read_exact`, this needs no buffer of zeros first.
     while body.len() < body.capacity() {
         if rustix::io::read(file, rustix::buffer::spare_capacity(&mut body))? == 0 {
-            return Err(damaged("it is cut short"));
+            return Err(corrupt("it is cut short"));
         }
     }
     for (index, piece) in (first..).zip(body.chunks(PIECE as usize)) {
-        if checksums.chunks(8).nth(index as usize) != Some(&checksum(name.place, index, piece)) {
-            return Err(damaged("its body fails its checksum"));
+        if checksums.chunks(8).nth(index as usize) != Some(&checksum(name.slice, index, piece)) {
+            return Err(corrupt("its body fails its checksum"));
         }
     }
     Ok((range.start, body))
 }
 
 /// The size of the file for a body of `length` bytes.
-pub fn size(length: u64, description: &[u8]) -> u64 {
-    trailer_offset(length) + 8 + description.len() as u64
+pub fn size(length: u64, metadata: &[u8]) -> u64 {
+    trailer_offset(length) + 8 + metadata.len() as u64
 }
 
-fn read_checksums(file: &File, name: &Name) -> io::Result<Vec<u8>> {
-    let mut header = vec![0; body_offset(name.label.length.into()) as usize];
+fn read_checksums(file: &File, name: &FileName) -> io::Result<Vec<u8>> {
+    let mut header = vec![0; body_offset(name.info.length.into()) as usize];
     file.read_exact_at(&mut header, 0)?;
     let checksums = header.strip_prefix(MAGIC);
     Ok(checksums
-        .ok_or_else(|| damaged("it is not a slice of version 1"))?
+        .ok_or_else(|| corrupt("it is not a slice of version 1"))?
         .to_vec())
 }
 
-fn trailer(place: Place, description: &[u8]) -> Vec<u8> {
-    [&checksum(place, DESCRIPTION, description), description].concat()
+fn trailer(slice: SliceId, metadata: &[u8]) -> Vec<u8> {
+    [&checksum(slice, METADATA_INDEX, metadata), metadata].concat()
 }
 
-fn checksum(place: Place, index: u64, bytes: &[u8]) -> [u8; 8] {
+fn checksum(slice: SliceId, index: u64, bytes: &[u8]) -> [u8; 8] {
     let position = [
-        place.version.key.0,
-        place.version.serial,
-        place.start,
+        slice.version.key.0,
+        slice.version.serial,
+        slice.start,
         index,
     ];
     let seed = xxh3_64(position.map(u64::to_le_bytes).as_flattened());
@@ -109,7 +115,7 @@ fn trailer_offset(length: u64) -> u64 {
     body_offset(length) + length
 }
 
-pub fn damaged(why: &'static str) -> io::Error {
+pub fn corrupt(why: &'static str) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, why)
 }
 
@@ -117,5 +123,5 @@ pub fn damaged(why: &'static str) -> io::Error {
 pub const PIECE: u64 = 64 * 1024;
 const MAGIC: &[u8] = b"farthing\x01\0\0\0";
 /// In place of a piece's index.
-const DESCRIPTION: u64 = u64::MAX;
-const LONGEST_DESCRIPTION: u64 = 16 << 20;
+const METADATA_INDEX: u64 = u64::MAX;
+const MAX_METADATA_LEN: u64 = 16 << 20;

@@ -9,16 +9,16 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::name::Name;
+use super::name::FileName;
 use crate::store::items::KeyHash;
 
-pub struct Folder {
+pub struct CacheDirectory {
     pub root: PathBuf,
-    buckets: Vec<State>,
+    buckets: Vec<BucketState>,
 }
 
 #[derive(Default)]
-struct State {
+struct BucketState {
     lock: Mutex<()>,
     is_loaded: AtomicBool,
 }
@@ -41,9 +41,9 @@ impl Bucket {
     }
 }
 
-impl Folder {
+impl CacheDirectory {
     pub fn new(root: PathBuf) -> Self {
-        let buckets = Bucket::all().map(|_| State::default()).collect();
+        let buckets = Bucket::all().map(|_| BucketState::default()).collect();
         Self { root, buckets }
     }
 
@@ -58,7 +58,7 @@ impl Folder {
     }
 
     /// Hands the bucket's files to `take_in`, unless that has been done.
-    pub fn load(&self, bucket: Bucket, take_in: impl FnOnce(Vec<Name>)) -> io::Result<()> {
+    pub fn load(&self, bucket: Bucket, take_in: impl FnOnce(Vec<FileName>)) -> io::Result<()> {
         if self.is_loaded(bucket) {
             return Ok(());
         }
@@ -70,29 +70,29 @@ impl Folder {
         Ok(())
     }
 
-    fn list(&self, bucket: Bucket) -> io::Result<Vec<Name>> {
+    fn list(&self, bucket: Bucket) -> io::Result<Vec<FileName>> {
         let entries = match fs::read_dir(self.path_of(bucket)) {
             Err(error) if is_absent(&error) => return Ok(Vec::new()),
             entries => entries?,
         };
         let mut names = Vec::new();
         for entry in entries {
-            let name = entry?.file_name().to_str().and_then(Name::parse);
-            names.extend(name.filter(|name| Bucket::of(name.place.version.key) == bucket));
+            let name = entry?.file_name().to_str().and_then(FileName::parse);
+            names.extend(name.filter(|name| Bucket::of(name.slice.version.key) == bucket));
         }
-        names.sort_unstable_by_key(|name| name.place);
+        names.sort_unstable_by_key(|name| name.slice);
         Ok(names)
     }
 
-    pub fn path(&self, name: &Name) -> PathBuf {
-        self.path_of(Bucket::of(name.place.version.key))
+    pub fn path(&self, name: &FileName) -> PathBuf {
+        self.path_of(Bucket::of(name.slice.version.key))
             .join(name.to_string())
     }
 
-    pub fn create(&self, name: &Name) -> io::Result<File> {
+    pub fn create(&self, name: &FileName) -> io::Result<File> {
         match File::create(self.path(name)) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                let bucket = self.path_of(Bucket::of(name.place.version.key));
+                let bucket = self.path_of(Bucket::of(name.slice.version.key));
                 DirBuilder::new()
                     .recursive(true)
                     .mode(0o700)
@@ -103,7 +103,7 @@ impl Folder {
         }
     }
 
-    pub fn remove(&self, name: &Name) -> io::Result<()> {
+    pub fn remove(&self, name: &FileName) -> io::Result<()> {
         match fs::remove_file(self.path(name)) {
             Err(error) if is_absent(&error) => Ok(()),
             removed => removed,
@@ -139,7 +139,7 @@ impl Folder {
         self.root.join(format!("{:02x}", bucket.0))
     }
 
-    fn state(&self, bucket: Bucket) -> &State {
+    fn state(&self, bucket: Bucket) -> &BucketState {
         &self.buckets[usize::from(bucket.0)]
     }
 }

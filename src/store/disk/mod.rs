@@ -26,38 +26,38 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use self::catalog::{Catalog, Change};
-pub use self::description::Description;
-use self::folder::{Bucket, Folder};
+use self::catalog::{DiskIndex, PendingWrite};
+pub use self::description::Metadata;
+use self::folder::{Bucket, CacheDirectory};
 pub use self::name::Version;
-use self::name::{BLOCK, Label, Name, Place};
-pub use self::reading::LEAST_READ;
+use self::name::{BLOCK, FileName, SliceId, SliceInfo};
+pub use self::reading::MIN_READ;
 pub use self::tier::Disk;
 use super::items::KeyHash;
-use super::pricing::{PriceList, Route};
+use super::pricing::{PriceKey, PriceList};
 use crate::config;
 use crate::policy::{ItemId, Refusal};
 
 /// A slice that is about to arrive.
-pub struct Proposal {
+pub struct ReserveRequest {
     pub version: Version,
     pub range: Range<u64>,
     /// How much of `range` is likely to come.
     pub expected: u64,
-    pub route: Route,
+    pub price_key: PriceKey,
     pub all_or_nothing: bool,
-    pub is_vouched_for: bool,
+    pub force_admit: bool,
 }
 
 /// Room for a slice. It is to be [fulfilled](Disk::fulfil) or [released](Disk::release).
-pub struct Claim {
+pub struct DiskReservation {
     item: ItemId,
-    name: Name,
+    name: FileName,
 }
 
-pub enum Verdict {
-    Admitted(Claim),
-    AlreadyHeld,
+pub enum ReserveResult {
+    Admitted(DiskReservation),
+    AlreadyStored,
     Refused(Refusal),
     /// Too much is waiting to be written.
     Busy,
@@ -78,14 +78,14 @@ impl Disk {
     /// Serves at once. The index is loaded in the background, or a bucket when it is asked about.
     pub fn open(
         root: &Path,
-        settings: &config::Cache,
+        settings: &config::CacheConfig,
         prices: Arc<PriceList>,
     ) -> io::Result<Arc<Self>> {
         let (queue, queued) = mpsc::channel();
         let disk = Arc::new(Self {
-            catalog: Mutex::new(Catalog::new(settings, prices, queue)),
-            folder: Folder::new(root.to_owned()),
-            reserve: Mutex::new(settings.disk_reserve),
+            index: Mutex::new(DiskIndex::new(settings, prices, queue)),
+            directory: CacheDirectory::new(root.to_owned()),
+            min_free: Mutex::new(settings.disk_reserve),
             written: Default::default(),
             faults: Default::default(),
         });
@@ -97,8 +97,8 @@ impl Disk {
     }
 
     /// Whether [`Self::recall`] might find anything beside what is `known`.
-    pub fn may_hold(&self, key: KeyHash, known: &[Version]) -> bool {
-        !self.folder.is_loaded(Bucket::of(key))
+    pub fn may_contain(&self, key: KeyHash, known: &[Version]) -> bool {
+        !self.directory.is_loaded(Bucket::of(key))
             || self
                 .versions(key)
                 .iter()
@@ -107,54 +107,51 @@ impl Disk {
 
     /// Those of a key that may be served.
     pub fn versions(&self, key: KeyHash) -> Vec<Version> {
-        let catalog = self.catalog.lock();
-        let versions = catalog
-            .slots
-            .versions(key..=key)
-            .map(|(version, _)| version);
+        let index = self.index.lock();
+        let versions = index.slices.versions(key..=key).map(|(version, _)| version);
         let is_served = |version: &Version| {
-            !catalog.hidden.contains(version) && catalog.slots.of_version(*version).next().is_some()
+            !index.hidden.contains(version) && index.slices.of_version(*version).next().is_some()
         };
         versions.filter(is_served).collect()
     }
 
     /// Where the slice that has the byte at `position` ends, and its name to the policy.
     pub fn slice_at(&self, version: Version, position: u64) -> Option<(u64, ItemId)> {
-        let (name, item) = self.catalog.lock().slots.holding(version, position)?;
+        let (name, item) = self.index.lock().slices.containing(version, position)?;
         Some((name.end(), item))
     }
 
     pub fn next_start(&self, version: Version, position: u64) -> Option<u64> {
-        self.catalog.lock().slots.next_start(version, position)
+        self.index.lock().slices.next_start(version, position)
     }
 
     pub fn hit(&self, item: ItemId) {
-        self.catalog.lock().hit(item);
+        self.index.lock().hit(item);
     }
 
     /// Counts a hit that needed only the head.
     pub fn touch(&self, version: Version) {
-        let mut catalog = self.catalog.lock();
-        let first = catalog.slots.of_version(version).next();
-        if let Some(item) = first.map(|name| catalog.slots.0[&name.place].item) {
-            catalog.hit(item);
+        let mut index = self.index.lock();
+        let first = index.slices.of_version(version).next();
+        if let Some(item) = first.map(|name| index.slices.0[&name.slice].item) {
+            index.hit(item);
         }
     }
 
     /// Decides on the start of the proposed range, and says how far the decision reaches.
-    pub fn claim(&self, proposal: Proposal) -> (Verdict, u64) {
-        let Proposal {
+    pub fn reserve(&self, request: ReserveRequest) -> (ReserveResult, u64) {
+        let ReserveRequest {
             version,
             range,
             expected,
-            route,
+            price_key,
             all_or_nothing,
-            is_vouched_for,
-        } = proposal;
-        let mut catalog = self.catalog.lock();
-        if let Some(end) = catalog.slots.obstacle(version, range.start) {
+            force_admit,
+        } = request;
+        let mut index = self.index.lock();
+        if let Some(end) = index.slices.overlap_end(version, range.start) {
             return (
-                Verdict::AlreadyHeld,
+                ReserveResult::AlreadyStored,
                 if end > range.start {
                     end.min(range.end)
                 } else {
@@ -162,52 +159,54 @@ impl Disk {
                 },
             );
         }
-        let next = catalog.slots.next_start(version, range.start);
+        let next = index.slices.next_start(version, range.start);
         let end = next.map_or(range.end, |next| next.min(range.end));
-        if catalog.backlog > MOST_BACKLOG {
-            return (Verdict::Busy, end);
+        if index.backlog > MAX_BACKLOG {
+            return (ReserveResult::Busy, end);
         }
         let length = expected.min(end - range.start);
-        let label = Label {
+        let info = SliceInfo {
             length: length as u32,
-            blocks: (length + USUAL_DESCRIPTION).div_ceil(BLOCK) as u16,
+            blocks: (length + TYPICAL_METADATA_LEN).div_ceil(BLOCK) as u16,
             all_or_nothing,
-            route,
+            price_key,
             groups: Default::default(),
             requests: 1,
         };
-        let place = Place {
+        let slice = SliceId {
             version,
             start: range.start,
         };
-        let name = Name { place, label };
-        match catalog.claim(name, is_vouched_for) {
-            Ok(item) => (Verdict::Admitted(Claim { item, name }), end),
-            Err(refusal) => (Verdict::Refused(refusal), end),
+        let name = FileName { slice, info };
+        match index.reserve(name, force_admit) {
+            Ok(item) => (ReserveResult::Admitted(DiskReservation { item, name }), end),
+            Err(refusal) => (ReserveResult::Refused(refusal), end),
         }
     }
 
     /// Queues the slice to be written. `false` if its room has been taken away.
-    pub fn fulfil(&self, claim: Claim, body: Bytes, description: &Description) -> bool {
-        let Claim { item, mut name } = claim;
-        name.label.length = body.len() as u32;
-        name.label.groups = description.groups();
-        let change = Change {
+    pub fn commit(&self, reservation: DiskReservation, body: Bytes, metadata: &Metadata) -> bool {
+        let DiskReservation { item, mut name } = reservation;
+        name.info.length = body.len() as u32;
+        name.info.groups = metadata.groups();
+        let change = PendingWrite {
             body: Some(body),
-            description: description.encode(),
-            groups: name.label.groups,
+            metadata: metadata.encode(),
+            groups: name.info.groups,
         };
-        self.catalog.lock().fulfil(item, name, change)
+        self.index.lock().commit(item, name, change)
     }
 
-    pub fn release(&self, claim: Claim) {
-        self.catalog.lock().release(claim.item, claim.name.place);
+    pub fn release(&self, reservation: DiskReservation) {
+        self.index
+            .lock()
+            .release(reservation.item, reservation.name.slice);
     }
 
     /// Waits while much is queued, so that a fast download does not outrun the disk; but not for
     /// long, so that a dead disk does not stop it.
-    pub async fn catch_up(&self) {
-        let is_behind = || (PACED_BACKLOG..=MOST_BACKLOG).contains(&self.catalog.lock().backlog);
+    pub async fn wait_for_backlog(&self) {
+        let is_behind = || (PACED_BACKLOG..=MAX_BACKLOG).contains(&self.index.lock().backlog);
         let caught_up = async {
             loop {
                 let written = self.written.notified();
@@ -221,67 +220,67 @@ impl Disk {
     }
 
     /// Records a new head. Only the first slice takes it, since that is the one that is read.
-    pub fn describe(&self, version: Version, description: &Description) {
-        let (encoded, groups) = (description.encode(), description.groups());
-        let mut catalog = self.catalog.lock();
-        let first = catalog.slots.of_version(version).next();
-        if let Some(name) = first.filter(|_| catalog.backlog <= 2 * MOST_BACKLOG) {
-            catalog.describe(name, encoded, groups);
+    pub fn update_metadata(&self, version: Version, metadata: &Metadata) {
+        let (encoded, groups) = (metadata.encode(), metadata.groups());
+        let mut index = self.index.lock();
+        let first = index.slices.of_version(version).next();
+        if let Some(name) = first.filter(|_| index.backlog <= 2 * MAX_BACKLOG) {
+            index.update_metadata(name, encoded, groups);
         }
     }
 
     /// Keeps a version from new requests, until it is [discarded](Self::discard).
     pub fn hide(&self, version: Version) {
-        self.catalog.lock().hidden.insert(version);
+        self.index.lock().hidden.insert(version);
     }
 
     pub fn discard(&self, version: Version) {
-        self.catalog.lock().discard_version(version);
+        self.index.lock().discard_version(version);
     }
 
     /// As the catalog gives it, if the slices make up all `length` bytes.
     pub fn footprint(&self, version: Version, length: u64) -> Option<Vec<(ItemId, u64, bool)>> {
-        let catalog = self.catalog.lock();
-        let slices = catalog.slots.of_version(version);
-        let held: u64 = slices.map(|name| u64::from(name.label.length)).sum();
-        (held == length).then(|| catalog.footprint(version))
+        let index = self.index.lock();
+        let slices = index.slices.of_version(version);
+        let held: u64 = slices.map(|name| u64::from(name.info.length)).sum();
+        (held == length).then(|| index.footprint(version))
     }
 
     pub fn pin(&self, pins: foldhash::HashMap<ItemId, u64>) {
-        self.catalog.lock().pin(pins);
+        self.index.lock().pin(pins);
     }
 
     pub fn set_prices(&self, list: &Arc<PriceList>) {
-        self.catalog.lock().set_prices(list);
+        self.index.lock().set_prices(list);
     }
 
-    pub fn reconfigure(&self, settings: &config::Cache) {
-        *self.reserve.lock() = settings.disk_reserve;
-        self.catalog.lock().reconfigure(settings);
+    pub fn reconfigure(&self, settings: &config::CacheConfig) {
+        *self.min_free.lock() = settings.disk_reserve;
+        self.index.lock().reconfigure(settings);
     }
 
     pub fn capacity(&self) -> u64 {
-        self.catalog.lock().capacity
+        self.index.lock().capacity
     }
 
     pub fn usage(&self) -> DiskUsage {
-        let catalog = self.catalog.lock();
+        let index = self.index.lock();
         DiskUsage {
-            capacity: catalog.capacity,
-            used: catalog.used(),
-            slices: catalog.slots.0.len(),
-            evictions: catalog.evictions,
+            capacity: index.capacity,
+            used: index.used(),
+            slices: index.slices.0.len(),
+            evictions: index.evictions,
             read_faults: self.faults.reads.load(Relaxed),
             write_faults: self.faults.writes.load(Relaxed),
-            backlog: catalog.backlog,
-            is_loaded: Bucket::all().all(|bucket| self.folder.is_loaded(bucket)),
+            backlog: index.backlog,
+            is_loaded: Bucket::all().all(|bucket| self.directory.is_loaded(bucket)),
         }
     }
 
     /// Blocks until all that is queued has been written, or for a few seconds.
     pub fn flush(&self) {
         let started = Instant::now();
-        while self.catalog.lock().backlog > 0 && started.elapsed() < Duration::from_secs(5) {
+        while self.index.lock().backlog > 0 && started.elapsed() < Duration::from_secs(5) {
             std::thread::sleep(Duration::from_millis(5));
         }
     }
@@ -289,5 +288,5 @@ impl Disk {
 
 /// With this much waiting to be written, fills slow down; with the next, slices are passed over.
 const PACED_BACKLOG: u64 = 8 << 20;
-const MOST_BACKLOG: u64 = 32 << 20;
-const USUAL_DESCRIPTION: u64 = 600;
+const MAX_BACKLOG: u64 = 32 << 20;
+const TYPICAL_METADATA_LEN: u64 = 600;

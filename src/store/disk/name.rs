@@ -4,7 +4,7 @@ use std::fmt;
 
 use crate::store::items::KeyHash;
 use crate::store::parts::slice_end;
-use crate::store::pricing::Route;
+use crate::store::pricing::PriceKey;
 
 /// One version of one variant of a URL.
 #[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
@@ -16,20 +16,20 @@ pub struct Version {
 
 /// Where a slice belongs.
 #[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
-pub struct Place {
+pub struct SliceId {
     pub version: Version,
     pub start: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Label {
+pub struct SliceInfo {
     /// Bytes of body.
     pub length: u32,
     /// The file's size, in [`BLOCK`]s.
     pub blocks: u16,
     /// Whether the version is of no use once any of its slices is gone.
     pub all_or_nothing: bool,
-    pub route: Route,
+    pub price_key: PriceKey,
     pub groups: Groups,
     /// About how often it has been asked for.
     pub requests: u16,
@@ -56,18 +56,18 @@ impl Groups {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Name {
-    pub place: Place,
-    pub label: Label,
+pub struct FileName {
+    pub slice: SliceId,
+    pub info: SliceInfo,
 }
 
 /// What a file system takes for the least file.
 pub const BLOCK: u64 = 4096;
 
-impl fmt::Display for Name {
+impl fmt::Display for FileName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Place { version, start } = self.place;
-        let label = self.label;
+        let SliceId { version, start } = self.slice;
+        let info = self.info;
         write!(
             f,
             "{:016x}-{:016x}-{start:x}-",
@@ -76,19 +76,19 @@ impl fmt::Display for Name {
         write!(
             f,
             "{:x}-{:x}-{:x}-",
-            label.length,
-            label.blocks,
-            u8::from(label.all_or_nothing)
+            info.length,
+            info.blocks,
+            u8::from(info.all_or_nothing)
         )?;
         write!(
             f,
             "{:x}-{:x}-{:x}",
-            label.route.0, label.groups.0, label.requests
+            info.price_key.0, info.groups.0, info.requests
         )
     }
 }
 
-impl Name {
+impl FileName {
     /// `None` for any text that [`Display`](fmt::Display) would not write for a possible slice.
     pub fn parse(text: &str) -> Option<Self> {
         let mut fields = text
@@ -99,24 +99,24 @@ impl Name {
             key: KeyHash(next()?),
             serial: next()?,
         };
-        let place = Place {
+        let slice = SliceId {
             version,
             start: next()?,
         };
-        let label = Label {
+        let info = SliceInfo {
             length: next()?.try_into().ok()?,
             blocks: next()?.try_into().ok()?,
             all_or_nothing: next()? == 1,
-            route: Route(next()?.try_into().ok()?),
+            price_key: PriceKey(next()?.try_into().ok()?),
             groups: Groups(next()?.try_into().ok()?),
             requests: next()?.try_into().ok()?,
         };
-        let end = place.start.checked_add(label.length.into())?;
-        let name = Self { place, label };
-        (end <= slice_end(place.start) && name.to_string() == text).then_some(name)
+        let end = slice.start.checked_add(info.length.into())?;
+        let name = Self { slice, info };
+        (end <= slice_end(slice.start) && name.to_string() == text).then_some(name)
     }
 
     pub fn end(&self) -> u64 {
-        self.place.start + u64::from(self.label.length)
+        self.slice.start + u64::from(self.info.length)
     }
 }

@@ -5,23 +5,23 @@
 use std::fs::File;
 use std::io;
 
-use super::description::Description;
+use super::description::Metadata;
 use super::folder::Bucket;
 use super::name::{Groups, Version};
 use super::tier::Disk;
 use crate::store::items::KeyHash;
-use crate::store::selection::{Selection, Severity};
+use crate::store::selection::{PurgeMode, PurgeScope};
 
 impl Disk {
     /// Adds the versions that it purges to `purged`. It goes on past an error, and gives the first.
     pub fn purge(
         &self,
-        selection: Selection,
-        severity: Severity,
+        scope: PurgeScope,
+        mode: PurgeMode,
         purged: &mut Vec<Version>,
     ) -> io::Result<()> {
-        let key = match selection {
-            Selection::Key(key) => Some(KeyHash::of(key)),
+        let key = match scope {
+            PurgeScope::Key(key) => Some(KeyHash::of(key)),
             _ => None,
         };
         let mut outcome = Ok(());
@@ -30,60 +30,60 @@ impl Disk {
         {
             outcome = outcome.and(self.load(bucket));
             let keys = key.map_or(bucket.keys(), |key| key..=key);
-            let versions: Vec<_> = self.catalog.lock().slots.versions(keys).collect();
+            let versions: Vec<_> = self.index.lock().slices.versions(keys).collect();
             let mut has_changed = false;
-            for (version, label) in versions {
-                if let Selection::Group { name, .. } = selection
-                    && !label.groups.may_include(Groups::of([name]))
+            for (version, info) in versions {
+                if let PurgeScope::Group { name, .. } = scope
+                    && !info.groups.may_include(Groups::of([name]))
                     && !self.is_changing(version)
                 {
                     continue;
                 }
-                let changed = self.purge_version(version, selection, severity, purged);
+                let changed = self.purge_version(version, scope, mode, purged);
                 has_changed |= !matches!(changed, Ok(false));
                 outcome = outcome.and(changed.map(drop));
             }
             if has_changed {
-                outcome = outcome.and(self.folder.sync(bucket));
+                outcome = outcome.and(self.directory.sync(bucket));
             }
         }
         outcome
     }
 
     fn is_changing(&self, version: Version) -> bool {
-        let catalog = self.catalog.lock();
-        let first = catalog.slots.of_version(version).next();
-        first.is_none_or(|name| catalog.pending.contains_key(&name.place))
+        let index = self.index.lock();
+        let first = index.slices.of_version(version).next();
+        first.is_none_or(|name| index.pending.contains_key(&name.slice))
     }
 
     /// Says whether any file was changed.
     fn purge_version(
         &self,
         version: Version,
-        selection: Selection,
-        severity: Severity,
+        scope: PurgeScope,
+        mode: PurgeMode,
         purged: &mut Vec<Version>,
     ) -> io::Result<bool> {
         // One that has no description is on its way out, and a crash must not stop that.
-        if let Some(description) = self.description(version)? {
-            if !covers(selection, &description) {
+        if let Some(metadata) = self.metadata(version)? {
+            if !covers(scope, &metadata) {
                 return Ok(false);
             }
-            if !self.catalog.lock().hidden.contains(&version) {
+            if !self.index.lock().hidden.contains(&version) {
                 purged.push(version);
-                if severity == Severity::Soft && self.invalidate(version, description).is_ok() {
+                if mode == PurgeMode::Soft && self.invalidate(version, metadata).is_ok() {
                     return Ok(true);
                 }
             }
         }
         let files = {
-            let mut catalog = self.catalog.lock();
-            catalog.discard_version(version);
-            catalog.slots.files_of(version)
+            let mut index = self.index.lock();
+            index.discard_version(version);
+            index.slices.files_of(version)
         };
         let removals: Vec<_> = files
             .into_iter()
-            .map(|place| self.reconcile(place))
+            .map(|slice| self.reconcile(slice))
             .collect();
         removals
             .into_iter()
@@ -92,43 +92,41 @@ impl Disk {
     }
 
     /// Every slice is rewritten, since any of them may come to be the first.
-    fn invalidate(&self, version: Version, mut description: Description) -> io::Result<()> {
-        description.head = description.head.invalidated().into();
-        let (encoded, groups) = (description.encode(), description.groups());
-        let files = self.catalog.lock().slots.files_of(version);
-        for place in files {
+    fn invalidate(&self, version: Version, mut metadata: Metadata) -> io::Result<()> {
+        metadata.head = metadata.head.invalidated().into();
+        let (encoded, groups) = (metadata.encode(), metadata.groups());
+        let files = self.index.lock().slices.files_of(version);
+        for slice in files {
             let name = || {
-                self.catalog
+                self.index
                     .lock()
-                    .slots
+                    .slices
                     .0
-                    .get(&place)
-                    .map(|slot| slot.name(place))
+                    .get(&slice)
+                    .map(|entry| entry.name(slice))
             };
             if let Some(name) = name() {
-                self.catalog.lock().describe(name, encoded.clone(), groups);
+                self.index
+                    .lock()
+                    .update_metadata(name, encoded.clone(), groups);
             }
-            self.reconcile(place)?;
-            let _lock = self.folder.lock(Bucket::of(version.key));
+            self.reconcile(slice)?;
+            let _lock = self.directory.lock(Bucket::of(version.key));
             if let Some(name) = name() {
-                File::open(self.folder.path(&name))?.sync_data()?;
+                File::open(self.directory.path(&name))?.sync_data()?;
             }
         }
         Ok(())
     }
 }
 
-fn covers(selection: Selection, description: &Description) -> bool {
-    match selection {
-        Selection::Key(key) => description.is_of(key),
-        Selection::Prefix(prefix) => description.may_start_with(prefix),
-        Selection::Group { name, origin } => {
-            description
-                .head
-                .groups()
-                .iter()
-                .any(|group| **group == *name)
-                && origin.is_none_or(|origin| description.may_start_with(&format!("{origin}/")))
+fn covers(scope: PurgeScope, metadata: &Metadata) -> bool {
+    match scope {
+        PurgeScope::Key(key) => metadata.is_of(key),
+        PurgeScope::Prefix(prefix) => metadata.may_start_with(prefix),
+        PurgeScope::Group { name, origin } => {
+            metadata.head.groups().iter().any(|group| **group == *name)
+                && origin.is_none_or(|origin| metadata.may_start_with(&format!("{origin}/")))
         }
     }
 }

@@ -7,21 +7,21 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::catalog::Catalog;
-use super::folder::{Bucket, Folder};
+use super::catalog::DiskIndex;
+use super::folder::{Bucket, CacheDirectory};
 
 /// A bucket's lock is taken before the catalog's, and no I/O is done under the catalog's.
 pub struct Disk {
-    pub(super) catalog: Mutex<Catalog>,
-    pub(super) folder: Folder,
+    pub(super) index: Mutex<DiskIndex>,
+    pub(super) directory: CacheDirectory,
     /// The free space to leave on the file system.
-    pub(super) reserve: Mutex<Option<u64>>,
+    pub(super) min_free: Mutex<Option<u64>>,
     pub(super) written: Notify,
-    pub(super) faults: Faults,
+    pub(super) faults: DiskFaults,
 }
 
 #[derive(Default)]
-pub struct Faults {
+pub struct DiskFaults {
     pub reads: AtomicU64,
     pub writes: AtomicU64,
     last_logged: Mutex<Option<Instant>>,
@@ -30,11 +30,11 @@ pub struct Faults {
 impl Disk {
     /// Makes sure that the catalog knows the bucket's files. Blocks.
     pub(super) fn load(&self, bucket: Bucket) -> io::Result<()> {
-        self.folder.load(bucket, |names| {
+        self.directory.load(bucket, |names| {
             // A little at a time, since requests take this lock too.
             for names in names.chunks(256) {
-                let mut catalog = self.catalog.lock();
-                names.iter().for_each(|&name| catalog.restore(name));
+                let mut index = self.index.lock();
+                names.iter().for_each(|&name| index.restore(name));
             }
         })
     }
@@ -53,7 +53,7 @@ impl Disk {
         let mut last = self.faults.last_logged.lock();
         if last.is_none_or(|last| last.elapsed() > Duration::from_secs(60)) {
             *last = Some(Instant::now());
-            let folder = self.folder.root.display();
+            let folder = self.directory.root.display();
             tracing::warn!(
                 "cannot {verb} a slice in {folder}, so it will be fetched again: {error}"
             );

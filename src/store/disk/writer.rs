@@ -7,25 +7,25 @@ use std::io;
 use std::sync::Weak;
 use std::sync::mpsc::Receiver;
 
-use super::catalog::Change;
+use super::catalog::PendingWrite;
 use super::file;
 use super::folder::Bucket;
-use super::name::{BLOCK, Name, Place};
+use super::name::{BLOCK, FileName, SliceId};
 use super::tier::Disk;
 
 /// Loads the index, and then writes for as long as there is a [`Disk`]. Nothing is written before
 /// all that is on disk has been counted.
-pub fn run(disk: &Weak<Disk>, queue: &Receiver<Place>) {
+pub fn run(disk: &Weak<Disk>, queue: &Receiver<SliceId>) {
     for (bucket, disk) in Bucket::all().map_while(|bucket| Some((bucket, disk.upgrade()?))) {
         if let Err(error) = disk.load(bucket) {
             disk.read_failed(&error);
         }
     }
-    while let Ok(place) = queue.recv()
+    while let Ok(slice) = queue.recv()
         && let Some(disk) = disk.upgrade()
     {
-        if let Err(error) = disk.make_room(place).and_then(|()| disk.reconcile(place)) {
-            disk.give_up(place, &error);
+        if let Err(error) = disk.make_room(slice).and_then(|()| disk.reconcile(slice)) {
+            disk.give_up(slice, &error);
         }
         disk.written.notify_waiters();
     }
@@ -33,22 +33,22 @@ pub fn run(disk: &Weak<Disk>, queue: &Receiver<Place>) {
 
 impl Disk {
     /// Keeps the reserve of free space, at the cost of the least worthy slices.
-    fn make_room(&self, place: Place) -> io::Result<()> {
+    fn make_room(&self, slice: SliceId) -> io::Result<()> {
         let body = self
-            .catalog
+            .index
             .lock()
             .pending
-            .get(&place)
+            .get(&slice)
             .and_then(|change| change.body.clone());
         let Some(size) = body.map(|body| body.len() as u64 + BLOCK) else {
             return Ok(());
         };
-        let reserve = *self.reserve.lock();
-        let shortfall = self.folder.shortfall(size, reserve);
+        let reserve = *self.min_free.lock();
+        let shortfall = self.directory.shortfall(size, reserve);
         // If something else has filled the disk, ground is given at twice the rate of writing,
         // so that a passing shortage does not empty the cache.
-        self.shed(shortfall.min(2 * size))?;
-        match shortfall > 0 && self.folder.shortfall(size, reserve) > 0 {
+        self.evict_bytes(shortfall.min(2 * size))?;
+        match shortfall > 0 && self.directory.shortfall(size, reserve) > 0 {
             true => Err(io::Error::other(
                 "it would leave less than `cache.disk_reserve` free",
             )),
@@ -56,78 +56,80 @@ impl Disk {
         }
     }
 
-    fn shed(&self, bytes: u64) -> io::Result<()> {
-        let victims = self.catalog.lock().shed(bytes);
+    fn evict_bytes(&self, bytes: u64) -> io::Result<()> {
+        let victims = self.index.lock().evict_bytes(bytes);
         victims
             .into_iter()
-            .try_for_each(|place| self.reconcile(place))
+            .try_for_each(|slice| self.reconcile(slice))
     }
 
-    fn give_up(&self, place: Place, error: &io::Error) {
+    fn give_up(&self, slice: SliceId, error: &io::Error) {
         self.write_failed(error);
-        self.catalog.lock().discard(place);
-        let _ = self.reconcile(place);
+        self.index.lock().discard(slice);
+        let _ = self.reconcile(slice);
         if matches!(
             error.kind(),
             io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded
         ) {
-            let _ = self.shed(2 << 20);
+            let _ = self.evict_bytes(2 << 20);
         }
     }
 
     /// Removes, writes, rewrites or renames one slice's file, as the catalog now has it.
-    pub(super) fn reconcile(&self, place: Place) -> io::Result<()> {
-        let _lock = self.folder.lock(Bucket::of(place.version.key));
-        let mut catalog = self.catalog.lock();
-        let Some(slot) = catalog.slots.0.get_mut(&place) else {
+    pub(super) fn reconcile(&self, slice: SliceId) -> io::Result<()> {
+        let _lock = self.directory.lock(Bucket::of(slice.version.key));
+        let mut index = self.index.lock();
+        let Some(entry) = index.slices.0.get_mut(&slice) else {
             return Ok(());
         };
-        slot.is_queued = false;
-        let (old, is_doomed) = (slot.name(place), slot.is_doomed);
+        entry.is_queued = false;
+        let (old, is_deleted) = (entry.name(slice), entry.is_deleted);
         let mut new = old;
-        new.label.requests = slot.requests;
-        let change = catalog.pending.get(&place).cloned();
-        drop(catalog);
+        new.info.requests = entry.requests;
+        let change = index.pending.get(&slice).cloned();
+        drop(index);
 
-        if is_doomed {
-            let removed = self.folder.remove(&old);
-            self.catalog.lock().slots.0.remove(&place);
+        if is_deleted {
+            let removed = self.directory.remove(&old);
+            self.index.lock().slices.0.remove(&slice);
             return removed;
         }
         if let Some(change) = &change {
-            new.label.groups = change.groups;
-            new.label.blocks = change.blocks(new.label.length);
+            new.info.groups = change.groups;
+            new.info.blocks = change.blocks(new.info.length);
             self.write(&old, change)?;
         }
         // A name that cannot be changed, as on a read-only disk, loses only a count.
         let is_renamed =
-            new != old && fs::rename(self.folder.path(&old), self.folder.path(&new)).is_ok();
-        if !is_renamed && new.label.groups != old.label.groups {
+            new != old && fs::rename(self.directory.path(&old), self.directory.path(&new)).is_ok();
+        if !is_renamed && new.info.groups != old.info.groups {
             return Err(io::Error::other("its file cannot be renamed"));
         }
-        self.settle(if is_renamed { new } else { old }, change.as_ref());
+        self.record_written(if is_renamed { new } else { old }, change.as_ref());
         Ok(())
     }
 
-    fn write(&self, name: &Name, change: &Change) -> io::Result<()> {
+    fn write(&self, name: &FileName, change: &PendingWrite) -> io::Result<()> {
         match &change.body {
-            Some(body) => file::write(&self.folder.create(name)?, name, body, &change.description),
+            Some(body) => file::write(&self.directory.create(name)?, name, body, &change.metadata),
             None => {
-                let file = File::options().write(true).open(self.folder.path(name))?;
-                file::rewrite_description(&file, name, &change.description)
+                let file = File::options()
+                    .write(true)
+                    .open(self.directory.path(name))?;
+                file::rewrite_metadata(&file, name, &change.metadata)
             }
         }
     }
 
     /// Notes what is now on disk. A change that has come meanwhile stays pending.
-    fn settle(&self, name: Name, written: Option<&Change>) {
-        let mut catalog = self.catalog.lock();
-        if let Some(slot) = catalog.slots.0.get_mut(&name.place) {
-            slot.label = name.label;
+    fn record_written(&self, name: FileName, written: Option<&PendingWrite>) {
+        let mut index = self.index.lock();
+        if let Some(entry) = index.slices.0.get_mut(&name.slice) {
+            entry.info = name.info;
         }
-        let both = catalog.pending.get(&name.place).zip(written);
-        if both.is_some_and(|(latest, written)| latest.description == written.description) {
-            catalog.forget_change(name.place);
+        let both = index.pending.get(&name.slice).zip(written);
+        if both.is_some_and(|(latest, written)| latest.metadata == written.metadata) {
+            index.cancel_write(name.slice);
         }
     }
 }

@@ -1,7 +1,7 @@
 //! `farthing get`
 
-mod fetcher;
-mod sink;
+mod downloader;
+mod output_file;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -13,23 +13,23 @@ use http_body_util::BodyExt;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::json;
 
-use self::fetcher::{Fetcher, Named, parse_url};
-use self::sink::Sink;
+use self::downloader::{Downloader, NamedUrl, parse_url};
+use self::output_file::OutputFile;
 use crate::cli::output::{print, print_json};
-use crate::config::Config;
+use crate::config::ProxyConfig;
 use crate::config::units::Size;
-use crate::names::Neighbours;
-use crate::names::edge::{Edge, Verified};
-use crate::names::wire::{Location, PieceList, Resource};
+use crate::signed::Neighbours;
+use crate::signed::edge::{Edge, VerifiedBody};
+use crate::signed::wire::{Location, PieceList, Resource};
 
 /// Download from a self-certifying name, and verify it locally instead of trusting a proxy
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  \
     farthing get \"http://www.$P.idicn.org/disk.img\" --resolver http://127.0.0.1:5300")]
-pub struct Get {
+pub struct GetArgs {
     /// The URL, as in http://L.P.idicn.org/path
     #[arg(value_parser = parse_url)]
-    url: Named,
+    url: NamedUrl,
 
     /// The file to write, or - for standard output [default: the URL's last segment]
     #[arg(short, long, value_name = "FILE")]
@@ -52,16 +52,16 @@ pub struct Get {
     json: bool,
 }
 
-impl Get {
+impl GetArgs {
     pub async fn run(self) -> anyhow::Result<()> {
         let resource = Resource::new(self.url.name.clone(), &self.url.url.as_str().parse()?);
-        let mut sink = Sink::open(self.output.as_deref(), &resource.file_name())?;
+        let mut sink = OutputFile::open(self.output.as_deref(), &resource.file_name())?;
         let is_reported = sink.path() != Path::new("-");
         ensure!(
             is_reported || !self.json,
             "--json and `--output -` both need standard output"
         );
-        let fetcher = Fetcher {
+        let fetcher = Downloader {
             edge: Arc::new(Edge::new()),
             client: super::client(self.config()?)?,
             neighbours: self.ad_hoc.as_deref().map(Neighbours::join).transpose()?,
@@ -92,12 +92,12 @@ impl Get {
         print(format_args!("Verified {size}, SHA-256 {digest}, in {file}"))
     }
 
-    fn config(&self) -> anyhow::Result<Config> {
+    fn config(&self) -> anyhow::Result<ProxyConfig> {
         if let Some(interface) = &self.ad_hoc {
             return config_of(&format!("names.ad_hoc = {}", json!(interface)));
         }
         if !self.resolver.is_empty() {
-            return Ok(Config::default());
+            return Ok(ProxyConfig::default());
         }
         let from_environment = || {
             std::env::var("http_proxy")
@@ -107,7 +107,7 @@ impl Get {
         let proxy = match self.proxy.clone().or_else(from_environment) {
             Some(url) if url.contains("://") => url,
             Some(address) => format!("http://{address}"),
-            None => format!("http://{}", Config::default().listen.proxy),
+            None => format!("http://{}", ProxyConfig::default().listen.proxy),
         };
         let link = format!(
             "[[link]]\nname = 'proxy'\nper_gb = 0\nparent = {}",
@@ -117,12 +117,16 @@ impl Get {
     }
 }
 
-fn config_of(toml: &str) -> anyhow::Result<Config> {
-    Config::parse(toml, Path::new("")).map_err(|error| anyhow!(error.problem))
+fn config_of(toml: &str) -> anyhow::Result<ProxyConfig> {
+    ProxyConfig::parse(toml, Path::new("")).map_err(|error| anyhow!(error.problem))
 }
 
 /// Writes the body to `sink`, and returns the size of the whole file.
-async fn copy(response: Response<Verified>, offset: u64, sink: &mut Sink) -> anyhow::Result<u64> {
+async fn copy(
+    response: Response<VerifiedBody>,
+    offset: u64,
+    sink: &mut OutputFile,
+) -> anyhow::Result<u64> {
     let list = response.extensions().get::<Arc<PieceList>>();
     let size = list.map_or(0, |list| list.pieces().size());
     let style =

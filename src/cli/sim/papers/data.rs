@@ -2,13 +2,13 @@
 
 use serde_json::{Value, json};
 
-use super::{Report, text};
-use crate::lab::outcome::Estimate;
-use crate::lab::papers::figure::Figure;
-use crate::lab::papers::findings::Comparison;
+use super::{ExperimentReport, text};
+use crate::sim::papers::figure::Figure;
+use crate::sim::papers::findings::PaperComparison;
+use crate::sim::stats::Estimate;
 
 /// The results, keyed by experiment name.
-pub fn json(reports: &[Report]) -> Value {
+pub fn json(reports: &[ExperimentReport]) -> Value {
     let experiments = reports.iter().map(|(experiment, findings)| {
         let figures = findings
             .figures
@@ -17,7 +17,7 @@ pub fn json(reports: &[Report]) -> Value {
         let report = json!({
             "paper": experiment.paper,
             "about": experiment.about,
-            "unstated": experiment.unstated,
+            "unstated": experiment.assumptions,
             "runs": findings.runs,
             "comparisons": Value::from_iter(findings.comparisons.iter().map(comparison)),
             "figures": Value::from_iter(figures),
@@ -27,11 +27,11 @@ pub fn json(reports: &[Report]) -> Value {
     Value::from_iter(experiments)
 }
 
-fn comparison(comparison: &Comparison) -> Value {
+fn comparison(comparison: &PaperComparison) -> Value {
     json!({
         "what": comparison.what,
         "unit": comparison.unit,
-        "paper": { "figure": comparison.paper.figure(), "text": text::claim(comparison) },
+        "paper": { "figure": comparison.paper.value(), "text": text::claim(comparison) },
         "ours": comparison.ours.as_ref().ok().map(estimate),
         "not_run": comparison.ours.as_ref().err().map(ToString::to_string),
         "difference": comparison.difference(),
@@ -47,7 +47,7 @@ fn figure(figure: &Figure) -> Value {
     json!({
         "title": figure.title,
         "parameter": figure.parameter,
-        "settings": figure.settings(),
+        "settings": figure.values(),
         "series": Value::from_iter(series),
     })
 }
@@ -56,7 +56,7 @@ fn estimate(estimate: &Estimate) -> Value {
     json!({ "mean": estimate.mean, "margin": estimate.margin })
 }
 
-pub fn csv(reports: &[Report]) -> anyhow::Result<String> {
+pub fn csv(reports: &[ExperimentReport]) -> anyhow::Result<String> {
     let mut out = csv::Writer::from_writer(Vec::new());
     out.write_record([
         "experiment",
@@ -68,11 +68,12 @@ pub fn csv(reports: &[Report]) -> anyhow::Result<String> {
         "note",
     ])?;
     for (experiment, findings) in reports {
-        let mut write = |table: &str, row: &str, column: &str, (mean, margin): Cell, note: &str| {
-            out.serialize((experiment.name, table, row, column, mean, margin, note))
-        };
+        let mut write =
+            |table: &str, row: &str, column: &str, (mean, margin): CsvCell, note: &str| {
+                out.serialize((experiment.name, table, row, column, mean, margin, note))
+            };
         for comparison in &findings.comparisons {
-            let Comparison {
+            let PaperComparison {
                 what,
                 paper,
                 ours,
@@ -87,7 +88,7 @@ pub fn csv(reports: &[Report]) -> anyhow::Result<String> {
                 "comparisons",
                 what,
                 "paper",
-                (paper.figure(), None),
+                (paper.value(), None),
                 &text::claim(comparison),
             )?;
             write(
@@ -103,7 +104,7 @@ pub fn csv(reports: &[Report]) -> anyhow::Result<String> {
         }
         for figure in &findings.figures {
             for (series, estimates) in &figure.series {
-                for (setting, estimate) in figure.settings().iter().zip(estimates) {
+                for (setting, estimate) in figure.values().iter().zip(estimates) {
                     write(figure.name, setting, series, cell(estimate), "")?;
                 }
             }
@@ -113,8 +114,8 @@ pub fn csv(reports: &[Report]) -> anyhow::Result<String> {
 }
 
 /// A mean and its margin, each of which may be blank.
-type Cell = (Option<f64>, Option<f64>);
+type CsvCell = (Option<f64>, Option<f64>);
 
-fn cell(estimate: &Estimate) -> Cell {
+fn cell(estimate: &Estimate) -> CsvCell {
     (Some(estimate.mean), Some(estimate.margin))
 }

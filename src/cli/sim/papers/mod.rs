@@ -14,16 +14,16 @@ use serde_json::json;
 
 use crate::cli::output;
 use crate::cli::progress;
-use crate::lab::papers::findings::Findings;
-use crate::lab::papers::{Campaign, EXPERIMENTS, Experiment, Topologies};
-use crate::lab::zipf::Scenario;
+use crate::sim::papers::findings::Findings;
+use crate::sim::papers::{EXPERIMENTS, Experiment, ExperimentRunner, Topologies};
+use crate::sim::zipf::ZipfScenario;
 
 /// Repeat the papers' experiments, and print their figures beside ours
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   farthing sim papers policies model
   farthing sim papers --topologies maps --svg plots")]
-pub struct Papers {
+pub struct PapersArgs {
     /// The experiments to run [default: all, which takes some minutes]
     #[arg(value_name = "EXPERIMENT", value_delimiter = ',', value_parser = experiment_names())]
     experiments: Vec<String>,
@@ -51,9 +51,9 @@ pub struct Papers {
 }
 
 /// An experiment that has been run.
-type Report = (&'static Experiment, Findings);
+type ExperimentReport = (&'static Experiment, Findings);
 
-impl Papers {
+impl PapersArgs {
     pub fn run(self) -> anyhow::Result<()> {
         // Check all inputs before starting experiments that take minutes.
         let topologies = self
@@ -65,11 +65,11 @@ impl Papers {
             fs::create_dir_all(folder)
                 .with_context(|| format!("cannot make the folder {}", folder.display()))?;
         }
-        let mut campaign = Campaign {
+        let mut campaign = ExperimentRunner {
             seed: self.seed,
             full: self.full,
             runs: self.runs,
-            scenario: Scenario::default(),
+            scenario: ZipfScenario::default(),
             topologies: topologies.unwrap_or_default(),
             progress: indicatif::ProgressBar::hidden(),
         };
@@ -113,7 +113,7 @@ impl Papers {
     }
 }
 
-fn draw(reports: &[Report], folder: &Path) -> anyhow::Result<()> {
+fn draw(reports: &[ExperimentReport], folder: &Path) -> anyhow::Result<()> {
     for figure in reports.iter().flat_map(|(_, findings)| &findings.figures) {
         let path = folder.join(figure.name).with_extension("svg");
         fs::write(&path, figure.svg())

@@ -1,21 +1,26 @@
 use serde_json::json;
 
 use super::*;
-use crate::lab::outcome::Estimate;
-use crate::lab::papers::figure::{Figure, Settings};
-use crate::lab::papers::findings::{Claim, Comparison, NotRun};
+use crate::sim::papers::figure::{Figure, ParameterValues};
+use crate::sim::papers::findings::{NotRun, PaperClaim, PaperComparison};
+use crate::sim::stats::Estimate;
 
-fn reports() -> [Report; 1] {
+fn reports() -> [ExperimentReport; 1] {
     let estimate = |mean| Estimate { mean, margin: 0.5 };
-    let mut figure = Figure::new("skew", "By skew", "α", Settings::Linear(vec![0.8, 1.2]));
+    let mut figure = Figure::new(
+        "skew",
+        "By skew",
+        "α",
+        ParameterValues::Linear(vec![0.8, 1.2]),
+    );
     figure.add("coa", [estimate(7.0), estimate(16.0)]);
     let comparisons = vec![
-        Comparison::new("saved, on average", Claim::About(15.0), estimate(12.0))
+        PaperComparison::new("saved, on average", PaperClaim::About(15.0), estimate(12.0))
             .learned(estimate(20.0)),
-        Comparison::new("lost", Claim::AtMost(1.0), estimate(0.25)),
-        Comparison::attempted(
+        PaperComparison::new("lost", PaperClaim::AtMost(1.0), estimate(0.25)),
+        PaperComparison::attempted(
             "on a map",
-            Claim::About(4.7),
+            PaperClaim::About(4.7),
             Err(NotRun::NeedsTopologies(vec!["geant"])),
         ),
     ];

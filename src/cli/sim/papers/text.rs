@@ -1,12 +1,12 @@
 //! The experiments' results as tables. The comparisons come last, so that they stay on screen.
 
-use super::Report;
+use super::ExperimentReport;
 use crate::cli::output::Table;
-use crate::lab::outcome::Estimate;
-use crate::lab::papers::figure::Figure;
-use crate::lab::papers::findings::{Claim, Comparison, Unit};
+use crate::sim::papers::figure::Figure;
+use crate::sim::papers::findings::{PaperClaim, PaperComparison, Unit};
+use crate::sim::stats::Estimate;
 
-pub fn tables(reports: &[Report]) -> String {
+pub fn tables(reports: &[ExperimentReport]) -> String {
     let figures = reports
         .iter()
         .flat_map(|(_, findings)| &findings.figures)
@@ -18,7 +18,7 @@ pub fn tables(reports: &[Report]) -> String {
 fn figure(figure: &Figure) -> String {
     let names = figure.series.iter().map(|(name, _)| name.as_str());
     let mut table = Table::new([figure.parameter].into_iter().chain(names));
-    for (index, setting) in figure.settings().into_iter().enumerate() {
+    for (index, setting) in figure.values().into_iter().enumerate() {
         let cells = figure
             .series
             .iter()
@@ -28,10 +28,10 @@ fn figure(figure: &Figure) -> String {
     format!("{}\n{table}", figure.title)
 }
 
-fn comparisons((experiment, findings): &Report) -> String {
+fn comparisons((experiment, findings): &ExperimentReport) -> String {
     let mut table = Table::new(["", "paper", "ours", "difference", "coa-learned"]);
     for comparison in &findings.comparisons {
-        let Comparison {
+        let PaperComparison {
             what,
             unit,
             ours,
@@ -60,7 +60,7 @@ fn comparisons((experiment, findings): &Report) -> String {
         .collect();
     notes.extend(
         experiment
-            .unstated
+            .assumptions
             .iter()
             .map(|choice| format!("Unstated: {choice}\n")),
     );
@@ -77,19 +77,19 @@ fn comparisons((experiment, findings): &Report) -> String {
     )
 }
 
-pub fn claim(comparison: &Comparison) -> String {
+pub fn claim(comparison: &PaperComparison) -> String {
     let sign = sign(comparison.unit);
     match comparison.paper {
-        Claim::About(figure) => format!("{figure}{sign}"),
-        Claim::AtMost(bound) => format!("<{bound}{sign}"),
-        Claim::Words(words) => words.to_owned(),
+        PaperClaim::About(figure) => format!("{figure}{sign}"),
+        PaperClaim::AtMost(bound) => format!("<{bound}{sign}"),
+        PaperClaim::Qualitative(words) => words.to_owned(),
     }
 }
 
-fn difference(comparison: &Comparison) -> String {
+fn difference(comparison: &PaperComparison) -> String {
     match (comparison.paper, comparison.difference()) {
         (_, None) => String::new(),
-        (Claim::AtMost(_), Some(..=0.0)) => "within".to_owned(),
+        (PaperClaim::AtMost(_), Some(..=0.0)) => "within".to_owned(),
         (_, Some(difference)) => format!("{difference:+.2}"),
     }
 }

@@ -9,38 +9,38 @@
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::message::{Bargain, ObjectId};
+use super::message::{BalanceProposal, ObjectId};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Traffic {
+pub struct PeerTraffic {
     pub bytes: u64,
     pub requests: u64,
 }
 
 #[derive(Clone, Copy, Default)]
-pub struct Flows {
-    pub given: Traffic,
-    pub taken: Traffic,
+pub struct TrafficTotals {
+    pub sent: PeerTraffic,
+    pub received: PeerTraffic,
 }
 
 #[derive(Clone)]
-pub struct Balance {
-    pub total: Flows,
+pub struct TrafficBalance {
+    pub total: TrafficTotals,
     /// Traffic since the two directions were last compared.
-    recent: Flows,
+    recent: TrafficTotals,
     /// The fraction of the shareable objects that is offered.
     share: f64,
     /// The step that awaits the peer's answer.
     proposed: Option<u16>,
-    pub to_propose: Option<Bargain>,
-    pub to_answer: Option<Bargain>,
+    pub to_propose: Option<BalanceProposal>,
+    pub to_answer: Option<BalanceProposal>,
 }
 
-impl Balance {
+impl TrafficBalance {
     pub fn new() -> Self {
         Self {
-            total: Flows::default(),
-            recent: Flows::default(),
+            total: TrafficTotals::default(),
+            recent: TrafficTotals::default(),
             share: 1.0,
             proposed: None,
             to_propose: None,
@@ -48,22 +48,22 @@ impl Balance {
         }
     }
 
-    pub fn give(&mut self, traffic: Traffic) {
-        self.total.given.add(traffic);
-        self.recent.given.add(traffic);
+    pub fn record_sent(&mut self, traffic: PeerTraffic) {
+        self.total.sent.add(traffic);
+        self.recent.sent.add(traffic);
     }
 
-    pub fn take(&mut self, traffic: Traffic) {
-        self.total.taken.add(traffic);
-        self.recent.taken.add(traffic);
+    pub fn record_received(&mut self, traffic: PeerTraffic) {
+        self.total.received.add(traffic);
+        self.recent.received.add(traffic);
     }
 
-    pub fn has_credit(&self, allowance: Traffic) -> bool {
+    pub fn has_credit(&self, allowance: PeerTraffic) -> bool {
         self.total.is_within(allowance, 1.0 + SLACK)
     }
 
     /// The fraction of the shareable objects to offer now.
-    pub fn share(&self, allowance: Traffic) -> f64 {
+    pub fn share(&self, allowance: PeerTraffic) -> f64 {
         match self.has_credit(allowance) {
             true => self.share,
             false => 0.0,
@@ -71,37 +71,37 @@ impl Balance {
     }
 
     /// Adjusts the share and starts a new proposal. Call once per interval.
-    pub fn review(&mut self, allowance: Traffic) {
-        let Flows { given, taken } = self.recent;
-        if given.requests + taken.requests >= SAMPLE {
-            let ratio = |taken: u64, given: u64| taken as f64 / given.max(1) as f64;
+    pub fn review(&mut self, allowance: PeerTraffic) {
+        let TrafficTotals { sent, received } = self.recent;
+        if sent.requests + received.requests >= MIN_SAMPLE_REQUESTS {
+            let ratio = |received: u64, sent: u64| received as f64 / sent.max(1) as f64;
             let returned =
-                ratio(taken.bytes, given.bytes).min(ratio(taken.requests, given.requests));
+                ratio(received.bytes, sent.bytes).min(ratio(received.requests, sent.requests));
             // Without credit nothing is offered, so the traffic says nothing about the share.
             let is_ahead = !self.total.is_within(allowance, 1.0) && self.has_credit(allowance);
             if is_ahead && returned < 1.0 - THRESHOLD {
-                self.share = (self.share * returned.max(0.5)).max(LEAST_SHARE);
+                self.share = (self.share * returned.max(0.5)).max(MIN_SHARE);
             }
-            self.recent = Flows::default();
+            self.recent = TrafficTotals::default();
         }
         if self.proposed.is_none() {
             self.propose(FIRST_STEP);
         }
     }
 
-    pub fn hear(&mut self, bargain: Bargain) {
-        match bargain {
-            Bargain::Propose(step) if step <= FIRST_STEP && self.can_add(step) => {
+    pub fn receive_proposal(&mut self, proposal: BalanceProposal) {
+        match proposal {
+            BalanceProposal::Propose(step) if step <= FIRST_STEP && self.can_add(step) => {
                 self.add(step);
-                self.to_answer = Some(Bargain::Accept);
+                self.to_answer = Some(BalanceProposal::Accept);
             }
-            Bargain::Propose(_) => self.to_answer = Some(Bargain::Decline),
-            Bargain::Accept => self
+            BalanceProposal::Propose(_) => self.to_answer = Some(BalanceProposal::Decline),
+            BalanceProposal::Accept => self
                 .proposed
                 .take()
                 .into_iter()
                 .for_each(|step| self.add(step)),
-            Bargain::Decline => {
+            BalanceProposal::Decline => {
                 let declined = self.proposed.take().unwrap_or(0);
                 self.propose(declined.saturating_sub(DECREMENT));
             }
@@ -118,7 +118,7 @@ impl Balance {
             .rev()
             .map(|count| count * DECREMENT);
         self.proposed = steps.find(|&step| self.can_add(step));
-        self.to_propose = self.proposed.map(Bargain::Propose);
+        self.to_propose = self.proposed.map(BalanceProposal::Propose);
     }
 
     fn can_add(&self, step: u16) -> bool {
@@ -140,16 +140,16 @@ pub fn is_in_share(object: ObjectId, share: f64) -> bool {
     ((xxh3_64(&object.0.to_le_bytes()) >> 32) as f64) < share * (1_u64 << 32) as f64
 }
 
-impl Flows {
-    fn is_within(self, allowance: Traffic, factor: f64) -> bool {
-        let is_within = |of: fn(Traffic) -> u64| {
-            (of(self.given) as f64) < of(allowance) as f64 + factor * of(self.taken) as f64
+impl TrafficTotals {
+    fn is_within(self, allowance: PeerTraffic, factor: f64) -> bool {
+        let is_within = |of: fn(PeerTraffic) -> u64| {
+            (of(self.sent) as f64) < of(allowance) as f64 + factor * of(self.received) as f64
         };
         is_within(|traffic| traffic.bytes) && is_within(|traffic| traffic.requests)
     }
 }
 
-impl Traffic {
+impl PeerTraffic {
     fn add(&mut self, more: Self) {
         self.bytes = self.bytes.saturating_add(more.bytes);
         self.requests += more.requests;
@@ -163,7 +163,7 @@ const DECREMENT: u16 = 5;
 const TOLERANCE: f64 = 0.001;
 const THRESHOLD: f64 = 0.05;
 /// Counts both directions. With fewer requests, random variation would often exceed `THRESHOLD`.
-const SAMPLE: u64 = 2_000;
+const MIN_SAMPLE_REQUESTS: u64 = 2_000;
 /// A margin beyond the allowance, which gives the negotiation room to work.
 const SLACK: f64 = 0.1;
-const LEAST_SHARE: f64 = 0.001;
+const MIN_SHARE: f64 = 0.001;

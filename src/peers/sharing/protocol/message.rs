@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 /// Milliseconds on one node's clock. No node compares another's time with its own.
-pub type Time = u64;
+pub type ProtocolTime = u64;
 
 /// A hash of an object's URL, so that a peer learns no URL that it did not know.
 #[derive(Clone, Copy, Debug, Deserialize, Eq, Hash, Ord, PartialEq, PartialOrd, Serialize)]
@@ -15,35 +15,35 @@ pub struct ObjectId(pub u64);
 pub struct NodeId(u64);
 
 #[derive(Clone, Debug, Deserialize, PartialEq, Serialize)]
-pub struct Message {
+pub struct SharingMessage {
     /// Changes whenever the sender has reset its session, discarding all offers sent and received.
-    pub epoch: Time,
-    pub sent: Time,
+    pub epoch: ProtocolTime,
+    pub sent: ProtocolTime,
     /// The sender honours its offers for this long after `heard.sent`, on the receiver's clock.
     pub lease: u64,
     /// `None` until the sender has received a message from the receiver.
-    pub heard: Option<Heard>,
+    pub heard: Option<MessageAck>,
     /// The sequence number of `changes`, which are resent until that number is acknowledged.
     pub batch: u64,
-    pub changes: Vec<Change>,
+    pub changes: Vec<SharingChange>,
 }
 
 /// Acknowledges what the sender has received, by echoing the receiver's own values.
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Serialize)]
-pub struct Heard {
-    pub epoch: Time,
-    pub sent: Time,
+pub struct MessageAck {
+    pub epoch: ProtocolTime,
+    pub sent: ProtocolTime,
     pub batch: u64,
 }
 
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Change {
+pub enum SharingChange {
     Offer(ObjectId, Advert),
     Withdraw(ObjectId),
     /// Acknowledges a withdrawal, once no node that the sender relays to relies on the object.
     Release(ObjectId),
-    Bargain(Bargain),
+    Bargain(BalanceProposal),
 }
 
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Serialize)]
@@ -56,7 +56,7 @@ pub struct Advert {
 /// The negotiation of how much two networks offer each other.
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Bargain {
+pub enum BalanceProposal {
     /// Proposes that both sides increase their share by this many thousandths.
     Propose(u16),
     Accept,
@@ -74,4 +74,4 @@ impl NodeId {
     }
 }
 
-pub const MOST_CHANGES: usize = 2_000;
+pub const MAX_CHANGES: usize = 2_000;

@@ -8,7 +8,7 @@
 mod balance;
 mod gossip;
 mod message;
-mod neighbour;
+mod peer_state;
 mod session;
 mod table;
 #[cfg(test)]
@@ -16,106 +16,114 @@ mod tests;
 
 use std::collections::BTreeMap;
 
-pub use self::balance::{Flows, Traffic};
-pub use self::message::{MOST_CHANGES, Message, NodeId, ObjectId, Time};
-use self::neighbour::Neighbour;
-pub use self::neighbour::{PeerId, Side, Source};
-use self::table::{Row, Table};
+pub use self::balance::{PeerTraffic, TrafficTotals};
+pub use self::message::{MAX_CHANGES, NodeId, ObjectId, ProtocolTime, SharingMessage};
+use self::peer_state::PeerState;
+pub use self::peer_state::{OfferSource, PeerId, PeerSide};
+use self::table::{AdvertRow, AdvertTable};
 
-pub struct Machine {
-    settings: Settings,
-    neighbours: Vec<Neighbour>,
-    table: Table,
-    pins: BTreeMap<ObjectId, Pin>,
+pub struct SharingProtocol {
+    settings: ProtocolSettings,
+    peers: Vec<PeerState>,
+    table: AdvertTable,
+    pins: BTreeMap<ObjectId, PinnedObject>,
 }
 
 #[derive(Clone, Copy)]
-pub struct Settings {
+pub struct ProtocolSettings {
     pub id: NodeId,
     /// Whether the node relays adverts within its network, and to and from other networks.
     pub is_border: bool,
     /// Milliseconds.
     pub lease: u64,
     /// Bytes.
-    pub most_pinned: u64,
-    pub allowance: Traffic,
+    pub max_pinned: u64,
+    pub allowance: PeerTraffic,
 }
 
 /// A fresh, public object that is completely cached.
 #[derive(Clone, Copy)]
-pub struct Held {
+pub struct CachedObject {
     pub object: ObjectId,
     pub size: u64,
     /// False if the cache policy would evict the object, so it should not be pinned.
     pub is_wanted: bool,
 }
 
-struct Pin {
+struct PinnedObject {
     size: u64,
     /// False once it is being withdrawn.
     is_offered: bool,
 }
 
 /// A snapshot of the state of sharing with one peer.
-pub struct Standing {
+pub struct PeerStatus {
     pub is_up: bool,
     pub offered: usize,
     pub adverts: usize,
     pub share: f64,
-    pub flows: Flows,
+    pub traffic: TrafficTotals,
 }
 
-impl Machine {
-    pub fn new(settings: Settings, peers: impl IntoIterator<Item = Side>, now: Time) -> Self {
-        let neighbours = peers.into_iter().map(|side| Neighbour::new(side, now));
+impl SharingProtocol {
+    pub fn new(
+        settings: ProtocolSettings,
+        peers: impl IntoIterator<Item = PeerSide>,
+        now: ProtocolTime,
+    ) -> Self {
+        let states = peers.into_iter().map(|side| PeerState::new(side, now));
         Self {
             settings,
-            neighbours: neighbours.collect(),
-            table: Table::default(),
+            peers: states.collect(),
+            table: AdvertTable::default(),
             pins: BTreeMap::new(),
         }
     }
 
     /// Decides what to pin and advertise. Call once per interval, with the best objects first in
     /// `cached`. Returns the objects that a peer also has, which the cache should now drop.
-    pub fn review(&mut self, held: &[Held], now: Time) -> Vec<ObjectId> {
+    pub fn review(&mut self, cached: &[CachedObject], now: ProtocolTime) -> Vec<ObjectId> {
         self.review_peers(now);
-        let has_audience = self.neighbours.iter().any(|peer| peer.session.is_open());
+        let has_open_session = self.peers.iter().any(|peer| peer.session.is_open());
         let mut before = std::mem::take(&mut self.pins);
-        let mut room = self.settings.most_pinned;
-        for held in held {
-            let Held { object, size, .. } = *held;
+        let mut room = self.settings.max_pinned;
+        for cached in cached {
+            let CachedObject { object, size, .. } = *cached;
             let Some(was_offered) = before.get(&object).map(|pin| pin.is_offered) else {
                 continue;
             };
-            let is_offered =
-                was_offered && has_audience && held.is_wanted && !self.is_outranked(object, now);
-            if size <= room && (is_offered || self.is_promised(object, Source::Own)) {
+            let is_offered = was_offered
+                && has_open_session
+                && cached.is_wanted
+                && !self.is_outranked(object, now);
+            if size <= room && (is_offered || self.is_promised(object, OfferSource::Local)) {
                 room -= size;
-                self.pins.insert(object, Pin { size, is_offered });
+                self.pins.insert(object, PinnedObject { size, is_offered });
                 if is_offered == was_offered {
                     before.remove(&object);
                 }
             }
         }
-        before.into_keys().for_each(|object| self.changed(object));
+        before
+            .into_keys()
+            .for_each(|object| self.queue_review(object));
 
         let mut duplicates = Vec::new();
-        for &Held {
+        for &CachedObject {
             object,
             size,
             is_wanted,
-        } in held
+        } in cached
         {
             if self.is_pinned(object) {
                 continue;
-            } else if self.supplier(object, now).is_some() {
+            } else if self.peer_for(object, now).is_some() {
                 duplicates.push(object);
-            } else if has_audience && is_wanted && size <= room && self.pins.len() < MOST_PINS {
+            } else if has_open_session && is_wanted && size <= room && self.pins.len() < MAX_PINS {
                 room -= size;
                 let is_offered = true;
-                self.pins.insert(object, Pin { size, is_offered });
-                self.changed(object);
+                self.pins.insert(object, PinnedObject { size, is_offered });
+                self.queue_review(object);
             }
         }
         duplicates
@@ -130,10 +138,10 @@ impl Machine {
     }
 
     /// The nearest peer to ask for an object.
-    pub fn supplier(&self, object: ObjectId, now: Time) -> Option<PeerId> {
-        let distance = |(peer, row): &(PeerId, Row)| {
+    pub fn peer_for(&self, object: ObjectId, now: ProtocolTime) -> Option<PeerId> {
+        let distance = |(peer, row): &(PeerId, AdvertRow)| {
             (
-                self.neighbours[peer.0].side == Side::Outside,
+                self.peers[peer.0].side == PeerSide::Outside,
                 row.advert.relayed,
             )
         };
@@ -141,63 +149,72 @@ impl Machine {
     }
 
     /// Where to get an object that `requester` asks for. `None` means refuse the request.
-    pub fn source(&self, asker: PeerId, object: ObjectId, now: Time) -> Option<Source> {
-        let Neighbour { side, balance, .. } = &self.neighbours[asker.0];
-        let has_credit = *side == Side::Inside || balance.has_credit(self.settings.allowance);
-        match self.neighbours[asker.0].promise(object)? {
-            Source::Peer(holder) if !self.is_up(holder, now) => None,
+    pub fn source(
+        &self,
+        requester: PeerId,
+        object: ObjectId,
+        now: ProtocolTime,
+    ) -> Option<OfferSource> {
+        let PeerState { side, balance, .. } = &self.peers[requester.0];
+        let has_credit = *side == PeerSide::Inside || balance.has_credit(self.settings.allowance);
+        match self.peers[requester.0].promised_source(object)? {
+            OfferSource::Peer(holder) if !self.is_up(holder, now) => None,
             source => has_credit.then_some(source),
         }
     }
 
-    pub fn gave(&mut self, peer: PeerId, traffic: Traffic) {
-        self.neighbours[peer.0].balance.give(traffic);
+    pub fn record_sent(&mut self, peer: PeerId, traffic: PeerTraffic) {
+        self.peers[peer.0].balance.record_sent(traffic);
     }
 
-    pub fn took(&mut self, peer: PeerId, traffic: Traffic) {
-        self.neighbours[peer.0].balance.take(traffic);
+    pub fn record_received(&mut self, peer: PeerId, traffic: PeerTraffic) {
+        self.peers[peer.0].balance.record_received(traffic);
     }
 
     /// Stops asking `peer` for an object that it failed to supply, until it advertises it again.
-    pub fn pass_over(&mut self, peer: PeerId, object: ObjectId) {
-        self.table.pass_over(object, peer);
+    pub fn mark_unavailable(&mut self, peer: PeerId, object: ObjectId) {
+        self.table.mark_unavailable(object, peer);
     }
 
     /// Stops fetching from a peer that did not respond, until its next message arrives.
-    pub fn note_silence(&mut self, peer: PeerId) {
-        self.neighbours[peer.0].is_silent = true;
+    pub fn mark_unresponsive(&mut self, peer: PeerId) {
+        self.peers[peer.0].is_unresponsive = true;
     }
 
-    pub fn standing(&self, peer: PeerId, now: Time) -> Standing {
-        let neighbour = &self.neighbours[peer.0];
-        Standing {
+    pub fn peer_status(&self, peer: PeerId, now: ProtocolTime) -> PeerStatus {
+        let state = &self.peers[peer.0];
+        PeerStatus {
             is_up: self.is_up(peer, now),
-            offered: neighbour.offered(),
-            adverts: neighbour.adverts,
-            share: neighbour.share,
-            flows: neighbour.balance.total,
+            offered: state.offered(),
+            adverts: state.adverts,
+            share: state.share,
+            traffic: state.balance.total,
         }
     }
 
-    fn is_up(&self, peer: PeerId, now: Time) -> bool {
-        let neighbour = &self.neighbours[peer.0];
-        neighbour.session.is_believed(now) && !neighbour.is_silent
+    fn is_up(&self, peer: PeerId, now: ProtocolTime) -> bool {
+        let state = &self.peers[peer.0];
+        state.session.adverts_are_valid(now) && !state.is_unresponsive
     }
 
-    fn usable_rows(&self, object: ObjectId, now: Time) -> impl Iterator<Item = (PeerId, Row)> {
+    fn usable_rows(
+        &self,
+        object: ObjectId,
+        now: ProtocolTime,
+    ) -> impl Iterator<Item = (PeerId, AdvertRow)> {
         let rows = self.table.rows(object);
-        rows.filter(move |(peer, row)| !row.is_passed_over && self.is_up(*peer, now))
+        rows.filter(move |(peer, row)| !row.is_unavailable && self.is_up(*peer, now))
     }
 
-    fn is_outranked(&self, object: ObjectId, now: Time) -> bool {
+    fn is_outranked(&self, object: ObjectId, now: ProtocolTime) -> bool {
         self.usable_rows(object, now)
             .any(|(_, row)| row.advert.holder.rank(object) > self.settings.id.rank(object))
     }
 
     /// Whether any peer may still rely on getting `object` from `source`.
-    fn is_promised(&self, object: ObjectId, source: Source) -> bool {
-        (self.neighbours.iter()).any(|peer| peer.promise(object) == Some(source))
+    fn is_promised(&self, object: ObjectId, source: OfferSource) -> bool {
+        (self.peers.iter()).any(|peer| peer.promised_source(object) == Some(source))
     }
 }
 
-const MOST_PINS: usize = 50_000;
+const MAX_PINS: usize = 50_000;

@@ -3,24 +3,24 @@
 use std::collections::BTreeMap;
 
 use super::message::{Advert, ObjectId};
-use super::neighbour::PeerId;
+use super::peer_state::PeerId;
 
 #[derive(Default)]
-pub struct Table(BTreeMap<(ObjectId, PeerId), Row>);
+pub struct AdvertTable(BTreeMap<(ObjectId, PeerId), AdvertRow>);
 
 #[derive(Clone, Copy)]
-pub struct Row {
+pub struct AdvertRow {
     pub advert: Advert,
     /// Set when the peer has failed to supply the object. This node then ignores the row.
-    pub is_passed_over: bool,
+    pub is_unavailable: bool,
 }
 
-impl Table {
+impl AdvertTable {
     /// Returns whether the row is new.
     pub fn insert(&mut self, object: ObjectId, peer: PeerId, advert: Advert) -> bool {
-        let row = Row {
+        let row = AdvertRow {
             advert,
-            is_passed_over: false,
+            is_unavailable: false,
         };
         self.0.insert((object, peer), row).is_none()
     }
@@ -35,13 +35,13 @@ impl Table {
         rows.map(|((object, _), _)| object).collect()
     }
 
-    pub fn pass_over(&mut self, object: ObjectId, peer: PeerId) {
+    pub fn mark_unavailable(&mut self, object: ObjectId, peer: PeerId) {
         if let Some(row) = self.0.get_mut(&(object, peer)) {
-            row.is_passed_over = true;
+            row.is_unavailable = true;
         }
     }
 
-    pub fn rows(&self, object: ObjectId) -> impl Iterator<Item = (PeerId, Row)> {
+    pub fn rows(&self, object: ObjectId) -> impl Iterator<Item = (PeerId, AdvertRow)> {
         let rows = self.0.range((object, PeerId(0))..);
         rows.take_while(move |((of, _), _)| *of == object)
             .map(|(&(_, peer), &row)| (peer, row))

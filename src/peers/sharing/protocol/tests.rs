@@ -8,66 +8,67 @@ use rand::{RngExt, SeedableRng};
 use super::*;
 
 /// The nodes form a chain, with the two border nodes in the middle.
-const NEIGHBOURS: [&[(usize, Side)]; 4] = [
-    &[(1, Side::Inside)],
-    &[(0, Side::Inside), (2, Side::Outside)],
-    &[(3, Side::Inside), (1, Side::Outside)],
-    &[(2, Side::Inside)],
+const NEIGHBOURS: [&[(usize, PeerSide)]; 4] = [
+    &[(1, PeerSide::Inside)],
+    &[(0, PeerSide::Inside), (2, PeerSide::Outside)],
+    &[(3, PeerSide::Inside), (1, PeerSide::Outside)],
+    &[(2, PeerSide::Inside)],
 ];
 const LEASE: u64 = 60;
 const INTERVAL: u64 = 5;
-const MOST_PINNED: u64 = 12;
+const MAX_PINNED: u64 = 12;
 const OBJECTS: u64 = 40;
-const ENDLESS: Traffic = Traffic {
+const UNLIMITED: PeerTraffic = PeerTraffic {
     bytes: u64::MAX,
     requests: u64::MAX,
 };
 
-struct World {
-    nodes: Vec<Node>,
+struct TestNetwork {
+    nodes: Vec<TestNode>,
     /// Arrival time, sender, receiver and message.
-    wire: Vec<(Time, usize, usize, Message)>,
+    in_flight: Vec<(ProtocolTime, usize, usize, SharingMessage)>,
     loss: f64,
     delay: u64,
-    now: Time,
+    now: ProtocolTime,
     rng: SmallRng,
 }
 
-struct Node {
-    machine: Machine,
-    held: BTreeSet<ObjectId>,
+struct TestNode {
+    protocol: SharingProtocol,
+    cached: BTreeSet<ObjectId>,
     /// The objects that the node's cache policy would evict.
     unwanted: BTreeSet<ObjectId>,
-    started: Time,
+    started: ProtocolTime,
 }
 
-impl Node {
-    fn new(index: usize, allowance: Traffic, now: Time) -> Self {
-        let settings = Settings {
+impl TestNode {
+    fn new(index: usize, allowance: PeerTraffic, now: ProtocolTime) -> Self {
+        let settings = ProtocolSettings {
             id: NodeId::named(&index.to_string()),
             is_border: NEIGHBOURS[index].len() > 1,
             lease: LEASE,
-            most_pinned: MOST_PINNED,
+            max_pinned: MAX_PINNED,
             allowance,
         };
         Self {
-            machine: Machine::new(settings, NEIGHBOURS[index].iter().map(|it| it.1), now),
-            held: BTreeSet::new(),
+            protocol: SharingProtocol::new(settings, NEIGHBOURS[index].iter().map(|it| it.1), now),
+            cached: BTreeSet::new(),
             unwanted: BTreeSet::new(),
             started: now,
         }
     }
 
-    fn review(&mut self, now: Time) {
-        let held = self.held.iter().map(|&object| Held {
+    fn review(&mut self, now: ProtocolTime) {
+        let cached = self.cached.iter().map(|&object| CachedObject {
             object,
             size: 1,
             is_wanted: !self.unwanted.contains(&object),
         });
-        let duplicates = self.machine.review(&held.collect::<Vec<_>>(), now);
-        let is_evicted = |it: &ObjectId| self.unwanted.contains(it) && !self.machine.is_pinned(*it);
-        (self.held).retain(|it| !duplicates.contains(it) && !is_evicted(it));
-        self.unwanted.retain(|it| self.held.contains(it));
+        let duplicates = self.protocol.review(&cached.collect::<Vec<_>>(), now);
+        let is_evicted =
+            |it: &ObjectId| self.unwanted.contains(it) && !self.protocol.is_pinned(*it);
+        (self.cached).retain(|it| !duplicates.contains(it) && !is_evicted(it));
+        self.unwanted.retain(|it| self.cached.contains(it));
     }
 }
 
@@ -76,11 +77,13 @@ fn peer(of: usize, node: usize) -> PeerId {
     PeerId(NEIGHBOURS[of].iter().position(|it| it.0 == node).unwrap())
 }
 
-impl World {
-    fn new(seed: u64, allowance: Traffic) -> Self {
+impl TestNetwork {
+    fn new(seed: u64, allowance: PeerTraffic) -> Self {
         Self {
-            nodes: (0..4).map(|it| Node::new(it, allowance, 1_000)).collect(),
-            wire: Vec::new(),
+            nodes: (0..4)
+                .map(|it| TestNode::new(it, allowance, 1_000))
+                .collect(),
+            in_flight: Vec::new(),
             loss: 0.0,
             delay: 1,
             now: 1_000,
@@ -95,9 +98,11 @@ impl World {
     fn step(&mut self) {
         self.now += 1;
         let now = self.now;
-        let arrived: Vec<_> = self.wire.extract_if(.., |it| it.0 <= now).collect();
+        let arrived: Vec<_> = self.in_flight.extract_if(.., |it| it.0 <= now).collect();
         for (_, from, to, message) in arrived {
-            self.nodes[to].machine.receive(peer(to, from), message, now);
+            self.nodes[to]
+                .protocol
+                .receive(peer(to, from), message, now);
         }
         for (from, neighbours) in NEIGHBOURS.iter().enumerate() {
             let is_due = (now + from as u64).is_multiple_of(INTERVAL);
@@ -105,7 +110,7 @@ impl World {
                 self.nodes[from].review(now);
             }
             for &(to, _) in *neighbours {
-                if is_due || self.nodes[from].machine.has_news(peer(from, to)) {
+                if is_due || self.nodes[from].protocol.has_pending(peer(from, to)) {
                     self.send(from, to);
                 }
             }
@@ -113,13 +118,13 @@ impl World {
     }
 
     fn send(&mut self, from: usize, to: usize) {
-        let machine = &mut self.nodes[from].machine;
-        let message = machine.message_for(peer(from, to), self.now);
+        let protocol = &mut self.nodes[from].protocol;
+        let message = protocol.message_for(peer(from, to), self.now);
         let json = serde_json::to_string(&message).unwrap();
         for _copy in 0..self.rng.random_range(1..=2) {
             if !self.rng.random_bool(self.loss) {
                 let arrival = self.now + self.rng.random_range(1..=self.delay);
-                (self.wire).push((arrival, from, to, serde_json::from_str(&json).unwrap()));
+                (self.in_flight).push((arrival, from, to, serde_json::from_str(&json).unwrap()));
             }
         }
     }
@@ -127,23 +132,26 @@ impl World {
     /// Returns how many promises there were to check.
     fn assert_promises_hold(&self) -> usize {
         let mut checked = 0;
-        for (asker, node) in self.nodes.iter().enumerate() {
-            assert!(node.machine.pinned_bytes() <= MOST_PINNED);
+        for (requester, node) in self.nodes.iter().enumerate() {
+            assert!(node.protocol.pinned_bytes() <= MAX_PINNED);
             for object in (0..OBJECTS).map(ObjectId) {
-                let Some(supplier) = node.machine.supplier(object, self.now) else {
+                let Some(supplier) = node.protocol.peer_for(object, self.now) else {
                     continue;
                 };
-                let index = NEIGHBOURS[asker][supplier.0].0;
+                let index = NEIGHBOURS[requester][supplier.0].0;
                 let supplier = &self.nodes[index];
                 // Offers made before a restart are void, and expire with their lease.
                 if self.now > supplier.started + LEASE + self.delay {
-                    let promise = supplier.machine.neighbours[peer(index, asker).0].promise(object);
+                    let promise =
+                        supplier.protocol.peers[peer(index, requester).0].promised_source(object);
                     assert!(
                         promise.is_some(),
-                        "{asker} counts on {index} at {}",
+                        "{requester} counts on {index} at {}",
                         self.now
                     );
-                    assert!(promise != Some(Source::Own) || supplier.held.contains(&object));
+                    assert!(
+                        promise != Some(OfferSource::Local) || supplier.cached.contains(&object)
+                    );
                     checked += 1;
                 }
             }
@@ -153,14 +161,14 @@ impl World {
 
     fn holders(&self, object: ObjectId) -> usize {
         let nodes = self.nodes.iter();
-        nodes.filter(|node| node.held.contains(&object)).count()
+        nodes.filter(|node| node.cached.contains(&object)).count()
     }
 }
 
 #[test]
 fn promises_hold_through_loss_delay_and_restarts_and_duplicates_settle_afterwards() {
     for seed in 0..12 {
-        let (mut world, mut checked) = (World::new(seed, ENDLESS), 0);
+        let (mut world, mut checked) = (TestNetwork::new(seed, UNLIMITED), 0);
         for step in 0..2_000 {
             // Periodically, all messages are lost for longer than a lease.
             (world.loss, world.delay) = (if step % 700 > 600 { 1.0 } else { 0.4 }, 12);
@@ -168,9 +176,11 @@ fn promises_hold_through_loss_delay_and_restarts_and_duplicates_settle_afterward
             let object = ObjectId(world.rng.random_range(0..OBJECTS));
             let node = &mut world.nodes[index];
             match world.rng.random_range(0..400) {
-                0 => *node = Node::new(index, ENDLESS, world.now),
-                1..100 if node.held.len() < MOST_PINNED as usize => drop(node.held.insert(object)),
-                100.. if node.held.contains(&object) => drop(node.unwanted.insert(object)),
+                0 => *node = TestNode::new(index, UNLIMITED, world.now),
+                1..100 if node.cached.len() < MAX_PINNED as usize => {
+                    drop(node.cached.insert(object))
+                }
+                100.. if node.cached.contains(&object) => drop(node.unwanted.insert(object)),
                 _ => {}
             }
             world.step();
@@ -183,9 +193,9 @@ fn promises_hold_through_loss_delay_and_restarts_and_duplicates_settle_afterward
         for object in (0..OBJECTS).map(ObjectId) {
             assert!(world.holders(object) <= 1, "seed {seed}: {object:?}");
             for node in &world.nodes {
-                let is_known = node.machine.supplier(object, world.now).is_some();
+                let is_known = node.protocol.peer_for(object, world.now).is_some();
                 assert_eq!(
-                    is_known || node.held.contains(&object),
+                    is_known || node.cached.contains(&object),
                     world.holders(object) == 1
                 );
             }
@@ -195,20 +205,25 @@ fn promises_hold_through_loss_delay_and_restarts_and_duplicates_settle_afterward
 
 #[test]
 fn of_four_copies_exactly_one_is_kept() {
-    let mut world = World::new(1, ENDLESS);
+    let mut world = TestNetwork::new(1, UNLIMITED);
     for node in &mut world.nodes {
-        node.held.extend((0..MOST_PINNED).map(ObjectId));
+        node.cached.extend((0..MAX_PINNED).map(ObjectId));
     }
     world.run(4 * LEASE);
-    assert!((0..MOST_PINNED).all(|object| world.holders(ObjectId(object)) == 1));
+    assert!((0..MAX_PINNED).all(|object| world.holders(ObjectId(object)) == 1));
 }
 
 #[test]
-fn a_withdrawn_object_stays_until_a_silent_peer_s_lease_has_run_out() {
-    let (mut world, object) = (World::new(1, ENDLESS), ObjectId(1));
-    world.nodes[0].held.insert(object);
+fn a_withdrawn_object_stays_until_an_unresponsive_peer_s_lease_expires() {
+    let (mut world, object) = (TestNetwork::new(1, UNLIMITED), ObjectId(1));
+    world.nodes[0].cached.insert(object);
     world.run(LEASE);
-    assert!(world.nodes[3].machine.supplier(object, world.now).is_some());
+    assert!(
+        world.nodes[3]
+            .protocol
+            .peer_for(object, world.now)
+            .is_some()
+    );
 
     world.loss = 1.0;
     world.nodes[0].unwanted.insert(object);
@@ -216,56 +231,71 @@ fn a_withdrawn_object_stays_until_a_silent_peer_s_lease_has_run_out() {
     assert_eq!(world.holders(object), 1);
     world.run(4 * INTERVAL);
     assert_eq!(world.holders(object), 0);
-    assert_eq!(world.nodes[3].machine.supplier(object, world.now), None);
+    assert_eq!(world.nodes[3].protocol.peer_for(object, world.now), None);
 }
 
 #[test]
 fn a_peer_that_only_takes_is_cut_off_at_the_allowance_until_it_gives() {
-    let traffic = |requests| Traffic {
+    let traffic = |requests| PeerTraffic {
         bytes: 1_000 * requests,
         requests,
     };
-    let (mut world, object) = (World::new(1, traffic(10)), ObjectId(1));
-    world.nodes[1].held.insert(object);
+    let (mut world, object) = (TestNetwork::new(1, traffic(10)), ObjectId(1));
+    world.nodes[1].cached.insert(object);
     world.run(LEASE);
     let (taker, mut served) = (peer(1, 2), 0);
-    let giver = &mut world.nodes[1].machine;
+    let giver = &mut world.nodes[1].protocol;
     while giver.source(taker, object, world.now).is_some() {
-        giver.gave(taker, traffic(1));
+        giver.record_sent(taker, traffic(1));
         served += 1;
     }
     assert_eq!(served, 10);
 
-    world.nodes[2] = Node::new(2, traffic(10), world.now);
+    world.nodes[2] = TestNode::new(2, traffic(10), world.now);
     world.run(LEASE);
-    assert_eq!(world.nodes[2].machine.supplier(object, world.now), None);
+    assert_eq!(world.nodes[2].protocol.peer_for(object, world.now), None);
 
-    world.nodes[1].machine.took(taker, traffic(10));
+    world.nodes[1].protocol.record_received(taker, traffic(10));
     world.run(LEASE);
-    assert!(world.nodes[2].machine.supplier(object, world.now).is_some());
+    assert!(
+        world.nodes[2]
+            .protocol
+            .peer_for(object, world.now)
+            .is_some()
+    );
 }
 
 #[test]
 fn the_network_that_is_asked_more_offers_less_until_the_flows_are_even() {
-    let traffic = |requests| Traffic {
+    let traffic = |requests| PeerTraffic {
         bytes: requests,
         requests,
     };
-    let mut world = World::new(1, traffic(20_000));
+    let mut world = TestNetwork::new(1, traffic(20_000));
     // If both offered everything, the second network would request twice as much.
     for _ in 0..1_500 {
         for (giver, taker, demand) in [(1, 2, 400.0), (2, 1, 200.0)] {
             let share = world.nodes[giver]
-                .machine
-                .standing(peer(giver, taker), world.now)
+                .protocol
+                .peer_status(peer(giver, taker), world.now)
                 .share;
             let flow = traffic((demand * share) as u64);
-            world.nodes[giver].machine.gave(peer(giver, taker), flow);
-            world.nodes[taker].machine.took(peer(taker, giver), flow);
+            world.nodes[giver]
+                .protocol
+                .record_sent(peer(giver, taker), flow);
+            world.nodes[taker]
+                .protocol
+                .record_received(peer(taker, giver), flow);
         }
         world.run(INTERVAL);
     }
-    let Flows { given, taken } = world.nodes[1].machine.standing(peer(1, 2), world.now).flows;
+    let TrafficTotals {
+        sent: given,
+        received: taken,
+    } = world.nodes[1]
+        .protocol
+        .peer_status(peer(1, 2), world.now)
+        .traffic;
     assert!(taken.requests > 250_000, "{taken:?}");
     assert!(
         given.requests < 20_000 + taken.requests * 11 / 10,

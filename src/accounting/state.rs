@@ -1,0 +1,305 @@
+//! The state behind the accounting lock: the ledger, open usage meters and totals for metrics.
+//!
+//! Invariant: whenever the lock is free, each `PriceSnapshot` has the prices that follow from the
+//! ledger.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+
+use jiff::Timestamp;
+
+use super::price_snapshot::PriceSnapshot;
+use super::savings::{SavingsCounter, TrafficCounters};
+use crate::billing::{
+    Account, Billing, Charge, ChargeCause, Contract, Ledger, Money, NodeUsage, PeriodTime,
+    Statement, Traffic,
+};
+
+pub struct AccountingState {
+    pub ledger: Ledger,
+    billing: Billing,
+    /// The links of the latest config.
+    contracts: Vec<Contract>,
+    /// Every link of any config so far: a usage meter may outlive its link's removal.
+    links: BTreeMap<Arc<str>, LinkAccount>,
+    open_usage: HashMap<UsageId, OpenUsage>,
+    next_usage_id: UsageId,
+    /// Keyed by the names of a route's links.
+    savings: BTreeMap<Vec<Arc<str>>, SavingsCounter>,
+    /// Added to the ledger's saving to give the saving since the process started.
+    saved_offset: Money,
+}
+
+struct LinkAccount {
+    contract: Contract,
+    prices: Arc<PriceSnapshot>,
+    /// Since the process started, as are `cost` and `revenue`.
+    traffic: Traffic,
+    cost: Money,
+    revenue: Money,
+    /// The period's cost when `cost` and `revenue` were last updated.
+    last_period_cost: Money,
+}
+
+pub type UsageId = u64;
+
+#[derive(Default)]
+pub struct OpenUsage {
+    pub counters: Arc<TrafficCounters>,
+    pub link: Arc<str>,
+    pub origin: String,
+    pub client: Option<String>,
+    pub reason: Option<&'static str>,
+    /// The bytes that no client read, and that are not yet recorded as overhead.
+    pub unread: u64,
+    /// Flushed traffic that is not overhead.
+    pub useful: Account,
+    /// Flushed traffic that is not yet attributed to a miss reason.
+    pub unattributed: Account,
+}
+
+/// Totals since the process started, in the config's currency.
+pub struct AccountingSnapshot {
+    pub links: Vec<LinkSnapshot>,
+    /// Net of overhead, so it may decrease.
+    pub saved: f64,
+}
+
+pub struct LinkSnapshot {
+    pub name: Arc<str>,
+    pub traffic: Traffic,
+    /// What we owe. Never decreases.
+    pub cost: f64,
+    /// What we are owed. Never decreases.
+    pub revenue: f64,
+    /// The marginal price now; `None` if the link is stopped.
+    pub price_per_gb: Option<f64>,
+}
+
+impl AccountingState {
+    pub fn new(ledger: Ledger) -> Self {
+        Self {
+            saved_offset: Money::ZERO - ledger.saved(),
+            ledger,
+            billing: Billing::default(),
+            contracts: Vec::new(),
+            links: BTreeMap::new(),
+            open_usage: HashMap::new(),
+            next_usage_id: 0,
+            savings: BTreeMap::new(),
+        }
+    }
+
+    /// Returns the links' price snapshots, in the order of `contracts`.
+    pub fn configure(
+        &mut self,
+        billing: &Billing,
+        contracts: Vec<Contract>,
+        now: Timestamp,
+    ) -> Arc<[Arc<PriceSnapshot>]> {
+        self.flush_all(now);
+        if self.ledger.covers(now) {
+            self.ledger.apply_billing(billing, now);
+        }
+        self.billing = billing.clone();
+        let at = self.period_time(now);
+        let mut prices = Vec::new();
+        for contract in &contracts {
+            let cost = self.ledger.meters.cost(&contract.name);
+            let link = self.links.entry(contract.name.clone());
+            let link = link.or_insert_with(|| LinkAccount::new(contract, cost));
+            link.contract = contract.clone();
+            self.ledger.advance(std::slice::from_ref(contract), &at);
+            // When the new tariff lowers a fee, the difference is not revenue.
+            link.last_period_cost = link
+                .last_period_cost
+                .min(self.ledger.meters.cost(&contract.name));
+            prices.push(link.prices.clone());
+        }
+        self.contracts = contracts;
+        self.flush_all(now);
+        prices.into()
+    }
+
+    /// Switches to `stored`, or else to a new ledger. Returns the ledger that has ended.
+    pub fn roll_over_period(&mut self, stored: Option<Ledger>, now: Timestamp) -> Ledger {
+        let next = stored.unwrap_or_else(|| self.ledger.next(&self.billing, now));
+        self.saved_offset += self.ledger.saved() - next.saved();
+        for (name, link) in &mut self.links {
+            link.last_period_cost = next.meters.cost(name);
+        }
+        let ended = std::mem::replace(&mut self.ledger, next);
+        self.flush_all(now);
+        ended
+    }
+
+    /// Merges another node's usage. The totals for metrics exclude it, so that metrics can be
+    /// summed over a cluster.
+    pub fn merge_node_usage(&mut self, node_usage: &NodeUsage, is_recent: bool, now: Timestamp) {
+        let (at, ledger) = (self.period_time(now), &mut self.ledger);
+        let costs = self.links.keys().map(|name| ledger.meters.cost(name));
+        let (costs, saved): (Vec<_>, _) = (costs.collect(), ledger.saved());
+        ledger.merge_node_usage(node_usage, is_recent.then_some(&at));
+        self.saved_offset += saved - ledger.saved();
+        for ((name, link), before) in self.links.iter_mut().zip(costs) {
+            link.last_period_cost += ledger.meters.cost(name) - before;
+        }
+        self.publish_prices(&at);
+    }
+
+    pub fn savings(&mut self, route: Vec<Arc<str>>) -> SavingsCounter {
+        self.savings.entry(route).or_default().clone()
+    }
+
+    pub fn register_usage(&mut self, usage: OpenUsage) -> UsageId {
+        self.next_usage_id += 1;
+        self.open_usage.insert(self.next_usage_id, usage);
+        self.next_usage_id
+    }
+
+    pub fn update_usage(&mut self, id: UsageId, update: impl FnOnce(&mut OpenUsage)) {
+        self.open_usage.get_mut(&id).map(update);
+    }
+
+    pub fn flush_usage(&mut self, id: UsageId, now: Timestamp) {
+        if let Some(mut usage) = self.open_usage.remove(&id) {
+            let at = self.period_time(now);
+            self.flush(&mut usage, &at);
+            self.open_usage.insert(id, usage);
+            self.publish_prices(&at);
+        }
+    }
+
+    pub fn close_usage(&mut self, id: UsageId, now: Timestamp) {
+        self.flush_usage(id, now);
+        if let Some(usage) = self.open_usage.remove(&id) {
+            self.ledger
+                .attribute(&usage.link, ChargeCause::Miss(None), usage.unattributed);
+        }
+    }
+
+    /// Moves all counted traffic into the ledger, and updates the prices.
+    pub fn flush_all(&mut self, now: Timestamp) {
+        let at = self.period_time(now);
+        self.ledger.advance(&self.contracts, &at);
+        let mut usages = std::mem::take(&mut self.open_usage);
+        usages.values_mut().for_each(|usage| self.flush(usage, &at));
+        self.open_usage = usages;
+        for (route, savings) in &self.savings {
+            let served = savings.take();
+            if !served.is_empty() {
+                self.ledger
+                    .credit_saving(route, served, &self.contracts, &at);
+            }
+        }
+        self.ledger.record_history(now);
+        self.publish_prices(&at);
+        let meters = &self.ledger.meters;
+        for (contract, expected) in self
+            .contracts
+            .iter()
+            .zip(meters.expected(&self.contracts, &at))
+        {
+            if let Some(link) = self.links.get_mut(&contract.name) {
+                link.update_totals(meters.cost(&contract.name));
+                link.prices
+                    .publish_expected(expected, meters.mean_fetch_size());
+            }
+        }
+    }
+
+    fn flush(&mut self, usage: &mut OpenUsage, at: &PeriodTime) {
+        let traffic = usage.counters.take();
+        if let Some(link) = self
+            .links
+            .get_mut(&usage.link)
+            .filter(|_| !traffic.is_empty())
+        {
+            let charge = Charge {
+                link: &link.contract,
+                origin: &usage.origin,
+                client: usage.client.as_deref(),
+                traffic,
+            };
+            let account = self.ledger.charge(&charge, &self.contracts, at);
+            link.traffic += traffic;
+            link.update_totals(self.ledger.meters.cost(&usage.link));
+            usage.useful += account;
+            usage.unattributed += account;
+        }
+        if usage.unread > 0 && !usage.useful.traffic.is_empty() {
+            let overhead = usage.useful.split_off(usage.unread);
+            usage.unread = usage.unread.saturating_sub(overhead.traffic.down);
+            self.ledger
+                .attribute(&usage.link, ChargeCause::Overhead, overhead);
+        }
+        if usage.reason.is_some() && !usage.unattributed.traffic.is_empty() {
+            let account = std::mem::take(&mut usage.unattributed);
+            self.ledger
+                .attribute(&usage.link, ChargeCause::Miss(usage.reason), account);
+        }
+    }
+
+    fn publish_prices(&self, at: &PeriodTime) {
+        let meters = &self.ledger.meters;
+        for (contract, quote) in self
+            .contracts
+            .iter()
+            .zip(meters.quotes(&self.contracts, at))
+        {
+            let counted = meters.meter(contract).counted;
+            let left = contract.tariff.cap.map(|cap| cap.saturating_sub(counted));
+            self.links[&contract.name].prices.publish(quote, left);
+        }
+    }
+
+    fn period_time(&self, now: Timestamp) -> PeriodTime {
+        self.ledger.period_time(&self.billing, now)
+    }
+
+    pub fn statement(&mut self, now: Timestamp) -> Statement {
+        self.flush_all(now);
+        Statement::running(&self.ledger, &self.contracts, &self.period_time(now))
+    }
+
+    pub fn snapshot(&self) -> AccountingSnapshot {
+        let link = |link: &LinkAccount| LinkSnapshot {
+            name: link.contract.name.clone(),
+            traffic: link.traffic,
+            cost: link.cost.to_f64(),
+            revenue: link.revenue.to_f64(),
+            price_per_gb: link.prices.quote().ok().map(|quote| quote.per_gb()),
+        };
+        AccountingSnapshot {
+            links: self
+                .contracts
+                .iter()
+                .map(|contract| link(&self.links[&contract.name]))
+                .collect(),
+            saved: (self.saved_offset + self.ledger.saved()).to_f64(),
+        }
+    }
+}
+
+impl LinkAccount {
+    fn new(contract: &Contract, cost_so_far: Money) -> Self {
+        Self {
+            contract: contract.clone(),
+            prices: Arc::new(PriceSnapshot::new(contract.name.clone())),
+            traffic: Traffic::default(),
+            cost: Money::ZERO,
+            revenue: Money::ZERO,
+            last_period_cost: cost_so_far,
+        }
+    }
+
+    /// Adds a rise in the period's cost to `cost` and a fall to `revenue`, so both only increase.
+    fn update_totals(&mut self, period_cost: Money) {
+        let change = period_cost - std::mem::replace(&mut self.last_period_cost, period_cost);
+        if change >= Money::ZERO {
+            self.cost += change;
+        } else {
+            self.revenue += change.abs();
+        }
+    }
+}
