@@ -37,13 +37,17 @@ pub mod cli;
 mod config;
 #[doc(hidden)]
 pub mod demo;
+mod destination_guard;
 mod egress;
 mod embed;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzz;
 mod http_cache;
+mod pac;
 mod peers;
+#[cfg(feature = "lab")]
+mod plan;
 pub mod policy;
 mod presets;
 mod proxy;

@@ -8,10 +8,12 @@ use serde::{Deserialize, Serialize};
 use tokio::runtime::Handle;
 
 use super::error::ApiError;
+use super::explain::{self, Explanation};
+use super::prefetch::{self, PrefetchReport, PrefetchRequest};
 use crate::accounting::LedgerError;
 use crate::billing::{Statement, StatementRow};
 use crate::http_cache::RequestUrl;
-use crate::proxy::{self, Explanation, PrefetchReport, PrefetchRequest, Proxy};
+use crate::proxy::{self, Proxy};
 use crate::store::{PurgeMode, PurgeScope};
 
 #[derive(Deserialize, Serialize)]
@@ -47,7 +49,7 @@ pub fn bill(proxy: &Proxy, query: &Query) -> Result<Statement, ApiError> {
 
 pub fn explain(proxy: &Proxy, query: &Query) -> Result<Explanation, ApiError> {
     let url = query.get("url").ok_or_else(|| bad_query("give a `url`"))?;
-    Ok(proxy::explain(proxy, &parse_url(url)?))
+    Ok(explain::explain(proxy, &parse_url(url)?))
 }
 
 pub fn purge(proxy: &Proxy, query: &Query) -> Result<PurgeResponse, ApiError> {
@@ -88,7 +90,7 @@ pub fn prefetch(
         may_wait: !query.flag("now")?,
         operator,
     };
-    Ok(Handle::current().block_on(proxy::prefetch(proxy.clone(), request)))
+    Ok(Handle::current().block_on(prefetch::prefetch(proxy.clone(), request)))
 }
 
 fn parse_url(url: &str) -> Result<RequestUrl, ApiError> {

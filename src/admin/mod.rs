@@ -4,9 +4,11 @@ mod api;
 mod auth;
 mod dashboard;
 mod error;
+pub mod explain;
 mod exposition;
 mod metrics;
 mod peers;
+pub mod prefetch;
 mod status;
 
 use std::net::IpAddr;

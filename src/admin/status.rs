@@ -4,9 +4,10 @@ use std::net::SocketAddr;
 
 use serde::Serialize;
 
+use super::explain::LinkState;
 use super::peers::PeerReport;
 use crate::egress::UplinkCandidate;
-use crate::proxy::{LinkState, Proxy};
+use crate::proxy::Proxy;
 
 #[derive(Serialize)]
 pub struct StatusReport {

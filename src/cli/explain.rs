@@ -6,8 +6,8 @@ use http::Method;
 
 use super::admin::AdminArgs;
 use super::output::{self, Table};
+use crate::admin::explain::Explanation;
 use crate::http_cache::RequestUrl;
-use crate::proxy::Explanation;
 
 /// Ask a running proxy about a URL: which link, at what price, cached or not, and why.
 #[derive(clap::Args)]

@@ -9,10 +9,10 @@ use jiff::Timestamp;
 
 use super::admin::AdminArgs;
 use super::output::{self, Table};
+use crate::admin::prefetch::{PrefetchOutcome, PrefetchReport};
 use crate::billing::Money;
 use crate::config::read_text;
 use crate::http_cache::RequestUrl;
-use crate::proxy::{PrefetchOutcome, PrefetchReport};
 
 /// Fill a running proxy's cache from a list of URLs, in the cheapest hours
 #[derive(clap::Args)]

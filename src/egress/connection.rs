@@ -22,13 +22,13 @@ use tokio::time::{sleep, timeout};
 use super::dial::DialedStream;
 use super::error::{AttemptError, root_cause};
 use super::framing::FramingCheck;
-use super::guard::AllowedClients;
 use super::meter::ConnectionMeter;
 use super::request::RetryableRequest;
 use super::target::ConnectPurpose;
 use super::upload::{Upload, UploadProgress};
 use crate::accounting::UsageMeter;
 use crate::config::{Parent, Timeouts};
+use crate::destination_guard::AllowedClients;
 
 pub struct UpstreamConnection {
     sender: Sender,

@@ -12,12 +12,12 @@ use tokio::time::{Instant, timeout_at};
 
 use super::dns::DnsResolver;
 use super::error::AttemptError;
-use super::guard::{self, AddressScope, AllowedClients};
 use super::meter::{ConnectionMeter, MeteredSocket};
 use super::target::{ConnectPurpose, ConnectTarget, Endpoint, UpstreamProtocol};
 use super::tls::{self, TlsDialer, TlsSetupError};
 use super::{parent, socket};
 use crate::config::{LinkConfig, Parent, ParentProtocol, ProxyConfig};
+use crate::destination_guard::{self, AddressScope, AllowedClients};
 
 pub struct Dialer {
     resolver: DnsResolver,
@@ -180,7 +180,7 @@ impl Dialer {
     }
 
     fn check_address(&self, scope: AddressScope, address: SocketAddr) -> Result<(), AttemptError> {
-        guard::check(scope, address, self.admin, socket::is_local)
+        destination_guard::check(scope, address, self.admin, socket::is_local)
             .map_err(|why| AttemptError::Forbidden { address, why })
     }
 }

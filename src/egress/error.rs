@@ -10,8 +10,8 @@ use std::time::Duration;
 use http::StatusCode;
 use http::uri::Authority;
 
-use super::guard::Forbidden;
 use crate::billing::CapReached;
+use crate::destination_guard::Forbidden;
 
 /// Why a fetch, a download or a tunnel failed.
 #[derive(Clone, Debug, thiserror::Error)]

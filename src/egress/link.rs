@@ -11,7 +11,6 @@ use super::connection::UpstreamConnection;
 use super::dial::{Dialer, Stream, forwarding_parent};
 use super::download::{Download, PooledConnection};
 use super::error::AttemptError;
-use super::guard::AllowedClients;
 use super::health::{Health, LinkHealth};
 use super::meter::ConnectionMeter;
 use super::parent;
@@ -21,6 +20,7 @@ use super::target::{ConnectPurpose, ConnectTarget, Endpoint};
 use crate::accounting::{Accounting, UsageMeter};
 use crate::billing::{LinkId, Money, Tariff};
 use crate::config::{self, ProxyConfig, Timeouts};
+use crate::destination_guard::AllowedClients;
 
 pub struct Uplink {
     pub id: LinkId,

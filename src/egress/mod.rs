@@ -10,7 +10,6 @@ mod dns;
 mod download;
 mod error;
 mod framing;
-mod guard;
 mod health;
 mod link;
 mod meter;
@@ -35,7 +34,6 @@ use self::dial::Dialer;
 pub use self::dial::Stream as Tunnel;
 pub use self::download::Download;
 pub use self::error::EgressError;
-pub use self::guard::{AddressScope, AllowedClients};
 pub use self::health::Health;
 pub use self::link::Fetched;
 use self::link::{Attribution, Uplink};
@@ -49,6 +47,7 @@ pub use self::upload::Upload;
 use crate::accounting::Accounting;
 use crate::billing::LinkId;
 use crate::config::{OriginConfig, ProxyConfig};
+use crate::destination_guard::AddressScope;
 use crate::policy::MissPrice;
 
 /// The links of one config.

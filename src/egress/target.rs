@@ -7,8 +7,8 @@ use http::Uri;
 use http::uri::{Authority, Scheme};
 
 use super::error::EgressError;
-use super::guard::AddressScope;
 use crate::config::{OriginConfig, RemoteNode};
+use crate::destination_guard::AddressScope;
 
 /// The connection pool's key: two requests share a connection only if their targets are equal.
 #[derive(Clone, Debug, PartialEq)]

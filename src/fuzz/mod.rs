@@ -81,7 +81,7 @@ fn config(input: &[u8]) -> bool {
 
 #[cfg(feature = "lab")]
 fn log(input: &[u8]) -> bool {
-    use crate::sim::logs::{LogReadError, read};
+    use crate::plan::logs::{LogReadError, read};
     read(input, |_| Ok::<_, LogReadError>(())).is_ok_and(|reading| reading.unreadable == 0)
 }
 

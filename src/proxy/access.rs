@@ -4,9 +4,9 @@ use data_encoding::BASE64;
 use http::header::{CONNECTION, PROXY_AUTHORIZATION, TRANSFER_ENCODING, VIA};
 use http::{HeaderMap, HeaderName, Method, request};
 
-use super::client::Client;
-use super::error::ProxyError;
-use super::visit::RequestContext;
+use super::context::client::Client;
+use super::context::error::ProxyError;
+use super::context::request::RequestContext;
 use crate::config::{Limits, UserCredentials};
 
 /// RFC 9112 §6.1: a request whose end two servers might place differently is not passed on.

@@ -3,64 +3,30 @@
 //! Invariant: every request gets a response with `Cache-Status`, and leaves one record.
 
 mod access;
-mod asker;
-mod body;
-mod cache;
-mod catch_up;
-mod client;
-mod delivery;
-mod error;
-mod error_page;
-mod explain;
-mod fetch;
-mod gap;
-mod hops;
-mod inbound;
-mod inflow;
-mod intake;
-mod interim;
-mod local;
-mod log;
-mod lookup;
-mod names;
-mod origin;
-mod outbound;
-pub mod pac;
-mod prefetch;
-mod preset_memory;
-mod presets;
-mod recent;
-mod record;
-mod relay;
-mod reply;
-pub mod stall;
-mod state;
-mod stats;
-mod status;
-mod stripe;
-mod tunnel;
+pub mod cache;
+pub mod context;
+pub mod handlers;
+pub mod telemetry;
 mod upstream;
-mod validate;
-mod visit;
 
 use std::sync::Arc;
 
 use http::{Method, Request, Response, Version};
 use hyper::body::Incoming;
 
-pub use self::body::Body;
-pub use self::client::{Client, Connection};
-use self::error::ProxyError;
-pub use self::explain::{Explanation, LinkState, explain};
-pub use self::prefetch::{PrefetchOutcome, PrefetchReport, PrefetchRequest, prefetch};
-use self::record::RequestLog;
-use self::reply::Reply;
-pub use self::state::{Proxy, ProxyPorts, ProxySetupError};
-pub use self::stats::{LATENCY_BOUNDS, ResponseCounts, Responses};
-pub use self::status::Outcome;
-pub use self::tunnel::Interception;
-use self::visit::RequestContext;
-pub use self::visit::key_of;
+pub use self::context::body::Body;
+pub use self::context::client::{Client, Connection};
+use self::context::error::ProxyError;
+use self::context::reply::Reply;
+use self::context::request::RequestContext;
+pub use self::context::request::key_of;
+use self::context::request_log::RequestLog;
+pub use self::context::shared::{Proxy, ProxyPorts, ProxySetupError};
+pub use self::handlers::tunnel::Interception;
+use self::handlers::{local, mirror, peer, tunnel};
+pub use self::telemetry::cache_status::Outcome;
+pub use self::telemetry::metrics::{LATENCY_BOUNDS, ResponseCounts, Responses};
+use self::upstream::peers::request_claims;
 use crate::http_cache::RequestUrl;
 
 /// Answers one request from `client`.
@@ -93,9 +59,9 @@ async fn respond(
     let target = RequestUrl::parse(&request, client.connection.secure)?;
     log.target = Some(target.clone());
     access::remove_connection_options(&mut request.headers);
-    if let Some(authenticated) = hops::pass::authenticate(&proxy, &request, &target)? {
+    if let Some(authenticated) = request_claims::authenticate(&proxy, &request, &target)? {
         let ctx = RequestContext::for_hop(proxy, client, request, target, authenticated.hop);
-        return Ok(Box::pin(hops::answer::answer(ctx, authenticated, body)).await);
+        return Ok(Box::pin(peer::answer(ctx, authenticated, body)).await);
     }
     let upgrade = request.extensions.remove();
     let ctx = RequestContext::new(proxy, client, request, target);
@@ -108,7 +74,7 @@ async fn respond(
         return Box::pin(tunnel::open(ctx, upgrade)).await;
     }
     match &ctx.rule {
-        Some(rule) => Box::pin(presets::respond::respond(&ctx, rule, body, upgrade)).await,
+        Some(rule) => Box::pin(mirror::respond(&ctx, rule, body, upgrade)).await,
         None => cache::answer(&ctx, None, body, upgrade).await,
     }
 }

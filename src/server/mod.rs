@@ -194,7 +194,7 @@ impl LocalStore for Arc<ServerState> {
         request: request::Parts,
         client: SocketAddr,
     ) -> Option<Response<signed::ServerBody>> {
-        proxy::stall::stored(self.proxy.load_full(), name, request, client)
+        proxy::handlers::neighbour::stored(self.proxy.load_full(), name, request, client)
     }
 }
 

@@ -15,7 +15,8 @@ use super::wire::Location;
 use crate::accounting::Accounting;
 use crate::billing::{LinkId, Money};
 use crate::config::{HostPattern, Hosts, OriginConfig, ProxyConfig, Upstream};
-use crate::egress::{AddressScope, Egress, EgressError, FetchOptions, Fetched, Upload};
+use crate::destination_guard::AddressScope;
+use crate::egress::{Egress, EgressError, FetchOptions, Fetched, Upload};
 
 #[derive(Clone)]
 pub struct NameClient {

@@ -1,12 +1,10 @@
-//! The simulator and the planner.
+//! The cache simulator behind `farthing sim`.
 
 pub mod cache;
-pub mod logs;
 pub mod memory;
 pub mod object;
 pub mod papers;
 pub mod placement;
-pub mod plan;
 pub mod plot;
 mod priority_cache;
 pub mod sim_policy;

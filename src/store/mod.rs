@@ -8,30 +8,23 @@
 //! lock. Locks are taken in this order: inventory, an object's content, then a window or the
 //! disk's catalog.
 
-mod allowance;
+mod body_reader;
 mod disk;
+mod disk_lookup;
+mod extents;
+mod fetch_planner;
 mod fill;
-mod flights;
-mod hits;
-mod index;
-mod inventory;
-mod items;
-mod keeper;
-mod lease;
+mod inflight;
+mod memory;
 mod object;
-mod pace;
-mod parts;
+mod object_ref;
 mod pins;
+mod policy_items;
 mod pricing;
 mod purge;
+mod purge_scope;
 mod reader;
-mod recall;
-mod selection;
-mod source;
-mod spares;
-mod spill;
 mod tiers;
-mod window;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -39,23 +32,23 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::HeaderMap;
 
+pub use self::body_reader::{BodyError, BodyReader};
 pub use self::disk::DiskUsage;
 #[cfg(any(test, fuzzing))]
-pub use self::disk::fuzz::{read_slice_file, sample_slice_file};
+pub use self::disk::format::fuzz::{read_slice_file, sample_slice_file};
+pub use self::fetch_planner::buffer::Cursor;
 use self::fill::Fill;
 pub use self::fill::Filling;
-pub use self::flights::{CoalesceKey, CoalesceRole, FetchGuard, FetchResult};
-pub use self::keeper::{NotStored, StoreIn};
-pub use self::lease::ObjectRef;
+pub use self::fill::memory_sink::{NotStored, StoreIn};
+pub use self::inflight::{CoalesceKey, CoalesceRole, FetchGuard, FetchResult};
+pub use self::memory::sendfile::SendfileCache;
 pub use self::object::{Coverage, Object};
+pub use self::object_ref::ObjectRef;
 pub use self::pins::Footprint;
 pub use self::pricing::{PriceKey, PriceList};
+pub use self::purge_scope::{PurgeMode, PurgeScope};
 pub use self::reader::{Read, Reader};
-pub use self::selection::{PurgeMode, PurgeScope};
-pub use self::source::{BodyError, BodyReader};
-pub use self::spares::SendfileCache;
 pub use self::tiers::{Store, StoreUsage};
-pub use self::window::Cursor;
 use crate::http_cache::StoredResponse;
 
 /// A storable response whose head has just arrived.

@@ -9,11 +9,11 @@ use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 
 use super::disk::{Disk, Metadata, Version};
-use super::items::KeyHash;
-use super::parts::{Extents, SLICE};
+use super::extents::{Extents, SLICE};
+use super::fetch_planner::buffer::{Cursor, Window};
+use super::policy_items::KeyHash;
 use super::pricing::PriceKey;
-use super::window::{Cursor, Window};
-use crate::egress::AllowedClients;
+use crate::destination_guard::AllowedClients;
 use crate::http_cache::{CacheKey, StoredResponse};
 
 pub struct Object {

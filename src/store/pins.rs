@@ -4,8 +4,8 @@
 
 use std::sync::Arc;
 
-use super::lease::ObjectRef;
 use super::object::Object;
+use super::object_ref::ObjectRef;
 use super::tiers::Store;
 use crate::policy::ItemId;
 

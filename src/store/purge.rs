@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::disk::Version;
 use super::object::Object;
-use super::selection::{PurgeMode, PurgeScope};
+use super::purge_scope::{PurgeMode, PurgeScope};
 use super::tiers::Store;
 use crate::http_cache::CacheKey;
 

@@ -6,13 +6,13 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::HeaderMap;
 
+use super::body_reader::BodyError;
 use super::disk::MIN_READ;
-use super::lease::ObjectRef;
+use super::disk_lookup::DISK_TIMEOUT;
+use super::fetch_planner::buffer::{Cursor, Ending, Peek};
 use super::object::Object;
-use super::recall::DISK_TIMEOUT;
-use super::source::BodyError;
+use super::object_ref::ObjectRef;
 use super::tiers::Store;
-use super::window::{Cursor, Ending, Peek};
 use crate::policy::ItemId;
 
 pub struct Reader {

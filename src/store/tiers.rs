@@ -6,14 +6,14 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::allowance::BufferBudget;
 use super::disk::{Disk, DiskUsage};
-use super::flights::InflightTable;
-use super::hits::HitBuffer;
-use super::index::{ByKey, MemoryIndex, Variants};
-use super::inventory::{AdmissionCounts, MemoryTier};
+use super::fetch_planner::budget::BufferBudget;
+use super::inflight::InflightTable;
+use super::memory::hit_buffer::HitBuffer;
+use super::memory::index::{ByKey, MemoryIndex, Variants};
+use super::memory::sendfile::SendfileCache;
+use super::memory::{AdmissionCounts, MemoryTier};
 use super::pricing::PriceList;
-use super::spares::SendfileCache;
 use crate::config;
 use crate::http_cache::CacheKey;
 use crate::policy::{GhostCosts, ItemId};

@@ -17,8 +17,8 @@ use super::output::{note, print, print_json};
 use super::progress;
 use crate::config::units::{Size, parse_number};
 use crate::config::{HostPattern, Hosts, ProxyConfig};
-use crate::sim::logs::{self, LogReadStats};
-use crate::sim::plan::{self, LogWorkload, WorkloadBuilder};
+use crate::plan::logs::{self, LogReadStats};
+use crate::plan::{self, LogWorkload, WorkloadBuilder};
 use crate::sim::trace::read::open;
 
 /// Work out what the traffic in access logs would cost, by policy and cache size

@@ -4,8 +4,8 @@ use indicatif::HumanCount;
 
 use crate::config::ProxyConfig;
 use crate::config::units::Size;
+use crate::plan::{CapacityPlan, Uncacheable, is_monthly};
 use crate::policy::Kind;
-use crate::sim::plan::{CapacityPlan, Uncacheable, is_monthly};
 
 pub const TITLE: &str = "Limits of this estimate";
 

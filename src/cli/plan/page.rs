@@ -5,7 +5,7 @@ use quick_xml::escape::escape;
 use super::notes;
 use super::report::{PlanReport, ReportSection};
 use crate::config::units::Size;
-use crate::sim::plan::{CacheSizeResult, CapacityPlan, StaticPlacementResult};
+use crate::plan::{CacheSizeResult, CapacityPlan, StaticPlacementResult};
 use crate::sim::plot::{self, Axis, DataPoint, Series};
 
 pub fn page(report: &PlanReport, plan: &CapacityPlan) -> String {

@@ -8,7 +8,7 @@ use super::{LogFileSummary, notes};
 use crate::cli::output::Table;
 use crate::config::ProxyConfig;
 use crate::config::units::Size;
-use crate::sim::plan::{CacheSizeResult, CapacityPlan, ReplayResult};
+use crate::plan::{CacheSizeResult, CapacityPlan, ReplayResult};
 
 pub struct PlanReport {
     /// What was read.

@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use super::object_id;
 use super::protocol::{CachedObject, ObjectId};
 use crate::config::{self, HeaderRewrite, ProxyConfig};
-use crate::egress::AllowedClients;
+use crate::destination_guard::AllowedClients;
 use crate::http_cache::{self, RequestUrl, Reuse};
 use crate::signed::wire::Name;
 use crate::store::{Footprint, Object, ObjectRef, Store};

@@ -3,18 +3,14 @@
 //! The catalog, in memory, decides and remembers. One thread writes behind it, and a slice is
 //! served from memory until its file is there. Here, only `flush` blocks.
 
-mod catalog;
-mod description;
-mod file;
-mod folder;
-#[cfg(any(test, fuzzing))]
-pub mod fuzz;
-mod name;
-mod reading;
-mod slots;
-mod sweep;
+mod buckets;
+pub mod format;
+mod index;
+mod purge;
+mod read;
+mod slice_map;
 mod tier;
-mod writer;
+mod write;
 
 use std::io;
 use std::ops::Range;
@@ -26,14 +22,14 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use self::catalog::{DiskIndex, PendingWrite};
-pub use self::description::Metadata;
-use self::folder::{Bucket, CacheDirectory};
-pub use self::name::Version;
-use self::name::{BLOCK, FileName, SliceId, SliceInfo};
-pub use self::reading::MIN_READ;
+use self::buckets::{Bucket, CacheDirectory};
+pub use self::format::file_name::Version;
+use self::format::file_name::{BLOCK, FileName, SliceId, SliceInfo};
+pub use self::format::metadata::Metadata;
+use self::index::{DiskIndex, PendingWrite};
+pub use self::read::MIN_READ;
 pub use self::tier::Disk;
-use super::items::KeyHash;
+use super::policy_items::KeyHash;
 use super::pricing::{PriceKey, PriceList};
 use crate::config;
 use crate::policy::{ItemId, Refusal};
@@ -92,7 +88,7 @@ impl Disk {
         let (thread, weak) = (std::thread::Builder::new(), Arc::downgrade(&disk));
         thread
             .name("disk-writer".into())
-            .spawn(move || writer::run(&weak, &queued))?;
+            .spawn(move || write::run(&weak, &queued))?;
         Ok(disk)
     }
 

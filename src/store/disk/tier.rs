@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::catalog::DiskIndex;
-use super::folder::{Bucket, CacheDirectory};
+use super::buckets::{Bucket, CacheDirectory};
+use super::index::DiskIndex;
 
 /// A bucket's lock is taken before the catalog's, and no I/O is done under the catalog's.
 pub struct Disk {

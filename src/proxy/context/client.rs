@@ -1,0 +1,89 @@
+//! One client connection, as its requests and its socket both see it.
+
+use std::any::Any;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
+
+use super::informational::InformationalQueue;
+use crate::http_cache::RequestUrl;
+
+pub struct Client {
+    pub connection: Connection,
+    pub informational: InformationalQueue,
+    open_requests: AtomicU32,
+    requests: AtomicU64,
+    declared_length: AtomicBool,
+    aborted: AtomicBool,
+    /// Released once the connection and all that it began, such as a tunnel, have ended.
+    _permit: Box<dyn Any + Send + Sync>,
+}
+
+pub struct Connection {
+    pub client_ip: IpAddr,
+    pub local: SocketAddr,
+    /// Whether it came by TLS.
+    pub secure: bool,
+    /// If it is the inside of an intercepted tunnel: where that was to go.
+    pub tunnel_to: Option<RequestUrl>,
+}
+
+impl Connection {
+    pub fn new(peer: IpAddr, local: SocketAddr, secure: bool) -> Self {
+        Self {
+            client_ip: peer.to_canonical(),
+            local,
+            secure,
+            tunnel_to: None,
+        }
+    }
+}
+
+impl Client {
+    pub fn new(connection: Connection, lease: impl Any + Send + Sync) -> Self {
+        Self {
+            connection,
+            informational: InformationalQueue::default(),
+            open_requests: AtomicU32::new(0),
+            requests: AtomicU64::new(0),
+            declared_length: AtomicBool::new(false),
+            aborted: AtomicBool::new(false),
+            _permit: Box::new(lease),
+        }
+    }
+
+    pub fn open_request(&self) {
+        self.open_requests.fetch_add(1, Relaxed);
+        self.requests.fetch_add(1, Relaxed);
+    }
+
+    pub fn close_request(&self) {
+        self.open_requests.fetch_sub(1, Relaxed);
+    }
+
+    pub fn is_between_requests(&self) -> bool {
+        self.open_requests.load(Relaxed) == 0
+    }
+
+    /// How many requests it has begun.
+    pub fn requests(&self) -> u64 {
+        self.requests.load(Relaxed)
+    }
+
+    /// Notes that the head being read has a `Content-Length`.
+    pub fn declare_length(&self) {
+        self.declared_length.store(true, Relaxed);
+    }
+
+    pub fn take_declared_length(&self) -> bool {
+        self.declared_length.swap(false, Relaxed)
+    }
+
+    /// Notes that a body which only the closing of the connection would end has broken off.
+    pub fn abort(&self) {
+        self.aborted.store(true, Relaxed);
+    }
+
+    pub fn is_aborted(&self) -> bool {
+        self.aborted.load(Relaxed)
+    }
+}

@@ -1,0 +1,15 @@
+//! The types that every stage of the request path shares.
+
+pub mod body;
+pub mod client;
+pub mod error;
+mod error_page;
+pub mod informational;
+pub mod mirror_auth;
+pub mod peer_request;
+pub mod reply;
+pub mod request;
+pub mod request_log;
+pub mod shared;
+pub mod stripe;
+pub mod upstream_body;

@@ -1,0 +1,88 @@
+//! A response that is ready to go, with what is to be said about it.
+
+use std::time::SystemTime;
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use http::header::{CACHE_STATUS, CONTENT_LENGTH, CONTENT_TYPE};
+use http::{HeaderValue, Method, Response, StatusCode};
+
+use super::body::{Body, Content};
+use super::request_log::RequestLog;
+use crate::billing::LinkId;
+use crate::destination_guard::AllowedClients;
+use crate::proxy::telemetry::cache_status::{CacheStatus, Outcome};
+use crate::store::PriceKey;
+
+pub struct Reply {
+    pub response: Response<Content>,
+    pub status: CacheStatus,
+    /// The link that was used for it.
+    pub link: Option<LinkId>,
+    /// What the connection carries after the response. It gives the bytes sent to the client.
+    pub tunnel: Option<BoxFuture<'static, u64>>,
+    /// Whether it is for another farthing, which reads a receipt in place of `Cache-Status`.
+    pub is_hop: bool,
+}
+
+/// Of a stored response. It is among the extensions of a reply to a hop.
+#[derive(Clone, Copy)]
+pub struct StoredMeta {
+    pub price_key: PriceKey,
+    pub allowed_clients: AllowedClients,
+    pub received: SystemTime,
+}
+
+impl Reply {
+    pub fn new(response: Response<Content>, status: CacheStatus) -> Self {
+        Self {
+            response,
+            status,
+            link: None,
+            tunnel: None,
+            is_hop: false,
+        }
+    }
+
+    /// The same, noted as fetched by `link`.
+    pub fn with_link(self, link: Option<LinkId>) -> Self {
+        Self { link, ..self }
+    }
+
+    /// A response of the proxy's own making.
+    pub fn synthetic(
+        status: StatusCode,
+        detail: &'static str,
+        content_type: &'static str,
+        text: impl Into<Bytes>,
+    ) -> Self {
+        let text = text.into();
+        let length = text.len();
+        let mut response = Response::new(Content::Whole(text));
+        *response.status_mut() = status;
+        let headers = response.headers_mut();
+        headers.insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+        headers.insert(CONTENT_LENGTH, length.into());
+        let mut status = CacheStatus::new(Outcome::Local);
+        status.detail = Some(detail);
+        Self::new(response, status)
+    }
+
+    /// The record stays open until the body or the tunnel has ended.
+    pub fn send(mut self, mut log: RequestLog) -> Response<Body> {
+        log.record_response(&self.response, self.status, self.link);
+        // hyper leaves the body out of an answer to HEAD only in HTTP/1.
+        if log.method == Method::HEAD {
+            *self.response.body_mut() = Content::EMPTY;
+        }
+        if !self.is_hop {
+            let headers = self.response.headers_mut();
+            headers.append(CACHE_STATUS, self.status.to_header());
+        }
+        let Some(tunnel) = self.tunnel else {
+            return self.response.map(|content| Body::new(content, Some(log)));
+        };
+        tokio::spawn(async move { log.add_bytes(tunnel.await) });
+        self.response.map(|content| Body::new(content, None))
+    }
+}

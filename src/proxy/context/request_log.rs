@@ -1,0 +1,123 @@
+//! Follows one request from its head to its last byte, then counts it and logs it.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use http::header::CONTENT_TYPE;
+use http::{HeaderValue, Method, Request, Response, StatusCode, Version};
+use hyper::body::Incoming;
+
+use super::client::Client;
+use super::shared::Proxy;
+use crate::billing::LinkId;
+use crate::http_cache::RequestUrl;
+use crate::proxy::telemetry::access_log::LogLine;
+use crate::proxy::telemetry::cache_status::{CacheStatus, Outcome};
+use crate::store::BodyError;
+
+pub struct RequestLog {
+    proxy: Arc<Proxy>,
+    client: Arc<Client>,
+    pub method: Method,
+    version: Version,
+    pub target: Option<RequestUrl>,
+    started: Instant,
+    record_response: Option<LoggedResponse>,
+    bytes: u64,
+    is_broken: bool,
+}
+
+struct LoggedResponse {
+    after: Duration,
+    status: StatusCode,
+    cache: CacheStatus,
+    link: Option<LinkId>,
+    content_type: Option<HeaderValue>,
+}
+
+impl RequestLog {
+    pub fn open(proxy: &Arc<Proxy>, client: &Arc<Client>, request: &Request<Incoming>) -> Self {
+        client.open_request();
+        Self {
+            proxy: proxy.clone(),
+            client: client.clone(),
+            method: request.method().clone(),
+            version: request.version(),
+            target: None,
+            started: Instant::now(),
+            record_response: None,
+            bytes: 0,
+            is_broken: false,
+        }
+    }
+
+    pub fn record_response<B>(
+        &mut self,
+        response: &Response<B>,
+        cache: CacheStatus,
+        link: Option<LinkId>,
+    ) {
+        if let (Outcome::Miss, Some(target)) = (cache.outcome, &self.target) {
+            self.proxy.recent_misses.record(target, cache);
+        }
+        let logged = self.proxy.log.as_ref();
+        self.record_response = Some(LoggedResponse {
+            after: self.started.elapsed(),
+            status: response.status(),
+            cache,
+            link,
+            content_type: logged.and_then(|_| response.headers().get(CONTENT_TYPE).cloned()),
+        });
+    }
+
+    pub fn add_bytes(&mut self, bytes: u64) {
+        self.bytes += bytes;
+    }
+
+    pub fn record_abort(&mut self, failure: &BodyError) {
+        tracing::debug!("a response broke off: {failure}");
+        self.is_broken = true;
+        if self.version == Version::HTTP_10 {
+            self.client.abort();
+        }
+    }
+}
+
+impl Drop for RequestLog {
+    fn drop(&mut self) {
+        self.client.close_request();
+        let answer = self
+            .record_response
+            .take()
+            .unwrap_or_else(|| LoggedResponse {
+                after: self.started.elapsed(),
+                status: StatusCode::from_u16(CLIENT_LEFT).expect("it has three digits"),
+                cache: CacheStatus {
+                    detail: Some("client_left"),
+                    ..CacheStatus::new(Outcome::Error)
+                },
+                link: None,
+                content_type: None,
+            });
+        let stats = &self.proxy.metrics;
+        stats.count(&answer.cache, answer.after, self.bytes, self.is_broken);
+        if let Some(log) = &self.proxy.log {
+            log.write(&LogLine {
+                client: self.client.connection.client_ip,
+                method: &self.method,
+                target: self.target.as_ref(),
+                status: answer.status,
+                bytes: self.bytes,
+                duration: self.started.elapsed(),
+                cache: &answer.cache,
+                link: answer
+                    .link
+                    .map(|link| &*self.proxy.config.links[link.0].name),
+                content_type: answer.content_type.as_ref(),
+            });
+        }
+    }
+}
+
+/// What nginx logs for a request whose client did not wait for the answer.
+const CLIENT_LEFT: u16 = 499;

@@ -1,0 +1,208 @@
+//! All that a request needs, for one config. A reload makes a new one around the same store.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use http::{HeaderValue, Version};
+
+use super::mirror_auth::MirrorAuthCache;
+use crate::accounting::{Accounting, SavingsCounter};
+use crate::config::ProxyConfig;
+use crate::egress::{self, Egress};
+use crate::peers::Peers;
+use crate::peers::cluster::DatabaseError;
+use crate::proxy::telemetry::access_log::{AccessLogError, AccessLogWriter};
+use crate::proxy::telemetry::metrics::{ResponseCounts, ResponseMetrics};
+use crate::proxy::telemetry::recent_misses::RecentMisses;
+use crate::signed::NeighbourServer;
+use crate::signed::edge::Edge;
+use crate::store::{self, PriceList, Store};
+
+pub struct Proxy {
+    pub config: Arc<ProxyConfig>,
+    pub store: Arc<Store>,
+    pub accounting: Accounting,
+    pub egress: Arc<Egress>,
+    pub edge: Arc<Edge>,
+    pub peers: Arc<Peers>,
+    /// Set in ad hoc mode.
+    pub neighbour_server: Option<NeighbourServer>,
+    pub ports: ProxyPorts,
+    pub via: Via,
+    /// One for each of the config's origins.
+    pub routes: Vec<Route>,
+    pub metrics: Arc<ResponseMetrics>,
+    pub recent_misses: Arc<RecentMisses>,
+    pub mirror_auth: Arc<MirrorAuthCache>,
+    pub log: Option<AccessLogWriter>,
+}
+
+/// The addresses that the node is bound to.
+#[derive(Clone, Copy)]
+pub struct ProxyPorts {
+    pub proxy: SocketAddr,
+    pub admin: SocketAddr,
+}
+
+pub struct Route {
+    pub id: store::PriceKey,
+    pub savings: SavingsCounter,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum ProxySetupError {
+    #[error(transparent)]
+    Egress(#[from] egress::TlsSetupError),
+    #[error(transparent)]
+    Log(#[from] AccessLogError),
+    #[error(transparent)]
+    Cluster(#[from] DatabaseError),
+    #[error("cannot start the disk tier: {0}")]
+    Store(std::io::Error),
+}
+
+impl Proxy {
+    pub fn new(
+        config: ProxyConfig,
+        accounting: Accounting,
+        ports: ProxyPorts,
+        neighbour_server: Option<NeighbourServer>,
+    ) -> Result<Self, ProxySetupError> {
+        let egress = Egress::new(&config, accounting.clone(), ports.admin)?;
+        let routes = routes(&config, &accounting);
+        let prices = price_list(&config, &egress, &routes);
+        let store = Store::open(&config.cache, config.state_dir.as_deref(), prices);
+        let store = store.map_err(ProxySetupError::Store)?;
+        let presets = Arc::new(MirrorAuthCache::new());
+        presets.prepare(&config);
+        Ok(Self {
+            peers: Peers::new(&config, store.clone(), ports.proxy)?.into(),
+            store,
+            mirror_auth: presets,
+            edge: Arc::new(Edge::new()),
+            neighbour_server,
+            log: config
+                .access_log
+                .as_ref()
+                .map(AccessLogWriter::open)
+                .transpose()?,
+            egress: egress.into(),
+            routes,
+            via: Via::random(),
+            metrics: Arc::default(),
+            recent_misses: Arc::default(),
+            ports,
+            accounting,
+            config: config.into(),
+        })
+    }
+
+    /// The same store, ledger and counters under a new config. On an error, nothing has changed.
+    pub fn reload(&self, config: ProxyConfig) -> Result<Self, ProxySetupError> {
+        let log = config
+            .access_log
+            .as_ref()
+            .map(AccessLogWriter::open)
+            .transpose()?;
+        let accounting = self.accounting.reload(&config);
+        let egress = self.egress.reload(&config, accounting.clone());
+        let egress = egress.inspect_err(|_| drop(self.accounting.reload(&self.config)))?;
+        self.mirror_auth.prepare(&config);
+        let proxy = Self {
+            mirror_auth: self.mirror_auth.clone(),
+            store: self.store.clone(),
+            routes: routes(&config, &accounting),
+            via: self.via.clone(),
+            metrics: self.metrics.clone(),
+            recent_misses: self.recent_misses.clone(),
+            ports: self.ports,
+            egress: egress.into(),
+            edge: self.edge.clone(),
+            peers: self.peers.clone(),
+            neighbour_server: self.neighbour_server.clone(),
+            log,
+            accounting,
+            config: config.into(),
+        };
+        proxy.reprice();
+        proxy.store.reconfigure(&proxy.config.cache);
+        Ok(proxy)
+    }
+
+    /// Keeps the books and the store up to date. To be called each second. Blocks.
+    pub fn tick(&self) {
+        self.accounting
+            .record_ghost_costs(self.store.take_shadow_costs());
+        self.accounting.tick();
+        self.reprice();
+        self.peers.cluster.iter().for_each(|cluster| cluster.tick());
+        self.store.sweep();
+    }
+
+    /// Whether there is any other farthing to ask.
+    pub fn has_peers(&self) -> bool {
+        let config = &self.config;
+        config.cluster.is_some() || config.hierarchy.is_some() || config.sharing.is_some()
+    }
+
+    pub fn response_counts(&self) -> ResponseCounts {
+        self.metrics.sum()
+    }
+
+    /// Blocks until the access log and the disk tier have been written.
+    pub fn flush(&self) {
+        self.store.flush();
+        if let Some(log) = &self.log {
+            log.flush();
+        }
+    }
+
+    fn reprice(&self) {
+        let prices = price_list(&self.config, &self.egress, &self.routes);
+        self.store.set_prices(prices);
+    }
+}
+
+fn routes(config: &ProxyConfig, accounting: &Accounting) -> Vec<Route> {
+    let routes = config.origins.iter().map(|origin| Route {
+        id: store::PriceKey::named(&origin.host.to_string()),
+        savings: accounting.savings(&origin.links),
+    });
+    routes.collect()
+}
+
+fn price_list(config: &ProxyConfig, egress: &Egress, routes: &[Route]) -> PriceList {
+    let mut list = PriceList::default();
+    for (origin, route) in config.origins.iter().zip(routes) {
+        // The last origin is the one for every other host.
+        list.otherwise = egress.miss_price(origin);
+        list.routes.insert(route.id, list.otherwise);
+    }
+    list
+}
+
+/// This node's entry in `Via`. The pseudonym is its own, so that it knows a request that has
+/// been here before from one that has passed another farthing.
+#[derive(Clone)]
+pub struct Via {
+    pub pseudonym: String,
+    entries: [HeaderValue; 3],
+}
+
+impl Via {
+    fn random() -> Self {
+        let pseudonym = format!("farthing-{:08x}", rand::random::<u32>());
+        let entry = |version| HeaderValue::try_from(format!("{version} {pseudonym}"));
+        let entries = ["1.0", "1.1", "2"].map(|version| entry(version).expect("it is ASCII"));
+        Self { pseudonym, entries }
+    }
+
+    /// For a message that was received in `version`.
+    pub fn entry(&self, version: Version) -> HeaderValue {
+        match version {
+            Version::HTTP_10 => self.entries[0].clone(),
+            Version::HTTP_2 => self.entries[2].clone(),
+            _ => self.entries[1].clone(),
+        }
+    }
+}

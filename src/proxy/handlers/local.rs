@@ -1,0 +1,81 @@
+//! The requests that the proxy answers itself.
+
+use http::header::{ALLOW, CACHE_CONTROL, MAX_FORWARDS};
+use http::uri::Authority;
+use http::{HeaderValue, Method, StatusCode};
+
+use crate::pac;
+use crate::proxy::context::error::ProxyError;
+use crate::proxy::context::reply::Reply;
+use crate::proxy::context::request::RequestContext;
+
+/// `None` if the request is for an origin.
+pub fn answer(ctx: &RequestContext) -> Option<Reply> {
+    match ctx.request.method {
+        Method::GET | Method::HEAD if asks_for_pac(ctx) => auto_config(ctx),
+        Method::OPTIONS | Method::TRACE if max_forwards(ctx) == Some(0) => Some(last_hop(ctx)),
+        _ if is_own_address(ctx) && ctx.origin().upstream.is_none() => {
+            Some(ProxyError::NotAnOrigin.into())
+        }
+        _ => None,
+    }
+}
+
+fn asks_for_pac(ctx: &RequestContext) -> bool {
+    if ctx.client.connection.tunnel_to.is_some()
+        || !matches!(ctx.url.path(), "/wpad.dat" | "/proxy.pac")
+        || ctx.name().is_some()
+    {
+        return false;
+    }
+    let host = ctx.url.host();
+    // A request that is not in a proxy's form, for no origin of ours, can only mean this machine:
+    // under a name, or behind an address translation, that it does not know of.
+    let is_direct = ctx.request.uri.authority().is_none() && ctx.origin().upstream.is_none();
+    host == "wpad" || host.starts_with("wpad.") || is_direct || is_own_address(ctx)
+}
+
+fn is_own_address(ctx: &RequestContext) -> bool {
+    let local = ctx.client.connection.local;
+    let is_own_host = || match ctx.url.ip() {
+        Some(ip) => ip.to_canonical() == local.ip(),
+        None => ctx.url.host() == "localhost" && local.ip().is_loopback(),
+    };
+    ctx.url.port() == local.port() && is_own_host()
+}
+
+fn auto_config(ctx: &RequestContext) -> Option<Reply> {
+    // WPAD asks at port 80, and something has brought that here; but it may not bring more.
+    let port = match ctx.url.port() {
+        port if port != 80 && !ctx.client.connection.secure => port,
+        _ => ctx.proxy.ports.proxy.port(),
+    };
+    let address = Authority::try_from(format!("{}:{port}", ctx.url.host())).ok()?;
+    let ring = ctx.proxy.peers.cluster.as_ref().map(|it| it.member_list());
+    let members = ring.iter().flat_map(|ring| ring.members());
+    let nodes: Vec<_> = members.map(|member| member.address.clone()).collect();
+    let script = pac::script(&ctx.proxy.config, &address, &nodes);
+    let mut reply = Reply::synthetic(StatusCode::OK, "pac", pac::CONTENT_TYPE, script);
+    let lifetime = HeaderValue::from_static("private, max-age=300");
+    reply.response.headers_mut().insert(CACHE_CONTROL, lifetime);
+    Some(reply)
+}
+
+/// How many more hops an `OPTIONS` or `TRACE` may take (RFC 9110 §7.6.2).
+pub fn max_forwards(ctx: &RequestContext) -> Option<u64> {
+    let applies = matches!(ctx.request.method, Method::OPTIONS | Method::TRACE);
+    let value = ctx.request.headers.get(MAX_FORWARDS).filter(|_| applies)?;
+    value.to_str().ok()?.parse().ok()
+}
+
+/// `TRACE` is declined, since its echo would show a script the request's credentials.
+fn last_hop(ctx: &RequestContext) -> Reply {
+    let status = match ctx.request.method {
+        Method::OPTIONS => StatusCode::OK,
+        _ => StatusCode::METHOD_NOT_ALLOWED,
+    };
+    let mut reply = Reply::synthetic(status, "max-forwards", "text/plain", String::new());
+    let allowed = HeaderValue::from_static("OPTIONS");
+    reply.response.headers_mut().insert(ALLOW, allowed);
+    reply
+}

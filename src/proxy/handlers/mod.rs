@@ -1,0 +1,9 @@
+//! One handler for each kind of request that is not a plain request to the cache.
+
+pub mod local;
+pub mod mirror;
+mod mirror_filters;
+pub mod neighbour;
+pub mod peer;
+mod sharing;
+pub mod tunnel;

@@ -1,0 +1,61 @@
+//! Answers another farthing, and signs the answer.
+
+use std::sync::Arc;
+
+use http::{Method, StatusCode};
+use hyper::body::Incoming;
+
+use super::mirror as preset;
+use super::sharing::{exchange_messages, serve_peer};
+use crate::peers::hop::Claims;
+use crate::peers::sharing::MESSAGE_URL;
+use crate::proxy::context::error::{HopError, ProxyError};
+use crate::proxy::context::peer_request::PeerRole;
+use crate::proxy::context::reply::Reply;
+use crate::proxy::context::request::RequestContext;
+use crate::proxy::upstream::peers::request_claims::AuthenticatedPeer;
+use crate::proxy::upstream::peers::response_claims::ResponseClaims;
+use crate::proxy::{access, cache};
+
+pub async fn answer(
+    ctx: Arc<RequestContext>,
+    authenticated: Box<AuthenticatedPeer>,
+    body: Incoming,
+) -> Reply {
+    let answered = respond(&ctx, &authenticated, body).await;
+    let (mut reply, claims) = answered.unwrap_or_else(|error| (error.into(), None));
+    let response_claims =
+        || ResponseClaims::for_reply(&ctx, authenticated.hop.role, &reply).to_claims();
+    let (claims, status) = (
+        claims.unwrap_or_else(response_claims),
+        reply.response.status(),
+    );
+    // Without a receipt, the asker goes another way.
+    if status != StatusCode::LOOP_DETECTED {
+        (authenticated.signer).sign(status, &claims, reply.response.headers_mut());
+    }
+    reply.is_hop = true;
+    reply
+}
+
+/// With the claims for its receipt, if they are not the usual ones.
+async fn respond(
+    ctx: &Arc<RequestContext>,
+    authenticated: &AuthenticatedPeer,
+    body: Incoming,
+) -> Result<(Reply, Option<Claims>), ProxyError> {
+    let AuthenticatedPeer { hop, claims, .. } = authenticated;
+    access::check_loop(ctx)?;
+    let is_read = matches!(ctx.request.method, Method::GET | Method::HEAD);
+    let reply = match (hop.role, &ctx.rule) {
+        (PeerRole::Peer(peer), _) if ctx.url.as_str() == MESSAGE_URL => {
+            return exchange_messages(ctx, peer, body, claims).await;
+        }
+        _ if !is_read => Err(HopError::ReadOnly.into()),
+        (PeerRole::Peer(peer), _) => return serve_peer(ctx, peer, claims).await,
+        (_, Some(rule)) if hop.has_preset => preset::as_stored(ctx, rule, body, None).await,
+        (_, Some(rule)) => preset::respond(ctx, rule, body, None).await,
+        (_, None) => cache::answer(ctx, None, body, None).await,
+    };
+    Ok((reply?, None))
+}

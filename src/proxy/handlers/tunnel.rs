@@ -1,0 +1,90 @@
+//! `CONNECT`, and what follows a `101`: bytes both ways, billed and never read.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use http::Response;
+use http::uri::Authority;
+use hyper::upgrade::OnUpgrade;
+use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncRead, AsyncWrite};
+
+use crate::egress::{self, FetchOptions};
+use crate::http_cache::{RequestUrl, RequestUrlError};
+use crate::proxy::context::body::Content;
+use crate::proxy::context::error::{ProxyError, UpstreamError};
+use crate::proxy::context::reply::Reply;
+use crate::proxy::context::request::RequestContext;
+use crate::proxy::telemetry::cache_status::{CacheStatus, Forward, Outcome};
+
+/// In a response's extensions: a tunnel that the node is to serve itself.
+#[derive(Clone)]
+pub struct Interception {
+    pub target: RequestUrl,
+    pub upgrade: OnUpgrade,
+}
+
+pub async fn open(
+    ctx: Arc<RequestContext>,
+    upgrade: Option<OnUpgrade>,
+) -> Result<Reply, ProxyError> {
+    if let Some(name) = ctx.name() {
+        name.map_err(UpstreamError::from)?;
+        return Err(ProxyError::NameInTunnel);
+    }
+    let target = ctx.url.clone();
+    if let Some(upgrade) = upgrade.clone().filter(|_| {
+        ctx.proxy
+            .config
+            .intercept
+            .covers(target.host(), target.port())
+    }) {
+        let mut reply = Reply::new(
+            Response::new(Content::EMPTY),
+            CacheStatus::new(Outcome::Local),
+        );
+        reply.status.detail = Some("intercepted");
+        reply
+            .response
+            .extensions_mut()
+            .insert(Interception { target, upgrade });
+        return Ok(reply);
+    }
+    if ctx.is_catch_all() && ctx.origin().upstream.is_some() {
+        return Err(ProxyError::NoTunnels);
+    }
+    let authority = format!("{}:{}", ctx.url.host(), ctx.url.port());
+    let (Ok(authority), Some(upgrade)) = (Authority::try_from(authority), upgrade) else {
+        return Err(RequestUrlError::InvalidTunnel.into());
+    };
+    let options = FetchOptions::new(ctx.origin().clone(), ctx.client_ip());
+    let (origin, link) = ctx
+        .proxy
+        .egress
+        .tunnel(&options, &authority)
+        .await
+        .map_err(UpstreamError::from)?;
+    let mut status = CacheStatus::forwarded(Outcome::Tunnel, Forward::Method);
+    status.detail = Some("tunnel");
+    Ok(Reply {
+        is_hop: false,
+        response: Response::new(Content::EMPTY),
+        status,
+        link: Some(link),
+        tunnel: Some(join(upgrade, origin, ctx.proxy.config.timeouts.tunnel)),
+    })
+}
+
+/// Copies both ways once the client has its response, and gives the bytes that it was sent.
+pub fn join<T>(client: OnUpgrade, origin: T, idle: Duration) -> BoxFuture<'static, u64>
+where
+    T: AsyncRead + AsyncWrite + Send + Unpin + 'static,
+{
+    Box::pin(async move {
+        match client.await {
+            Ok(client) => egress::copy_bidirectional(TokioIo::new(client), origin, idle).await,
+            Err(_) => 0,
+        }
+    })
+}

@@ -1,0 +1,6 @@
+//! Reports what happened to each request.
+
+pub mod access_log;
+pub mod cache_status;
+pub mod metrics;
+pub mod recent_misses;

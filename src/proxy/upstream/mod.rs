@@ -1,0 +1,25 @@
+//! The way upstream for a request that the store has a part in, so that another farthing's may.
+
+pub mod mirror;
+pub mod origin;
+pub mod peers;
+pub mod redirects;
+pub mod request;
+pub mod response;
+mod signed;
+
+use self::peers::fetch;
+use self::request::UpstreamRequest;
+use self::response::UpstreamResponse;
+use super::context::error::UpstreamError;
+use super::context::request::RequestContext;
+
+pub async fn send(
+    upstream_request: UpstreamRequest,
+    ctx: &RequestContext,
+) -> Result<UpstreamResponse, UpstreamError> {
+    match ctx.proxy.has_peers() && ctx.may_fetch() {
+        true => Box::pin(fetch(upstream_request, ctx)).await,
+        false => origin::fetch(upstream_request, ctx).await,
+    }
+}

@@ -1,0 +1,61 @@
+//! Sends a request to its origin: as it is, by its preset's plan, or to the mirrors of a name.
+
+use std::time::SystemTime;
+
+use http::Request;
+use http::header::IF_RANGE;
+
+use super::mirror::fetch as fetch_by_plan;
+use super::request::UpstreamRequest;
+use super::response::UpstreamResponse;
+use super::signed;
+use crate::egress::EgressError;
+use crate::proxy::context::error::UpstreamError;
+use crate::proxy::context::request::RequestContext;
+use crate::proxy::context::upstream_body::UpstreamBody;
+use crate::proxy::telemetry::cache_status::UpstreamKind;
+use crate::signed::edge::FromPeer;
+use crate::store::StoreIn;
+
+pub async fn fetch(
+    upstream_request: UpstreamRequest,
+    ctx: &RequestContext,
+) -> Result<UpstreamResponse, UpstreamError> {
+    if !ctx.may_fetch() {
+        return Err(UpstreamError::CacheOnly);
+    }
+    let may_be_abridged = upstream_request.headers.contains_key(IF_RANGE);
+    let mut request = Request::new(upstream_request.body);
+    *request.method_mut() = upstream_request.method;
+    *request.headers_mut() = upstream_request.headers;
+    *request.version_mut() = ctx.request.version;
+    *request.uri_mut() = (ctx.url.to_uri()).ok_or(EgressError::Url("it is too long"))?;
+
+    let request_time = SystemTime::now();
+    let fetched = match ctx.name().transpose()? {
+        None if let Some(rule) = &ctx.rule => {
+            let stored = upstream_request.revalidates.as_deref();
+            let fetching = fetch_by_plan(ctx, rule, &upstream_request.options, request, stored);
+            Box::pin(fetching).await?.map(UpstreamBody::Origin)
+        }
+        None => (ctx
+            .proxy
+            .egress
+            .send(&upstream_request.options, request)
+            .await?)
+            .map(UpstreamBody::Origin),
+        Some(name) => {
+            let verifying = Box::pin(signed::fetch(ctx, name, request.into_parts().0));
+            verifying
+                .await?
+                .map(|body| UpstreamBody::Signed(body.into()))
+        }
+    };
+    let is_from_peer = fetched.response.extensions().get::<FromPeer>().is_some();
+    let mut response = UpstreamResponse::new(ctx, fetched, request_time, None);
+    response.may_be_abridged = may_be_abridged;
+    if is_from_peer {
+        (response.peer, response.store_in) = (Some((UpstreamKind::Peer, true)), StoreIn::Neither);
+    }
+    Ok(response)
+}

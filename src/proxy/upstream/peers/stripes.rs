@@ -1,0 +1,56 @@
+//! Cuts a fetch down to one [stripe](crate::proxy::stripe), and checks that the rest can follow.
+
+use http::header::{ACCEPT_RANGES, IF_RANGE, RANGE};
+
+use crate::http_cache::{self, ContentRange, RangeSpec};
+use crate::proxy::context::request::RequestContext;
+use crate::proxy::context::stripe::{STRIPE, in_one_stripe, is_striped};
+use crate::proxy::upstream::request::UpstreamRequest;
+use crate::proxy::upstream::response::UpstreamResponse;
+
+/// A request for the first stripe alone, if the response runs past that.
+pub fn narrow(
+    upstream_request: &UpstreamRequest,
+    ctx: &RequestContext,
+    response: &mut UpstreamResponse,
+) -> Option<UpstreamRequest> {
+    let head = http_cache::storable(&response.exchange(ctx)).ok();
+    let length = head.filter(is_striped)?.length()?;
+    let (asked, part) = (
+        &upstream_request.headers,
+        ContentRange::from_response(&response.head),
+    );
+    let has_one_range = RangeSpec::requested(asked).len() == 1;
+    if part.is_none() && has_one_range && !asked.contains_key(IF_RANGE) {
+        // Whatever it says, this origin ignores ranges.
+        response.head.headers.remove(ACCEPT_RANGES);
+        return None;
+    }
+    let range = part.map_or(0..length, |part| part.range);
+    let stripe = Some(in_one_stripe(range.clone())).filter(|stripe| *stripe != range)?;
+    let (first, last) = (stripe.start, Some(stripe.end - 1));
+    let mut narrower = upstream_request.duplicate();
+    http_cache::make_unconditional(&mut narrower.headers);
+    (narrower.headers).insert(RANGE, RangeSpec::Span { first, last }.to_header());
+    narrower.revalidates = None;
+    Some(narrower)
+}
+
+/// Marks a response that may be one stripe of what was asked for. `false` if it may be, but the
+/// rest could not be joined to it.
+pub fn accept(
+    upstream_request: &UpstreamRequest,
+    ctx: &RequestContext,
+    response: &mut UpstreamResponse,
+) -> bool {
+    let Some(part) =
+        ContentRange::from_response(&response.head).filter(|part| part.length > STRIPE)
+    else {
+        return true;
+    };
+    response.is_stripe =
+        http_cache::storable(&response.exchange(ctx)).is_ok_and(|it| is_striped(&it));
+    let is_as_asked = matches!(RangeSpec::requested(&upstream_request.headers)[..],
+        [only] if only.resolve(part.length).as_ref() == Some(&part.range));
+    response.is_stripe || (is_as_asked && !upstream_request.headers.contains_key(IF_RANGE))
+}

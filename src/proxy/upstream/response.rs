@@ -1,0 +1,128 @@
+//! A response from upstream, less what concerned that hop.
+
+use std::time::SystemTime;
+
+use http::header::{CONNECTION, UPGRADE, VIA};
+use http::{HeaderValue, Response, StatusCode, Version, response};
+
+use crate::accounting::UsageMeter;
+use crate::billing::LinkId;
+use crate::config::HeaderRewrite;
+use crate::destination_guard::AllowedClients;
+use crate::egress::Fetched;
+use crate::http_cache::{self, Exchange, ProxyMode};
+use crate::proxy::context::body::Content;
+use crate::proxy::context::request::RequestContext;
+use crate::proxy::context::upstream_body::UpstreamBody;
+use crate::proxy::telemetry::cache_status::{CacheStatus, Forward, Outcome, UpstreamKind};
+use crate::store::{PriceKey, StoreIn};
+
+pub struct UpstreamResponse {
+    pub head: response::Parts,
+    pub body: UpstreamBody,
+    pub link: Option<LinkId>,
+    pub usage: UsageMeter,
+    pub allowed_clients: AllowedClients,
+    /// The other farthing that it came from, and whether it was a hit there.
+    pub peer: Option<(UpstreamKind, bool)>,
+    /// What its price is known by.
+    pub price_key: PriceKey,
+    pub store_in: StoreIn,
+    /// Whether it is a range of the cluster's choosing, and not of the client's.
+    pub is_stripe: bool,
+    /// Whether it answers `If-Range`, and not from another farthing's store.
+    pub may_be_abridged: bool,
+    request_time: SystemTime,
+    pub response_time: SystemTime,
+}
+
+impl UpstreamResponse {
+    pub fn new(
+        ctx: &RequestContext,
+        fetched: Fetched<UpstreamBody>,
+        request_time: SystemTime,
+        supplier: Option<(UpstreamKind, bool)>,
+    ) -> Self {
+        if !ctx.has_waiting_client() {
+            fetched.tab.mark_overhead();
+        }
+        let (mut head, body) = fetched.response.into_parts();
+        remove_hop_by_hop(&mut head);
+        // A cluster is one proxy, and the owner has spoken for it.
+        if !matches!(supplier, Some((UpstreamKind::Owner, _))) {
+            (head.headers).append(VIA, ctx.proxy.via.entry(head.version));
+        }
+        head.version = Version::HTTP_11;
+        HeaderRewrite::apply(&ctx.origin().response_headers, &mut head.headers);
+        Self {
+            head,
+            body,
+            link: fetched.link,
+            usage: fetched.tab,
+            allowed_clients: fetched.allowed_clients,
+            peer: supplier,
+            price_key: ctx.route().id,
+            store_in: match supplier {
+                Some((UpstreamKind::Owner | UpstreamKind::Peer, _)) => StoreIn::Neither,
+                _ => StoreIn::Both,
+            },
+            is_stripe: false,
+            may_be_abridged: false,
+            request_time,
+            response_time: SystemTime::now(),
+        }
+    }
+
+    pub fn exchange<'a>(&'a self, ctx: &'a RequestContext) -> Exchange<'a> {
+        let origin = ctx.origin();
+        Exchange {
+            target: &ctx.url,
+            request: &ctx.request,
+            response: &self.head,
+            may_omit_headers: self.may_be_abridged,
+            request_time: self.request_time,
+            response_time: self.response_time,
+            overrides: &origin.overrides,
+            // A preset states its terms as an origin does to its own cache.
+            mode: match origin.upstream.is_some() || ctx.rule.is_some() {
+                true => ProxyMode::Reverse,
+                false => ProxyMode::Forward,
+            },
+        }
+    }
+
+    pub fn status(&self, outcome: Outcome, why: Forward) -> CacheStatus {
+        CacheStatus {
+            forward_status: Some(self.head.status),
+            peer: self.peer,
+            ..CacheStatus::forwarded(outcome, why)
+        }
+    }
+
+    /// For a response that no client is given.
+    pub fn discard_as_overhead(self) {
+        self.usage.set_miss_reason(Forward::Partial.as_str());
+        self.usage.mark_overhead();
+    }
+
+    /// The response as it is, for the one client that asked.
+    pub fn relay(self) -> Response<Content> {
+        Response::from_parts(self.head, Content::Relayed(Box::new(self.body)))
+    }
+}
+
+/// A 101 and a 426 must name protocols in `Upgrade` (RFC 9110 §7.8), and this proxy relays any.
+fn remove_hop_by_hop(head: &mut response::Parts) {
+    let headers = &mut head.headers;
+    let protocols: Vec<_> = match head.status {
+        StatusCode::SWITCHING_PROTOCOLS | StatusCode::UPGRADE_REQUIRED => {
+            headers.get_all(UPGRADE).iter().cloned().collect()
+        }
+        _ => Vec::new(),
+    };
+    http_cache::remove_hop_by_hop(headers);
+    for protocol in protocols {
+        headers.insert(CONNECTION, HeaderValue::from_static("upgrade"));
+        headers.append(UPGRADE, protocol);
+    }
+}

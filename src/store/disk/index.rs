@@ -1,0 +1,374 @@
+//! What the disk should hold, as its policy has decided. It does no I/O: it queues the places
+//! whose files must change, and the writer brings them into line.
+//!
+//! Invariant: a victim is queued before the slice that displaced it, so the files never take
+//! more than the budget.
+
+use std::sync::Arc;
+use std::sync::mpsc::Sender;
+
+use bytes::Bytes;
+use foldhash::{HashMap, HashSet};
+
+use super::format::file;
+use super::format::file_name::{BLOCK, FileName, Groups, SliceId, SliceInfo, Version};
+use super::slice_map::{SliceEntry, SliceMap};
+use crate::config;
+use crate::policy::{Budget, Item, ItemId, PinningPolicy, Policy, Refusal};
+use crate::store::policy_items::{self, HEADER_BYTES};
+use crate::store::pricing::{PriceList, Pricing};
+
+pub struct DiskIndex {
+    pub slices: SliceMap,
+    /// What is yet to be written. Readers look here first.
+    pub pending: HashMap<SliceId, PendingWrite>,
+    /// The memory that `pending` takes.
+    pub backlog: u64,
+    /// Versions that are kept only for those who are reading them.
+    pub hidden: HashSet<Version>,
+    pub evictions: u64,
+    pub capacity: u64,
+    /// Of every item that the policy holds, including those whose bytes are still arriving.
+    slice_ids: HashMap<ItemId, SliceId>,
+    policy: PinningPolicy,
+    pricing: Pricing,
+    queue: Sender<SliceId>,
+}
+
+#[derive(Clone)]
+pub struct PendingWrite {
+    /// `None` if the file exists, and only its description changes.
+    pub body: Option<Bytes>,
+    pub metadata: Bytes,
+    pub groups: Groups,
+}
+
+impl PendingWrite {
+    fn weight(&self) -> u64 {
+        BLOCK + (self.metadata.len() + self.body.as_ref().map_or(0, Bytes::len)) as u64
+    }
+
+    pub fn blocks(&self, length: u32) -> u16 {
+        let size = file::size(length.into(), &self.metadata);
+        size.div_ceil(BLOCK).try_into().unwrap_or(u16::MAX)
+    }
+}
+
+impl DiskIndex {
+    pub fn new(
+        settings: &config::CacheConfig,
+        prices: Arc<PriceList>,
+        queue: Sender<SliceId>,
+    ) -> Self {
+        Self {
+            slices: SliceMap::default(),
+            pending: HashMap::default(),
+            backlog: 0,
+            hidden: HashSet::default(),
+            evictions: 0,
+            capacity: settings.disk,
+            slice_ids: HashMap::default(),
+            policy: new_policy(settings),
+            pricing: Pricing::new(prices),
+            queue,
+        }
+    }
+
+    pub fn reconfigure(&mut self, settings: &config::CacheConfig) {
+        self.capacity = settings.disk;
+        self.policy = new_policy(settings);
+        self.pricing.tell(&mut self.policy);
+        let mut evicted = Vec::new();
+        for (id, slice) in std::mem::take(&mut self.slice_ids) {
+            if let Some(entry) = self.slices.0.get(&slice).filter(|entry| entry.item == id) {
+                let (info, requests) = (entry.info, entry.requests);
+                let item = self.item(id, &info);
+                self.slice_ids.insert(id, slice);
+                self.policy.restore(item, requests.into(), &mut evicted);
+            }
+        }
+        self.evict(evicted);
+    }
+
+    pub fn set_prices(&mut self, list: &Arc<PriceList>) {
+        self.pricing.update(list, &mut self.policy);
+    }
+
+    /// Takes in a file that was found on disk.
+    pub fn restore(&mut self, name: FileName) {
+        let FileName { slice, info } = name;
+        if self.slices.0.contains_key(&slice) {
+            return;
+        }
+        let id = self.free_id(slice);
+        self.slices.0.insert(slice, SliceEntry::new(info, id));
+        self.add_to_policy(id, name);
+    }
+
+    /// Asks the policy for room for a slice that is about to arrive.
+    pub fn reserve(&mut self, name: FileName, force_admit: bool) -> Result<ItemId, Refusal> {
+        let id = self.free_id(name.slice);
+        // The rest of such a version stands or falls with its first slice.
+        if name.info.all_or_nothing && self.slices.of_version(name.slice.version).next().is_some() {
+            self.add_to_policy(id, name);
+            return self
+                .slice_ids
+                .contains_key(&id)
+                .then_some(id)
+                .ok_or(Refusal::NotWorthIt);
+        }
+        let (item, mut evicted) = (self.item(id, &name.info), Vec::new());
+        let admission = policy_items::admit(&mut self.policy, item, force_admit, &mut evicted);
+        self.evict(evicted);
+        admission?;
+        self.slice_ids.insert(id, name.slice);
+        Ok(id)
+    }
+
+    /// Puts a slice in the room that was claimed for it, if that is still there.
+    pub fn commit(&mut self, id: ItemId, mut name: FileName, change: PendingWrite) -> bool {
+        let SliceId { version, start } = name.slice;
+        let is_vacant = self.slices.overlap_end(version, start).is_none()
+            && self
+                .slices
+                .next_start(version, start)
+                .is_none_or(|next| next >= name.end());
+        if !is_vacant {
+            self.release(id, name.slice);
+            return false;
+        }
+        name.info.blocks = change.blocks(name.info.length);
+        if self.is_reserved(id, name.slice) {
+            self.resize(id, &name.info);
+        }
+        if !self.is_reserved(id, name.slice) {
+            return false;
+        }
+        self.slices
+            .0
+            .insert(name.slice, SliceEntry::new(name.info, id));
+        self.queue_write(name.slice, change);
+        true
+    }
+
+    /// Gives up a claim that no slice has filled.
+    pub fn release(&mut self, id: ItemId, slice: SliceId) {
+        if self.is_reserved(id, slice) {
+            self.slice_ids.remove(&id);
+            self.policy.remove(id);
+        }
+    }
+
+    fn is_reserved(&self, id: ItemId, slice: SliceId) -> bool {
+        self.slice_ids.get(&id) == Some(&slice)
+            && self
+                .slices
+                .0
+                .get(&slice)
+                .is_none_or(|entry| entry.item != id)
+    }
+
+    pub fn hit(&mut self, id: ItemId) {
+        if !self.policy.hit(id) {
+            return;
+        }
+        let Some((&slice, entry)) = self
+            .slice_ids
+            .get(&id)
+            .and_then(|slice| Some((slice, self.slices.0.get_mut(slice)?)))
+        else {
+            return;
+        };
+        entry.requests = entry.requests.saturating_add(1);
+        // The count is kept in the file's name, so it is written only as it grows by half.
+        if entry.requests - entry.info.requests > entry.info.requests / 2 {
+            self.enqueue(slice);
+        }
+    }
+
+    /// Gives a slice a new description.
+    pub fn update_metadata(&mut self, name: FileName, metadata: Bytes, groups: Groups) {
+        let body = self
+            .pending
+            .get(&name.slice)
+            .and_then(|change| change.body.clone());
+        let change = PendingWrite {
+            body,
+            metadata,
+            groups,
+        };
+        let blocks = change.blocks(name.info.length);
+        if let Some(entry) = self
+            .slices
+            .0
+            .get(&name.slice)
+            .filter(|entry| !entry.is_deleted && blocks != name.info.blocks)
+        {
+            self.resize(
+                entry.item,
+                &SliceInfo {
+                    blocks,
+                    ..name.info
+                },
+            );
+        }
+        if self
+            .slices
+            .0
+            .get(&name.slice)
+            .is_some_and(|entry| !entry.is_deleted)
+        {
+            self.queue_write(name.slice, change);
+        }
+    }
+
+    fn queue_write(&mut self, slice: SliceId, change: PendingWrite) {
+        self.cancel_write(slice);
+        self.backlog += change.weight();
+        self.pending.insert(slice, change);
+        self.enqueue(slice);
+    }
+
+    pub fn cancel_write(&mut self, slice: SliceId) {
+        if let Some(change) = self.pending.remove(&slice) {
+            self.backlog -= change.weight();
+        }
+    }
+
+    /// Drops a slice, and any others that are of no use without it.
+    pub fn discard(&mut self, slice: SliceId) {
+        match self.slices.0.get(&slice) {
+            Some(entry) if entry.info.all_or_nothing => self.discard_version(slice.version),
+            _ => self.mark_for_deletion(slice),
+        }
+    }
+
+    pub fn discard_version(&mut self, version: Version) {
+        self.hidden.remove(&version);
+        for slice in self.slices.files_of(version) {
+            self.mark_for_deletion(slice);
+        }
+    }
+
+    /// Evicts the least worthy slices until they add up to `bytes`, and says where they were.
+    pub fn evict_bytes(&mut self, bytes: u64) -> Vec<SliceId> {
+        let enough = self.policy.used().saturating_sub(bytes);
+        let mut places = Vec::new();
+        while self.policy.used() > enough
+            && let Some(id) = self.policy.evict_one()
+        {
+            places.extend(self.slice_ids.get(&id));
+            self.evict(vec![id]);
+        }
+        places
+    }
+
+    /// Each slice of a version, with its room and whether the policy would hold it without a pin.
+    pub fn footprint(&self, version: Version) -> Vec<(ItemId, u64, bool)> {
+        let slice = |name: FileName| {
+            let item = self.slices.0[&name.slice].item;
+            (
+                item,
+                charge(&name.info),
+                self.policy.holds_without_pin(item),
+            )
+        };
+        self.slices.of_version(version).map(slice).collect()
+    }
+
+    pub fn pin(&mut self, pins: HashMap<ItemId, u64>) {
+        let mut evicted = Vec::new();
+        self.policy.pin(pins, &mut evicted);
+        self.evict(evicted);
+    }
+
+    pub fn used(&self) -> u64 {
+        self.policy.used()
+    }
+
+    fn add_to_policy(&mut self, id: ItemId, name: FileName) {
+        let (item, mut evicted) = (self.item(id, &name.info), Vec::new());
+        self.slice_ids.insert(id, name.slice);
+        self.policy
+            .restore(item, name.info.requests.into(), &mut evicted);
+        self.evict(evicted);
+    }
+
+    fn resize(&mut self, id: ItemId, info: &SliceInfo) {
+        let mut evicted = Vec::new();
+        self.policy.resize(id, charge(info), &mut evicted);
+        self.evict(evicted);
+    }
+
+    fn evict(&mut self, evicted: Vec<ItemId>) {
+        for id in evicted {
+            self.evictions += 1;
+            if let Some(slice) = self.slice_ids.remove(&id)
+                && self
+                    .slices
+                    .0
+                    .get(&slice)
+                    .is_some_and(|entry| entry.item == id)
+            {
+                self.discard(slice);
+            }
+        }
+    }
+
+    fn mark_for_deletion(&mut self, slice: SliceId) {
+        if let Some(entry) = self
+            .slices
+            .0
+            .get_mut(&slice)
+            .filter(|entry| !entry.is_deleted)
+        {
+            entry.is_deleted = true;
+            self.slice_ids.remove(&entry.item);
+            self.policy.remove(entry.item);
+            self.cancel_write(slice);
+            self.enqueue(slice);
+        }
+    }
+
+    fn enqueue(&mut self, slice: SliceId) {
+        if let Some(entry) = self
+            .slices
+            .0
+            .get_mut(&slice)
+            .filter(|entry| !entry.is_queued)
+        {
+            entry.is_queued = true;
+            // It fails only once the writer has stopped, with the node.
+            let _ = self.queue.send(slice);
+        }
+    }
+
+    fn free_id(&self, slice: SliceId) -> ItemId {
+        let is_taken = |id| self.slice_ids.contains_key(&id);
+        slice.version.key.item(slice.start, is_taken)
+    }
+
+    fn item(&mut self, id: ItemId, info: &SliceInfo) -> Item {
+        Item {
+            id,
+            size: charge(info),
+            transfer: u64::from(info.length) + HEADER_BYTES,
+            route: self.pricing.id(info.price_key, &mut self.policy),
+        }
+    }
+}
+
+fn new_policy(settings: &config::CacheConfig) -> PinningPolicy {
+    let capacity = settings.disk - FOLDERS_SIZE.min(settings.disk / 4);
+    let seed = settings.seed.unwrap_or_else(rand::random);
+    let budget = Budget::on_disk(capacity, settings.memory / 20);
+    PinningPolicy::new(settings.policy, budget, seed)
+}
+
+fn charge(info: &SliceInfo) -> u64 {
+    u64::from(info.blocks) * BLOCK + FOLDER_ENTRY
+}
+
+/// The folders themselves, one block each.
+const FOLDERS_SIZE: u64 = 257 * BLOCK;
+const FOLDER_ENTRY: u64 = 128;

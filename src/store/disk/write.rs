@@ -1,0 +1,135 @@
+//! Brings the files into line with the catalog. All of this blocks.
+//!
+//! A slice is not synced when it is written: one that a crash tears fails its checksum.
+
+use std::fs::{self, File};
+use std::io;
+use std::sync::Weak;
+use std::sync::mpsc::Receiver;
+
+use super::buckets::Bucket;
+use super::format::file;
+use super::format::file_name::{BLOCK, FileName, SliceId};
+use super::index::PendingWrite;
+use super::tier::Disk;
+
+/// Loads the index, and then writes for as long as there is a [`Disk`]. Nothing is written before
+/// all that is on disk has been counted.
+pub fn run(disk: &Weak<Disk>, queue: &Receiver<SliceId>) {
+    for (bucket, disk) in Bucket::all().map_while(|bucket| Some((bucket, disk.upgrade()?))) {
+        if let Err(error) = disk.load(bucket) {
+            disk.read_failed(&error);
+        }
+    }
+    while let Ok(slice) = queue.recv()
+        && let Some(disk) = disk.upgrade()
+    {
+        if let Err(error) = disk.make_room(slice).and_then(|()| disk.reconcile(slice)) {
+            disk.give_up(slice, &error);
+        }
+        disk.written.notify_waiters();
+    }
+}
+
+impl Disk {
+    /// Keeps the reserve of free space, at the cost of the least worthy slices.
+    fn make_room(&self, slice: SliceId) -> io::Result<()> {
+        let body = self
+            .index
+            .lock()
+            .pending
+            .get(&slice)
+            .and_then(|change| change.body.clone());
+        let Some(size) = body.map(|body| body.len() as u64 + BLOCK) else {
+            return Ok(());
+        };
+        let reserve = *self.min_free.lock();
+        let shortfall = self.directory.shortfall(size, reserve);
+        // If something else has filled the disk, ground is given at twice the rate of writing,
+        // so that a passing shortage does not empty the cache.
+        self.evict_bytes(shortfall.min(2 * size))?;
+        match shortfall > 0 && self.directory.shortfall(size, reserve) > 0 {
+            true => Err(io::Error::other(
+                "it would leave less than `cache.disk_reserve` free",
+            )),
+            false => Ok(()),
+        }
+    }
+
+    fn evict_bytes(&self, bytes: u64) -> io::Result<()> {
+        let victims = self.index.lock().evict_bytes(bytes);
+        victims
+            .into_iter()
+            .try_for_each(|slice| self.reconcile(slice))
+    }
+
+    fn give_up(&self, slice: SliceId, error: &io::Error) {
+        self.write_failed(error);
+        self.index.lock().discard(slice);
+        let _ = self.reconcile(slice);
+        if matches!(
+            error.kind(),
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded
+        ) {
+            let _ = self.evict_bytes(2 << 20);
+        }
+    }
+
+    /// Removes, writes, rewrites or renames one slice's file, as the catalog now has it.
+    pub(super) fn reconcile(&self, slice: SliceId) -> io::Result<()> {
+        let _lock = self.directory.lock(Bucket::of(slice.version.key));
+        let mut index = self.index.lock();
+        let Some(entry) = index.slices.0.get_mut(&slice) else {
+            return Ok(());
+        };
+        entry.is_queued = false;
+        let (old, is_deleted) = (entry.name(slice), entry.is_deleted);
+        let mut new = old;
+        new.info.requests = entry.requests;
+        let change = index.pending.get(&slice).cloned();
+        drop(index);
+
+        if is_deleted {
+            let removed = self.directory.remove(&old);
+            self.index.lock().slices.0.remove(&slice);
+            return removed;
+        }
+        if let Some(change) = &change {
+            new.info.groups = change.groups;
+            new.info.blocks = change.blocks(new.info.length);
+            self.write(&old, change)?;
+        }
+        // A name that cannot be changed, as on a read-only disk, loses only a count.
+        let is_renamed =
+            new != old && fs::rename(self.directory.path(&old), self.directory.path(&new)).is_ok();
+        if !is_renamed && new.info.groups != old.info.groups {
+            return Err(io::Error::other("its file cannot be renamed"));
+        }
+        self.record_written(if is_renamed { new } else { old }, change.as_ref());
+        Ok(())
+    }
+
+    fn write(&self, name: &FileName, change: &PendingWrite) -> io::Result<()> {
+        match &change.body {
+            Some(body) => file::write(&self.directory.create(name)?, name, body, &change.metadata),
+            None => {
+                let file = File::options()
+                    .write(true)
+                    .open(self.directory.path(name))?;
+                file::rewrite_metadata(&file, name, &change.metadata)
+            }
+        }
+    }
+
+    /// Notes what is now on disk. A change that has come meanwhile stays pending.
+    fn record_written(&self, name: FileName, written: Option<&PendingWrite>) {
+        let mut index = self.index.lock();
+        if let Some(entry) = index.slices.0.get_mut(&name.slice) {
+            entry.info = name.info;
+        }
+        let both = index.pending.get(&name.slice).zip(written);
+        if both.is_some_and(|(latest, written)| latest.metadata == written.metadata) {
+            index.cancel_write(name.slice);
+        }
+    }
+}

@@ -1,0 +1,339 @@
+//! Keeps the index and the policy in step. It is changed under the store's one lock.
+//!
+//! Invariants: every part of every object is an item that the policy holds, and the reverse.
+//! A listed object has a part, a fill, or a reader of its slices on disk. A retired one keeps its
+//! bytes only while it is being read or filled, so that a download outlives the version that it began with.
+
+pub mod hit_buffer;
+pub mod index;
+pub mod sendfile;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use foldhash::HashMap;
+
+use self::index::MemoryIndex;
+use super::disk::Disk;
+use super::object::Object;
+use super::policy_items::{self, HEADER_BYTES};
+use super::pricing::{PriceList, Pricing};
+use crate::config;
+use crate::http_cache::StoredResponse;
+use crate::policy::{Budget, GhostCaches, Item, ItemId, PinningPolicy, Policy, Refusal};
+
+pub struct MemoryTier {
+    pub index: MemoryIndex,
+    pub settings: config::CacheConfig,
+    pub counts: AdmissionCounts,
+    /// The bytes of body that items are charged for.
+    pub bodies: u64,
+    pub shadows: GhostCaches,
+    policy: PinningPolicy,
+    pricing: Pricing,
+    disk: Option<Arc<Disk>>,
+    entries: HashMap<ItemId, Entry>,
+    serials: u64,
+}
+
+/// Where an item's bytes are.
+struct Entry {
+    item: Item,
+    object: Arc<Object>,
+    start: u64,
+}
+
+/// Of items, since the start.
+#[derive(Clone, Copy, Default)]
+pub struct AdmissionCounts {
+    pub admitted: u64,
+    pub refused: u64,
+    pub evicted: u64,
+}
+
+/// A fill's right to put bytes in a part. It is void once the part is evicted.
+#[derive(Clone, Copy)]
+pub struct MemoryReservation {
+    pub item: ItemId,
+    pub serial: u64,
+    pub start: u64,
+}
+
+impl MemoryTier {
+    pub fn new(
+        index: MemoryIndex,
+        settings: &config::CacheConfig,
+        prices: Arc<PriceList>,
+        disk: Option<Arc<Disk>>,
+    ) -> Self {
+        let (policy, shadows) = policies(settings);
+        Self {
+            index,
+            settings: settings.clone(),
+            counts: AdmissionCounts::default(),
+            bodies: 0,
+            policy,
+            shadows,
+            pricing: Pricing::new(prices),
+            disk,
+            entries: HashMap::default(),
+            serials: 0,
+        }
+    }
+
+    /// Changes the budget or the policy. What is held stays, as far as it fits.
+    pub fn reconfigure(&mut self, settings: &config::CacheConfig) {
+        self.settings = settings.clone();
+        (self.policy, self.shadows) = policies(settings);
+        self.pricing.tell(&mut self.policy);
+        let mut evicted = Vec::new();
+        for &Entry { item, .. } in self.entries.values() {
+            self.policy.restore(item, 1, &mut evicted);
+        }
+        self.evict(evicted);
+    }
+
+    pub fn set_prices(&mut self, list: &Arc<PriceList>) {
+        self.pricing.update(list, &mut self.policy);
+    }
+
+    pub fn hit(&mut self, id: ItemId) {
+        self.policy.hit(id);
+        self.disk.iter().for_each(|disk| disk.hit(id));
+        if self.shadows.sample().includes(id)
+            && let Some(entry) = self.entries.get(&id)
+        {
+            self.tell_shadows(entry.item);
+        }
+    }
+
+    fn tell_shadows(&mut self, item: Item) {
+        if self.shadows.sample().includes(item.id) {
+            self.shadows.request(item, self.pricing.price(item.route));
+        }
+    }
+
+    /// Tells the shadows of a miss whose size was not known when it asked for admission.
+    pub fn record_late_miss(&mut self, object: &Object, size: u64) {
+        let id = object.version.key.item(0, |_| false);
+        let item = self.item(id, object, size);
+        self.tell_shadows(item);
+    }
+
+    fn item(&mut self, id: ItemId, object: &Object, size: u64) -> Item {
+        Item {
+            id,
+            size: size.saturating_add(overhead(object, &object.head())),
+            transfer: size.saturating_add(HEADER_BYTES),
+            route: self.pricing.id(object.price_key, &mut self.policy),
+        }
+    }
+
+    /// Asks the policy for a part with room for `room`, of which `size` bytes are expected.
+    pub fn reserve(
+        &mut self,
+        object: &Arc<Object>,
+        room: Range<u64>,
+        size: u64,
+    ) -> Result<MemoryReservation, Refusal> {
+        let is_taken = |id| self.entries.contains_key(&id);
+        let item = self.item(object.version.key.item(room.start, is_taken), object, size);
+        if room.end != u64::MAX {
+            self.tell_shadows(item);
+        }
+        let mut evicted = Vec::new();
+        // With a disk tier, that is the place for what nobody has asked for yet.
+        let force_admit = self.disk.is_none() && object.state.lock().force_admit;
+        let admission = policy_items::admit(&mut self.policy, item, force_admit, &mut evicted);
+        self.evict(evicted);
+        if let Err(refusal) = admission {
+            self.counts.refused += 1;
+            return Err(refusal);
+        }
+        self.counts.admitted += 1;
+        self.serials += 1;
+        self.bodies += size;
+        let reservation = MemoryReservation {
+            item: item.id,
+            serial: self.serials,
+            start: room.start,
+        };
+        let entry = Entry {
+            item,
+            object: object.clone(),
+            start: room.start,
+        };
+        self.entries.insert(item.id, entry);
+        let extents = &mut object.state.lock().extents;
+        extents.insert(item.id, reservation.serial, room);
+        Ok(reservation)
+    }
+
+    /// Offers the policy a slice that has been read from the disk, and says whether it is kept.
+    pub fn promote(&mut self, object: &Arc<Object>, start: u64, slice: &Bytes) -> bool {
+        let room = start..start + slice.len() as u64;
+        let stands_alone = object.is_sliced() || object.length() == Some(slice.len() as u64);
+        let state = object.state.lock();
+        if !stands_alone
+            || !state.indexed
+            || state.extents.free_range(room.clone()) != Ok(room.clone())
+        {
+            return false;
+        }
+        drop(state);
+        let claimed = self.reserve(object, room, slice.len() as u64);
+        let extents = &mut object.state.lock().extents;
+        let extent = claimed
+            .ok()
+            .and_then(|reservation| extents.starting_at(reservation.start));
+        extent.map(|extent| extent.push(slice.clone())).is_some()
+    }
+
+    /// Charges an item for `size` bytes of body, which may evict it or others.
+    pub fn resize(&mut self, id: ItemId, size: u64) {
+        let Some(Entry { item, object, .. }) = self.entries.get_mut(&id) else {
+            return;
+        };
+        self.bodies = self.bodies - body_of(item) + size;
+        item.size = size.saturating_add(overhead(object, &object.head()));
+        item.transfer = size.saturating_add(HEADER_BYTES);
+        let mut evicted = Vec::new();
+        self.policy.resize(id, item.size, &mut evicted);
+        self.evict(evicted);
+    }
+
+    pub fn update_head(&mut self, object: &Arc<Object>, head: Arc<StoredResponse>) {
+        let grew = head.size() > object.head().size();
+        let (indexed, first) = {
+            let state = object.state.lock();
+            (
+                state.indexed,
+                state.extents.iter().next().map(|extent| extent.item),
+            )
+        };
+        if indexed {
+            self.index.leave_groups(object);
+        }
+        object.head.store(head);
+        if indexed {
+            self.index.join_groups(object);
+        }
+        let disk = object.state.lock().disk.clone();
+        disk.inspect(|disk| disk.update_metadata(object.version, &object.metadata()));
+        if let Some(entry) = first.filter(|_| grew).and_then(|id| self.entries.get(&id)) {
+            self.resize(entry.item.id, body_of(&entry.item));
+        }
+    }
+
+    /// Gives up an item's room.
+    pub fn release(&mut self, id: ItemId) {
+        self.policy.remove(id);
+        self.drop_extent(id);
+    }
+
+    /// Takes an object out of the index. Those who are reading it can finish.
+    pub fn remove_object(&mut self, object: &Arc<Object>) {
+        self.index.remove(object);
+        let mut state = object.state.lock();
+        state.removed = true;
+        state.disk.iter().for_each(|disk| disk.hide(object.version));
+        drop(state);
+        self.collect(object);
+    }
+
+    /// Lists an object again that was unlisted only because it held nothing in memory.
+    pub fn reindex(&mut self, object: &Arc<Object>) {
+        let is_dormant = {
+            let state = object.state.lock();
+            let is_on_disk =
+                |disk: &Arc<Disk>| disk.versions(object.version.key).contains(&object.version);
+            !state.indexed && !state.removed && state.disk.as_ref().is_some_and(is_on_disk)
+        };
+        if is_dormant
+            && self
+                .index
+                .variants(&object.key)
+                .iter()
+                .all(|other| other.version != object.version)
+        {
+            self.index.insert(object);
+        }
+    }
+
+    /// Restores the invariants, after an object has lost a part, a fill or a reader.
+    pub fn collect(&mut self, object: &Arc<Object>) {
+        let mut state = object.state.lock();
+        if state.is_empty() {
+            drop(state);
+            self.index.remove(object);
+        } else if state.is_unreachable() {
+            state
+                .disk
+                .take()
+                .inspect(|disk| disk.discard(object.version));
+            for extent in std::mem::take(&mut state.extents).iter() {
+                self.policy.remove(extent.item);
+                self.shadows.remove(extent.item);
+                self.remove_entry(extent.item);
+            }
+        }
+    }
+
+    /// The room that an item takes, and whether the policy would hold it without a pin.
+    pub fn footprint(&self, id: ItemId) -> Option<(u64, bool)> {
+        Some((
+            self.entries.get(&id)?.item.size,
+            self.policy.holds_without_pin(id),
+        ))
+    }
+
+    pub fn pin(&mut self, pins: HashMap<ItemId, u64>) {
+        let mut evicted = Vec::new();
+        self.policy.pin(pins, &mut evicted);
+        self.evict(evicted);
+    }
+
+    pub fn used(&self) -> u64 {
+        self.policy.used()
+    }
+
+    fn evict(&mut self, evicted: Vec<ItemId>) {
+        self.counts.evicted += evicted.len() as u64;
+        evicted.into_iter().for_each(|id| self.drop_extent(id));
+    }
+
+    fn drop_extent(&mut self, id: ItemId) {
+        if let Some(Entry { object, start, .. }) = self.remove_entry(id) {
+            object.state.lock().extents.remove(start);
+            self.collect(&object);
+        }
+    }
+
+    fn remove_entry(&mut self, id: ItemId) -> Option<Entry> {
+        let entry = self.entries.remove(&id)?;
+        self.bodies -= body_of(&entry.item);
+        Some(entry)
+    }
+}
+
+fn policies(settings: &config::CacheConfig) -> (PinningPolicy, GhostCaches) {
+    let seed = settings.seed.unwrap_or_else(rand::random);
+    (
+        PinningPolicy::new(settings.policy, Budget::new(settings.memory), seed),
+        GhostCaches::new(settings.policy, settings.memory.max(settings.disk), seed),
+    )
+}
+
+fn body_of(item: &Item) -> u64 {
+    item.transfer - HEADER_BYTES
+}
+
+/// What a part takes beside its bytes. Any part may be an object's last, so each pays for the head.
+fn overhead(object: &Object, head: &StoredResponse) -> u64 {
+    OBJECT_OVERHEAD + (object.key.as_str().len() + head.size()) as u64
+}
+
+/// The object itself, and its entries in the index, in `holdings` and in the policy: as much as a
+/// flood of tiny objects shows in resident memory.
+const OBJECT_OVERHEAD: u64 = 1024;
