@@ -102,7 +102,7 @@ async fn delegation_ends_at_a_loop_or_at_a_depth() {
     for pair in chain.windows(2) {
         delegate(&pair[0], &pair[1]).await;
     }
-    let too_deep = format!("{}: it delegates", chain[3].url());
+    let too_deep = format!("{}: the resolvers delegate", chain[3].url());
     site.get("/", "-o -").await.assert_complains(&too_deep);
 }
 

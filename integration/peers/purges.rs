@@ -79,7 +79,7 @@ async fn a_purge_waits_out_a_store_that_restarts_empty_and_nothing_else_is_lost(
     redis.stop();
     nodes[1].process.wait_for_log("without the cluster").await;
     let purged = nodes[1].command(&["purge", &url]).await;
-    purged.assert_prints("once the cluster's store is back");
+    purged.assert_prints("once Redis is reachable again");
     redis.restart().await;
     meet(&nodes).await;
     becomes(&nodes[0], &url, "2").await;

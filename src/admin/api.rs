@@ -13,7 +13,7 @@ use super::prefetch::{self, PrefetchReport, PrefetchRequest};
 use crate::accounting::LedgerError;
 use crate::billing::{Statement, StatementRow};
 use crate::http_cache::RequestUrl;
-use crate::proxy::{self, Proxy};
+use crate::proxy::Proxy;
 use crate::store::{PurgeMode, PurgeScope};
 
 #[derive(Deserialize, Serialize)]
@@ -60,10 +60,9 @@ pub fn purge(proxy: &Proxy, query: &Query) -> Result<PurgeResponse, ApiError> {
     };
     let purge = |scope: PurgeScope| proxy.peers.purge(scope, mode);
     let purged = match (query.get("url"), query.get("prefix"), query.get("group")) {
-        (Some(url), None, None) => purge(PurgeScope::Key(&proxy::key_of(
-            &proxy.config,
-            &parse_url(url)?,
-        ))),
+        (Some(url), None, None) => {
+            purge(PurgeScope::Key(&proxy.routes.resolve(&parse_url(url)?).key))
+        }
         (None, Some(prefix), None) => purge(PurgeScope::Prefix(parse_url(prefix)?.as_str())),
         (None, None, Some(name)) => purge(PurgeScope::Group { name, origin: None }),
         _ => return Err(bad_query("give one of `url`, `prefix` and `group`")),

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::egress::{Health, UplinkCandidate};
 use crate::http_cache::{self, RequestUrl, Reuse};
-use crate::proxy::context::request;
+use crate::proxy::context::route::Resolved;
 use crate::proxy::context::shared::Proxy;
 use crate::store::Object;
 
@@ -56,16 +56,14 @@ pub struct Variant {
 
 /// Blocks, if there is a disk tier.
 pub fn explain(proxy: &Proxy, target: &RequestUrl) -> Explanation {
-    let (route, origin) = proxy.config.route(target.host(), target.port());
-    let (key, rule) = request::cache_key_and_rule(&proxy.config, origin, target);
+    let Resolved { route, key, rule } = proxy.routes.resolve(target);
+    let (origin, price_key) = (&proxy.routes[route].origin, proxy.routes[route].price_key);
     let uri = target.as_str().parse().unwrap_or_default();
     let candidates = proxy.egress.candidates(origin, &uri);
     let chosen = candidates
         .iter()
         .find(|link| !matches!(link.health, Health::Stopped(_)));
-    let _on_disk = proxy
-        .store
-        .load_from_disk_blocking(&key, proxy.routes[route].id);
+    let _on_disk = proxy.store.load_from_disk_blocking(&key, price_key);
     let objects = proxy.store.variants(&key).unwrap_or_default();
     let variants: Vec<_> = objects.iter().map(|object| Variant::of(object)).collect();
     let owner = proxy.peers.cluster.as_ref().and_then(|cluster| {

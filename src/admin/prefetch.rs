@@ -135,7 +135,13 @@ fn context(proxy: &Arc<Proxy>, job: &PrefetchRequest, method: Method) -> Arc<Req
     let client = Client::new(Connection::new(job.operator, proxy.ports.proxy, false), ());
     let (mut request, ()) = Request::new(()).into_parts();
     request.method = method;
-    let mut ctx = RequestContext::routed(proxy.clone(), client.into(), request, job.target.clone());
+    let mut ctx = RequestContext::new(
+        proxy.clone(),
+        client.into(),
+        request,
+        job.target.clone(),
+        None,
+    );
     ctx.trigger = Trigger::Prefetch;
     ctx.into()
 }

@@ -30,7 +30,7 @@ pub struct Uplink {
     pub timeouts: Timeouts,
     head_size: usize,
     dialer: Arc<Dialer>,
-    books: Accounting,
+    accounting: Accounting,
 }
 
 /// An upstream response whose headers have arrived.
@@ -39,7 +39,7 @@ pub struct Fetched<B = Download> {
     /// `None` for a request to another node over the unbilled internal link.
     pub link: Option<LinkId>,
     /// The usage meter that every byte of the request and response is charged to.
-    pub tab: UsageMeter,
+    pub usage: UsageMeter,
     pub allowed_clients: AllowedClients,
 }
 
@@ -48,7 +48,7 @@ impl<B> Fetched<B> {
         Fetched {
             response: self.response.map(change),
             link: self.link,
-            tab: self.tab,
+            usage: self.usage,
             allowed_clients: self.allowed_clients,
         }
     }
@@ -87,7 +87,7 @@ impl Uplink {
             timeouts: config.timeouts,
             head_size: config.limits.head_size,
             dialer,
-            books: accounting,
+            accounting,
         }
     }
 
@@ -111,7 +111,7 @@ impl Uplink {
         if self.id == INTERNAL {
             return UsageMeter::UNBILLED;
         }
-        self.books
+        self.accounting
             .start_usage(self.id, attribution.host, Some(attribution.client))
     }
 
@@ -206,7 +206,7 @@ impl Uplink {
         Ok(Fetched {
             response: response.map(|body| Download::new(body, pooled)),
             link: Some(self.id).filter(|&id| id != INTERNAL),
-            tab: usage.clone(),
+            usage: usage.clone(),
             allowed_clients,
         })
     }

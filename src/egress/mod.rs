@@ -119,10 +119,7 @@ impl Egress {
         };
         let links = (0..config.links.len()).map(link).collect();
         let internal = Uplink::internal(config, dialer, accounting.clone()).into();
-        let router = LinkRouter {
-            links,
-            books: accounting,
-        };
+        let router = LinkRouter { links, accounting };
         Ok(Self {
             router,
             internal,

@@ -25,7 +25,7 @@ impl Egress {
         let authority = request.uri().authority().cloned();
         let host = authority.as_ref().map_or("", Authority::host);
         let mut outgoing = RetryableRequest::to_peer(request, ConnectTarget::peer(remote)?)?;
-        let outcome = match remote.link.map(|link| self.router.books.quote(link)) {
+        let outcome = match remote.link.map(|link| self.router.accounting.quote(link)) {
             Some(Err(stopped)) => Err(AttemptError::Stopped(stopped)),
             _ => (link.fetch(&mut outgoing, Attribution { host, client }, true)).await,
         };

@@ -22,7 +22,7 @@ use crate::policy::MissPrice;
 pub struct LinkRouter {
     /// Indexed by `LinkId`.
     pub links: Arc<[Arc<Uplink>]>,
-    pub books: Accounting,
+    pub accounting: Accounting,
 }
 
 /// The current state of a link that an origin may use.
@@ -51,7 +51,7 @@ impl LinkRouter {
     fn by_price(&self, links: &[LinkId], endpoint: Option<&Endpoint>) -> Vec<UplinkCandidate> {
         let now = Instant::now();
         let candidate = |&link: &LinkId| {
-            let quote = self.books.quote(link);
+            let quote = self.accounting.quote(link);
             let health = self.links[link.0].health.lock();
             UplinkCandidate {
                 link,
@@ -63,7 +63,7 @@ impl LinkRouter {
         };
         let mut candidates: Vec<_> = links.iter().map(candidate).collect();
         if candidates.len() > 1 {
-            let order = self.books.order_by_price(
+            let order = self.accounting.order_by_price(
                 candidates
                     .iter()
                     .map(|candidate| (candidate.link, candidate.latency)),
@@ -96,7 +96,7 @@ impl LinkRouter {
                 working.push((link, health.latency(now)));
             }
         }
-        self.books
+        self.accounting
             .miss_price(if working.is_empty() { all } else { working })
     }
 

@@ -1,13 +1,12 @@
 //! Decides whether a request is taken at all.
 
-use data_encoding::BASE64;
-use http::header::{CONNECTION, PROXY_AUTHORIZATION, TRANSFER_ENCODING, VIA};
+use http::header::{CONNECTION, TRANSFER_ENCODING, VIA};
 use http::{HeaderMap, HeaderName, Method, request};
 
 use super::context::client::Client;
 use super::context::error::ProxyError;
 use super::context::request::RequestContext;
-use crate::config::{Limits, UserCredentials};
+use crate::config::Limits;
 
 /// RFC 9112 §6.1: a request whose end two servers might place differently is not passed on.
 pub fn check_framing(request: &request::Parts, client: &Client) -> Result<(), ProxyError> {
@@ -54,7 +53,6 @@ pub fn remove_connection_options(headers: &mut HeaderMap) {
 /// An origin with an upstream is open to all. Anything else is forward proxying.
 pub fn authorise(ctx: &RequestContext) -> Result<(), ProxyError> {
     let access = &ctx.proxy.config.access;
-    let headers = &ctx.request.headers;
     let is_tunnel = ctx.request.method == Method::CONNECT;
     if let Some(host) = &ctx.client.connection.tunnel_to {
         // Its client was authorised when it was opened, for that one host.
@@ -62,11 +60,11 @@ pub fn authorise(ctx: &RequestContext) -> Result<(), ProxyError> {
             return Err(ProxyError::Misdirected);
         }
     } else if (is_tunnel || ctx.upstream().is_none())
-        && !access.allows(ctx.client_ip())
-        && !has_credentials(headers, &access.users)
+        && !access.allows(ctx.principal.address)
+        && ctx.principal.user.is_none()
     {
         return Err(match access.users.is_empty() {
-            true => ProxyError::NotAClient(ctx.client_ip()),
+            true => ProxyError::NotAClient(ctx.principal.address),
             false => ProxyError::NoCredentials,
         });
     }
@@ -78,26 +76,6 @@ pub fn check_loop(ctx: &RequestContext) -> Result<(), ProxyError> {
         true => Err(ProxyError::Loop),
         false => Ok(()),
     }
-}
-
-/// Basic authentication (RFC 7617).
-fn has_credentials(headers: &HeaderMap, users: &[UserCredentials]) -> bool {
-    let offered = || {
-        let (scheme, token) = headers
-            .get(PROXY_AUTHORIZATION)?
-            .to_str()
-            .ok()?
-            .split_once(' ')?;
-        let decoded = BASE64.decode(token.trim().as_bytes()).ok()?;
-        scheme.eq_ignore_ascii_case("basic").then_some(decoded)
-    };
-    offered().is_some_and(|offered| {
-        users.iter().any(|user| {
-            let rest = offered.strip_prefix(user.name.as_bytes());
-            let password = rest.and_then(|rest| rest.strip_prefix(b":"));
-            password.is_some_and(|password| user.password.matches(password))
-        })
-    })
 }
 
 fn via_contains(headers: &HeaderMap, pseudonym: &str) -> bool {

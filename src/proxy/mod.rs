@@ -1,10 +1,12 @@
-//! The request path, as a short list of steps.
+//! The request path: accept, identify, route, and then one handler for each kind of request.
 //!
-//! Invariant: every request gets a response with `Cache-Status`, and leaves one record.
+//! Invariant: every request is logged and counted once. Every response to a client that is made
+//! here has `Cache-Status`.
 
 mod access;
 pub mod cache;
 pub mod context;
+mod filters;
 pub mod handlers;
 pub mod telemetry;
 mod upstream;
@@ -19,7 +21,6 @@ pub use self::context::client::{Client, Connection};
 use self::context::error::ProxyError;
 use self::context::reply::Reply;
 use self::context::request::RequestContext;
-pub use self::context::request::key_of;
 use self::context::request_log::RequestLog;
 pub use self::context::shared::{Proxy, ProxyPorts, ProxySetupError};
 pub use self::handlers::tunnel::Interception;
@@ -56,16 +57,17 @@ async fn respond(
     let (mut request, body) = request.into_parts();
     access::check_framing(&request, &client)?;
     access::check_size(&request.headers, &proxy.config.limits)?;
-    let target = RequestUrl::parse(&request, client.connection.secure)?;
-    log.target = Some(target.clone());
+    let url = RequestUrl::parse(&request, client.connection.secure)?;
+    log.url = Some(url.clone());
     access::remove_connection_options(&mut request.headers);
-    if let Some(authenticated) = request_claims::authenticate(&proxy, &request, &target)? {
-        let ctx = RequestContext::for_hop(proxy, client, request, target, authenticated.hop);
-        return Ok(Box::pin(peer::answer(ctx, authenticated, body)).await);
-    }
     let upgrade = request.extensions.remove();
-    let ctx = RequestContext::new(proxy, client, request, target);
+    let node = request_claims::authenticate(&proxy, &request, &url)?;
+    let hop = node.as_ref().map(|node| node.hop);
+    let ctx = Arc::new(RequestContext::new(proxy, client, request, url, hop));
 
+    if let Some(node) = node {
+        return Ok(Box::pin(peer::answer(ctx, node, body)).await);
+    }
     if let Some(reply) = local::answer(&ctx) {
         return Ok(reply);
     }

@@ -17,7 +17,7 @@ use crate::billing::{NodeUsage, Statement};
 
 pub struct UsageSync<'a> {
     database: &'a Database,
-    books: &'a Accounting,
+    accounting: &'a Accounting,
     published: Option<NodeUsage>,
     collected: Option<Instant>,
 }
@@ -26,7 +26,7 @@ impl<'a> UsageSync<'a> {
     pub fn new(database: &'a Database, accounting: &'a Accounting) -> Self {
         Self {
             database,
-            books: accounting,
+            accounting,
             published: None,
             collected: None,
         }
@@ -40,7 +40,7 @@ impl<'a> UsageSync<'a> {
         if self.published.as_ref() == Some(&usage) {
             return Ok(());
         }
-        let rows = self.books.current_statement().breakdown(MAX_ROWS);
+        let rows = self.accounting.current_statement().breakdown(MAX_ROWS);
         let mut pipe = redis::pipe();
         for (kind, json) in [
             (USAGE, serde_json::to_string(&usage)),
@@ -64,7 +64,7 @@ impl<'a> UsageSync<'a> {
         if let Some(own) = self.published.as_ref().filter(|_| is_due) {
             let key = key(self.database, USAGE, own.period);
             for usage in read_others(connection, &key, own.ledger).await? {
-                self.books.merge_node_usage(&usage, false);
+                self.accounting.merge_node_usage(&usage, false);
             }
             self.collected = Some(Instant::now());
         }

@@ -62,8 +62,8 @@ impl Sharing {
                 client: Ipv4Addr::LOCALHOST.into(),
             };
             let (fetched, claims) = self.call(egress, peer, call).await?;
-            fetched.tab.set_miss_reason("sharing");
-            fetched.tab.mark_overhead();
+            fetched.usage.set_miss_reason("sharing");
+            fetched.usage.mark_overhead();
             (self.receive_message(peer, fetched.response.into_body(), &claims)).await?;
             if !self.protocol.lock().has_pending(peer) {
                 break;

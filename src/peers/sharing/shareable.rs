@@ -147,8 +147,8 @@ impl<'a> SharingFilter<'a> {
             }
     }
 
-    pub fn allows_clients(&self, audience: AllowedClients) -> bool {
-        self.is_one_machine || audience == AllowedClients::EVERYONE
+    pub fn allows_clients(&self, clients: AllowedClients) -> bool {
+        self.is_one_machine || clients == AllowedClients::EVERYONE
     }
 
     /// Excludes origins whose config sets a request header, since that may be a credential.

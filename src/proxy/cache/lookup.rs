@@ -71,7 +71,7 @@ fn select(ctx: &RequestContext, objects: &[Arc<Object>]) -> Result<Found, Miss> 
     let allowed = || {
         objects
             .iter()
-            .filter(|object| object.allowed_clients.includes(ctx.client_ip()))
+            .filter(|object| object.allowed_clients.includes(ctx.principal.address))
     };
     let suitable = allowed()
         .map(|object| (object, object.head()))

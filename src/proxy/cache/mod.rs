@@ -63,7 +63,7 @@ pub async fn is_stored(ctx: &RequestContext) -> bool {
     let _on_disk = ctx
         .proxy
         .store
-        .load_from_disk(&ctx.key, ctx.route().id)
+        .load_from_disk(&ctx.key, ctx.route().price_key)
         .await;
     lookup::find(ctx).is_ok_and(|hit| !hit.needs_refresh && hit.found.head.status().is_success())
 }
@@ -89,7 +89,7 @@ async fn fetch_or_follow(ctx: Arc<RequestContext>, mut miss: Miss) -> Result<Rep
     let on_disk = ctx
         .proxy
         .store
-        .load_from_disk(&ctx.key, ctx.route().id)
+        .load_from_disk(&ctx.key, ctx.route().price_key)
         .await;
     if !on_disk.is_empty() {
         match lookup::find(&ctx) {

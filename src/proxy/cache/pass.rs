@@ -20,7 +20,7 @@ use crate::http_cache::{self, BypassReason, CacheKey};
 use crate::proxy::context::body::Content;
 use crate::proxy::context::error::ProxyError;
 use crate::proxy::context::reply::Reply;
-use crate::proxy::context::request::{RequestContext, key_of};
+use crate::proxy::context::request::RequestContext;
 use crate::proxy::handlers::tunnel;
 use crate::proxy::telemetry::cache_status::{Forward, Outcome};
 use crate::proxy::upstream::origin;
@@ -122,7 +122,7 @@ async fn invalidate(ctx: &Arc<RequestContext>, response: &UpstreamResponse) {
     let purge_all = move || {
         let keys = outdated.targets.iter();
         let keys: Vec<_> = keys
-            .map(|target| key_of(&ctx.proxy.config, target))
+            .map(|target| ctx.proxy.routes.resolve(target).key)
             .collect();
         let origin = Some(ctx.url.origin());
         let groups = outdated

@@ -8,6 +8,7 @@ use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::BoxStream;
 use http_body::{Frame, SizeHint};
+use http_body_util::BodyStream;
 
 use super::request_log::RequestLog;
 use super::upstream_body::UpstreamBody;
@@ -29,6 +30,13 @@ pub type Frames = BoxStream<'static, Result<Frame<Bytes>, BodyError>>;
 
 impl Content {
     pub const EMPTY: Self = Self::Whole(Bytes::new());
+
+    pub fn into_frames(self) -> Frames {
+        match self {
+            Self::Streamed(frames) => frames,
+            other => BodyStream::new(Body::new(other, None)).boxed(),
+        }
+    }
 }
 
 impl Body {

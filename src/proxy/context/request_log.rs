@@ -20,9 +20,9 @@ pub struct RequestLog {
     client: Arc<Client>,
     pub method: Method,
     version: Version,
-    pub target: Option<RequestUrl>,
+    pub url: Option<RequestUrl>,
     started: Instant,
-    record_response: Option<LoggedResponse>,
+    response: Option<LoggedResponse>,
     bytes: u64,
     is_broken: bool,
 }
@@ -43,9 +43,9 @@ impl RequestLog {
             client: client.clone(),
             method: request.method().clone(),
             version: request.version(),
-            target: None,
+            url: None,
             started: Instant::now(),
-            record_response: None,
+            response: None,
             bytes: 0,
             is_broken: false,
         }
@@ -57,11 +57,11 @@ impl RequestLog {
         cache: CacheStatus,
         link: Option<LinkId>,
     ) {
-        if let (Outcome::Miss, Some(target)) = (cache.outcome, &self.target) {
+        if let (Outcome::Miss, Some(target)) = (cache.outcome, &self.url) {
             self.proxy.recent_misses.record(target, cache);
         }
         let logged = self.proxy.log.as_ref();
-        self.record_response = Some(LoggedResponse {
+        self.response = Some(LoggedResponse {
             after: self.started.elapsed(),
             status: response.status(),
             cache,
@@ -86,26 +86,23 @@ impl RequestLog {
 impl Drop for RequestLog {
     fn drop(&mut self) {
         self.client.close_request();
-        let answer = self
-            .record_response
-            .take()
-            .unwrap_or_else(|| LoggedResponse {
-                after: self.started.elapsed(),
-                status: StatusCode::from_u16(CLIENT_LEFT).expect("it has three digits"),
-                cache: CacheStatus {
-                    detail: Some("client_left"),
-                    ..CacheStatus::new(Outcome::Error)
-                },
-                link: None,
-                content_type: None,
-            });
+        let answer = self.response.take().unwrap_or_else(|| LoggedResponse {
+            after: self.started.elapsed(),
+            status: StatusCode::from_u16(CLIENT_LEFT).expect("it has three digits"),
+            cache: CacheStatus {
+                detail: Some("client_left"),
+                ..CacheStatus::new(Outcome::Error)
+            },
+            link: None,
+            content_type: None,
+        });
         let stats = &self.proxy.metrics;
         stats.count(&answer.cache, answer.after, self.bytes, self.is_broken);
         if let Some(log) = &self.proxy.log {
             log.write(&LogLine {
                 client: self.client.connection.client_ip,
                 method: &self.method,
-                target: self.target.as_ref(),
+                target: self.url.as_ref(),
                 status: answer.status,
                 bytes: self.bytes,
                 duration: self.started.elapsed(),

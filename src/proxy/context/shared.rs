@@ -5,8 +5,10 @@ use std::sync::Arc;
 
 use http::{HeaderValue, Version};
 
+use super::link_key::{self, LinkKey};
 use super::mirror_auth::MirrorAuthCache;
-use crate::accounting::{Accounting, SavingsCounter};
+use super::route::Routes;
+use crate::accounting::Accounting;
 use crate::config::ProxyConfig;
 use crate::egress::{self, Egress};
 use crate::peers::Peers;
@@ -16,7 +18,7 @@ use crate::proxy::telemetry::metrics::{ResponseCounts, ResponseMetrics};
 use crate::proxy::telemetry::recent_misses::RecentMisses;
 use crate::signed::NeighbourServer;
 use crate::signed::edge::Edge;
-use crate::store::{self, PriceList, Store};
+use crate::store::{PriceList, Store};
 
 pub struct Proxy {
     pub config: Arc<ProxyConfig>,
@@ -29,12 +31,13 @@ pub struct Proxy {
     pub neighbour_server: Option<NeighbourServer>,
     pub ports: ProxyPorts,
     pub via: Via,
-    /// One for each of the config's origins.
-    pub routes: Vec<Route>,
+    pub routes: Routes,
     pub metrics: Arc<ResponseMetrics>,
     pub recent_misses: Arc<RecentMisses>,
     pub mirror_auth: Arc<MirrorAuthCache>,
     pub log: Option<AccessLogWriter>,
+    /// Loaded when a config first needs it, and kept across reloads.
+    link_key: Option<LinkKey>,
 }
 
 /// The addresses that the node is bound to.
@@ -42,11 +45,6 @@ pub struct Proxy {
 pub struct ProxyPorts {
     pub proxy: SocketAddr,
     pub admin: SocketAddr,
-}
-
-pub struct Route {
-    pub id: store::PriceKey,
-    pub savings: SavingsCounter,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -69,16 +67,16 @@ impl Proxy {
         neighbour_server: Option<NeighbourServer>,
     ) -> Result<Self, ProxySetupError> {
         let egress = Egress::new(&config, accounting.clone(), ports.admin)?;
-        let routes = routes(&config, &accounting);
-        let prices = price_list(&config, &egress, &routes);
+        let (link_key, config) = (link_key::load(&config), Arc::new(config));
+        let routes = Routes::new(&config, &accounting, &link_key.unwrap_or_else(rand::random));
+        let prices = price_list(&egress, &routes);
         let store = Store::open(&config.cache, config.state_dir.as_deref(), prices);
         let store = store.map_err(ProxySetupError::Store)?;
-        let presets = Arc::new(MirrorAuthCache::new());
-        presets.prepare(&config);
+
         Ok(Self {
             peers: Peers::new(&config, store.clone(), ports.proxy)?.into(),
             store,
-            mirror_auth: presets,
+            mirror_auth: Arc::new(MirrorAuthCache::new()),
             edge: Arc::new(Edge::new()),
             neighbour_server,
             log: config
@@ -93,7 +91,8 @@ impl Proxy {
             recent_misses: Arc::default(),
             ports,
             accounting,
-            config: config.into(),
+            link_key,
+            config,
         })
     }
 
@@ -107,11 +106,12 @@ impl Proxy {
         let accounting = self.accounting.reload(&config);
         let egress = self.egress.reload(&config, accounting.clone());
         let egress = egress.inspect_err(|_| drop(self.accounting.reload(&self.config)))?;
-        self.mirror_auth.prepare(&config);
+        let link_key = self.link_key.or_else(|| link_key::load(&config));
+        let config = Arc::new(config);
         let proxy = Self {
             mirror_auth: self.mirror_auth.clone(),
             store: self.store.clone(),
-            routes: routes(&config, &accounting),
+            routes: Routes::new(&config, &accounting, &link_key.unwrap_or_else(rand::random)),
             via: self.via.clone(),
             metrics: self.metrics.clone(),
             recent_misses: self.recent_misses.clone(),
@@ -122,7 +122,8 @@ impl Proxy {
             neighbour_server: self.neighbour_server.clone(),
             log,
             accounting,
-            config: config.into(),
+            link_key,
+            config,
         };
         proxy.reprice();
         proxy.store.reconfigure(&proxy.config.cache);
@@ -158,25 +159,17 @@ impl Proxy {
     }
 
     fn reprice(&self) {
-        let prices = price_list(&self.config, &self.egress, &self.routes);
+        let prices = price_list(&self.egress, &self.routes);
         self.store.set_prices(prices);
     }
 }
 
-fn routes(config: &ProxyConfig, accounting: &Accounting) -> Vec<Route> {
-    let routes = config.origins.iter().map(|origin| Route {
-        id: store::PriceKey::named(&origin.host.to_string()),
-        savings: accounting.savings(&origin.links),
-    });
-    routes.collect()
-}
-
-fn price_list(config: &ProxyConfig, egress: &Egress, routes: &[Route]) -> PriceList {
+fn price_list(egress: &Egress, routes: &Routes) -> PriceList {
     let mut list = PriceList::default();
-    for (origin, route) in config.origins.iter().zip(routes) {
+    for route in routes.iter() {
         // The last origin is the one for every other host.
-        list.otherwise = egress.miss_price(origin);
-        list.routes.insert(route.id, list.otherwise);
+        list.otherwise = egress.miss_price(&route.origin);
+        list.routes.insert(route.price_key, list.otherwise);
     }
     list
 }

@@ -2,19 +2,21 @@
 
 use std::sync::Arc;
 
+use futures_util::{StreamExt, TryStreamExt, stream};
 use http::header::{LINK, LOCATION};
-use http::{HeaderMap, HeaderValue, Method, Response};
+use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, response};
 use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
 
-use super::mirror_filters::{self, forget};
-use crate::http_cache::BypassReason;
+use crate::http_cache::{self, BypassReason, ContentRange};
 use crate::presets::{MirrorRule, MirrorUrls, Rewriter};
 use crate::proxy::cache;
+use crate::proxy::context::body::{Content, Frames};
 use crate::proxy::context::error::ProxyError;
 use crate::proxy::context::reply::Reply;
 use crate::proxy::context::request::RequestContext;
-use crate::proxy::upstream::redirects::site;
+use crate::proxy::filters::BodyFilter;
+use crate::proxy::filters::digest::DigestCheck;
 
 pub async fn respond(
     ctx: &Arc<RequestContext>,
@@ -22,7 +24,7 @@ pub async fn respond(
     body: Incoming,
     upgrade: Option<OnUpgrade>,
 ) -> Result<Reply, ProxyError> {
-    let urls = site(ctx, &ctx.url);
+    let urls = ctx.route().mirror_urls(&ctx.url);
     let is_read = matches!(ctx.request.method, Method::GET | Method::HEAD);
     if (rule.external_url.as_ref()).is_some_and(|link| !is_read || !urls.signer.verify(link)) {
         return Err(ProxyError::UnknownLink);
@@ -35,10 +37,14 @@ pub async fn respond(
     let rewrites = applies && rule.rewrites_body();
     rewrite_url_headers(&mut head.headers, &urls, rule, rewrites);
     if rewrites && let Some(rewriter) = Rewriter::new(rule, urls, &mut head) {
-        content = mirror_filters::rewritten(content, rewriter);
+        content = Content::Streamed(rewriter.apply(content.into_frames()));
     }
-    if let (Some(digest), &Method::GET) = (&rule.digest, &ctx.request.method) {
-        content = mirror_filters::verified(ctx, &head, content, digest).await?;
+    if let Some(digest) = &rule.digest
+        && ctx.request.method == Method::GET
+        && is_whole(&head)
+    {
+        let check = DigestCheck::new(ctx, digest, http_cache::content_length(&head.headers));
+        content = Content::Streamed(await_first_chunk(check.apply(content.into_frames())).await?);
     }
     reply.response = Response::from_parts(head, content);
     Ok(reply)
@@ -53,11 +59,22 @@ pub async fn as_stored(
 ) -> Result<Reply, ProxyError> {
     let is_read = matches!(ctx.request.method, Method::GET | Method::HEAD);
     if rule.forces_refetch && is_read && ctx.may_fetch() {
-        forget(ctx).await;
+        ctx.purge().await;
     }
     let applies = rule.applies_to(&ctx.url, &ctx.request);
     let bypass = (!applies).then_some(BypassReason::Configured);
     cache::answer(ctx, bypass, body, upgrade).await
+}
+
+fn is_whole(head: &response::Parts) -> bool {
+    let is_all = |part: ContentRange| part.range == (0..part.length);
+    head.status == StatusCode::OK || ContentRange::from_response(head).is_some_and(is_all)
+}
+
+/// If a body fails before its first chunk, the client can still be sent an error in its place.
+async fn await_first_chunk(mut body: Frames) -> Result<Frames, ProxyError> {
+    let first = body.try_next().await.map_err(ProxyError::BadBody)?;
+    Ok(stream::iter(first.map(Ok)).chain(body).boxed())
 }
 
 /// Keeps a client that follows `Location`, or `Link` to a next page, on the proxy.

@@ -2,7 +2,6 @@
 
 pub mod local;
 pub mod mirror;
-mod mirror_filters;
 pub mod neighbour;
 pub mod peer;
 mod sharing;

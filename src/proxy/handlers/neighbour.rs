@@ -25,7 +25,13 @@ pub fn stored(
     let url = format!("http://{name}.{}{}", proxy.config.names.suffix, request.uri);
     let connection = Connection::new(asker.ip(), proxy.ports.proxy, false);
     let client = Arc::new(Client::new(connection, ()));
-    let ctx = RequestContext::new(proxy, client, request, url.parse().ok()?);
+    let ctx = Arc::new(RequestContext::new(
+        proxy,
+        client,
+        request,
+        url.parse().ok()?,
+        None,
+    ));
     let reply = cache::serve(&ctx, lookup::find(&ctx).ok()?);
     let body = |content| {
         Body::new(content, None)

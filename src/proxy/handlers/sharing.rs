@@ -61,7 +61,7 @@ async fn from_store(
     let _on_disk = ctx
         .proxy
         .store
-        .load_from_disk(&ctx.key, ctx.route().id)
+        .load_from_disk(&ctx.key, ctx.route().price_key)
         .await;
     let hit = lookup::find(ctx).ok()?;
     let terms = SharingFilter::new(&ctx.proxy.config, &sharing.settings);
@@ -81,7 +81,7 @@ async fn relay(
         wanted,
         &ctx.url,
         request,
-        ctx.client_ip(),
+        ctx.principal.address,
     );
     let (fetched, claims) = asking.await.ok()?;
     let response_claims = ResponseClaims::from_claims(&claims);

@@ -51,14 +51,14 @@ pub async fn open(
             .insert(Interception { target, upgrade });
         return Ok(reply);
     }
-    if ctx.is_catch_all() && ctx.origin().upstream.is_some() {
+    if ctx.route().is_catch_all && ctx.origin().upstream.is_some() {
         return Err(ProxyError::NoTunnels);
     }
     let authority = format!("{}:{}", ctx.url.host(), ctx.url.port());
     let (Ok(authority), Some(upgrade)) = (Authority::try_from(authority), upgrade) else {
         return Err(RequestUrlError::InvalidTunnel.into());
     };
-    let options = FetchOptions::new(ctx.origin().clone(), ctx.client_ip());
+    let options = FetchOptions::new(ctx.origin().clone(), ctx.principal.address);
     let (origin, link) = ctx
         .proxy
         .egress

@@ -38,7 +38,7 @@ impl<'a> RedirectFollower<'a> {
         target: &RequestUrl,
     ) -> Self {
         Self {
-            urls: site(ctx, target),
+            urls: ctx.route().mirror_urls(target),
             ctx,
             options,
             rule,
@@ -101,7 +101,7 @@ impl<'a> RedirectFollower<'a> {
             let earlier =
                 std::mem::replace(&mut facts, MirrorRule::file_headers(response.headers()));
             facts.extend(earlier);
-            fetched.tab.set_miss_reason("redirect");
+            fetched.usage.set_miss_reason("redirect");
             // Read to its end, the connection can be used again.
             let _ = Limited::new(fetched.response, MAX_REDIRECT_BODY_LEN)
                 .collect()
@@ -164,10 +164,10 @@ impl<'a> RedirectFollower<'a> {
 
     /// Another host is fetched as its own `[[origin]]` says, or else directly over our links.
     fn origin_of(&self, url: &RequestUrl) -> Arc<OriginConfig> {
-        let (config, ours) = (&self.ctx.proxy.config, self.ctx.origin());
-        match config.route(url.host(), url.port()) {
-            (route, its) if route + 1 < config.origins.len() && !Arc::ptr_eq(its, ours) => {
-                its.clone()
+        let (routes, ours) = (&self.ctx.proxy.routes, self.ctx.origin());
+        match &routes[routes.find(url)] {
+            other if !other.is_catch_all && !Arc::ptr_eq(&other.origin, ours) => {
+                other.origin.clone()
             }
             _ => Arc::new(OriginConfig {
                 upstream: None,
@@ -180,17 +180,8 @@ impl<'a> RedirectFollower<'a> {
 impl FinalResponse {
     /// For an answer that no client is given.
     pub fn discard_as_overhead(self) {
-        self.fetched.tab.set_miss_reason("revalidation");
-        self.fetched.tab.mark_overhead();
-    }
-}
-
-pub fn site(ctx: &RequestContext, target: &RequestUrl) -> MirrorUrls {
-    let origin = ctx.origin();
-    MirrorUrls {
-        target: target.clone(),
-        upstream: (origin.upstream.as_ref()).and_then(|url| url.to_string().parse().ok()),
-        signer: ctx.proxy.mirror_auth.seal(origin),
+        self.fetched.usage.set_miss_reason("revalidation");
+        self.fetched.usage.mark_overhead();
     }
 }
 

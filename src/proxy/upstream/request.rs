@@ -48,7 +48,7 @@ impl UpstreamRequest {
         }
         headers.append(VIA, ctx.proxy.via.entry(ctx.request.version));
         HeaderRewrite::apply(&ctx.origin().request_headers, &mut headers);
-        let mut options = FetchOptions::new(ctx.origin().clone(), ctx.client_ip());
+        let mut options = FetchOptions::new(ctx.origin().clone(), ctx.principal.address);
         options.on_informational = informational_handler(ctx);
         Self {
             method: ctx.request.method.clone(),
@@ -115,7 +115,7 @@ fn accepts_trailers(value: &HeaderValue) -> bool {
 
 /// An origin behind a reverse proxy has no other way to know who is asking.
 fn add_forwarded_headers(ctx: &RequestContext, headers: &mut HeaderMap) {
-    let address = HeaderValue::try_from(ctx.client_ip().to_string());
+    let address = HeaderValue::try_from(ctx.principal.address.to_string());
     headers.insert(X_FORWARDED_FOR, address.expect("an address is ASCII"));
     let is_https = ctx.url.as_str().starts_with("https:");
     let scheme = HeaderValue::from_static(if is_https { "https" } else { "http" });

@@ -44,7 +44,7 @@ impl UpstreamResponse {
         supplier: Option<(UpstreamKind, bool)>,
     ) -> Self {
         if !ctx.has_waiting_client() {
-            fetched.tab.mark_overhead();
+            fetched.usage.mark_overhead();
         }
         let (mut head, body) = fetched.response.into_parts();
         remove_hop_by_hop(&mut head);
@@ -58,10 +58,10 @@ impl UpstreamResponse {
             head,
             body,
             link: fetched.link,
-            usage: fetched.tab,
+            usage: fetched.usage,
             allowed_clients: fetched.allowed_clients,
             peer: supplier,
-            price_key: ctx.route().id,
+            price_key: ctx.route().price_key,
             store_in: match supplier {
                 Some((UpstreamKind::Owner | UpstreamKind::Peer, _)) => StoreIn::Neither,
                 _ => StoreIn::Both,

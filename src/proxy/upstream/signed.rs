@@ -33,7 +33,7 @@ pub async fn fetch(
         client: signed::NameClient {
             config: proxy.config.clone(),
             egress: proxy.egress.clone(),
-            address: ctx.client_ip(),
+            address: ctx.principal.address,
             host: Some(ctx.url.host().into()),
             via: request.headers.get_all(VIA).iter().cloned().collect(),
             peer,

@@ -67,7 +67,7 @@ pub async fn attempt(
     Ok(Fetched {
         response: head.map(|()| body),
         link: fetched.link,
-        tab: fetched.tab,
+        usage: fetched.usage,
         allowed_clients: fetched.allowed_clients,
     })
 }

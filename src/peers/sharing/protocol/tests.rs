@@ -178,7 +178,7 @@ fn promises_hold_through_loss_delay_and_restarts_and_duplicates_settle_afterward
             match world.rng.random_range(0..400) {
                 0 => *node = TestNode::new(index, UNLIMITED, world.now),
                 1..100 if node.cached.len() < MAX_PINNED as usize => {
-                    drop(node.cached.insert(object))
+                    node.cached.insert(object);
                 }
                 100.. if node.cached.contains(&object) => drop(node.unwanted.insert(object)),
                 _ => {}

@@ -230,7 +230,7 @@ async fn ask(
         target: &ctx.url,
         request,
         claims,
-        client: ctx.client_ip(),
+        client: ctx.principal.address,
     };
     let called = client.call(&proxy.egress, call).await;
     let called = called.inspect_err(|error| proxy.peers.backoff.record_failure(address, error));

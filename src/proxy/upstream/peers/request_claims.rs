@@ -25,7 +25,7 @@ pub fn request_claims(ctx: &RequestContext, role: &str, takes_stripes: bool) -> 
         Trigger::Refresh => Some("refresh"),
         _ => None,
     };
-    (claims.with("client", ctx.client_ip()))
+    (claims.with("client", ctx.principal.address))
         .with_some("for", purpose)
         .with_some("preset", ctx.rule.as_ref().map(|_| true))
         .with_some("stripes", takes_stripes.then_some(true))

@@ -78,7 +78,7 @@ pub fn peer_response(
     supplier: UpstreamKind,
 ) -> UpstreamResponse {
     fetched.allowed_clients = (response_claims.allowed_clients)
-        .unwrap_or_else(|| AllowedClients::same_scope_as(ctx.client_ip()));
+        .unwrap_or_else(|| AllowedClients::same_scope_as(ctx.principal.address));
     let tag = response_claims
         .price
         .filter(|_| supplier != UpstreamKind::Peer);

@@ -38,7 +38,14 @@ pub async fn fetch(
         &upstream_request.headers_for_peer(ctx),
     );
     request.headers.remove(IF_NONE_MATCH);
-    let asking = ask(proxy, sharing, wanted, &ctx.url, request, ctx.client_ip());
+    let asking = ask(
+        proxy,
+        sharing,
+        wanted,
+        &ctx.url,
+        request,
+        ctx.principal.address,
+    );
     let (fetched, claims) = asking.await.ok()?;
     let response_claims = ResponseClaims::from_claims(&claims);
     let mut response = peer_response(ctx, fetched, asked, &response_claims, UpstreamKind::Peer);
@@ -46,7 +53,7 @@ pub async fn fetch(
     let terms = SharingFilter::new(&proxy.config, &sharing.settings);
     let is_usable = matches!(response.head.status.as_u16(), 200 | 206)
         && terms.allows_clients(response.allowed_clients)
-        && response.allowed_clients.includes(ctx.client_ip())
+        && response.allowed_clients.includes(ctx.principal.address)
         && is_current(upstream_request, ctx, &response, &response_claims);
     if !is_usable {
         sharing.mark_unavailable(wanted.0, wanted.1);
@@ -61,7 +68,7 @@ pub fn route_for_name(ctx: &RequestContext) -> Option<(PeerRoute, String)> {
     let (sharing, wanted) = find_peer(ctx)?;
     let remote = &sharing.settings.peers[wanted.0.0].remote;
     let location = format!("http://{}", remote.address);
-    let (proxy, sharing, client) = (ctx.proxy.clone(), sharing.clone(), ctx.client_ip());
+    let (proxy, sharing, client) = (ctx.proxy.clone(), sharing.clone(), ctx.principal.address);
     let key = ctx.key.clone();
     let conduit: PeerRoute = Arc::new(move |request: request::Parts| {
         let (proxy, sharing, key) = (proxy.clone(), sharing.clone(), key.clone());
