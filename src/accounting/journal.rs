@@ -34,10 +34,22 @@ pub enum LedgerError {
     NoSuchPeriod(String),
 }
 
+impl LedgerError {
+    pub(super) fn is_out_of_space(&self) -> bool {
+        use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+        matches!(self, Self::Io { cause, .. }
+            if matches!(cause.kind(), StorageFull | QuotaExceeded | FileTooLarge))
+    }
+}
+
 pub struct Journal {
+    state_dir: PathBuf,
     folder: PathBuf,
-    /// The OS releases this lock when the process ends, even after a crash.
-    _lock: File,
+    /// The OS releases this lock when the process ends, even after a crash. Each write takes it if
+    /// it is not yet held: a full disk may have had no room for its file.
+    lock: Option<File>,
+    /// Whether an upgrade has handed the files to another process.
+    is_released: bool,
     /// `None` until a write has succeeded, and again after one has failed.
     open: Option<JournalFile>,
     failing: bool,
@@ -56,26 +68,48 @@ struct JournalFile {
 
 impl Journal {
     pub fn open(state_dir: &Path) -> Result<Self, LedgerError> {
-        let folder = state_dir.join("ledger");
+        let mut journal = Self {
+            state_dir: state_dir.to_owned(),
+            folder: state_dir.join("ledger"),
+            lock: None,
+            is_released: false,
+            open: None,
+            failing: false,
+        };
+        match journal.lock() {
+            Err(error) if !error.is_out_of_space() => Err(error),
+            _ => Ok(journal),
+        }
+    }
+
+    fn lock(&mut self) -> Result<(), LedgerError> {
+        if self.lock.is_some() {
+            return Ok(());
+        }
+        let (state_dir, folder) = (&self.state_dir, &self.folder);
         fs::create_dir_all(state_dir).map_err(io_error_at(state_dir))?;
         // Owner only: the ledger names clients and the hosts that they visited.
-        let made = DirBuilder::new()
-            .recursive(true)
-            .mode(0o700)
-            .create(&folder);
-        made.map_err(io_error_at(&folder))?;
+        let made = DirBuilder::new().recursive(true).mode(0o700).create(folder);
+        made.map_err(io_error_at(folder))?;
         let path = folder.join("lock");
         let lock = File::create(&path).map_err(io_error_at(&path))?;
         lock.try_lock().map_err(|error| match error {
             TryLockError::WouldBlock => LedgerError::InUse(state_dir.to_owned()),
             TryLockError::Error(cause) => LedgerError::Io { path, cause },
         })?;
-        Ok(Self {
-            folder,
-            _lock: lock,
-            open: None,
-            failing: false,
-        })
+        self.lock = Some(lock);
+        Ok(())
+    }
+
+    /// Unlocks the folder, and writes nothing until [`Self::reclaim`].
+    pub fn release(&mut self) {
+        // A child process that has not yet reached `exec` would keep a closed file locked.
+        let _ = self.lock.take().map(|lock| lock.unlock());
+        (self.open, self.is_released) = (None, true);
+    }
+
+    pub fn reclaim(&mut self) {
+        self.is_released = false;
     }
 
     /// The last ledger that had begun by `now`.
@@ -85,7 +119,10 @@ impl Journal {
 
     /// The most recent ledger for which `wanted` is true.
     pub fn find(&self, wanted: impl Fn(&Ledger) -> bool) -> Result<Option<Ledger>, LedgerError> {
-        let entries = fs::read_dir(&self.folder).and_then(Iterator::collect::<io::Result<Vec<_>>>);
+        let entries = match fs::read_dir(&self.folder) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+            entries => entries.and_then(Iterator::collect::<io::Result<Vec<_>>>),
+        };
         let mut paths: Vec<_> = entries
             .map_err(io_error_at(&self.folder))?
             .iter()
@@ -125,6 +162,10 @@ impl Journal {
 
     /// Returns once the ledger would survive a process crash. The fsync runs in the background.
     fn write(&mut self, ledger: &Ledger) -> Result<(), LedgerError> {
+        if self.is_released {
+            return Ok(());
+        }
+        self.lock()?;
         // The file is named after the ledger's start, which a new billing day or time zone does not
         // change.
         let name = ledger.since.strftime("%Y-%m-%dT%H%M%SZ.jsonl").to_string();

@@ -4,7 +4,17 @@
 //! Routing and cache hits take no lock. Fetches take one briefly, to open and flush a
 //! [`UsageMeter`]. No file I/O happens under that lock.
 
+#[cfg_attr(
+    not(test),
+    expect(dead_code, reason = "the server does not yet upgrade")
+)]
+mod handover;
 mod journal;
+#[cfg_attr(
+    not(test),
+    expect(dead_code, reason = "the server does not yet upgrade")
+)]
+mod ledger_entry;
 mod merge_patch;
 mod price_snapshot;
 mod savings;
@@ -22,6 +32,7 @@ use parking_lot::Mutex;
 
 use self::journal::Journal;
 pub use self::journal::LedgerError;
+pub use self::ledger_entry::LedgerEntry;
 use self::price_snapshot::PriceSnapshot;
 pub use self::savings::SavingsCounter;
 pub use self::state::AccountingSnapshot;
@@ -47,13 +58,22 @@ pub type LinkWithLatency = (LinkId, Option<Duration>);
 impl Accounting {
     /// Loads the ledger from `state_dir`, if one is set, and locks it against other processes.
     pub fn open(config: &ProxyConfig) -> Result<Self, LedgerError> {
+        Self::open_with(config, None)
+    }
+
+    fn open_with(config: &ProxyConfig, handed_over: Option<Ledger>) -> Result<Self, LedgerError> {
         let now = Timestamp::now();
         let journal = config.state_dir.as_deref().map(Journal::open).transpose()?;
         let stored = journal
             .as_ref()
             .map(|journal| journal.latest(now))
             .transpose()?;
-        let ledger = match stored.flatten() {
+        let latest = match (stored.flatten(), handed_over) {
+            // The upgrade has moved to a `state_dir` that has a ledger of its own.
+            (Some(stored), Some(other)) if stored.since > other.since => Some(stored),
+            (stored, handed_over) => handed_over.or(stored),
+        };
+        let ledger = match latest {
             Some(ledger) if ledger.covers(now) => ledger,
             Some(ended) => ended.next(&config.billing, now),
             None => Ledger::new(&config.billing, now),
@@ -66,8 +86,11 @@ impl Accounting {
         };
         let accounting = unconfigured.reload(config);
         // Fail at start-up if the folder is not writable, not after an hour's traffic.
-        accounting.flush()?;
-        Ok(accounting)
+        match accounting.flush() {
+            Err(error) if !error.is_out_of_space() => Err(error),
+            // The next tick logs that the disk is full, and each tick tries again.
+            _ => Ok(accounting),
+        }
     }
 
     /// Applies new tariffs, and returns the view for the new config's links. A link is identified
@@ -152,9 +175,12 @@ impl Accounting {
     /// Merges another node's usage. `is_recent` means that its previous report was merged only
     /// seconds ago.
     pub fn merge_node_usage(&self, node_usage: &NodeUsage, is_recent: bool) {
-        self.state
-            .lock()
-            .merge_node_usage(node_usage, is_recent, Timestamp::now());
+        let mut state = self.state.lock();
+        state.merge_node_usage(node_usage, is_recent, Timestamp::now());
+        state.replicas.send(|| LedgerEntry::NodeUsage {
+            usage: node_usage.clone(),
+            is_recent,
+        });
     }
 
     /// Totals since the process started, including bytes that were not yet flushed.

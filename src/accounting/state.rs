@@ -8,15 +8,18 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 
+use super::ledger_entry::{LedgerEntry, Replicas};
 use super::price_snapshot::PriceSnapshot;
 use super::savings::{SavingsCounter, TrafficCounters};
 use crate::billing::{
     Account, Billing, Charge, ChargeCause, Contract, Ledger, Money, NodeUsage, PeriodTime,
-    Statement, Traffic,
+    Statement, Tariff, Traffic,
 };
 
 pub struct AccountingState {
     pub ledger: Ledger,
+    /// Every change that this process makes to `ledger` is also sent to these.
+    pub replicas: Replicas,
     billing: Billing,
     /// The links of the latest config.
     contracts: Vec<Contract>,
@@ -81,6 +84,7 @@ impl AccountingState {
         Self {
             saved_offset: Money::ZERO - ledger.saved(),
             ledger,
+            replicas: Replicas::default(),
             billing: Billing::default(),
             contracts: Vec::new(),
             links: BTreeMap::new(),
@@ -147,6 +151,70 @@ impl AccountingState {
         self.publish_prices(&at);
     }
 
+    /// Applies a change that the other process of an upgrade has made to its copy of the ledger.
+    pub fn apply(&mut self, entry: LedgerEntry, now: Timestamp) {
+        let at = self.period_time(now);
+        match entry {
+            LedgerEntry::Charge {
+                link,
+                origin,
+                client,
+                account,
+            } => {
+                let charge = Charge {
+                    link: &self.contract_for(&link, account),
+                    origin: &origin,
+                    client: client.as_deref(),
+                    traffic: account.traffic,
+                };
+                self.ledger.charge(&charge, &self.contracts, &at);
+                if let Some(known) = self.links.get_mut(&link) {
+                    known.traffic += account.traffic;
+                }
+                self.publish_prices(&at);
+            }
+            LedgerEntry::Miss {
+                link,
+                reason,
+                account,
+            } => {
+                let cause = ChargeCause::Miss(reason.as_deref());
+                self.ledger.attribute(&link, cause, account);
+            }
+            LedgerEntry::Overhead { link, account } => {
+                self.ledger.attribute(&link, ChargeCause::Overhead, account);
+            }
+            LedgerEntry::Saving { route, served } => {
+                (self.ledger).credit_saving(&route, served, &self.contracts, &at);
+            }
+            LedgerEntry::NodeUsage { usage, is_recent } => {
+                self.merge_node_usage(&usage, is_recent, now);
+            }
+        }
+    }
+
+    /// The link's contract. For a link that only the other process has, one under which `account`
+    /// costs what that process says, and the monthly charges stay as they are.
+    fn contract_for(&self, link: &Arc<str>, account: Account) -> Contract {
+        if let Some(known) = self.links.get(link) {
+            return known.contract.clone();
+        }
+        let meter = self.ledger.meters.links.get(link);
+        let mut tariff = Tariff {
+            per_month: meter.map_or(Money::ZERO, |meter| meter.fixed + meter.burst),
+            ..Tariff::default()
+        };
+        match account.traffic.bytes() {
+            0 => tariff.per_request = account.cost / account.traffic.requests.max(1),
+            bytes => tariff.per_byte = account.cost / bytes,
+        }
+        Contract {
+            name: link.clone(),
+            tariff,
+            alternatives: Vec::new(),
+        }
+    }
+
     pub fn savings(&mut self, route: Vec<Arc<str>>) -> SavingsCounter {
         self.savings.entry(route).or_default().clone()
     }
@@ -173,8 +241,7 @@ impl AccountingState {
     pub fn close_usage(&mut self, id: UsageId, now: Timestamp) {
         self.flush_usage(id, now);
         if let Some(usage) = self.open_usage.remove(&id) {
-            self.ledger
-                .attribute(&usage.link, ChargeCause::Miss(None), usage.unattributed);
+            self.attribute(&usage.link, ChargeCause::Miss(None), usage.unattributed);
         }
     }
 
@@ -190,6 +257,10 @@ impl AccountingState {
             if !served.is_empty() {
                 self.ledger
                     .credit_saving(route, served, &self.contracts, &at);
+                self.replicas.send(|| LedgerEntry::Saving {
+                    route: route.clone(),
+                    served,
+                });
             }
         }
         self.ledger.record_history(now);
@@ -222,6 +293,12 @@ impl AccountingState {
                 traffic,
             };
             let account = self.ledger.charge(&charge, &self.contracts, at);
+            self.replicas.send(|| LedgerEntry::Charge {
+                link: usage.link.clone(),
+                origin: usage.origin.clone(),
+                client: usage.client.clone(),
+                account,
+            });
             link.traffic += traffic;
             link.update_totals(self.ledger.meters.cost(&usage.link));
             usage.useful += account;
@@ -230,14 +307,27 @@ impl AccountingState {
         if usage.unread > 0 && !usage.useful.traffic.is_empty() {
             let overhead = usage.useful.split_off(usage.unread);
             usage.unread = usage.unread.saturating_sub(overhead.traffic.down);
-            self.ledger
-                .attribute(&usage.link, ChargeCause::Overhead, overhead);
+            self.attribute(&usage.link, ChargeCause::Overhead, overhead);
         }
         if usage.reason.is_some() && !usage.unattributed.traffic.is_empty() {
             let account = std::mem::take(&mut usage.unattributed);
-            self.ledger
-                .attribute(&usage.link, ChargeCause::Miss(usage.reason), account);
+            self.attribute(&usage.link, ChargeCause::Miss(usage.reason), account);
         }
+    }
+
+    fn attribute(&mut self, link: &Arc<str>, cause: ChargeCause, account: Account) {
+        self.ledger.attribute(link, cause, account);
+        self.replicas.send(|| match cause {
+            ChargeCause::Miss(reason) => LedgerEntry::Miss {
+                link: link.clone(),
+                reason: reason.map(str::to_owned),
+                account,
+            },
+            ChargeCause::Overhead => LedgerEntry::Overhead {
+                link: link.clone(),
+                account,
+            },
+        });
     }
 
     fn publish_prices(&self, at: &PeriodTime) {

@@ -57,9 +57,9 @@ pub struct Charge<'a> {
 
 /// Why traffic that is already in the ledger was fetched.
 #[derive(Clone, Copy, Debug)]
-pub enum ChargeCause {
+pub enum ChargeCause<'a> {
     /// For a miss, with its reason if one was given.
-    Miss(Option<&'static str>),
+    Miss(Option<&'a str>),
     /// For the cache's own needs: without a cache, it would not have been fetched.
     Overhead,
 }

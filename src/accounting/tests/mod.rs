@@ -1,5 +1,6 @@
 //! Accounting as the proxy uses it: usage meters, reloads and periods.
 
+mod handover;
 mod journal;
 
 use std::path::Path;
