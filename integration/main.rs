@@ -14,6 +14,7 @@ mod dashboard;
 mod demo;
 mod disk;
 mod faults;
+mod fleet;
 mod hops;
 mod intercepting;
 mod ledger;

@@ -159,7 +159,7 @@ fn routes(config: &ProxyConfig) -> Table {
     let mut table = Table::new(["host", "links", "upstream", "overrides"]);
     for origin in &config.origins {
         table.row([
-            origin.host.to_string(),
+            format!("{}{}", origin.host, origin.mount.path),
             link_names(config, origin).join(", "),
             list(origin.upstream.as_ref().map(Upstream::to_string), "-"),
             list(overrides(origin), "-"),
@@ -171,6 +171,7 @@ fn routes(config: &ProxyConfig) -> Table {
 fn overrides(origin: &OriginConfig) -> Vec<String> {
     let overrides = &origin.overrides;
     let mut all = Vec::from_iter((origin.preset).map(|preset| format!("preset {}", preset.name)));
+    all.extend((origin.mount.namespaces.iter()).map(|name| format!("namespace {name}")));
     all.extend(overrides.bypass.then(|| "bypass".to_owned()));
     all.extend((overrides.default_lifetime).map(|time| format!("default lifetime {}", Span(time))));
     all.extend((overrides.force_lifetime).map(|time| format!("forced lifetime {}", Span(time))));
@@ -212,6 +213,8 @@ fn as_json(config: &ProxyConfig, warnings: &[String]) -> Value {
     let route = |origin: &OriginConfig| {
         json!({
             "host": origin.host.to_string(),
+            "path": origin.mount.path,
+            "namespaces": origin.mount.namespaces,
             "links": link_names(config, origin),
             "upstream": origin.upstream.as_ref().map(Upstream::to_string),
             "overrides": overrides(origin),

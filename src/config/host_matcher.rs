@@ -35,15 +35,24 @@ impl HostMatcher {
     }
 
     pub fn find(&self, host: &str, port: u16) -> Option<usize> {
+        self.matches(host, port).next()
+    }
+
+    /// The position of each pattern that matches, most specific first.
+    pub fn matches(&self, host: &str, port: u16) -> impl Iterator<Item = usize> {
         let host = canonical(host);
-        let suffixes = host.match_indices('.').map(|(dot, _)| &host[dot..]);
-        std::iter::once(&*host)
-            .chain(suffixes)
-            .filter(|name| name.len() <= MAX_NAME_LEN + 1)
-            .filter_map(|name| self.by_name.get(name))
+        let mut start = Some(0);
+        // The whole name, and then each suffix that starts with a dot.
+        let by_name = std::iter::from_fn(move || {
+            let name = &host[start?..];
+            let dot = name.bytes().skip(1).position(|byte| byte == b'.');
+            start = start.zip(dot).map(|(start, dot)| start + 1 + dot);
+            Some((name.len() <= MAX_NAME_LEN + 1).then(|| self.by_name.get(name)))
+        });
+        (by_name.filter_map(Option::flatten))
             .chain([&self.catch_all])
             .flatten()
-            .find(|candidate| candidate.port.is_none_or(|only| only == port))
+            .filter(move |candidate| candidate.port.is_none_or(|only| only == port))
             .map(|candidate| candidate.index)
     }
 }

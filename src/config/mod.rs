@@ -11,6 +11,7 @@ mod host;
 mod host_matcher;
 mod intercept;
 mod link;
+mod mount;
 mod names;
 mod origin;
 mod peers;
@@ -38,6 +39,7 @@ pub use self::error::ConfigError;
 pub use self::host::{HostPattern, Hosts};
 use self::host_matcher::HostMatcher;
 pub use self::intercept::InterceptConfig;
+pub use self::mount::{Mount, requested_namespace};
 pub use self::names::{NamesConfig, parse_suffix};
 pub use self::peers::{
     ClusterConfig, ClusterStoreConfig, HierarchyConfig, PeerConfig, RemoteNode, SharingConfig,
@@ -112,14 +114,6 @@ impl ProxyConfig {
             ("cache", new.sharing.is_some() && new.cache != old.cache),
         ];
         (changes.into_iter()).find_map(|(key, has_changed)| has_changed.then_some(key))
-    }
-
-    /// The most specific origin that matches, and its index in `origins`. `host` has no port, and
-    /// may be in any case.
-    pub fn route(&self, host: &str, port: u16) -> (usize, &Arc<OriginConfig>) {
-        let index = self.routes.find(host, port);
-        let index = index.expect("the last origin matches every host");
-        (index, &self.origins[index])
     }
 }
 
@@ -218,6 +212,7 @@ pub enum ParentProtocol {
 #[derive(Clone, Debug)]
 pub struct OriginConfig {
     pub host: HostPattern,
+    pub mount: Mount,
     /// Never empty. Among links with equal prices, the first is used.
     pub links: Arc<[LinkId]>,
     pub upstream: Option<Upstream>,

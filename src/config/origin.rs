@@ -1,7 +1,7 @@
 //! Reads the `[[origin]]` tables.
 
 use std::cmp::Reverse;
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use http::uri::Scheme;
@@ -12,47 +12,75 @@ use super::error::UnlocatedError;
 use super::link::find_link;
 use super::table::TomlTable;
 use super::units::parse_duration;
-use super::{HeaderRewrite, HostPattern, LinkConfig, OriginConfig, Upstream};
+use super::{HeaderRewrite, HostPattern, LinkConfig, Mount, OriginConfig, Upstream, mount};
 use crate::billing::LinkId;
 use crate::http_cache::Overrides;
 use crate::presets::{PRESETS, PRESIGNED_URL_PARAMS, Preset};
 
-/// Most specific first, ending with one that matches every host.
+/// Most specific first, ending with one that matches every URL. Origins with the same host and
+/// path are adjacent, and the first of them takes the requests that name no namespace.
 pub(super) fn origins(
     root: &mut TomlTable,
     links: &[LinkConfig],
 ) -> Result<Vec<Arc<OriginConfig>>, UnlocatedError> {
-    let mut hosts = HashSet::new();
+    let mut taken = HashSet::new();
     let mut origins = root.tables("origin", |table| {
         let origin = origin(table, links)?;
-        if !hosts.insert(origin.host.clone()) {
-            let problem = format!(
-                "there is already an origin `{}`; merge the two",
-                origin.host
-            );
+        let address = format!("{}{}", origin.host, origin.mount.path);
+        let namespaces = &origin.mount.namespaces;
+        if namespaces.is_empty() && !taken.insert((address.clone(), None)) {
+            let remedy = "merge the two, or give one another `path` or a `namespace`";
+            let problem = format!("there is already an origin `{address}`; {remedy}");
             return Err(table.error("host", problem));
+        }
+        for namespace in namespaces {
+            if !taken.insert((address.clone(), Some(namespace.clone()))) {
+                let problem = format!("`{address}` already lists `{namespace}`; list it once");
+                return Err(table.error("namespace", problem));
+            }
         }
         Ok(origin)
     })?;
-    if !hosts.contains(&HostPattern::ALL) {
-        origins.push(OriginConfig {
+    if !origins.iter().any(OriginConfig::is_catch_all) {
+        origins.push(OriginConfig::catch_all(
+            (0..links.len()).map(LinkId).collect(),
+        ));
+    }
+    let mut first_seen = HashMap::new();
+    let mut origins = Vec::from_iter(origins.into_iter().enumerate().map(|(index, origin)| {
+        let OriginConfig { host, mount, .. } = &origin;
+        let specificity = Reverse((host.specificity(), mount.path.len()));
+        let position = *(first_seen.entry((host.clone(), mount.path.clone()))).or_insert(index);
+        (
+            (specificity, position, !mount.namespaces.is_empty()),
+            origin,
+        )
+    }));
+    origins.sort_by_key(|(order, _)| *order);
+    Ok(origins.into_iter().map(|(_, it)| Arc::new(it)).collect())
+}
+
+impl OriginConfig {
+    /// An origin for every host, with no setting but its links.
+    pub fn catch_all(links: Arc<[LinkId]>) -> Self {
+        Self {
             host: HostPattern::ALL,
-            links: (0..links.len()).map(LinkId).collect(),
+            mount: Mount::default(),
+            links,
             upstream: None,
             preset: None,
             overrides: Overrides::default(),
             request_headers: Vec::new(),
             response_headers: Vec::new(),
-        });
+        }
     }
-    origins.sort_by_key(|origin| Reverse(origin.host.specificity()));
-    Ok(origins.into_iter().map(Arc::new).collect())
 }
 
 fn origin(table: &mut TomlTable, links: &[LinkConfig]) -> Result<OriginConfig, UnlocatedError> {
     let preset = preset(table)?;
     Ok(OriginConfig {
         host: table.required("host", str::parse)?,
+        mount: mount::mount(table)?,
         links: allowed_links(table, links)?,
         upstream: upstream(table, preset)?,
         preset,

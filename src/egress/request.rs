@@ -19,7 +19,7 @@ use super::error::EgressError;
 use super::parent;
 use super::target::{ConnectPurpose, ConnectTarget, UpstreamProtocol};
 use super::upload::Upload;
-use crate::config::{OriginConfig, Parent};
+use crate::config::{Mount, OriginConfig, Parent};
 
 pub struct RetryableRequest {
     pub target: ConnectTarget,
@@ -61,7 +61,7 @@ impl RetryableRequest {
             .cloned()
             .unwrap_or(PathAndQuery::from_static("/"));
         if let Some(upstream) = &origin.upstream {
-            path = join_base_path(&upstream.base_path, path)?;
+            path = join_base_path(&upstream.base_path, strip_mount(&origin.mount, path))?;
             if upstream.use_upstream_host {
                 head.headers.remove(HOST);
                 host = &upstream.authority;
@@ -195,6 +195,14 @@ impl RetryableRequest {
             .build()
             .expect("all three parts are given")
     }
+}
+
+fn strip_mount(mount: &Mount, path: PathAndQuery) -> PathAndQuery {
+    let rest = mount
+        .strip(path.as_str())
+        .filter(|_| !mount.path.is_empty());
+    let rest = rest.map(|rest| format!("/{}", rest.strip_prefix('/').unwrap_or(rest)));
+    rest.and_then(|rest| rest.try_into().ok()).unwrap_or(path)
 }
 
 /// Appends `path` to an upstream's base path. Rejects a path that could escape it with `..`.

@@ -17,9 +17,17 @@ use crate::http_cache::RequestUrl;
 pub struct MirrorUrls {
     /// What the client asked for.
     pub target: RequestUrl,
-    /// The upstream, with its base path. `None` if the proxy fetches from the requested host.
-    pub upstream: Option<RequestUrl>,
+    /// `None` if the proxy fetches from the requested host.
+    pub upstream: Option<MountedUpstream>,
     pub signer: LinkSigner,
+}
+
+#[derive(Clone)]
+pub struct MountedUpstream {
+    /// With the upstream's base path.
+    pub url: RequestUrl,
+    /// The origin's `path`, which stands for `url` in a client's requests.
+    pub mount: String,
 }
 
 #[derive(Clone)]
@@ -33,13 +41,34 @@ pub struct ExternalUrl {
 }
 
 impl MirrorUrls {
+    pub fn new(
+        target: RequestUrl,
+        upstream: Option<RequestUrl>,
+        mount: &str,
+        signer: LinkSigner,
+    ) -> Self {
+        let mount = mount.to_owned();
+        Self {
+            target,
+            upstream: upstream.map(|url| MountedUpstream { url, mount }),
+            signer,
+        }
+    }
+
+    /// The client's URL for the upstream's root, with no slash at the end.
+    pub fn client_base(&self) -> String {
+        let mount = self.upstream.as_ref().map_or("", |it| &it.mount);
+        format!("{}{mount}", self.target.origin())
+    }
+
     /// Where the target is really fetched from.
     pub fn upstream_url(&self, link: Option<&ExternalUrl>) -> RequestUrl {
         let at_upstream = || {
-            let base = self.upstream.as_ref()?.as_str().trim_end_matches('/');
-            format!("{base}{}", self.target.path_and_query())
-                .parse()
-                .ok()
+            let MountedUpstream { url, mount } = self.upstream.as_ref()?;
+            let base = url.as_str().trim_end_matches('/');
+            let rest = self.target.path_and_query().strip_prefix(mount)?;
+            let rest = rest.strip_prefix('/').unwrap_or(rest);
+            format!("{base}/{rest}").parse().ok()
         };
         (link.map(|link| link.url.clone()).or_else(at_upstream))
             .unwrap_or_else(|| self.target.clone())
@@ -47,7 +76,7 @@ impl MirrorUrls {
 
     /// Whether `url` is on the origin itself, which alone may see credentials.
     pub fn is_same_origin(&self, url: &RequestUrl) -> bool {
-        let Some(upstream) = &self.upstream else {
+        let Some(MountedUpstream { url: upstream, .. }) = &self.upstream else {
             return url.origin() == self.target.origin();
         };
         // An upstream may build URLs from the client's `Host`, with its own scheme and port.
@@ -62,10 +91,9 @@ impl MirrorUrls {
 
     /// Maps a URL under the upstream to the URL that the client should use.
     pub fn to_client_url(&self, url: &RequestUrl) -> Option<String> {
-        let base = self.upstream.as_ref().map_or("", RequestUrl::path);
+        let base = self.upstream.as_ref().map_or("", |it| it.url.path());
         let rest = (url.path_and_query()).strip_prefix(base.trim_end_matches('/'))?;
-        (self.is_same_origin(url) && rest.starts_with('/'))
-            .then(|| format!("{}{rest}", self.target.origin()))
+        (self.is_same_origin(url) && rest.starts_with('/')).then(|| self.client_base() + rest)
     }
 
     /// The replacement for `reference`, a link found in `page`. `None` if it needs no change.
@@ -84,7 +112,7 @@ impl MirrorUrls {
         let url = page.join(stem.trim()).filter(|_| !stem.is_empty())?;
         let mut new = self.to_client_url(&url).unwrap_or_else(|| {
             let signature = self.signer.sign(url.as_str(), is_prefix);
-            let (front, rest) = (self.target.origin(), url.as_str().replacen("://", "/", 1));
+            let (front, rest) = (self.client_base(), url.as_str().replacen("://", "/", 1));
             format!("{front}{EXTERNAL_PREFIX}{signature}/{rest}")
         });
         if self.target.join(stem).is_some_and(|it| it.as_str() == new) {
@@ -95,6 +123,17 @@ impl MirrorUrls {
             new.pop();
         }
         Some(new + tail)
+    }
+}
+
+/// Reads an upstream that is served at the root of its host.
+#[cfg(test)]
+impl std::str::FromStr for MountedUpstream {
+    type Err = crate::http_cache::RequestUrlError;
+
+    fn from_str(url: &str) -> Result<Self, Self::Err> {
+        let (url, mount) = (url.parse()?, String::new());
+        Ok(Self { url, mount })
     }
 }
 

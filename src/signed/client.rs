@@ -14,7 +14,7 @@ use super::AnnouncedContent;
 use super::wire::Location;
 use crate::accounting::Accounting;
 use crate::billing::{LinkId, Money};
-use crate::config::{HostPattern, Hosts, OriginConfig, ProxyConfig, Upstream};
+use crate::config::{Hosts, OriginConfig, ProxyConfig, Upstream};
 use crate::destination_guard::AddressScope;
 use crate::egress::{Egress, EgressError, FetchOptions, Fetched, Upload};
 
@@ -170,13 +170,8 @@ impl NameClient {
             h2c: false,
         };
         OriginConfig {
-            host: HostPattern::ALL,
-            links: self.links(server),
             upstream: Some(upstream),
-            preset: None,
-            overrides: Default::default(),
-            request_headers: Vec::new(),
-            response_headers: Vec::new(),
+            ..OriginConfig::catch_all(self.links(server))
         }
     }
 

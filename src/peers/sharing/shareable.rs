@@ -153,7 +153,7 @@ impl<'a> SharingFilter<'a> {
 
     /// Excludes origins whose config sets a request header, since that may be a credential.
     pub fn allows_site(&self, site: &RequestUrl) -> bool {
-        let (_, origin) = self.config.route(site.host(), site.port());
+        let (_, origin) = self.config.route_url(site);
         let is_name = || Name::in_host(site.host(), &self.config.names.suffix).is_some();
         let mut rewrites = origin.request_headers.iter();
         !rewrites.any(|it| matches!(it, HeaderRewrite::Set(..)))

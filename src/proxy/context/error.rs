@@ -31,6 +31,10 @@ pub enum ProxyError {
     Loop,
     #[error("this is a proxy, not a site; set it as your HTTP proxy, or use /proxy.pac")]
     NotAnOrigin,
+    #[error("no origin has this path; see `path` in `[[origin]]`")]
+    UnknownPath,
+    #[error("no origin lists the registry that `ns` names; see `namespace` in `[[origin]]`")]
+    UnknownNamespace,
     #[error("every host is fetched from one upstream here, so there are no tunnels")]
     NoTunnels,
     #[error("this tunnel was opened to another host")]
@@ -104,7 +108,9 @@ impl ProxyError {
             Self::TooManyFetches => (StatusCode::SERVICE_UNAVAILABLE, "connection_limit_reached"),
             Self::Misdirected => (StatusCode::MISDIRECTED_REQUEST, DENIED),
             Self::Loop => (StatusCode::LOOP_DETECTED, "proxy_loop_detected"),
-            Self::NotAnOrigin => (StatusCode::NOT_FOUND, "destination_not_found"),
+            Self::NotAnOrigin | Self::UnknownPath | Self::UnknownNamespace => {
+                (StatusCode::NOT_FOUND, "destination_not_found")
+            }
             Self::NotCached => (StatusCode::GATEWAY_TIMEOUT, "proxy_internal_response"),
             // RFC 9111 §5.2.2.2.
             Self::CannotRevalidate(UpstreamError::Egress(error))

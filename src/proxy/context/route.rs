@@ -3,10 +3,12 @@
 //! Invariant: a route's `id` stays the same across reloads, restarts and releases. Cache keys, the
 //! names of disk slices and signed links are all derived from it.
 
-use std::sync::Arc;
+use std::borrow::Cow;
+use std::collections::HashSet;
+use std::sync::{Arc, Once, OnceLock};
 
 use crate::accounting::{Accounting, SavingsCounter};
-use crate::config::{HostPattern, OriginConfig, ProxyConfig};
+use crate::config::{HostPattern, OriginConfig, ProxyConfig, requested_namespace};
 use crate::http_cache::{CacheKey, RequestUrl};
 use crate::presets::{LinkSigner, MirrorOptions, MirrorRule, MirrorUrls};
 use crate::signed::wire::Name;
@@ -22,6 +24,19 @@ pub struct Route {
     id: String,
     upstream_base: Option<RequestUrl>,
     signer: LinkSigner,
+    namespace_check: NamespaceCheck,
+}
+
+/// What a route does with the `ns` parameter.
+enum NamespaceCheck {
+    Ignore,
+    /// Some origin at this host and path has a `namespace`, so an unlisted one is refused.
+    MustBeListed,
+    /// A registry with no `namespace`. It cannot be the mirror of two.
+    WarnOfSecond {
+        first: OnceLock<String>,
+        warning: Once,
+    },
 }
 
 /// The routes of one config.
@@ -44,13 +59,27 @@ pub struct Resolved {
 
 impl Routes {
     pub fn new(config: &Arc<ProxyConfig>, accounting: &Accounting, link_key: &[u8]) -> Self {
-        let routes = config.origins.iter().enumerate().map(|(index, origin)| {
-            let id = origin.host.to_string();
+        let address = |it: &OriginConfig| (it.host.clone(), it.mount.path.clone());
+        let with_namespaces: HashSet<_> = (config.origins.iter())
+            .filter(|origin| !origin.mount.namespaces.is_empty())
+            .map(|origin| address(origin))
+            .collect();
+        let routes = config.origins.iter().map(|origin| {
+            let id = origin.id();
+            let namespace_check = if with_namespaces.contains(&address(origin)) {
+                NamespaceCheck::MustBeListed
+            } else if origin.preset.is_some_and(|preset| preset.name == "oci") {
+                let (first, warning) = (OnceLock::new(), Once::new());
+                NamespaceCheck::WarnOfSecond { first, warning }
+            } else {
+                NamespaceCheck::Ignore
+            };
             Route {
                 origin: origin.clone(),
                 price_key: PriceKey::named(&id),
                 savings: accounting.savings(&origin.links),
-                is_catch_all: index + 1 == config.origins.len(),
+                is_catch_all: origin.is_catch_all(),
+                namespace_check,
                 upstream_base: (origin.upstream.as_ref())
                     .and_then(|it| it.to_string().parse().ok()),
                 signer: LinkSigner::new(link_key, &id),
@@ -64,7 +93,7 @@ impl Routes {
     }
 
     pub fn find(&self, url: &RequestUrl) -> RouteIndex {
-        RouteIndex(self.config.route(url.host(), url.port()).0)
+        RouteIndex(self.config.route_url(url).0)
     }
 
     pub fn resolve(&self, url: &RequestUrl) -> Resolved {
@@ -73,7 +102,10 @@ impl Routes {
         let rule = self[route].mirror_rule(url).filter(|_| !is_name());
         let key = match &rule {
             Some(rule) => rule.key.clone(),
-            None => CacheKey::new(url, &self[route].origin.overrides),
+            None => CacheKey::new(
+                &self[route].with_namespace(url),
+                &self[route].origin.overrides,
+            ),
         };
         Resolved { route, key, rule }
     }
@@ -94,11 +126,46 @@ impl std::ops::Index<RouteIndex> for Routes {
 impl Route {
     /// The client's and the upstream's base URLs, for a request for `url`.
     pub fn mirror_urls(&self, url: &RequestUrl) -> MirrorUrls {
-        MirrorUrls {
-            target: url.clone(),
-            upstream: self.upstream_base.clone(),
-            signer: self.signer.clone(),
+        let (upstream, signer) = (self.upstream_base.clone(), self.signer.clone());
+        MirrorUrls::new(url.clone(), upstream, &self.origin.mount.path, signer)
+    }
+
+    /// False if `url` names a registry that this route must not stand in for.
+    pub fn admits_namespace(&self, url: &RequestUrl) -> bool {
+        match &self.namespace_check {
+            NamespaceCheck::Ignore => true,
+            NamespaceCheck::MustBeListed => {
+                requested_namespace(url).is_none_or(|name| self.origin.mount.lists(&name))
+            }
+            NamespaceCheck::WarnOfSecond { first, warning } => {
+                if let Some(name) = requested_namespace(url)
+                    && let first = first.get_or_init(|| name.to_string())
+                    && !first.eq_ignore_ascii_case(&name)
+                {
+                    warning.call_once(|| {
+                        tracing::warn!(
+                            "origin `{}` was asked for images of both {first:?} and {name:?}, and \
+                             serves both from one upstream; give it a `namespace`",
+                            self.id
+                        );
+                    });
+                }
+                true
+            }
         }
+    }
+
+    /// `url` with `ns` set to the origin's first namespace, so that every way to choose this
+    /// origin gives one key, and no other origin gives that key.
+    fn with_namespace<'a>(&self, url: &'a RequestUrl) -> Cow<'a, RequestUrl> {
+        let Some(namespace) = self.origin.mount.namespaces.first() else {
+            return Cow::Borrowed(url);
+        };
+        let (base, query) = url.as_str().split_once('?').unwrap_or((url.as_str(), ""));
+        let others = (query.split('&')).filter(|it| !it.is_empty() && !it.starts_with("ns="));
+        let others: String = others.flat_map(|pair| [pair, "&"]).collect();
+        let renamed = format!("{base}?{others}ns={namespace}").parse();
+        renamed.map_or(Cow::Borrowed(url), Cow::Owned)
     }
 
     fn mirror_rule(&self, url: &RequestUrl) -> Option<Box<MirrorRule>> {
@@ -110,6 +177,20 @@ impl Route {
             overrides: &origin.overrides,
             mirrors: shares_keys.then_some(&self.id),
         };
-        Some(MirrorRule::new(preset, url, &options).into())
+        // A preset's rules are written for a server's root.
+        let url = self.with_namespace(url);
+        let rest = origin.mount.strip(url.path_and_query())?;
+        let rest = rest.strip_prefix('/').unwrap_or(rest);
+        let at_root = (!origin.mount.path.is_empty())
+            .then(|| format!("{}/{rest}", url.origin()).parse().ok())
+            .flatten();
+        let mut rule = MirrorRule::new(preset, at_root.as_ref().unwrap_or(&url), &options);
+        if at_root.is_some()
+            && !rule.is_blob()
+            && let Some(path) = rule.key.as_str().strip_prefix(url.origin())
+        {
+            rule.key = CacheKey::from_name(&[url.origin(), &origin.mount.path, path].concat());
+        }
+        Some(rule.into())
     }
 }

@@ -2,7 +2,7 @@
 
 use http::header::{ALLOW, CACHE_CONTROL, MAX_FORWARDS};
 use http::uri::Authority;
-use http::{HeaderValue, Method, StatusCode};
+use http::{HeaderValue, Method, StatusCode, Version};
 
 use crate::pac;
 use crate::proxy::context::error::ProxyError;
@@ -14,6 +14,8 @@ pub fn answer(ctx: &RequestContext) -> Option<Reply> {
     match ctx.request.method {
         Method::GET | Method::HEAD if asks_for_pac(ctx) => auto_config(ctx),
         Method::OPTIONS | Method::TRACE if max_forwards(ctx) == Some(0) => Some(last_hop(ctx)),
+        _ if is_beside_mounts(ctx) => Some(ProxyError::UnknownPath.into()),
+        _ if !ctx.route().admits_namespace(&ctx.url) => Some(ProxyError::UnknownNamespace.into()),
         _ if is_own_address(ctx) && ctx.origin().upstream.is_none() => {
             Some(ProxyError::NotAnOrigin.into())
         }
@@ -33,6 +35,14 @@ fn asks_for_pac(ctx: &RequestContext) -> bool {
     // under a name, or behind an address translation, that it does not know of.
     let is_direct = ctx.request.uri.authority().is_none() && ctx.origin().upstream.is_none();
     host == "wpad" || host.starts_with("wpad.") || is_direct || is_own_address(ctx)
+}
+
+/// Whether the request is to a host that this proxy serves, but under none of its paths.
+fn is_beside_mounts(ctx: &RequestContext) -> bool {
+    let is_forward = ctx.client.connection.tunnel_to.is_some()
+        || ctx.request.method == Method::CONNECT
+        || (ctx.request.uri.authority().is_some() && ctx.request.version < Version::HTTP_2);
+    !is_forward && ctx.origin().upstream.is_none() && ctx.proxy.config.has_mounts(&ctx.url)
 }
 
 fn is_own_address(ctx: &RequestContext) -> bool {

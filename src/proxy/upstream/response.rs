@@ -2,8 +2,8 @@
 
 use std::time::SystemTime;
 
-use http::header::{CONNECTION, UPGRADE, VIA};
-use http::{HeaderValue, Response, StatusCode, Version, response};
+use http::header::{CONNECTION, LOCATION, UPGRADE, VIA};
+use http::{HeaderMap, HeaderValue, Response, StatusCode, Version, response};
 
 use crate::accounting::UsageMeter;
 use crate::billing::LinkId;
@@ -53,6 +53,10 @@ impl UpstreamResponse {
             (head.headers).append(VIA, ctx.proxy.via.entry(head.version));
         }
         head.version = Version::HTTP_11;
+        let is_mounted = ctx.upstream().is_some() && !ctx.origin().mount.path.is_empty();
+        if is_mounted && ctx.rule.is_none() && supplier.is_none() {
+            add_mount_to_location(ctx, &mut head.headers);
+        }
         HeaderRewrite::apply(&ctx.origin().response_headers, &mut head.headers);
         Self {
             head,
@@ -108,6 +112,20 @@ impl UpstreamResponse {
     /// The response as it is, for the one client that asked.
     pub fn relay(self) -> Response<Content> {
         Response::from_parts(self.head, Content::Relayed(Box::new(self.body)))
+    }
+}
+
+/// An upstream does not know the `path` at which it is served, so its redirects leave that out.
+fn add_mount_to_location(ctx: &RequestContext, headers: &mut HeaderMap) {
+    let Some(location) = headers.get_mut(LOCATION) else {
+        return;
+    };
+    let urls = ctx.route().mirror_urls(&ctx.url);
+    let mounted = (location.to_str().ok())
+        .and_then(|old| urls.to_client_url(&urls.upstream_url(None).join(old)?))
+        .and_then(|new| HeaderValue::try_from(new).ok());
+    if let Some(mounted) = mounted {
+        *location = mounted;
     }
 }
 
