@@ -6,15 +6,29 @@
 use std::convert::Infallible;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
+use foldhash::HashMap;
 use ipnet::IpNet;
 
 use super::address::{parse_authority, parse_listener, parse_network};
 use super::error::UnlocatedError;
 use super::table::TomlTable;
 use super::{
-    AccessConfig, CertificateFiles, ListenConfig, ProxyConfig, Secret, TlsConfig, UserCredentials,
-    secret,
+    CertificateFiles, ListenConfig, ProxyConfig, Secret, TlsConfig, UserCredentials, secret,
 };
+
+/// Who may use the forward proxy and the admin port.
+#[derive(Clone, Debug)]
+pub struct AccessConfig {
+    /// Networks that may use the forward proxy without credentials.
+    pub clients: Vec<IpNet>,
+    /// Users who may use the forward proxy from any address.
+    pub users: Vec<UserCredentials>,
+    pub admin_token: Option<Secret>,
+    /// Host names that the admin port answers to, beside IP addresses and `localhost`.
+    pub admin_hosts: Vec<String>,
+    /// Each user's index in `users`.
+    user_indexes: HashMap<String, usize>,
+}
 
 pub(super) fn listen(table: &mut TomlTable) -> Result<ListenConfig, UnlocatedError> {
     let loopback = |port| SocketAddr::from((Ipv4Addr::LOCALHOST, port));
@@ -41,8 +55,8 @@ pub(super) fn access(
     listen: &ListenConfig,
 ) -> Result<AccessConfig, UnlocatedError> {
     let clients = table.list("clients", parse_network)?;
-    let mut names = Vec::new();
-    let users = table.tables("users", |table| user(table, &mut names))?;
+    let mut user_indexes = HashMap::default();
+    let users = table.tables("users", |table| user(table, &mut user_indexes))?;
     let admin_token = secret::read(table, "admin_token", |text| {
         if text.bytes().all(|byte| byte.is_ascii_graphic()) {
             Ok(Secret::new(text))
@@ -62,6 +76,7 @@ pub(super) fn access(
         users,
         admin_token,
         admin_hosts: admin_hosts.unwrap_or_default(),
+        user_indexes,
     })
 }
 
@@ -114,9 +129,16 @@ impl AccessConfig {
         let client = client.to_canonical();
         self.clients.iter().any(|network| network.contains(&client))
     }
+
+    pub fn user(&self, name: &str) -> Option<&UserCredentials> {
+        self.users.get(*self.user_indexes.get(name)?)
+    }
 }
 
-fn user(table: &mut TomlTable, taken: &mut Vec<String>) -> Result<UserCredentials, UnlocatedError> {
+fn user(
+    table: &mut TomlTable,
+    indexes: &mut HashMap<String, usize>,
+) -> Result<UserCredentials, UnlocatedError> {
     let name = table.required("name", |name| {
         // RFC 7617 §2: a colon ends the name.
         if name.is_empty() || name.contains(|c: char| c == ':' || c.is_control()) {
@@ -124,13 +146,17 @@ fn user(table: &mut TomlTable, taken: &mut Vec<String>) -> Result<UserCredential
                 "a user name must not be empty, or contain a colon or a control character"
                     .to_owned(),
             )
-        } else if taken.iter().any(|other| other == name) {
+        } else if indexes.contains_key(name) {
             Err(format!("there is already a user `{name}`; keep one"))
+        } else if indexes.len() == MAX_USERS {
+            Err(format!(
+                "there may be at most {MAX_USERS} users; remove some"
+            ))
         } else {
             Ok(name.to_owned())
         }
     })?;
-    taken.push(name.clone());
+    indexes.insert(name.clone(), indexes.len());
     let parse = |text: &str| Ok::<_, Infallible>(Secret::new(text));
     let password = match secret::read(table, "password", parse)? {
         Some(password) => password,
@@ -155,6 +181,7 @@ fn collide(a: SocketAddr, b: SocketAddr) -> bool {
     a.port() != 0 && a.port() == b.port() && (covers(a, b) || covers(b, a))
 }
 
+const MAX_USERS: usize = 10_000;
 const LOOPBACK: [IpNet; 2] = [
     IpNet::new_assert(IpAddr::V4(Ipv4Addr::new(127, 0, 0, 0)), 8),
     IpNet::new_assert(IpAddr::V6(Ipv6Addr::LOCALHOST), 128),

@@ -11,7 +11,7 @@ use super::units::{parse_count, parse_duration, parse_number, parse_size};
 use super::{
     AccessLogConfig, CacheConfig, HostPattern, Limits, LogFormat, PacConfig, ProxyConfig, Timeouts,
 };
-use super::{access, link, names, origin, peers, tariff, text};
+use super::{access, link, names, origin, peers, tariff, team, text};
 use crate::policy::{Kind, Settings};
 
 pub(super) fn read(text: &str, context: &ParseContext) -> Result<ProxyConfig, UnlocatedError> {
@@ -28,9 +28,10 @@ fn config(root: &mut TomlTable) -> Result<ProxyConfig, UnlocatedError> {
     // Read after the origins, so that no origin can use ad hoc mode's link.
     let names = root.table("names", |table| names::names(table, &mut links))?;
     let access_log = root.table("access_log", access_log)?;
+    let access = root.table("access", |table| access::access(table, &listen))?;
     let config = ProxyConfig {
         state_dir: root.value("state_dir", root.path())?,
-        access: root.table("access", |table| access::access(table, &listen))?,
+        teams: team::teams(root, &access)?,
         tls: root.table("tls", access::tls)?,
         intercept: root.table("intercept", super::intercept::intercept)?,
         cluster: peers::cluster(root, &listen)?,
@@ -42,6 +43,7 @@ fn config(root: &mut TomlTable) -> Result<ProxyConfig, UnlocatedError> {
         limits: root.table("limits", limits)?,
         routes: HostMatcher::new(origins.iter().map(|origin| &origin.host)),
         listen,
+        access,
         cache,
         billing,
         links,
@@ -193,10 +195,11 @@ fn number_where(text: &str, wanted: &str, holds: impl Fn(f64) -> bool) -> Result
     }
 }
 
-const TOP_LEVEL: [&str; 18] = [
+const TOP_LEVEL: [&str; 19] = [
     "state_dir",
     "listen",
     "access",
+    "team",
     "tls",
     "intercept",
     "cache",

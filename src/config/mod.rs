@@ -19,6 +19,7 @@ mod schema;
 mod secret;
 mod table;
 mod tariff;
+mod team;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -34,6 +35,7 @@ use http::uri::{Authority, Scheme};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use ipnet::IpNet;
 
+pub use self::access::AccessConfig;
 pub use self::address::parse_listener;
 pub use self::error::ConfigError;
 pub use self::host::{HostPattern, Hosts};
@@ -47,6 +49,7 @@ pub use self::peers::{
 pub use self::schema::schema;
 pub use self::secret::Secret;
 use self::table::ParseContext;
+pub use self::team::{TeamConfig, Teams};
 use crate::billing::{Billing, LinkId, Tariff};
 use crate::presets::Preset;
 use crate::{http_cache, policy};
@@ -57,6 +60,7 @@ pub struct ProxyConfig {
     pub state_dir: Option<PathBuf>,
     pub listen: ListenConfig,
     pub access: AccessConfig,
+    pub teams: Teams,
     pub tls: TlsConfig,
     pub intercept: InterceptConfig,
     pub cache: CacheConfig,
@@ -134,18 +138,6 @@ pub struct ListenConfig {
     pub proxy: SocketAddr,
     pub admin: SocketAddr,
     pub tls: Option<SocketAddr>,
-}
-
-/// Who may use the forward proxy and the admin port.
-#[derive(Clone, Debug)]
-pub struct AccessConfig {
-    /// Networks that may use the forward proxy without credentials.
-    pub clients: Vec<IpNet>,
-    /// Users who may use the forward proxy from any address.
-    pub users: Vec<UserCredentials>,
-    pub admin_token: Option<Secret>,
-    /// Host names that the admin port answers to, beside IP addresses and `localhost`.
-    pub admin_hosts: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq)]

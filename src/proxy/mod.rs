@@ -8,6 +8,7 @@ pub mod cache;
 pub mod context;
 mod filters;
 pub mod handlers;
+mod login;
 pub mod telemetry;
 mod upstream;
 
@@ -63,7 +64,13 @@ async fn respond(
     let upgrade = request.extensions.remove();
     let node = request_claims::authenticate(&proxy, &request, &url)?;
     let hop = node.as_ref().map(|node| node.hop);
-    let ctx = Arc::new(RequestContext::new(proxy, client, request, url, hop));
+    let mut ctx = RequestContext::new(proxy, client, request, url, hop);
+    match &node {
+        Some(node) => login::accept_claims(&mut ctx, node),
+        None => login::identify(&mut ctx),
+    }
+    log.record_principal(&ctx.principal);
+    let ctx = Arc::new(ctx);
 
     if let Some(node) = node {
         return Ok(Box::pin(peer::answer(ctx, node, body)).await);

@@ -94,6 +94,7 @@ fn intercept(
         let mut connection =
             Connection::new(outer.connection.client_ip, outer.connection.local, true);
         connection.tunnel_to = Some(tunnel.target);
+        connection.tunnel_user = tunnel.user;
         let client = Client::new(connection, outer);
         tls_accept(Box::new(TokioIo::new(stream)), acceptor, client, shared).await;
     })

@@ -2,6 +2,7 @@
 
 use std::any::Any;
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use super::informational::InformationalQueue;
@@ -25,6 +26,8 @@ pub struct Connection {
     pub secure: bool,
     /// If it is the inside of an intercepted tunnel: where that was to go.
     pub tunnel_to: Option<RequestUrl>,
+    /// The user who opened that tunnel.
+    pub tunnel_user: Option<Arc<str>>,
 }
 
 impl Connection {
@@ -34,6 +37,7 @@ impl Connection {
             local,
             secure,
             tunnel_to: None,
+            tunnel_user: None,
         }
     }
 }

@@ -41,11 +41,10 @@ impl RequestContext {
         url: RequestUrl,
         hop: Option<PeerRequest>,
     ) -> Self {
-        let address = client.connection.client_ip;
-        let principal = match hop {
-            Some(hop) => Principal::anonymous(hop.client.unwrap_or(address)),
-            None => Principal::identify(&proxy.config.access, address, &request.headers),
-        };
+        let connection = &client.connection;
+        let address = (hop.and_then(|hop| hop.client)).unwrap_or(connection.client_ip);
+        let principal =
+            Principal::new(&proxy.config.teams, address, connection.tunnel_user.clone());
         let Resolved { route, key, rule } = proxy.routes.resolve(&url);
         if let Some(rule) = rule.as_ref().filter(|it| it.applies_to(&url, &request)) {
             rule.normalise_request(&mut request);

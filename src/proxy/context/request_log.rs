@@ -8,6 +8,7 @@ use http::{HeaderValue, Method, Request, Response, StatusCode, Version};
 use hyper::body::Incoming;
 
 use super::client::Client;
+use super::principal::Principal;
 use super::shared::Proxy;
 use crate::billing::LinkId;
 use crate::http_cache::RequestUrl;
@@ -21,6 +22,8 @@ pub struct RequestLog {
     pub method: Method,
     version: Version,
     pub url: Option<RequestUrl>,
+    /// Set only if there is an access log.
+    principal: Option<Principal>,
     started: Instant,
     response: Option<LoggedResponse>,
     bytes: u64,
@@ -44,11 +47,16 @@ impl RequestLog {
             method: request.method().clone(),
             version: request.version(),
             url: None,
+            principal: None,
             started: Instant::now(),
             response: None,
             bytes: 0,
             is_broken: false,
         }
+    }
+
+    pub fn record_principal(&mut self, principal: &Principal) {
+        self.principal = self.proxy.log.as_ref().map(|_| principal.clone());
     }
 
     pub fn record_response<B>(
@@ -99,8 +107,11 @@ impl Drop for RequestLog {
         let stats = &self.proxy.metrics;
         stats.count(&answer.cache, answer.after, self.bytes, self.is_broken);
         if let Some(log) = &self.proxy.log {
+            let principal = self.principal.as_ref();
             log.write(&LogLine {
                 client: self.client.connection.client_ip,
+                user: principal.and_then(|it| it.user.as_deref()),
+                team: principal.and_then(|it| Some(&*it.team.as_ref()?.name)),
                 method: &self.method,
                 target: self.url.as_ref(),
                 status: answer.status,

@@ -23,6 +23,7 @@ use crate::proxy::telemetry::cache_status::{CacheStatus, Forward, Outcome};
 pub struct Interception {
     pub target: RequestUrl,
     pub upgrade: OnUpgrade,
+    pub user: Option<Arc<str>>,
 }
 
 pub async fn open(
@@ -45,10 +46,11 @@ pub async fn open(
             CacheStatus::new(Outcome::Local),
         );
         reply.status.detail = Some("intercepted");
-        reply
-            .response
-            .extensions_mut()
-            .insert(Interception { target, upgrade });
+        reply.response.extensions_mut().insert(Interception {
+            target,
+            upgrade,
+            user: ctx.principal.user.clone(),
+        });
         return Ok(reply);
     }
     if ctx.route().is_catch_all && ctx.origin().upstream.is_some() {

@@ -34,6 +34,8 @@ enum WriterMessage {
 
 pub struct LogLine<'a> {
     pub client: IpAddr,
+    pub user: Option<&'a str>,
+    pub team: Option<&'a str>,
     pub method: &'a Method,
     pub target: Option<&'a RequestUrl>,
     pub status: StatusCode,
@@ -125,6 +127,8 @@ impl LogLine<'_> {
         let line = json!({
             "time": format!("{now:.3}"),
             "client": self.client,
+            "user": self.user,
+            "team": self.team,
             "method": self.method.as_str(),
             "url": self.url(),
             "status": self.status.as_u16(),
@@ -142,7 +146,7 @@ impl LogLine<'_> {
         let content_type = self.content_type.and_then(|value| value.to_str().ok());
         let media_type = content_type.and_then(|text| text.split(';').next());
         format!(
-            "{}.{:03} {:6} {} {}/{} {} {} {} - {}/{} {}",
+            "{}.{:03} {:6} {} {}/{} {} {} {} {} {}/{} {}",
             now.as_second(),
             now.subsec_millisecond(),
             self.duration.as_millis(),
@@ -152,6 +156,7 @@ impl LogLine<'_> {
             self.bytes,
             self.method,
             escape_field(Some(&self.url())),
+            escape_field(self.user),
             self.link.map_or("HIER_NONE", |_| "HIER_DIRECT"),
             escape_field(self.link),
             escape_field(media_type.map(str::trim)),
