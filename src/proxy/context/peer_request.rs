@@ -25,6 +25,10 @@ pub struct PeerRequest {
     pub has_preset: bool,
     /// Whether it will take one stripe of a large object in place of all that it asked for.
     pub takes_stripes: bool,
+    /// Whether it wants the bytes only if they are stored here or arriving. A stale copy may be
+    /// revalidated.
+    #[expect(dead_code, reason = "the cache does not yet read it")]
+    pub only_stored: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]

@@ -35,4 +35,11 @@ impl Principal {
         }
         principal
     }
+
+    /// Adds what [`Self::from_claims`] reads.
+    pub fn add_to_claims(&self, claims: Claims) -> Claims {
+        (claims.with("client", self.address))
+            .with_some("user", self.user.as_ref())
+            .with_some("team", self.team.as_ref().map(|team| &team.name))
+    }
 }

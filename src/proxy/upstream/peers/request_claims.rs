@@ -25,7 +25,7 @@ pub fn request_claims(ctx: &RequestContext, role: &str, takes_stripes: bool) -> 
         Trigger::Refresh => Some("refresh"),
         _ => None,
     };
-    (claims.with("client", ctx.principal.address))
+    (ctx.principal.add_to_claims(claims))
         .with_some("for", purpose)
         .with_some("preset", ctx.rule.as_ref().map(|_| true))
         .with_some("stripes", takes_stripes.then_some(true))
@@ -56,6 +56,7 @@ pub fn authenticate(
             _ => Trigger::Client,
         },
         has_preset: token.claims.get("preset").unwrap_or(false),
+        only_stored: trusted.get("only_stored").unwrap_or(false),
         takes_stripes: trusted.get("stripes").unwrap_or(false),
     };
     let claims = token.claims;
