@@ -4,6 +4,7 @@
 
 mod collapsing;
 mod model;
+mod one_copy;
 mod overrides;
 mod ranges;
 mod sharing;

@@ -23,3 +23,9 @@ impl Fields for HeaderMap {
         self
     }
 }
+
+impl<B> Fields for http::Request<B> {
+    fn headers(&self) -> &HeaderMap {
+        self.headers()
+    }
+}

@@ -56,6 +56,36 @@ async fn a_large_file_is_spread_over_the_nodes_and_bought_once() {
 }
 
 #[tokio::test]
+async fn a_file_of_a_few_stripes_takes_one_request_and_serves_ranges_at_every_node() {
+    const SIZE: usize = megabytes(10);
+    let (redis, origin) = (Redis::start().await, files(SIZE).await);
+    let nodes = redis.cluster(3, "cache.memory = '64MiB'").await;
+    let content = content(SIZE);
+    for (index, first) in nodes.iter().cycle().take(6).enumerate() {
+        let url = origin.url(&format!("/{index}"));
+        first
+            .get(&url)
+            .await
+            .assert_status(200)
+            .assert_body(&content);
+        for node in &nodes {
+            let end = node.get(&url).header("range", "bytes=9000000-");
+            end.await.assert_body(&content[9_000_000..]);
+        }
+    }
+    assert_eq!(origin.requests_seen(), 6);
+
+    // A range in the second stripe is fetched by that stripe's owner, and found there again.
+    for node in &nodes {
+        let end = node
+            .get(origin.url("/end"))
+            .header("range", "bytes=9000000-");
+        end.await.assert_body(&content[9_000_000..]);
+    }
+    assert_eq!(origin.requests_seen(), 7);
+}
+
+#[tokio::test]
 async fn a_download_that_is_resumed_at_a_node_that_holds_none_of_it_buys_nothing() {
     const SIZE: usize = mebibytes(100);
     let (redis, origin) = (Redis::start().await, files(SIZE).await);

@@ -1,5 +1,7 @@
-//! The fetches whose heads have not arrived yet: so that concurrent misses share one, and so
-//! that a purge can overtake them.
+//! The upstream requests whose response headers have not arrived yet.
+//!
+//! Concurrent misses wait for one such request instead of each sending its own, and a purge marks
+//! the requests in progress so that their responses are not stored.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -8,42 +10,34 @@ use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use super::fetch_planner::buffer::Cursor;
 use super::object::Object;
+use super::planner_handles::ReaderHandle;
 use crate::http_cache::CacheKey;
 
 pub struct InflightTable {
     by_key: Mutex<HashMap<CacheKey, Vec<Arc<InflightFetch>>>>,
-    /// Hashes of the keys whose last response could not be shared. Each has one slot, and a
-    /// newer one takes it over.
-    unshared: Box<[AtomicU64]>,
+    /// Hashes of the keys whose last response could not be shared. Each hash has one slot, and a
+    /// newer one overwrites it.
+    hit_for_miss: Box<[AtomicU64]>,
 }
 
 struct InflightFetch {
-    /// `None` if nobody may follow it.
-    tag: Option<CoalesceKey>,
+    /// `None` if no other request may wait for it.
+    coalesce_key: Option<CoalesceKey>,
     purged: AtomicBool,
-    landing: watch::Receiver<Option<FetchResult>>,
+    result: watch::Receiver<Option<FetchResult>>,
 }
 
-/// Requests for one key share a fetch if their tags are equal.
+/// Requests for one cache key share a fetch if these are equal too.
 #[derive(Clone, Copy, PartialEq)]
 pub struct CoalesceKey(pub u64);
 
-impl CoalesceKey {
-    /// For fetching the bytes of `object` from `start` on.
-    pub fn of_gap(object: &Arc<Object>, start: u64) -> Self {
-        let address = Arc::as_ptr(object).addr().to_le_bytes();
-        Self(xxhash_rust::xxh3::xxh3_64_with_seed(&address, start))
-    }
-}
-
-/// What a fetch brought that others may use.
+/// What a fetch brought that the waiting requests may use.
 #[derive(Clone)]
 pub struct FetchResult {
     pub object: Arc<Object>,
-    /// Keeps the start of the body at hand until every follower has a cursor of its own.
-    pub _bookmark: Option<Arc<Cursor>>,
+    /// Keeps the start of the body buffered until every waiting request has its own reader.
+    _start: Option<Arc<ReaderHandle>>,
 }
 
 pub enum CoalesceRole {
@@ -55,46 +49,47 @@ impl InflightTable {
     pub fn new() -> Arc<Self> {
         Arc::new(Self {
             by_key: Mutex::default(),
-            unshared: (0..UNSHARED_SLOTS).map(|_| AtomicU64::new(0)).collect(),
+            hit_for_miss: (0..HIT_FOR_MISS_SLOTS).map(|_| AtomicU64::new(0)).collect(),
         })
     }
 
-    /// Follows a fetch with the same tag, or else begins one: which others may follow only if
-    /// it is `open`.
-    pub fn join(self: &Arc<Self>, key: &CacheKey, tag: CoalesceKey, open: bool) -> CoalesceRole {
+    /// Follows a fetch with the same keys, or else begins one. Others may follow the new fetch only
+    /// if it `is_shared`.
+    pub fn join(
+        self: &Arc<Self>,
+        key: &CacheKey,
+        by: CoalesceKey,
+        is_shared: bool,
+    ) -> CoalesceRole {
         let mut by_key = self.by_key.lock();
         let entries = by_key.entry(key.clone()).or_default();
-        let ahead = entries
-            .iter()
-            .find(|entry| entry.tag == Some(tag) && !entry.purged.load(Ordering::Relaxed));
-        match ahead {
-            Some(entry) => CoalesceRole::Follow(Follower(entry.landing.clone())),
-            None => CoalesceRole::Lead(self.begin(key, open.then_some(tag), entries)),
+        let leader = (entries.iter())
+            .find(|entry| entry.coalesce_key == Some(by) && !entry.purged.load(Ordering::Relaxed));
+        match leader {
+            Some(entry) => CoalesceRole::Follow(Follower(entry.result.clone())),
+            None => CoalesceRole::Lead(self.begin(key, is_shared.then_some(by), entries)),
         }
     }
 
     /// Begins a fetch that waits for no other, and that no other waits for.
     pub fn uncoalesced(self: &Arc<Self>, key: &CacheKey) -> FetchGuard {
-        self.begin(
-            key,
-            None,
-            self.by_key.lock().entry(key.clone()).or_default(),
-        )
+        let mut by_key = self.by_key.lock();
+        self.begin(key, None, by_key.entry(key.clone()).or_default())
     }
 
     fn begin(
         self: &Arc<Self>,
         key: &CacheKey,
-        tag: Option<CoalesceKey>,
-        list: &mut Vec<Arc<InflightFetch>>,
+        coalesce_key: Option<CoalesceKey>,
+        entries: &mut Vec<Arc<InflightFetch>>,
     ) -> FetchGuard {
-        let (sender, landing) = watch::channel(None);
+        let (sender, result) = watch::channel(None);
         let entry = Arc::new(InflightFetch {
-            tag,
+            coalesce_key,
             purged: AtomicBool::new(false),
-            landing,
+            result,
         });
-        list.push(entry.clone());
+        entries.push(entry.clone());
         FetchGuard {
             table: self.clone(),
             key: key.clone(),
@@ -103,28 +98,28 @@ impl InflightTable {
         }
     }
 
-    /// How many there are.
     pub fn count(self: &Arc<Self>) -> usize {
-        // Each holds a reference, and so does the store.
+        // Each guard holds a reference, and so does the store.
         Arc::strong_count(self) - 1
     }
 
-    /// Whether waiting for another's fetch of `key` is likely to be of use.
-    pub fn is_worth_following(&self, key: &CacheKey) -> bool {
+    /// Whether the last response for `key` could not be shared, so that waiting is likely to be of
+    /// no use. Varnish calls this hit-for-miss.
+    pub fn is_hit_for_miss(&self, key: &CacheKey) -> bool {
         let (slot, hash) = self.slot(key);
-        slot.load(Ordering::Relaxed) != hash
+        slot.load(Ordering::Relaxed) == hash
     }
 
-    pub fn set_worth_following(&self, key: &CacheKey, worth: bool) {
+    pub fn set_hit_for_miss(&self, key: &CacheKey, is_set: bool) {
         let (slot, hash) = self.slot(key);
-        if worth == (slot.load(Ordering::Relaxed) == hash) {
-            slot.store(if worth { 0 } else { hash }, Ordering::Relaxed);
+        if is_set != (slot.load(Ordering::Relaxed) == hash) {
+            slot.store(if is_set { hash } else { 0 }, Ordering::Relaxed);
         }
     }
 
     fn slot(&self, key: &CacheKey) -> (&AtomicU64, u64) {
         let hash = xxhash_rust::xxh3::xxh3_64(key.as_str().as_bytes());
-        (&self.unshared[hash as usize % UNSHARED_SLOTS], hash)
+        (&self.hit_for_miss[hash as usize % HIT_FOR_MISS_SLOTS], hash)
     }
 
     pub(super) fn purge_key(&self, key: &CacheKey) {
@@ -147,7 +142,7 @@ impl InflightFetch {
     }
 }
 
-/// A fetch under way. If it is dropped without landing, its followers fetch for themselves.
+/// A fetch in progress. If it is dropped unpublished, its followers fetch for themselves.
 pub struct FetchGuard {
     table: Arc<InflightTable>,
     key: CacheKey,
@@ -156,20 +151,29 @@ pub struct FetchGuard {
 }
 
 impl FetchGuard {
-    pub fn may_be_followed(&self) -> bool {
-        self.entry.tag.is_some()
+    pub fn is_shared(&self) -> bool {
+        self.entry.coalesce_key.is_some()
     }
 
-    /// Whether its URL was purged after it began, so that what it brings must not be kept.
+    /// Whether its URL was purged after it began, so that its response must not be stored.
     pub(super) fn is_purged(&self) -> bool {
         self.entry.purged.load(Ordering::SeqCst)
     }
 
-    pub fn publish(self, object: &Arc<Object>, cursor: Option<&Cursor>) {
-        if self.may_be_followed() {
+    /// Wakes the followers, which look at `object`.
+    pub fn publish(self, object: &Arc<Object>) {
+        self.publish_with_body(object, || None);
+    }
+
+    pub(super) fn publish_with_body(
+        self,
+        object: &Arc<Object>,
+        start: impl FnOnce() -> Option<ReaderHandle>,
+    ) {
+        if self.is_shared() {
             self.sender.send_replace(Some(FetchResult {
                 object: object.clone(),
-                _bookmark: cursor.map(|cursor| Arc::new(cursor.bookmark())),
+                _start: start().map(Arc::new),
             }));
         }
     }
@@ -190,10 +194,10 @@ impl Drop for FetchGuard {
 pub struct Follower(watch::Receiver<Option<FetchResult>>);
 
 impl Follower {
-    /// What the fetch brought, unless it failed or is for its own client only.
-    pub async fn landing(mut self) -> Option<FetchResult> {
+    /// `None` if the fetch failed, or its response is only for its own client.
+    pub async fn result(mut self) -> Option<FetchResult> {
         self.0.wait_for(Option::is_some).await.ok()?.clone()
     }
 }
 
-const UNSHARED_SLOTS: usize = 1 << 15;
+const HIT_FOR_MISS_SLOTS: usize = 1 << 15;

@@ -1,12 +1,12 @@
-//! Objects in memory and on disk: one fill, many readers.
+//! The cache: objects in memory and on disk.
 //!
-//! An [`Object`] is one version of one variant. A fill brings a range of its body through a
-//! window that all its [`Reader`]s share, and each tier keeps the slices that its policy admits.
-//! [`Flights`](flights::Flights) lets concurrent misses share a fetch before there is an object.
+//! An [`Object`] is one version of one variant of a URL. Its [planner](fetch_planner) decides which
+//! ranges are fetched. A [`Fill`] brings one range to the object's [`Reader`]s, and to each tier
+//! whose policy admits it. The [in-flight table](inflight) lets concurrent misses share a request
+//! before there is an object.
 //!
-//! Invariants: what is kept never exceeds the budgets, and a hit in memory waits for no global
-//! lock. Locks are taken in this order: inventory, an object's content, then a window or the
-//! disk's catalog.
+//! Invariant: what is stored never exceeds the budgets. Locks are taken in this order: the memory
+//! tier, an object's state, the disk's index.
 
 mod body_reader;
 mod disk;
@@ -19,6 +19,7 @@ mod memory;
 mod object;
 mod object_ref;
 mod pins;
+mod planner_handles;
 mod policy_items;
 mod pricing;
 mod purge;
@@ -36,30 +37,38 @@ pub use self::body_reader::{BodyError, BodyReader};
 pub use self::disk::DiskUsage;
 #[cfg(any(test, fuzzing))]
 pub use self::disk::format::fuzz::{read_slice_file, sample_slice_file};
-pub use self::fetch_planner::buffer::Cursor;
-use self::fill::Fill;
-pub use self::fill::Filling;
-pub use self::fill::memory_sink::{NotStored, StoreIn};
+pub use self::fetch_planner::{Coverage, FetchTerms, WhenUnwanted};
+pub use self::fill::Fill;
+pub use self::fill::sink::{NotStored, StoreIn};
 pub use self::inflight::{CoalesceKey, CoalesceRole, FetchGuard, FetchResult};
+use self::memory::MemoryTier;
 pub use self::memory::sendfile::SendfileCache;
-pub use self::object::{Coverage, Object};
+pub use self::object::Object;
 pub use self::object_ref::ObjectRef;
 pub use self::pins::Footprint;
+pub use self::planner_handles::FetchHandle;
+use self::planner_handles::ReaderHandle;
 pub use self::pricing::{PriceKey, PriceList};
 pub use self::purge_scope::{PurgeMode, PurgeScope};
-pub use self::reader::{Read, Reader};
+pub use self::reader::{PlannedFetch, Read, Reader};
 pub use self::tiers::{Store, StoreUsage};
 use crate::http_cache::StoredResponse;
 
-/// A storable response whose head has just arrived.
+/// A storable response whose headers have just arrived.
 pub struct NewResponse<'a> {
     pub object: Arc<Object>,
-    /// The bytes that its body has. It ends at `u64::MAX` if the length is unknown.
-    pub range: Range<u64>,
-    /// The fields of the request that it answers.
+    /// The headers of the request that it answers.
     pub request: &'a HeaderMap,
     /// How many variants its URL may have.
     pub max_variants: usize,
+    pub body: NewBody,
+}
+
+/// The body of a response whose headers have just arrived.
+pub struct NewBody {
+    pub terms: FetchTerms,
+    /// Whether the origin was asked for a range, and sent the whole body.
+    pub ignored_range: bool,
     pub store_in: StoreIn,
 }
 
@@ -90,59 +99,78 @@ impl Store {
         }
     }
 
-    /// Lists a new response in place of those that it outdates, and begins its fill. If it is one
-    /// more range of a version that is already listed, the fill is for that object instead.
-    pub fn insert(self: &Arc<Self>, guard: &FetchGuard, arrival: NewResponse) -> Filling {
-        let (object, range, store_in) = (arrival.object, arrival.range, arrival.store_in);
+    /// Indexes a new response in place of those that it outdates, wakes the requests that are
+    /// waiting for it, and begins its fill. The reader is for the client that caused the fetch.
+    pub fn insert(self: &Arc<Self>, guard: FetchGuard, new: NewResponse) -> (Fill, Reader) {
         let mut memory_tier = self.memory();
-        if guard.is_purged() {
-            return Fill::begin(self, &mut memory_tier, object, range, store_in);
-        }
-        let head = object.head();
-        let is_part = head.length().is_some_and(|length| range != (0..length));
+        let object = match guard.is_purged() {
+            true => new.object.clone(),
+            false => self.index(&mut memory_tier, &new),
+        };
+        let range = new.body.terms.range.clone();
+        let reader = Reader::new(self, &object, range.clone());
+        let ReaderHandle { planner, id } = &reader.handle;
+        let fetch = planner.with(|planner, _| planner.add_fetch(*id, range.clone()));
+        let fill = self.begin_fill(&mut memory_tier, FetchHandle::new(planner, fetch), new.body);
+        drop(memory_tier);
+        guard.publish_with_body(&object, || {
+            Some(ReaderHandle::new(&object, range, &self.buffers))
+        });
+        (fill, reader)
+    }
+
+    /// Returns the object to fill. If the response is more of a version that is partly stored or
+    /// still arriving, that is the existing object.
+    fn index(&self, memory_tier: &mut MemoryTier, new: &NewResponse) -> Arc<Object> {
+        let (object, head) = (&new.object, new.object.head());
+        let whole = 0..head.length().unwrap_or(u64::MAX);
         let variants = memory_tier.index.variants(&object.key);
         let (outdated, others): (Vec<_>, Vec<_>) =
-            (variants.iter()).partition(|old| head.replaces(&old.head(), arrival.request));
-        if let Some(&same) = outdated.iter().find(|old| {
-            is_part
-                && old.allowed_clients == object.allowed_clients
+            (variants.iter()).partition(|old| head.replaces(&old.head(), new.request));
+        let is_continued = |old: &&&Arc<Object>| {
+            old.allowed_clients == object.allowed_clients
                 && head.same_representation(&old.head())
-        }) {
-            let filling = Fill::begin(self, &mut memory_tier, same.clone(), range, store_in);
+                && (new.body.terms.range != whole || old.state.lock().fills > 0)
+        };
+        if let Some(&same) = outdated.iter().find(is_continued) {
             memory_tier.update_head(same, head);
-            return filling;
+            return same.clone();
         }
-        let excess = (others.len() + 1).saturating_sub(arrival.max_variants);
+        let excess = (others.len() + 1).saturating_sub(new.max_variants);
         for old in outdated.into_iter().chain(others.into_iter().take(excess)) {
             memory_tier.remove_object(old);
         }
-        // What left memory during the fetch is outdated too.
-        if let Some(disk) = self
-            .disk
-            .as_ref()
-            .filter(|_| head.varies_by().next().is_none())
+        // A version that was evicted from memory during the fetch is outdated too.
+        if let Some(disk) = &self.disk
+            && head.varies_by().next().is_none()
         {
-            disk.versions(object.version.key)
-                .into_iter()
-                .for_each(|old| disk.discard(old));
+            let versions = disk.versions(object.version.key);
+            versions.into_iter().for_each(|old| disk.discard(old));
         }
-        memory_tier.index.insert(&object);
-        Fill::begin(self, &mut memory_tier, object, range, store_in)
+        memory_tier.index.insert(object);
+        object.clone()
     }
 
-    /// Begins a fill of one more range of `object`.
-    pub fn extend(
-        self: &Arc<Self>,
-        object: &Arc<Object>,
-        range: Range<u64>,
-        store_in: StoreIn,
-    ) -> Filling {
+    /// Begins the fill for a fetch that the object's planner has started.
+    pub fn extend(self: &Arc<Self>, fetch: FetchHandle, body: NewBody) -> Fill {
         let mut memory_tier = self.memory();
-        memory_tier.reindex(object);
-        Fill::begin(self, &mut memory_tier, object.clone(), range, store_in)
+        memory_tier.reindex(&fetch.planner.object);
+        self.begin_fill(&mut memory_tier, fetch, body)
     }
 
-    /// Takes in what the origin has said about `object`, unless a purge has overtaken it.
+    fn begin_fill(
+        self: &Arc<Self>,
+        tier: &mut MemoryTier,
+        fetch: FetchHandle,
+        mut body: NewBody,
+    ) -> Fill {
+        let object = &fetch.planner.object;
+        object.state.lock().ignores_ranges = body.ignored_range;
+        body.terms.can_resume &= object.is_sliced();
+        Fill::begin(self, tier, fetch, body.terms, body.store_in)
+    }
+
+    /// Stores the headers that the origin has updated, unless the URL was purged meanwhile.
     pub fn refresh(&self, guard: &FetchGuard, object: &Arc<Object>, mut head: Arc<StoredResponse>) {
         let mut memory_tier = self.memory();
         if let (None, Some(length)) = (head.length(), object.length()) {
@@ -153,7 +181,7 @@ impl Store {
         }
     }
 
-    /// Takes an object that the origin has disowned out of the index.
+    /// Takes an object out of the cache. Its readers can finish.
     pub fn remove(&self, object: &Arc<Object>) {
         self.memory().remove_object(object);
     }

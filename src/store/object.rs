@@ -1,16 +1,17 @@
-//! One version of one variant of a URL: its head, and where its bytes are.
+//! One version of one variant of a URL: its headers, and where its bytes are.
 //!
-//! Invariant: every byte held or on its way belongs to this one version.
+//! Invariant: every byte that is stored or arriving belongs to this one version.
 
 use std::ops::Range;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
+use tokio::sync::Notify;
 
 use super::disk::{Disk, Metadata, Version};
 use super::extents::{Extents, SLICE};
-use super::fetch_planner::buffer::{Cursor, Window};
+use super::fetch_planner::{Coverage, FetchPlanner, ObjectFacts, Resume};
 use super::policy_items::KeyHash;
 use super::pricing::PriceKey;
 use crate::destination_guard::AllowedClients;
@@ -18,39 +19,54 @@ use crate::http_cache::{CacheKey, StoredResponse};
 
 pub struct Object {
     pub key: CacheKey,
-    /// Its price is looked up by this, and so follows tariffs and failovers.
+    /// The price of a miss is looked up by this, and so follows tariff changes and failovers.
     pub price_key: PriceKey,
-    /// The clients whom the destination guard would have let fetch it.
+    /// The clients that the destination guard would have allowed to fetch it.
     pub allowed_clients: AllowedClients,
     pub(super) version: Version,
     pub(super) head: ArcSwap<StoredResponse>,
     pub(super) state: Mutex<ObjectState>,
 }
 
-/// Where the bytes of a range are.
-pub enum Coverage {
-    Held,
-    /// What is not held is on its way.
-    Arriving,
-    /// This is the first stretch that is neither.
-    Gap(Range<u64>),
-}
-
 #[derive(Default)]
 pub(super) struct ObjectState {
-    /// Unknown while a body that came without one is arriving.
+    /// Unknown while a body without `Content-Length` is arriving.
     pub length: Option<u64>,
     pub extents: Extents,
-    /// Set once any of it has gone to the disk tier.
+    /// Set once any of the body has gone to the disk tier.
     pub disk: Option<Arc<Disk>>,
-    pub windows: Vec<Weak<Window>>,
+    /// Present only while the body is being streamed or fetched.
+    pub transfers: Option<Box<Transfers>>,
     pub fills: u32,
     pub readers: u32,
-    /// Whether the index leads here.
+    /// Whether the memory index has the object.
     pub indexed: bool,
     /// Whether it has been replaced or purged.
     pub removed: bool,
     pub force_admit: bool,
+    /// Whether the origin answered the last range request with the whole body.
+    pub ignores_ranges: bool,
+}
+
+pub(super) struct Transfers {
+    pub planner: FetchPlanner,
+    pub signals: Arc<Signals>,
+}
+
+/// Wakes the tasks that the planner has told to wait.
+#[derive(Default)]
+pub(super) struct Signals {
+    pub fetch_progressed: Notify,
+    pub reader_moved: Notify,
+    pub reader_left: Notify,
+}
+
+/// The object as its planner sees it, under its lock.
+pub(super) struct ObjectView<'a> {
+    object: &'a Object,
+    state: &'a ObjectState,
+    /// The disk is taken to have nothing before this position.
+    pub readable_from: u64,
 }
 
 impl Object {
@@ -88,7 +104,7 @@ impl Object {
         })
     }
 
-    /// Has it admitted as if it had been asked for before, whatever the policy would say.
+    /// Makes the tiers admit it as if it had been requested before, whatever the policy says.
     pub fn force_admit(&self) {
         self.state.lock().force_admit = true;
     }
@@ -103,95 +119,47 @@ impl Object {
 
     /// Whether missing bytes can be fetched with certainty that they are of this version.
     pub fn is_resumable(&self) -> bool {
-        self.length().is_some() && self.head.load().if_range().is_some()
+        self.view(&self.state.lock()).resume() != Resume::Never
     }
 
-    /// Whether a slice is any use without the others, and so earns its place alone.
+    /// Whether one slice is useful without the others, and so is admitted and evicted by itself.
     pub fn is_sliced(&self) -> bool {
-        self.is_resumable() && self.head.load().accepts_ranges()
+        self.view(&self.state.lock()).resume() == Resume::ByRange
+    }
+
+    /// Whether a newer version or a purge has taken it out of the cache.
+    pub fn is_removed(&self) -> bool {
+        self.state.lock().removed
     }
 
     pub fn coverage(&self, wanted: Range<u64>) -> Coverage {
         let state = self.state.lock();
-        let end = state.clip(wanted.end);
-        let mut position = wanted.start;
-        let mut coverage = Coverage::Held;
-        loop {
-            position = self.stored_until(&state, position..end);
-            if position >= end {
-                return coverage;
-            }
-            let Some((_, reach)) = state.window_at(position) else {
-                return Coverage::Gap(self.gap(&state, position..end));
-            };
-            position = reach;
-            coverage = Coverage::Arriving;
+        let (view, end) = (self.view(&state), state.length.unwrap_or(u64::MAX));
+        match &state.transfers {
+            Some(transfers) => transfers.planner.coverage(wanted, &view),
+            None if view.stored_until(wanted.clone()) >= wanted.end.min(end) => Coverage::Stored,
+            None => Coverage::Missing,
         }
     }
 
-    /// How many bytes are held, in either tier.
+    /// How many bytes are stored, in either tier.
     pub fn stored_bytes(&self) -> u64 {
         let state = self.state.lock();
-        let (mut held, mut from) = (0, Some(0));
+        let (view, mut stored, mut from) = (self.view(&state), 0, Some(0));
         while let Some(start) = from {
-            let end = self.stored_until(&state, start..u64::MAX);
-            held += end - start;
-            from = self.next_start(&state, end);
+            let end = view.stored_until(start..u64::MAX);
+            stored += end - start;
+            from = view.next_stored(end);
         }
-        held
+        stored
     }
 
-    /// Where the run of held bytes at the start of `range` ends. It may be past the range's end.
-    pub(super) fn stored_until(&self, state: &ObjectState, range: Range<u64>) -> u64 {
-        let mut position = state.extents.stored_until(range.start, range.end);
-        while position < range.end
-            && let Some(disk) = &state.disk
-            && let Some((end, _)) = disk.slice_at(self.version, position)
-        {
-            position = state.extents.stored_until(end, range.end);
+    pub(super) fn view<'a>(&'a self, state: &'a ObjectState) -> ObjectView<'a> {
+        ObjectView {
+            object: self,
+            state,
+            readable_from: 0,
         }
-        position
-    }
-
-    /// What to fetch, given that the start of `wanted` is missing. It runs through short held
-    /// stretches, which cost less to buy again than another request does.
-    pub(super) fn gap(&self, state: &ObjectState, wanted: Range<u64>) -> Range<u64> {
-        let next = |&position: &u64| {
-            self.next_start(state, position)
-                .filter(|&at| at < wanted.end)
-        };
-        let end = std::iter::successors(next(&wanted.start), next).find(|&start| {
-            let enough = start.saturating_add(WORTH_A_REQUEST).min(wanted.end);
-            self.stored_until(state, start..enough) >= enough
-        });
-        wanted.start..end.unwrap_or(wanted.end)
-    }
-
-    fn next_start(&self, state: &ObjectState, position: u64) -> Option<u64> {
-        let on_disk = state
-            .disk
-            .as_ref()
-            .and_then(|disk| disk.next_start(self.version, position));
-        state
-            .extents
-            .next_start(position)
-            .into_iter()
-            .chain(on_disk)
-            .min()
-    }
-
-    /// A cursor in the fetch that is bringing the first byte of `wanted` that is not held.
-    pub(super) fn follow(&self, state: &ObjectState, wanted: Range<u64>) -> Option<Cursor> {
-        if state
-            .windows
-            .iter()
-            .all(|window| window.strong_count() == 0)
-        {
-            return None;
-        }
-        let missing = self.stored_until(state, wanted.clone());
-        let (window, _) = state.window_at(missing).filter(|_| missing < wanted.end)?;
-        Some(Cursor::new(window, wanted.start))
     }
 
     pub(super) fn metadata(&self) -> Metadata {
@@ -200,31 +168,53 @@ impl Object {
 }
 
 impl ObjectState {
-    /// Whether the index leads here for nothing. What is only on disk is listed while it is read,
-    /// and so is what is large, since a later slice of it may be kept.
+    /// Whether the memory index has the object to no purpose. An object that is only on disk stays
+    /// indexed while it is read. So does a large one, since a later slice of it may be stored.
     pub fn is_empty(&self) -> bool {
-        let has_prospects = self.disk.is_some() || self.length > Some(SLICE);
-        let is_in_use = self.fills > 0 || (self.readers > 0 && has_prospects);
+        let may_gain_slices = self.disk.is_some() || self.length > Some(SLICE);
+        let is_in_use = self.fills > 0 || (self.readers > 0 && may_gain_slices);
         self.indexed && !is_in_use && self.extents.is_empty()
     }
 
-    /// Whether it holds bytes that nobody can ever read.
+    /// Whether it has stored bytes that nobody can ever read.
     pub fn is_unreachable(&self) -> bool {
-        let holds_bytes = !self.extents.is_empty() || self.disk.is_some();
-        self.removed && self.fills == 0 && self.readers == 0 && holds_bytes
-    }
-
-    pub fn clip(&self, end: u64) -> u64 {
-        self.length.map_or(end, |length| end.min(length))
-    }
-
-    fn window_at(&self, position: u64) -> Option<(Arc<Window>, u64)> {
-        let mut windows = self.windows.iter().filter_map(Weak::upgrade);
-        windows.find_map(|window| {
-            let reach = window.reach_from(position)?;
-            Some((window, reach))
-        })
+        let has_bytes = !self.extents.is_empty() || self.disk.is_some();
+        self.removed && self.fills == 0 && self.readers == 0 && has_bytes
     }
 }
 
-const WORTH_A_REQUEST: u64 = 64 * 1024;
+impl ObjectFacts for ObjectView<'_> {
+    fn length(&self) -> Option<u64> {
+        self.state.length
+    }
+
+    fn resume(&self) -> Resume {
+        let head = self.object.head.load();
+        if self.state.length.is_none() || head.if_range().is_none() {
+            Resume::Never
+        } else if self.state.ignores_ranges || !head.accepts_ranges() {
+            Resume::FromStart
+        } else {
+            Resume::ByRange
+        }
+    }
+
+    fn stored_until(&self, range: Range<u64>) -> u64 {
+        let extents = &self.state.extents;
+        let mut position = extents.stored_until(range.start, range.end);
+        while (self.readable_from..range.end).contains(&position)
+            && let Some(disk) = &self.state.disk
+            && let Some((end, _)) = disk.slice_at(self.object.version, position)
+        {
+            position = extents.stored_until(end, range.end);
+        }
+        position
+    }
+
+    fn next_stored(&self, position: u64) -> Option<u64> {
+        let disk = self.state.disk.as_ref();
+        let on_disk = disk.and_then(|disk| disk.next_start(self.object.version, position));
+        let in_memory = self.state.extents.next_start(position);
+        in_memory.into_iter().chain(on_disk).min()
+    }
+}

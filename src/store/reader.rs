@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use http::HeaderMap;
@@ -9,19 +10,23 @@ use http::HeaderMap;
 use super::body_reader::BodyError;
 use super::disk::MIN_READ;
 use super::disk_lookup::DISK_TIMEOUT;
-use super::fetch_planner::buffer::{Cursor, Ending, Peek};
-use super::object::Object;
+use super::fetch_planner::budget::Pressure;
+use super::fetch_planner::{FetchPlanner, ReadStep};
+use super::object::{Object, ObjectView};
 use super::object_ref::ObjectRef;
+use super::planner_handles::{FetchHandle, ReaderHandle, wait};
 use super::tiers::Store;
 use crate::policy::ItemId;
 
 pub struct Reader {
-    lease: ObjectRef,
-    /// What is still to be read.
-    left: Range<u64>,
-    cursor: Option<Cursor>,
-    /// The item that was last read, which has had its hit counted.
+    pub(super) handle: ReaderHandle,
+    object_ref: ObjectRef,
+    /// What is still to be read. The end may be past the end of the body.
+    remaining: Range<u64>,
+    /// The item that was last read. Its hit has been counted.
     counted: Option<ItemId>,
+    /// The end of the last slice that the disk has but could not read.
+    unreadable_until: u64,
 }
 
 pub enum Read {
@@ -29,149 +34,168 @@ pub enum Read {
     End {
         trailers: Option<HeaderMap>,
     },
-    /// The next bytes are nowhere. Once they are on their way, reading can go on.
-    Gap {
-        range: Range<u64>,
-        /// What became of the fetch that was to bring them, if it failed.
+    /// The caller must send this request, and can then read on.
+    Fetch(PlannedFetch),
+    /// The next bytes are gone, and cannot be added to this object.
+    Refetch {
         failure: Option<BodyError>,
     },
+    Failed(BodyError),
 }
 
-/// The disk has the bytes, and did not give them.
-struct Unreadable;
+pub struct PlannedFetch {
+    pub handle: FetchHandle,
+    pub range: Range<u64>,
+    /// Set if this is a retry.
+    pub failure: Option<BodyError>,
+}
 
 impl Reader {
-    /// `range` may end past the end of the body.
     pub fn new(store: &Arc<Store>, object: &Arc<Object>, range: Range<u64>) -> Self {
-        let object_ref = ObjectRef::new(store, object);
-        // A fill stops when it has no readers, so this one says early that it is coming.
-        let cursor = object.follow(&object.state.lock(), range.clone());
         Self {
-            lease: object_ref,
-            left: range,
-            cursor,
+            object_ref: ObjectRef::new(store, object),
+            handle: ReaderHandle::new(object, range.clone(), &store.buffers),
+            remaining: range,
             counted: None,
+            unreadable_until: 0,
         }
     }
 
-    /// Reads from this fetch when it gets there, however far the fetch has to run for that.
-    pub fn follow(&mut self, cursor: Cursor) {
-        self.cursor = Some(cursor);
+    /// Changes the range of a reader that has read nothing yet.
+    pub fn seek(&mut self, range: Range<u64>) {
+        self.remaining = range.clone();
+        self.ask(|planner, view| planner.seek(self.handle.id, range, &view));
     }
 
-    pub fn left(&self) -> Range<u64> {
-        self.left.clone()
+    pub fn object(&self) -> &Arc<Object> {
+        &self.object_ref.object
     }
 
-    pub async fn read(&mut self) -> Read {
-        let mut failure = None;
-        while !self.left.is_empty() {
-            let position = self.left.start;
-            // Bytes go from the window to the tiers, never back, so they are sought in that order.
-            let peek = self.cursor.as_ref().map(|cursor| cursor.peek(position));
-            if let Some(Peek::Data(data)) = peek {
-                return self.advance(data);
-            }
-            let held = match self.read_memory() {
-                Some(data) => Ok(Some(data)),
-                None => self.read_disk().await,
-            };
-            if let Ok(Some(data)) = held {
-                return self.advance(data);
-            }
-            match (peek, &self.cursor) {
-                (Some(Peek::Coming), Some(cursor)) => {
-                    cursor.arrival(position).await;
+    pub fn remaining(&self) -> Range<u64> {
+        self.remaining.clone()
+    }
+
+    /// How many bytes have been fetched because of this reader.
+    pub fn fetched(&self) -> u64 {
+        (self.handle.planner).with(|planner, _| planner.fetched_for(self.handle.id))
+    }
+
+    /// Waits at most `join_timeout` for the headers of a request made for another reader.
+    pub async fn read(&mut self, join_timeout: Duration) -> Read {
+        loop {
+            let (id, position) = (self.handle.id, self.remaining.start);
+            let progress = self.handle.planner.signals.fetch_progressed.notified();
+            let clock = (Instant::now(), join_timeout);
+            let data = match self.ask(|planner, view| planner.next_read(id, position, &view, clock))
+            {
+                ReadStep::Buffered(data) => {
+                    drop(progress);
+                    Some(data)
+                }
+                ReadStep::Stored => {
+                    drop(progress);
+                    match self.read_memory() {
+                        None => self.read_disk().await,
+                        data => data,
+                    }
+                }
+                ReadStep::Wait { until } => {
+                    wait(progress, until).await;
                     continue;
                 }
-                (Some(Peek::Ended(Ending::Complete { trailers })), _)
-                    if self.lease.object.length() == Some(position) =>
-                {
-                    return Read::End { trailers };
+                ReadStep::Fetch { id, range, failure } => {
+                    let handle = FetchHandle::new(&self.handle.planner, id);
+                    if position < self.unreadable_until {
+                        self.ask(|planner, _| planner.ignore_stored(id));
+                    }
+                    return Read::Fetch(PlannedFetch {
+                        handle,
+                        range,
+                        failure,
+                    });
                 }
-                (Some(Peek::Ended(Ending::Failed(why))), _) => failure = Some(why),
-                _ => {}
-            }
-            if let Some(range) = self.look_again(held.is_ok()) {
-                return Read::Gap { range, failure };
+                ReadStep::Refetch { failure } => return Read::Refetch { failure },
+                ReadStep::Failed(error) => return Read::Failed(error),
+                ReadStep::End { trailers } => return Read::End { trailers },
+            };
+            if let Some(mut data) = data {
+                data.truncate((self.remaining.end - position).min(data.len() as u64) as usize);
+                self.remaining.start += data.len() as u64;
+                return Read::Data(data);
             }
         }
-        Read::End { trailers: None }
     }
 
-    /// Turns to another fetch, if one is bringing the next bytes. Otherwise gives the gap.
-    fn look_again(&mut self, trusts_disk: bool) -> Option<Range<u64>> {
-        self.cursor = None;
-        let object = &self.lease.object;
-        let state = object.state.lock();
-        self.left.end = state.clip(self.left.end);
-        let left = self.left.clone();
-        if trusts_disk {
-            self.cursor = object.follow(&state, left.clone());
+    /// The request for the first missing bytes of the range. Returns `None` if another reader's
+    /// request has brought them, or has shown that the object is outdated.
+    pub async fn plan_first_gap(&self, join_timeout: Duration) -> Option<PlannedFetch> {
+        while !self.object_ref.object.is_removed() {
+            let progress = self.handle.planner.signals.fetch_progressed.notified();
+            let clock = (Instant::now(), join_timeout);
+            match self.ask(|planner, view| planner.plan_first_gap(self.handle.id, &view, clock))? {
+                ReadStep::Wait { until } => wait(progress, until).await,
+                ReadStep::Fetch { id, range, failure } => {
+                    return Some(PlannedFetch {
+                        handle: FetchHandle::new(&self.handle.planner, id),
+                        range,
+                        failure,
+                    });
+                }
+                _ => break,
+            }
         }
-        let is_held =
-            trusts_disk && object.stored_until(&state, left.start..left.start + 1) > left.start;
-        (self.cursor.is_none() && !is_held && !left.is_empty()).then(|| object.gap(&state, left))
+        None
+    }
+
+    /// Calls the planner, and wakes the fetches that are waiting for their readers.
+    fn ask<T>(&self, step: impl FnOnce(&mut FetchPlanner, ObjectView) -> T) -> T {
+        let (result, has_fetches) = self.handle.planner.with(|planner, mut view| {
+            view.readable_from = self.unreadable_until;
+            (step(planner, view), planner.has_fetches())
+        });
+        if has_fetches {
+            self.handle.planner.signals.reader_moved.notify_waiters();
+        }
+        result
     }
 
     fn read_memory(&mut self) -> Option<Bytes> {
-        let (data, item) = self
-            .lease
-            .object
-            .state
-            .lock()
-            .extents
-            .read(self.left.start)?;
+        let ObjectRef { store, object } = &self.object_ref;
+        let (data, item) = object.state.lock().extents.read(self.remaining.start)?;
         if self.counted.replace(item) != Some(item) {
-            self.lease.store.hit(item);
+            store.hit(item);
         }
-        // A client that stalls would keep the whole slice alive, after its eviction too.
-        if self.lease.store.buffers.is_overdrawn() {
-            return Some(Bytes::copy_from_slice(
-                &data[..data.len().min(MIN_READ as usize)],
-            ));
+        // A client that stalls would keep the whole slice allocated, even after its eviction.
+        if store.buffers.pressure() == Pressure::Critical {
+            let length = data.len().min(MIN_READ as usize);
+            return Some(Bytes::copy_from_slice(&data[..length]));
         }
-        self.lease.store.sendfile.record_read(&data);
+        store.sendfile.record_read(&data);
         Some(data)
     }
 
-    async fn read_disk(&mut self) -> Result<Option<Bytes>, Unreadable> {
-        let ObjectRef { store, object } = &self.lease;
-        let (version, position) = (object.version, self.left.start);
-        let disk = object.state.lock().disk.clone();
-        let Some(((_, item), disk)) =
-            disk.and_then(|disk| Some((disk.slice_at(version, position)?, disk)))
-        else {
-            return Ok(None);
-        };
+    async fn read_disk(&mut self) -> Option<Bytes> {
+        let ObjectRef { store, object } = &self.object_ref;
+        let (version, Range { start, mut end }) = (object.version, self.remaining());
+        let disk = object.state.lock().disk.clone()?;
+        let (slice_end, item) = disk.slice_at(version, start)?;
         if self.counted.replace(item) != Some(item) {
             disk.hit(item);
         }
-        let wanted = match store.buffers.is_overdrawn() {
-            true => position..self.left.end.min((position + 1).next_multiple_of(MIN_READ)),
-            false => self.left.clone(),
-        };
-        let read = tokio::task::spawn_blocking(move || disk.read(version, wanted));
+        if store.buffers.pressure() == Pressure::Critical {
+            end = end.min((start + 1).next_multiple_of(MIN_READ));
+        }
+        let read = tokio::task::spawn_blocking(move || disk.read(version, start..end));
         let Ok(Ok(Some(chunk))) = tokio::time::timeout(DISK_TIMEOUT, read).await else {
-            // If the slice was dropped, another reader may already be fetching it.
-            let is_gone =
-                object.stored_until(&object.state.lock(), position..position + 1) == position;
-            return if is_gone { Ok(None) } else { Err(Unreadable) };
+            self.unreadable_until = slice_end;
+            return None;
         };
         let is_promoted =
             chunk.is_whole_slice && store.memory().promote(object, chunk.start, &chunk.bytes);
-        let bytes = if is_promoted {
-            chunk.bytes
-        } else {
-            store.buffers.charge(chunk.bytes)
+        let bytes = match is_promoted {
+            true => chunk.bytes,
+            false => store.buffers.charge(chunk.bytes),
         };
-        Ok(Some(bytes.slice((position - chunk.start) as usize..)))
-    }
-
-    fn advance(&mut self, mut data: Bytes) -> Read {
-        let left = self.left.end - self.left.start;
-        data.truncate(left.min(data.len() as u64) as usize);
-        self.left.start += data.len() as u64;
-        Read::Data(data)
+        Some(bytes.slice((start - chunk.start) as usize..))
     }
 }

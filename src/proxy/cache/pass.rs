@@ -1,4 +1,4 @@
-//! Passes on the requests that the store cannot answer: uploads, upgrades and the like.
+//! Passes on the requests that the cache cannot answer: uploads, upgrades and the like.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -14,6 +14,7 @@ use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use tokio::sync::Notify;
 
+use super::lookup::PassRequest;
 use super::miss;
 use crate::egress::Upload;
 use crate::http_cache::{self, BypassReason, CacheKey};
@@ -28,12 +29,12 @@ use crate::proxy::upstream::request::UpstreamRequest;
 use crate::proxy::upstream::response::UpstreamResponse;
 use crate::store::{PurgeMode, PurgeScope};
 
-pub async fn pass(
-    ctx: &Arc<RequestContext>,
-    bypass: BypassReason,
-    body: Incoming,
-    upgrade: Option<OnUpgrade>,
-) -> Result<Reply, ProxyError> {
+pub async fn pass(ctx: &Arc<RequestContext>, request: PassRequest) -> Result<Reply, ProxyError> {
+    let PassRequest {
+        reason: bypass,
+        body,
+        upgrade,
+    } = request;
     let upstream_request = build_request(ctx, body, upgrade.is_some());
     let sent = ctx
         .client
@@ -67,7 +68,7 @@ pub async fn pass(
         && let Ok(head) = http_cache::storable(&response.exchange(ctx))
     {
         let guard = ctx.proxy.store.inflight.uncoalesced(&ctx.key);
-        return Ok(miss::keep(ctx, response, guard, forward, head));
+        return Ok(miss::store_and_serve(ctx, response, guard, forward, head));
     }
     Ok(Reply::new(response.relay(), status).with_link(link))
 }

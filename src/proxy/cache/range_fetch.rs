@@ -1,4 +1,4 @@
-//! Fetches more of an object that is partly held.
+//! Carries out the fetches that an object's planner starts.
 //!
 //! Invariant: bytes join an object only if a strong validator shows them to be of its version.
 
@@ -7,30 +7,55 @@ use std::sync::Arc;
 
 use http::header::{ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_LENGTH, IF_RANGE, RANGE};
 use http::{HeaderValue, Method, StatusCode};
-use http_body_util::BodyExt;
 
+use super::fill::{self, UpstreamAborted};
 use super::lookup::Found;
-use crate::billing::LinkId;
 use crate::http_cache::{self, RangeSpec, StoredResponse};
 use crate::proxy::context::error::UpstreamError;
 use crate::proxy::context::request::RequestContext;
 use crate::proxy::context::stripe::{in_one_stripe, is_striped};
 use crate::proxy::telemetry::cache_status::Forward;
+use crate::proxy::upstream;
 use crate::proxy::upstream::request::UpstreamRequest;
 use crate::proxy::upstream::response::UpstreamResponse;
-use crate::store::{BodyReader, Cursor, FetchGuard, Filling, PurgeMode, PurgeScope};
+use crate::store::{Fill, PlannedFetch, PurgeMode, PurgeScope, WhenUnwanted};
 
-/// A download that broke off, and the link that it was on.
 #[derive(Debug, thiserror::Error)]
-#[error("{cause}")]
-pub struct Cut {
-    pub link: Option<LinkId>,
-    /// Whether it was coming from another farthing.
-    pub was_hop: bool,
-    cause: UpstreamError,
+#[error("the origin did not send the rest of the version that the client was reading")]
+pub struct VersionChanged;
+
+/// Fetches bytes for a response that is already being sent. It runs as a task, since the client
+/// that needs them first may stall while other readers wait.
+pub fn spawn(ctx: Arc<RequestContext>, found: Found, planned: PlannedFetch) {
+    tokio::spawn(async move {
+        let response = match send(&ctx, &found, &planned).await {
+            Ok(response) => response,
+            Err(error) => return planned.handle.fail(Arc::new(error)),
+        };
+        match validate_response(&ctx, &found, &planned, &response) {
+            Some(range) => {
+                let fill = begin_fill(&ctx, planned, &response, range);
+                fill::spawn(fill, response, Forward::Partial);
+            }
+            None => planned.handle.fail(Arc::new(VersionChanged)),
+        }
+    });
 }
 
-/// Asks for `gap` of the version that `head` describes.
+/// A retry avoids the link, or the other caches, that failed.
+pub async fn send(
+    ctx: &RequestContext,
+    found: &Found,
+    planned: &PlannedFetch,
+) -> Result<UpstreamResponse, UpstreamError> {
+    let mut request = request(ctx, &found.head, &planned.range);
+    if let Some(aborted) = planned.failure.as_ref().and_then(UpstreamAborted::of) {
+        (request.options.try_last, request.may_ask_caches) = (aborted.link, !aborted.was_peer);
+    }
+    upstream::send(request, ctx).await
+}
+
+/// A request for `gap` of the version that `head` describes.
 pub fn request(
     ctx: &RequestContext,
     head: &Arc<StoredResponse>,
@@ -40,11 +65,11 @@ pub fn request(
         true => in_one_stripe(gap.clone()),
         false => gap.clone(),
     };
-    let mut upstream_request = UpstreamRequest::new(ctx);
-    upstream_request.method = Method::GET;
-    upstream_request.resumes = Some(head.clone());
-    upstream_request.options.on_informational = None;
-    let headers = &mut upstream_request.headers;
+    let mut request = UpstreamRequest::new(ctx);
+    request.method = Method::GET;
+    request.resumes = Some(head.clone());
+    request.options.on_informational = None;
+    let headers = &mut request.headers;
     http_cache::make_unconditional(headers);
     headers.remove(CONTENT_LENGTH);
     if gap.end != u64::MAX {
@@ -63,15 +88,15 @@ pub fn request(
             coding.unwrap_or(HeaderValue::from_static("identity")),
         );
     }
-    upstream_request
+    request
 }
 
-/// The range of the object that the response carries, if that takes in the start of `gap`.
-/// If it shows instead that the origin no longer has this version, the object is retired.
-pub fn brought(
+/// The range of the object that the response has, if that includes the start of the planned range.
+/// If the response shows that the origin no longer has this version, the object is removed.
+pub fn validate_response(
     ctx: &RequestContext,
     found: &Found,
-    gap: &Range<u64>,
+    planned: &PlannedFetch,
     response: &UpstreamResponse,
 ) -> Option<Range<u64>> {
     let range = match response.head.status {
@@ -87,42 +112,20 @@ pub fn brought(
     };
     if range.is_none() {
         ctx.proxy.store.remove(&found.object);
-        // Other nodes hold stripes of it, and one would go on offering the start.
+        // Other nodes store stripes of this version, and would go on serving them.
         if ctx.takes_stripes() {
             (ctx.proxy.peers).broadcast_purge(PurgeScope::Key(&ctx.key), PurgeMode::Hard);
         }
     }
-    range.filter(|range| range.contains(&gap.start))
+    range.filter(|range| range.contains(&planned.range.start))
 }
 
-/// Runs a fill from the origin's body, and tells the flight's followers of it.
-pub fn fill(
-    filling: Filling,
-    guard: FetchGuard,
-    response: UpstreamResponse,
-    why: Forward,
-) -> Cursor {
-    let was_hop = response.peer.is_some();
-    let UpstreamResponse {
-        body, link, usage, ..
-    } = response;
-    usage.set_miss_reason(
-        filling
-            .kept
-            .map_or_else(|why| why.as_str(), |()| why.as_str()),
-    );
-    guard.publish(&filling.object, Some(&filling.cursor));
-    let source = BodyReader::new(body.map_err(move |cause| Cut {
-        link,
-        was_hop,
-        cause,
-    }));
-    let fill = filling.fill.run(source);
-    tokio::spawn(async move {
-        let unread = fill.await;
-        if unread > 0 {
-            usage.record_unread(unread);
-        }
-    });
-    filling.cursor
+pub fn begin_fill(
+    ctx: &RequestContext,
+    planned: PlannedFetch,
+    response: &UpstreamResponse,
+    range: Range<u64>,
+) -> Fill {
+    let body = fill::describe(ctx, response, range, true, WhenUnwanted::Finish);
+    ctx.proxy.store.extend(planned.handle, body)
 }

@@ -1,8 +1,8 @@
-//! Rescues a slow reader of a response that has no strong validator, once the bytes that it
-//! needs are gone.
+//! Fetches a response again for a slow reader whose next bytes are gone, where no strong validator
+//! allows a range request.
 //!
-//! The response is fetched again, and used only if it begins with just what the client has had.
-//! So the client still ends up with one body that the origin sent.
+//! The new response is used only if it begins with exactly the bytes that the client has been sent,
+//! so the client still gets one body that the origin sent.
 
 use std::sync::Arc;
 
@@ -49,7 +49,7 @@ pub struct Refetch {
 }
 
 impl Refetch {
-    /// For the bytes from the end of `proof` to `end`. `None` if the origin now sends others.
+    /// Continues from the end of `sent` up to `end`. `None` if the origin now sends other bytes.
     pub async fn start(
         ctx: &RequestContext,
         found: &Found,
@@ -58,9 +58,9 @@ impl Refetch {
     ) -> Result<Option<Self>, BodyError> {
         let is_whole = sent.start == 0 && found.object.length().is_none_or(|length| end >= length);
         let wanted = sent.start..if is_whole { u64::MAX } else { end };
-        let mut upstream_request = range_fetch::request(ctx, &found.head, &wanted);
-        upstream_request.may_ask_caches = false;
-        let response = upstream::send(upstream_request, ctx).await;
+        let mut request = range_fetch::request(ctx, &found.head, &wanted);
+        request.may_ask_caches = false;
+        let response = upstream::send(request, ctx).await;
         let response = response.map_err(|error| Arc::new(error) as BodyError)?;
         response.usage.set_miss_reason(Forward::Partial.as_str());
         let Some(position) = start_of(ctx, found, &response).filter(|&at| at <= sent.start) else {
@@ -96,7 +96,7 @@ impl Refetch {
     }
 }
 
-/// Where the response's body starts, if its head says all that the client has been told.
+/// Where the response's body starts, if its headers agree with those that the client was sent.
 fn start_of(ctx: &RequestContext, found: &Found, response: &UpstreamResponse) -> Option<u64> {
     let (old, new) = (
         &found.head,

@@ -27,7 +27,6 @@ pub struct PeerRequest {
     pub takes_stripes: bool,
     /// Whether it wants the bytes only if they are stored here or arriving. A stale copy may be
     /// revalidated.
-    #[expect(dead_code, reason = "the cache does not yet read it")]
     pub only_stored: bool,
 }
 

@@ -1,7 +1,6 @@
 //! A request with its principal and route resolved, as every stage after parsing sees it.
 
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use http::{Method, request};
 
@@ -10,9 +9,8 @@ use super::peer_request::{PeerRequest, PeerRole, Trigger};
 use super::principal::Principal;
 use super::route::{Resolved, Route, RouteIndex};
 use super::shared::Proxy;
-use super::stripe;
 use crate::config::{OriginConfig, Upstream};
-use crate::http_cache::{self, CacheKey, RequestUrl, ResponseKind, StoredResponse};
+use crate::http_cache::{self, CacheKey, RequestUrl};
 use crate::presets::{AwsSignedHeaders, MirrorRule};
 use crate::signed::wire::{Name, NameError};
 use crate::store::{PurgeMode, PurgeScope};
@@ -129,17 +127,6 @@ impl RequestContext {
                 cluster.member_list().members().len() > 1 && self.signature().is_none()
             }
             (None, _) => false,
-        }
-    }
-
-    /// Which part of a usable response the client is sent.
-    pub fn answer(&self, head: &StoredResponse, now: SystemTime) -> ResponseKind {
-        let answer = http_cache::select_response(head, &self.request, now);
-        match self.hop {
-            Some(hop) if hop.takes_stripes && self.request.method == Method::GET => {
-                stripe::clip(head, answer)
-            }
-            _ => answer,
         }
     }
 

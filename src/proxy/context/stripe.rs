@@ -1,7 +1,11 @@
 //! Spreads a large object over a cluster: each run of [`STRIPE`] bytes has its own owner.
 //!
-//! A node buys, and gives another, no more than one stripe at a time. The client's node fetches
-//! the rest as it would any gap.
+//! A node fetches, and gives another node, one stripe at a time. The client's node requests the rest
+//! as it would any missing range.
+//!
+//! Only the response to a first request shows that an object is large, and dropping that response
+//! wastes up to a megabyte. So the owner of the first stripe keeps an object of up to
+//! [`MAX_UNSPLIT_LEN`] whole, and is asked for a later stripe of one before that stripe's owner is.
 
 use std::ops::Range;
 
@@ -16,7 +20,7 @@ pub fn first_asked_for(request: &HeaderMap) -> u64 {
     }
 }
 
-/// What another node of the cluster is given of `answer`.
+/// The part of `answer` that is in one stripe.
 pub fn clip(head: &StoredResponse, answer: ResponseKind) -> ResponseKind {
     match (answer, head.length().filter(|_| is_striped(head))) {
         (ResponseKind::Full, Some(length)) => ResponseKind::SingleRange(in_one_stripe(0..length)),
@@ -34,6 +38,12 @@ pub fn is_striped(head: &StoredResponse) -> bool {
         && head.if_range().is_some()
 }
 
+/// Whether the owner of the first stripe may have all of the object.
+pub fn may_be_unsplit(head: &StoredResponse) -> bool {
+    head.length()
+        .is_some_and(|length| length <= MAX_UNSPLIT_LEN)
+}
+
 /// As much of the start of `range` as has one owner.
 pub fn in_one_stripe(range: Range<u64>) -> Range<u64> {
     let end = (range.start | (STRIPE - 1)).saturating_add(1);
@@ -42,3 +52,4 @@ pub fn in_one_stripe(range: Range<u64>) -> Range<u64> {
 
 /// Eight slices, so that a request's round trip and its price are small beside the bytes.
 pub const STRIPE: u64 = 8 << 20;
+pub const MAX_UNSPLIT_LEN: u64 = 8 * STRIPE;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use http::{Response, request};
 use http_body_util::BodyExt;
 
-use crate::proxy::cache::{self, lookup};
+use crate::proxy::cache::{hit, lookup};
 use crate::proxy::context::body::Body;
 use crate::proxy::context::client::{Client, Connection};
 use crate::proxy::context::request::RequestContext;
@@ -32,7 +32,7 @@ pub fn stored(
         url.parse().ok()?,
         None,
     ));
-    let reply = cache::serve(&ctx, lookup::find(&ctx).ok()?);
+    let reply = hit::serve(&ctx, lookup::in_memory(&ctx).into_hit()?);
     let body = |content| {
         Body::new(content, None)
             .map_err(io::Error::other)

@@ -13,7 +13,7 @@ use crate::http_cache;
 use crate::peers::hop::Claims;
 use crate::peers::sharing::protocol::{ObjectId, OfferSource, PeerId};
 use crate::peers::sharing::{Sharing, SharingFilter, object_id};
-use crate::proxy::cache::{self, lookup};
+use crate::proxy::cache::{hit, lookup};
 use crate::proxy::context::body::Content;
 use crate::proxy::context::error::{HopError, ProxyError};
 use crate::proxy::context::reply::Reply;
@@ -58,14 +58,10 @@ async fn from_store(
         *response.headers_mut() = headers;
         return Some(Reply::new(response, CacheStatus::new(Outcome::Hit)));
     }
-    let _on_disk = ctx
-        .proxy
-        .store
-        .load_from_disk(&ctx.key, ctx.route().price_key)
-        .await;
-    let hit = lookup::find(ctx).ok()?;
+    let (lookup, _on_disk) = lookup::find(ctx).await;
+    let hit = lookup.into_hit()?;
     let terms = SharingFilter::new(&ctx.proxy.config, &sharing.settings);
-    (terms.allows(&hit.found.object)).then(|| cache::serve(ctx, hit))
+    (terms.allows(&hit.found.object)).then(|| hit::serve(ctx, hit))
 }
 
 async fn relay(

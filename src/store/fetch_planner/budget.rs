@@ -1,14 +1,25 @@
-//! The memory that transfers share, outside the budget: for windows, and for reads from disk.
+//! Counts the memory that transfers use outside `cache.memory`: fetch buffers and disk reads.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
 
-/// Nothing is refused when it runs out. Transfers make do with less.
+/// Nothing is refused when the budget is spent. Transfers use smaller buffers instead.
 pub struct BufferBudget {
     limit: u64,
     used: AtomicU64,
+}
+
+#[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
+pub enum Pressure {
+    /// At most half of the budget is used.
+    Low,
+    Normal,
+    /// The budget is spent.
+    High,
+    /// More than twice the budget is used.
+    Critical,
 }
 
 impl BufferBudget {
@@ -32,16 +43,17 @@ impl BufferBudget {
         Bytes::from_owner(Charged { bytes, allowance })
     }
 
-    pub fn is_plentiful(&self) -> bool {
-        self.used.load(Relaxed) <= self.limit / 2
+    pub fn used(&self) -> u64 {
+        self.used.load(Relaxed)
     }
 
-    pub fn is_spent(&self) -> bool {
-        self.used.load(Relaxed) > self.limit
-    }
-
-    pub fn is_overdrawn(&self) -> bool {
-        self.used.load(Relaxed) > 2 * self.limit
+    pub fn pressure(&self) -> Pressure {
+        match self.used() {
+            used if used <= self.limit / 2 => Pressure::Low,
+            used if used <= self.limit => Pressure::Normal,
+            used if used <= 2 * self.limit => Pressure::High,
+            _ => Pressure::Critical,
+        }
     }
 }
 

@@ -1,62 +1,33 @@
-//! Keeps in memory those parts of a fill that the policy admits.
+//! Stores in memory the parts of a fill that the memory tier's policy admits.
 //!
-//! Invariant: room is claimed before the bytes that fill it are kept, so the budget is hard.
+//! Invariant: room is reserved before the bytes are stored, so `cache.memory` is a hard limit.
 
 use std::ops::Range;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 
-use crate::policy::Refusal;
+use super::sink::{NotStored, UNKNOWN_LENGTH_ESTIMATE, may_keep_evicting};
 use crate::store::extents::{Extent, SLICE, slice_end};
-use crate::store::fetch_planner::buffer::Window;
 use crate::store::memory::{MemoryReservation, MemoryTier};
 use crate::store::object::Object;
 
 pub struct MemorySink {
     object: Arc<Object>,
-    /// Up to here, it is settled whether the bytes are kept.
+    /// Up to here, the policy has decided whether the bytes are stored.
     pub decided_to: u64,
+    /// Whether the tier has, or is taking, the bytes of the last decision.
+    pub is_storing: bool,
     reserved: Option<ReservedExtent>,
 }
 
 struct ReservedExtent {
     reservation: MemoryReservation,
-    /// Where the slice that is being gathered starts.
+    /// Where the slice that is being collected starts.
     slice_start: u64,
     /// The bytes that the policy is charging for.
     charged: u64,
-}
-
-/// Which tiers are offered a fill.
-#[derive(Clone, Copy, PartialEq)]
-pub enum StoreIn {
-    Both,
-    /// For a spare copy of what another farthing keeps.
-    Memory,
-    Neither,
-}
-
-/// Why a storable response is not kept.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum NotStored {
-    Refused(Refusal),
-    Purged,
-    DiskBusy,
-    HeldElsewhere,
-}
-
-impl NotStored {
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Refused(Refusal::TooLarge) => "too-large",
-            Self::Refused(Refusal::Free) => "free",
-            Self::Refused(Refusal::NotWorthIt) => "not-worth-it",
-            Self::Purged => "purged",
-            Self::DiskBusy => "disk-busy",
-            Self::HeldElsewhere => "held-elsewhere",
-        }
-    }
 }
 
 impl MemorySink {
@@ -64,21 +35,23 @@ impl MemorySink {
         Self {
             object,
             decided_to: start,
+            is_storing: false,
             reserved: None,
         }
     }
 
-    /// Where the slice that it is gathering starts.
-    pub fn gathering_from(&self) -> Option<u64> {
-        self.reserved.as_ref().map(|filling| filling.slice_start)
+    pub fn collecting_from(&self) -> Option<u64> {
+        self.reserved.as_ref().map(|reserved| reserved.slice_start)
     }
 
-    /// Settles whether the start of `rest`, which is all that the fill has yet to bring, is kept.
-    pub fn decide(
-        &mut self,
-        memory_tier: &mut MemoryTier,
-        mut rest: Range<u64>,
-    ) -> Result<(), NotStored> {
+    /// Decides whether the start of `rest`, which is all that the fill has yet to bring, is stored.
+    pub fn decide(&mut self, tier: &mut MemoryTier, rest: Range<u64>) -> Result<(), NotStored> {
+        let decision = self.reserve(tier, rest);
+        self.is_storing = decision.is_ok();
+        decision
+    }
+
+    fn reserve(&mut self, tier: &mut MemoryTier, mut rest: Range<u64>) -> Result<(), NotStored> {
         if self.object.is_sliced() {
             rest.end = rest.end.min(slice_end(rest.start));
         }
@@ -87,22 +60,21 @@ impl MemorySink {
         if !state.indexed {
             return Err(NotStored::Purged);
         }
-        let room = match state.extents.free_range(rest.clone()) {
-            Ok(room) => room,
-            Err(held_to) => {
-                self.decided_to = held_to.min(rest.end);
+        let free = match state.extents.free_range(rest.clone()) {
+            Ok(free) => free,
+            Err(occupied_to) => {
+                self.decided_to = occupied_to.min(rest.end);
                 return Ok(());
             }
         };
         drop(state);
-        self.decided_to = room.end;
-        let charged = match room.end {
+        self.decided_to = free.end;
+        let charged = match free.end {
             u64::MAX => UNKNOWN_LENGTH_ESTIMATE,
-            end => end - room.start,
+            end => end - free.start,
         };
-        let reservation = memory_tier
-            .reserve(&self.object, room, charged)
-            .map_err(NotStored::Refused)?;
+        let reservation =
+            (tier.reserve(&self.object, free, charged)).map_err(NotStored::Refused)?;
         self.reserved = Some(ReservedExtent {
             reservation,
             slice_start: rest.start,
@@ -111,52 +83,52 @@ impl MemorySink {
         Ok(())
     }
 
-    /// Makes sure that the part is still there, and is charged for the bytes up to `reached`.
-    pub fn make_room(&mut self, memory_tier: &Mutex<MemoryTier>, reached: u64) {
-        let Some(filling) = &mut self.reserved else {
+    /// Charges the extent for the bytes up to `reached`, and notices if it has been evicted.
+    pub fn make_room(&mut self, tier: &Mutex<MemoryTier>, reached: u64) {
+        let Some(reserved) = &mut self.reserved else {
             return;
         };
-        let (reservation, needed) = (filling.reservation, reached - filling.reservation.start);
-        if needed > filling.charged {
-            filling.charged = needed.next_power_of_two().min(needed + SLICE);
-            let charged = filling.charged;
-            let mut memory_tier = memory_tier.lock();
+        let (reservation, needed) = (reserved.reservation, reached - reserved.reservation.start);
+        if needed > reserved.charged {
+            let charged = needed.next_power_of_two().min(needed + SLICE);
+            let growth = charged - std::mem::replace(&mut reserved.charged, charged);
+            let mut tier = tier.lock();
+            let capacity = tier.settings.memory;
+            let may_grow = tier.used() + growth <= capacity
+                || may_keep_evicting(&self.object, needed, capacity);
             match self.with_extent(reservation, |_| ()) {
-                Some(()) if is_endless(needed, memory_tier.settings.memory) => {
-                    memory_tier.release(reservation.item)
-                }
-                Some(()) => memory_tier.resize(reservation.item, charged),
+                Some(()) if may_grow => tier.resize(reservation.item, charged),
+                Some(()) => tier.release(reservation.item),
                 None => {}
             }
         }
         if self.with_extent(reservation, |_| ()).is_none() {
-            self.reserved = None;
+            (self.reserved, self.is_storing) = (None, false);
         }
     }
 
-    /// Moves the slice that ends with `last`, which is not yet in the window, into the part.
-    pub fn seal(&mut self, window: &Window, last: &[u8]) {
-        let Some(mut filling) = self.reserved.take() else {
+    /// Adds the slice that it was collecting to the extent.
+    pub fn store(&mut self, slice: Bytes) {
+        let Some(mut reserved) = self.reserved.take() else {
             return;
         };
-        let slice = window.copy_from(filling.slice_start, last);
-        filling.slice_start += slice.len() as u64;
+        reserved.slice_start += slice.len() as u64;
         if !slice.is_empty() {
-            self.with_extent(filling.reservation, |extent| extent.push(slice));
+            self.with_extent(reserved.reservation, |extent| extent.push(slice));
         }
-        self.reserved = Some(filling).filter(|filling| filling.slice_start < self.decided_to);
+        self.reserved = Some(reserved).filter(|reserved| reserved.slice_start < self.decided_to);
     }
 
-    /// Gives back the room that a fill which has ended at `end` did not use.
-    pub fn finish(&mut self, memory_tier: &mut MemoryTier, end: u64, is_complete: bool) {
+    /// Releases the room that a fill which has ended at `end` did not use.
+    pub fn finish(&mut self, tier: &mut MemoryTier, end: u64, is_complete: bool) {
         let Some(ReservedExtent { reservation, .. }) = self.reserved.take() else {
             return;
         };
         // Part of a body can serve ranges, and be completed, only if the whole has a length.
         let is_useful = is_complete || (end > reservation.start && self.object.length().is_some());
         match self.with_extent(reservation, |extent| extent.reserved.end = end) {
-            Some(()) if is_useful => memory_tier.resize(reservation.item, end - reservation.start),
-            Some(()) => memory_tier.release(reservation.item),
+            Some(()) if is_useful => tier.resize(reservation.item, end - reservation.start),
+            Some(()) => tier.release(reservation.item),
             None => {}
         }
     }
@@ -171,11 +143,3 @@ impl MemorySink {
         (extent.serial == reservation.serial).then(|| change(extent))
     }
 }
-
-/// Whether a body of unknown length is given up, before it pushes everything else out.
-pub fn is_endless(so_far: u64, capacity: u64) -> bool {
-    so_far > (capacity / 4).max(16 * SLICE)
-}
-
-/// What a body of unknown length is taken to weigh when it asks for admission.
-pub const UNKNOWN_LENGTH_ESTIMATE: u64 = 8 * 1024;

@@ -1,45 +1,43 @@
-//! Moves one response body into a window for its readers, and on to the tiers that keep it.
+//! Moves one response body to the object's planner for its readers, and to the tiers that store it.
 //!
-//! Invariant: a slice is kept before any reader sees its last byte, so a client that has a body
-//! whole will find it stored.
+//! Invariant: a slice is stored before any reader sees its last byte, so a client that has received
+//! a whole body will find it in the cache.
 
 mod disk_sink;
-pub mod memory_sink;
+mod memory_sink;
+pub mod sink;
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Instant;
 
 use bytes::Bytes;
 
 use self::disk_sink::DiskSink;
-use self::memory_sink::{MemorySink, NotStored, StoreIn};
+use self::memory_sink::MemorySink;
+use self::sink::{NotStored, StoreIn};
 use super::body_reader::BodyReader;
 use super::extents::slice_end;
-use super::fetch_planner::buffer::{Cursor, Ending, Window};
-use super::fetch_planner::pacing::Pace;
+use super::fetch_planner::budget::Pressure;
+use super::fetch_planner::{Ending, FetchId, FetchPlanner, FetchStep, FetchTerms, SinkStatus};
 use super::memory::MemoryTier;
 use super::object::Object;
+use super::planner_handles::{FetchHandle, wait};
 use super::tiers::Store;
 
 pub struct Fill {
+    /// Whether its first slice is being stored.
+    pub stored: Result<(), NotStored>,
     store: Arc<Store>,
     object: Arc<Object>,
-    window: Arc<Window>,
-    position: u64,
-    keeper: MemorySink,
-    spill: Option<DiskSink>,
-    /// Whether memory may give up the start of the body before the end has come.
-    outgrows_memory: bool,
-    is_over: bool,
-}
-
-/// A fill that is ready to run.
-pub struct Filling {
-    pub object: Arc<Object>,
-    pub fill: Fill,
-    pub cursor: Cursor,
-    /// What becomes of its first slice.
-    pub kept: Result<(), NotStored>,
+    fetch: FetchHandle,
+    /// What is still to come. The end is `u64::MAX` if the length is unknown.
+    remaining: Range<u64>,
+    memory: MemorySink,
+    disk: Option<DiskSink>,
+    /// How much of one body the memory tier can be expected to hold at a time.
+    memory_retention: u64,
+    is_finished: bool,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -47,215 +45,214 @@ pub struct Filling {
 struct WrongLength;
 
 impl Fill {
-    /// Prepares to bring `range` of `object`, which ends at `u64::MAX` if the length is unknown.
-    pub(in crate::store) fn begin(
+    /// Offers the first slice to the tiers, and tells the planner that the response has arrived.
+    pub(super) fn begin(
         store: &Arc<Store>,
         memory_tier: &mut MemoryTier,
-        object: Arc<Object>,
-        range: Range<u64>,
+        fetch: FetchHandle,
+        terms: FetchTerms,
         store_in: StoreIn,
-    ) -> Filling {
-        let (window, cursor) = Window::open(range.clone(), store.buffers.clone());
-        {
-            let mut state = object.state.lock();
-            state.fills += 1;
-            state.windows.retain(|window| window.strong_count() > 0);
-            state.windows.push(Arc::downgrade(&window));
-        }
-        let mut keeper = MemorySink::new(object.clone(), range.start);
+    ) -> Self {
+        let (object, range) = (fetch.planner.object.clone(), terms.range.clone());
+        object.state.lock().fills += 1;
+        let mut memory = MemorySink::new(object.clone(), range.start);
         let disk = store.disk.clone().filter(|_| store_in == StoreIn::Both);
-        let mut spill = disk.map(|disk| DiskSink::new(disk, object.clone(), range.start));
+        let mut disk = disk.map(|disk| DiskSink::new(disk, object.clone(), range.start));
         let in_memory = if store_in == StoreIn::Neither {
-            keeper.decided_to = u64::MAX;
-            Err(NotStored::HeldElsewhere)
+            memory.decided_to = u64::MAX;
+            Err(NotStored::StoredElsewhere)
         } else {
-            keeper.decide(memory_tier, range.clone())
+            memory.decide(memory_tier, range.clone())
         };
-        let on_disk = spill
-            .as_mut()
-            .map(|spill| spill.decide(range.clone(), true));
+        let on_disk = disk.as_mut().map(|disk| disk.decide(range.clone(), true));
         let fill = Self {
+            stored: in_memory.or_else(|why| on_disk.unwrap_or(Err(why))),
             store: store.clone(),
-            object: object.clone(),
-            position: range.start,
-            window,
-            keeper,
-            spill,
-            outgrows_memory: range.end - range.start > memory_tier.settings.memory / 2,
-            is_over: false,
-        };
-        Filling {
             object,
-            fill,
-            cursor,
-            kept: in_memory.or_else(|why| on_disk.unwrap_or(Err(why))),
-        }
+            fetch,
+            remaining: range,
+            memory,
+            disk,
+            memory_retention: memory_tier.settings.memory / 4 * 3,
+            is_finished: false,
+        };
+        fill.tell(|planner, id| planner.response_arrived(id, terms, fill.sinks()));
+        fill
     }
 
-    /// Runs to the end of the body, or until it is no longer wanted. Returns the number of bytes
-    /// that were bought and that nobody read.
-    pub async fn run(mut self, mut source: BodyReader) -> u64 {
-        match self.pump(&mut source).await {
-            Ok(last) => self.finish(
-                last,
-                Ending::Complete {
-                    trailers: source.trailers,
-                },
-            ),
+    /// Runs to the end of the body, or until the planner stops it. Returns the number of bytes
+    /// that were fetched and that nobody read.
+    pub async fn run(mut self, mut body: BodyReader) -> u64 {
+        match self.copy(&mut body).await {
+            Ok(last) => {
+                let trailers = body.trailers;
+                self.finish(last, Ending::Complete { trailers })
+            }
             Err(ending) => self.finish(Bytes::new(), ending),
         }
-        self.window.unread()
     }
 
-    /// Publishes all but the last piece, which it returns once the body has ended as announced.
-    async fn pump(&mut self, source: &mut BodyReader) -> Result<Bytes, Ending> {
-        let (end, mut pace) = (self.window.range.end, Pace::default());
-        while self.position < end {
-            if !self.while_wanted(source.has_more()).await?? {
-                return match end {
+    /// Publishes all but the last chunk, which it returns once the body has ended as announced.
+    async fn copy(&mut self, body: &mut BodyReader) -> Result<Bytes, Ending> {
+        while !self.remaining.is_empty() {
+            if !self.receive(body).await? {
+                return match self.remaining.end {
                     u64::MAX => Ok(Bytes::new()),
-                    _ => Err(self.lied_to()),
+                    _ => Err(self.length_mismatch()),
                 };
             }
             self.decide().await;
-            if self.is_fleeting() {
-                pace.wait(&self.window, self.position).await;
+            let position = self.remaining.start;
+            let memory_end = slice_end(position).min(self.memory.decided_to);
+            let disk_end = self.disk.as_ref().map_or(u64::MAX, |disk| disk.decided_to);
+            let chunk = body.take(memory_end.min(disk_end) - position);
+            let reached = position + chunk.len() as u64;
+            self.memory.make_room(&self.store.memory, reached);
+            if reached == self.remaining.end {
+                return self.expect_end(body, chunk).await;
             }
-            let for_memory = slice_end(self.position).min(self.keeper.decided_to);
-            let for_disk = self
-                .spill
-                .as_ref()
-                .map_or(u64::MAX, |spill| spill.decided_to);
-            let piece = source.take(for_memory.min(for_disk) - self.position);
-            let reached = self.position + piece.len() as u64;
-            let gathered_from = self.gathering_from();
-            self.keeper.make_room(&self.store.memory, reached);
-            if reached == end {
-                return self.at_end(source, piece).await;
-            }
-            if reached == for_memory {
-                self.keeper.seal(&self.window, &piece);
-            }
-            let is_due = reached == for_disk || self.is_hoarding(reached);
-            if let Some(spill) = self.spill.as_mut().filter(|_| is_due) {
-                spill.seal(&self.window, &piece);
-            }
-            if gathered_from != self.gathering_from() {
-                (self.window).shed(self.gathering_from().unwrap_or(self.position));
-            }
-            self.publish(piece);
+            let is_disk_due = reached == disk_end || self.should_flush_early(reached);
+            self.store_slices(&chunk, reached == memory_end, is_disk_due);
+            self.publish(chunk);
         }
-        self.at_end(source, Bytes::new()).await
+        self.expect_end(body, Bytes::new()).await
     }
 
-    /// Asks each tier that has not said what it will do with the next byte. Only the answers for
-    /// the first slice are reported.
+    /// Waits until the planner wants more and it has arrived. Returns false at the end of the body.
+    async fn receive(&self, body: &mut BodyReader) -> Result<bool, Ending> {
+        let (planner, id) = (&self.fetch.planner, self.fetch.id);
+        loop {
+            let moved = planner.signals.reader_moved.notified();
+            let left = planner.signals.reader_left.notified();
+            let (sinks, now) = (self.sinks(), Instant::now());
+            match planner.with(|planner, view| planner.next_fetch_step(id, sinks, &view, now)) {
+                FetchStep::Continue => tokio::select! {
+                    biased;
+                    has_more = body.has_more() => return Ok(has_more?),
+                    () = left => {}
+                },
+                FetchStep::Pause { until } => wait(moved, until).await,
+                FetchStep::Stop => return Err(Ending::Stopped),
+            }
+        }
+    }
+
+    /// Asks each tier that has not yet decided whether it stores the next byte.
     async fn decide(&mut self) {
-        let rest = self.position..self.window.range.end;
-        if self.keeper.decided_to == rest.start {
-            let _ = self.keeper.decide(&mut self.store.memory(), rest.clone());
+        let rest = self.remaining.clone();
+        if self.memory.decided_to == rest.start {
+            let _ = self.memory.decide(&mut self.store.memory(), rest.clone());
         }
-        if let Some(spill) = self
-            .spill
-            .as_mut()
-            .filter(|spill| spill.decided_to == rest.start)
-        {
-            spill.disk.wait_for_backlog().await;
-            let _ = spill.decide(rest, false);
+        if let Some(sink) = self.disk.as_mut().filter(|it| it.decided_to == rest.start) {
+            sink.disk.wait_for_backlog().await;
+            let _ = sink.decide(rest, false);
         }
     }
 
-    /// Whether a reader who falls behind now may find the bytes in neither tier.
-    fn is_fleeting(&self) -> bool {
-        self.gathering_for_disk().is_none()
-            && (self.outgrows_memory || self.keeper.gathering_from().is_none())
+    /// Gives the chosen tiers the slices that they are collecting, which end with `last`.
+    fn store_slices(&mut self, last: &[u8], to_memory: bool, to_disk: bool) {
+        let memory_from = self.memory.collecting_from().filter(|_| to_memory);
+        let disk_from = self.disk_collecting_from().filter(|_| to_disk);
+        let for_memory = memory_from.map(|start| self.copy_slice(start, last));
+        let for_disk = match disk_from == memory_from {
+            true => for_memory.clone(),
+            false => disk_from.map(|start| self.copy_slice(start, last)),
+        };
+        if let Some(slice) = for_memory {
+            self.memory.store(slice);
+        }
+        if let Some((sink, slice)) = self.disk.as_mut().zip(for_disk) {
+            sink.store(slice);
+        }
+        if memory_from.or(disk_from).is_some() {
+            let end = self.sinks().collecting_from.unwrap_or(self.remaining.start);
+            self.tell(|planner, id| planner.stored_up_to(id, end));
+        }
     }
 
-    /// What is gathered for the disk alone is outside the memory budget. When many fills do so at
-    /// once, they write shorter slices.
-    fn is_hoarding(&self, reached: u64) -> bool {
-        let gathered = self.gathering_for_disk().map(|start| reached - start);
-        gathered.is_some_and(|gathered| gathered >= SHORT_SLICE)
-            && self.keeper.gathering_from().is_none()
-            && self.store.buffers.is_overdrawn()
+    /// The buffered bytes from `start` on and then `last`, in an allocation of exactly that size.
+    fn copy_slice(&self, start: u64, last: &[u8]) -> Bytes {
+        let (planner, id) = (&self.fetch.planner, self.fetch.id);
+        let chunks = planner.with(|planner, _| planner.buffered_from(id, start));
+        let parts: Vec<_> = chunks.iter().map(|it| &it[..]).chain([last]).collect();
+        parts.concat().into()
     }
 
-    async fn at_end(&self, source: &mut BodyReader, last: Bytes) -> Result<Bytes, Ending> {
-        match source.has_more().await? {
-            true => Err(self.lied_to()),
+    /// A slice that is collected for the disk alone is outside `cache.memory`. When many fills
+    /// collect at once, they write shorter slices.
+    fn should_flush_early(&self, reached: u64) -> bool {
+        (self.disk_collecting_from()).is_some_and(|start| reached - start >= SHORT_SLICE)
+            && self.memory.collecting_from().is_none()
+            && self.store.buffers.pressure() == Pressure::Critical
+    }
+
+    async fn expect_end(&self, body: &mut BodyReader, last: Bytes) -> Result<Bytes, Ending> {
+        match body.has_more().await? {
+            true => Err(self.length_mismatch()),
             false => Ok(last),
         }
     }
 
-    /// A slice that is being kept is finished in any case. Otherwise the readers set the pace.
-    async fn while_wanted<T>(&self, work: impl Future<Output = T>) -> Result<T, Ending> {
-        let is_begun = |start| start < self.position || self.position == self.window.range.start;
-        if self.gathering_from().is_some_and(is_begun) {
-            return Ok(work.await);
-        }
-        if !self.window.wanted().await {
-            return Err(Ending::Abandoned);
-        }
-        tokio::select! {
-            biased;
-            done = work => Ok(done),
-            () = self.window.deserted() => Err(Ending::Abandoned),
+    fn sinks(&self) -> SinkStatus {
+        let starts = [self.memory.collecting_from(), self.disk_collecting_from()];
+        SinkStatus {
+            collecting_from: starts.into_iter().flatten().min(),
+            retention: match &self.disk {
+                Some(disk) if disk.is_storing => u64::MAX,
+                _ if self.memory.is_storing => self.memory_retention,
+                _ => 0,
+            },
         }
     }
 
-    fn gathering_from(&self) -> Option<u64> {
-        self.keeper
-            .gathering_from()
-            .into_iter()
-            .chain(self.gathering_for_disk())
-            .min()
+    fn disk_collecting_from(&self) -> Option<u64> {
+        self.disk.as_ref().and_then(DiskSink::collecting_from)
     }
 
-    fn gathering_for_disk(&self) -> Option<u64> {
-        self.spill.as_ref().and_then(DiskSink::gathering_from)
+    fn publish(&mut self, chunk: Bytes) {
+        self.remaining.start += chunk.len() as u64;
+        self.tell(|planner, id| planner.push(id, chunk, self.sinks()));
     }
 
-    fn publish(&mut self, piece: Bytes) {
-        self.position += piece.len() as u64;
-        self.window
-            .push(piece, self.gathering_from().unwrap_or(u64::MAX));
+    /// Reports to the planner, and wakes the readers.
+    fn tell(&self, report: impl FnOnce(&mut FetchPlanner, FetchId)) {
+        let planner = &self.fetch.planner;
+        planner.with(|planner, _| report(planner, self.fetch.id));
+        planner.signals.fetch_progressed.notify_waiters();
     }
 
-    fn finish(&mut self, last: Bytes, ending: Ending) {
-        self.is_over = true;
-        let was_gathering = self.gathering_from().is_some();
-        let end = self.position + last.len() as u64;
+    fn finish(&mut self, last: Bytes, ending: Ending) -> u64 {
+        self.is_finished = true;
+        let end = self.remaining.start + last.len() as u64;
         let is_complete = matches!(ending, Ending::Complete { .. });
-        self.keeper.seal(&self.window, &last);
-        if is_complete && self.window.range.end == u64::MAX {
+        // Until the length is known, nothing shows a reader whether a stored part is the whole.
+        let learns_length = is_complete && self.remaining.end == u64::MAX;
+        if learns_length || self.object.length().is_some() {
+            self.store_slices(&last, true, !learns_length);
+        }
+        if learns_length {
             self.object.state.lock().length = Some(end);
             let mut memory_tier = self.store.memory();
             memory_tier.record_late_miss(&self.object, end);
             memory_tier.update_head(&self.object, self.object.head().with_length(end).into());
+            drop(memory_tier);
+            self.store_slices(&last, false, true);
         }
-        if let Some(spill) = &mut self.spill {
-            spill.seal(&self.window, &last);
-            if self.object.length().is_none() {
-                spill.disk.discard(self.object.version);
-            }
-        }
+        self.disk.iter_mut().for_each(DiskSink::finish);
         let mut memory_tier = self.store.memory();
-        self.keeper.finish(&mut memory_tier, end, is_complete);
+        self.memory.finish(&mut memory_tier, end, is_complete);
         self.object.state.lock().fills -= 1;
         memory_tier.collect(&self.object);
         drop(memory_tier);
 
-        if was_gathering && is_complete {
-            self.window.shed(self.position);
-        }
         if !last.is_empty() {
             self.publish(last);
         }
-        self.window.close(ending);
+        self.fetch.end(ending)
     }
 
-    /// Nothing that such an origin sent can be trusted to be where it said.
-    fn lied_to(&self) -> Ending {
+    /// Nothing that such an origin sent can be trusted to be at the position that it claimed.
+    fn length_mismatch(&self) -> Ending {
         self.store.memory().remove_object(&self.object);
         Ending::Failed(Arc::new(WrongLength))
     }
@@ -263,8 +260,8 @@ impl Fill {
 
 impl Drop for Fill {
     fn drop(&mut self) {
-        if !self.is_over {
-            self.finish(Bytes::new(), Ending::Abandoned);
+        if !self.is_finished {
+            self.finish(Bytes::new(), Ending::Stopped);
         }
     }
 }

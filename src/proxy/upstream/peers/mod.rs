@@ -23,6 +23,7 @@ use super::response::UpstreamResponse;
 use crate::config::{HierarchyConfig, RemoteNode};
 use crate::egress::Upload;
 use crate::http_cache;
+use crate::peers::cluster::Member;
 use crate::peers::hop::{Claims, HopKey, PeerCall, PeerClient, PeerError};
 use crate::proxy::context::error::UpstreamError;
 use crate::proxy::context::peer_request::PeerRole;
@@ -32,34 +33,32 @@ use crate::proxy::telemetry::cache_status::UpstreamKind;
 use crate::store::StoreIn;
 
 pub async fn fetch(
-    upstream_request: UpstreamRequest,
+    request: UpstreamRequest,
     ctx: &RequestContext,
 ) -> Result<UpstreamResponse, UpstreamError> {
     if ctx.takes_stripes() {
-        let mut response = match from_owner(&upstream_request, ctx, true).await {
+        let mut response = match from_owner(&request, ctx, true).await {
             Some(response) => response,
-            None => first_stripe(&upstream_request, ctx).await?,
+            None => first_stripe(&request, ctx).await?,
         };
-        if upstream_request.resumes.is_some()
-            || stripes::accept(&upstream_request, ctx, &mut response)
-        {
+        if request.resumes.is_some() || stripes::accept(&request, ctx, &mut response) {
             return Ok(response);
         }
         response.discard_as_overhead();
     }
-    match from_owner(&upstream_request, ctx, false).await {
+    match from_owner(&request, ctx, false).await {
         Some(response) => Ok(response),
-        None => from_outside(&upstream_request, ctx).await,
+        None => from_outside(&request, ctx).await,
     }
 }
 
 /// Only a response's head tells that the object is large, and belongs to several nodes.
 async fn first_stripe(
-    upstream_request: &UpstreamRequest,
+    request: &UpstreamRequest,
     ctx: &RequestContext,
 ) -> Result<UpstreamResponse, UpstreamError> {
-    let mut response = from_outside(upstream_request, ctx).await?;
-    let Some(narrower) = stripes::narrow(upstream_request, ctx, &mut response) else {
+    let mut response = from_outside(request, ctx).await?;
+    let Some(narrower) = stripes::narrow(request, ctx, &mut response) else {
         return Ok(response);
     };
     response.discard_as_overhead();
@@ -68,30 +67,52 @@ async fn first_stripe(
     Ok(response)
 }
 
-/// `None` if this node is the owner, or has to stand in for it.
+/// `None` if this node is the owner, or must act as the owner because those before it are down.
 async fn from_owner(
-    upstream_request: &UpstreamRequest,
+    request: &UpstreamRequest,
     ctx: &RequestContext,
     takes_stripes: bool,
 ) -> Option<UpstreamResponse> {
-    let is_hop = ctx.hop.is_some_and(|hop| hop.role == PeerRole::Member);
-    let peers = &ctx.proxy.peers;
-    let cluster = peers.cluster.as_ref().filter(|_| !is_hop)?;
-    let stripe = takes_stripes.then(|| stripe::first_asked_for(&upstream_request.headers));
-    let ring = cluster.member_list();
-    let owners = ring.owners(&ctx.key, stripe.unwrap_or(0));
-    for owner in owners.take_while(|owner| owner.address != cluster.address) {
+    let is_hop = ctx
+        .hop
+        .as_ref()
+        .is_some_and(|hop| hop.role == PeerRole::Member);
+    let cluster = ctx.proxy.peers.cluster.as_ref().filter(|_| !is_hop)?;
+    let stripe = takes_stripes.then(|| stripe::first_asked_for(&request.headers));
+    let (members, stripe) = (cluster.member_list(), stripe.unwrap_or(0));
+    let owners =
+        |stripe| (members.owners(&ctx.key, stripe)).take_while(|it| it.address != cluster.address);
+    let ask_member = async |member: &Member, only_stored: bool| {
         let client = PeerClient {
             remote: RemoteNode {
-                address: owner.address.clone(),
+                address: member.address.clone(),
                 secure: false,
                 link: None,
             },
             key: cluster.key.clone(),
         };
         let claims = request_claims::request_claims(ctx, "member", takes_stripes);
-        let asking = ask_until_current(upstream_request, ctx, &client, claims, UpstreamKind::Owner);
-        if let Some(Some(mut response)) = owner.gone.run_until_cancelled(asking).await {
+        let claims = claims.with_some("only_stored", only_stored.then_some(true));
+        let asking = ask_until_current(request, ctx, &client, claims, UpstreamKind::Owner);
+        member.gone.run_until_cancelled(asking).await.flatten()
+    };
+
+    let may_be_unsplit = stripe < stripe::MAX_UNSPLIT_LEN / stripe::STRIPE
+        && request
+            .resumes
+            .as_deref()
+            .is_none_or(stripe::may_be_unsplit);
+    if let Some(first) = owners(0).next().filter(|_| may_be_unsplit)
+        && owners(stripe)
+            .next()
+            .is_none_or(|it| it.address != first.address)
+        && let Some(response) = ask_member(first, true).await
+        && !response.head.status.is_server_error()
+    {
+        return Some(response);
+    }
+    for owner in owners(stripe) {
+        if let Some(mut response) = ask_member(owner, false).await {
             let length = http_cache::content_length(&response.head.headers);
             let memory = ctx.proxy.config.cache.memory;
             let is_whole = response.head.status == StatusCode::OK;
@@ -105,17 +126,17 @@ async fn from_owner(
 }
 
 async fn from_outside(
-    upstream_request: &UpstreamRequest,
+    request: &UpstreamRequest,
     ctx: &RequestContext,
 ) -> Result<UpstreamResponse, UpstreamError> {
     let hierarchy = ctx.proxy.config.hierarchy.as_ref();
-    if upstream_request.may_ask_caches {
+    if request.may_ask_caches {
         if let Some(hierarchy) = hierarchy
-            && let Some(response) = from_sibling(upstream_request, ctx, hierarchy).await
+            && let Some(response) = from_sibling(request, ctx, hierarchy).await
         {
             return Ok(response);
         }
-        if let Some(response) = sharing::fetch(upstream_request, ctx).await {
+        if let Some(response) = sharing::fetch(request, ctx).await {
             return Ok(response);
         }
     }
@@ -124,27 +145,26 @@ async fn from_outside(
         .flat_map(|it| peer_clients(it, &it.parents))
     {
         let claims = request_claims::request_claims(ctx, "child", false);
-        let asking =
-            ask_until_current(upstream_request, ctx, &client, claims, UpstreamKind::Parent);
+        let asking = ask_until_current(request, ctx, &client, claims, UpstreamKind::Parent);
         if let Some(response) = asking.await {
             return Ok(response);
         }
     }
-    origin::fetch(upstream_request.duplicate(), ctx).await
+    origin::fetch(request.duplicate(), ctx).await
 }
 
 /// Asks all at once, and takes the first that has it.
 async fn from_sibling(
-    upstream_request: &UpstreamRequest,
+    request: &UpstreamRequest,
     ctx: &RequestContext,
     it: &HierarchyConfig,
 ) -> Option<UpstreamResponse> {
     let ask_one = async |client: PeerClient| {
-        let mut headers = upstream_request.headers_for_peer(ctx);
+        let mut headers = request.headers_for_peer(ctx);
         headers.append(CACHE_CONTROL, HeaderValue::from_static("only-if-cached"));
         let claims = request_claims::request_claims(ctx, "sibling", false);
         let asking = ask(
-            upstream_request,
+            request,
             ctx,
             &client,
             claims,
@@ -155,7 +175,7 @@ async fn from_sibling(
             (ctx.proxy.peers.backoff).record_failure(&client.remote.address, PeerError::Timeout);
         });
         let (response, response_claims) = answer.ok()??;
-        (response_claims.is_hit && is_current(upstream_request, ctx, &response, &response_claims))
+        (response_claims.is_hit && is_current(request, ctx, &response, &response_claims))
             .then_some(response)
     };
     let mut answers: FuturesUnordered<_> = peer_clients(it, &it.siblings)
@@ -180,19 +200,19 @@ fn peer_clients(hierarchy: &HierarchyConfig, remotes: &[RemoteNode]) -> Vec<Peer
 
 /// For a farthing that can be told to go to the origin, if what it holds will not do.
 async fn ask_until_current(
-    upstream_request: &UpstreamRequest,
+    request: &UpstreamRequest,
     ctx: &RequestContext,
     client: &PeerClient,
     claims: Claims,
     supplier: UpstreamKind,
 ) -> Option<UpstreamResponse> {
-    let mut headers = upstream_request.headers_for_peer(ctx);
+    let mut headers = request.headers_for_peer(ctx);
     // One that lacks the object could not store the answer to it. The version is checked here.
-    if upstream_request.resumes.is_some() {
+    if request.resumes.is_some() {
         headers.remove(IF_RANGE);
     }
     let asking = ask(
-        upstream_request,
+        request,
         ctx,
         client,
         claims.clone(),
@@ -200,20 +220,20 @@ async fn ask_until_current(
         supplier,
     );
     let (response, response_claims) = asking.await?;
-    if !response_claims.is_hit || is_current(upstream_request, ctx, &response, &response_claims) {
+    if !response_claims.is_hit || is_current(request, ctx, &response, &response_claims) {
         return Some(response);
     }
     drop(response);
     headers.append(CACHE_CONTROL, HeaderValue::from_static("no-cache"));
     Some(
-        ask(upstream_request, ctx, client, claims, headers, supplier)
+        ask(request, ctx, client, claims, headers, supplier)
             .await?
             .0,
     )
 }
 
 async fn ask(
-    upstream_request: &UpstreamRequest,
+    request: &UpstreamRequest,
     ctx: &RequestContext,
     client: &PeerClient,
     claims: Claims,
@@ -224,8 +244,9 @@ async fn ask(
     if proxy.peers.backoff.contains(address) {
         return None;
     }
+    let method = request.method.clone();
     let mut request = Request::new(Upload::empty());
-    (*request.method_mut(), *request.headers_mut()) = (upstream_request.method.clone(), headers);
+    (*request.method_mut(), *request.headers_mut()) = (method, headers);
     let call = PeerCall {
         target: &ctx.url,
         request,
