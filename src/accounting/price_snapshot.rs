@@ -48,7 +48,16 @@ impl PriceSnapshot {
     }
 
     pub fn publish(&self, quote: Result<Quote, CapReached>, left_before_cap: Option<u64>) {
-        if quote != self.quote() {
+        let previous = self.quote();
+        if quote != previous {
+            match (previous, quote) {
+                (Ok(_), Err(cap)) => tracing::warn!(
+                    "link `{}` has stopped: {cap}; to use it sooner, raise its `cap` and reload",
+                    self.name
+                ),
+                (Err(_), Ok(_)) => tracing::info!("link `{}` is no longer stopped", self.name),
+                _ => {}
+            }
             self.quote.store(Arc::new(quote));
         }
         // Near a cap, usage meters flush so often that even a thousand at once cannot exceed it.

@@ -3,6 +3,7 @@
 use serde::Serialize;
 
 use crate::config::RemoteNode;
+use crate::peers::hop::PeerHealth;
 use crate::peers::sharing::Sharing;
 use crate::peers::sharing::protocol::PeerId;
 use crate::proxy::Proxy;
@@ -13,7 +14,10 @@ pub struct PeerReport {
     pub name: String,
     /// `self`, `node`, `parent`, `sibling` or `peer`.
     pub role: &'static str,
+    /// False only if the node is known to be down.
     pub up: bool,
+    /// `up`, `not tested`, or `down` and the cause.
+    health: String,
     /// Set only for a cluster node.
     capacity_bytes: Option<u64>,
     pub sharing: Option<SharingReport>,
@@ -33,12 +37,20 @@ pub struct SharingReport {
 
 impl PeerReport {
     pub fn all(proxy: &Proxy) -> Vec<Self> {
-        let plain = |address, role| Self {
-            up: !proxy.peers.backoff.contains(address),
-            name: address.to_string(),
-            role,
-            capacity_bytes: None,
-            sharing: None,
+        let plain = |address, role| {
+            let health = match proxy.peers.backoff.health(address) {
+                // A member is listed only while its heartbeat continues.
+                PeerHealth::Untested if matches!(role, "self" | "node") => PeerHealth::Up,
+                health => health,
+            };
+            Self {
+                name: address.to_string(),
+                role,
+                up: !matches!(health, PeerHealth::Down(_)),
+                health: health.to_string(),
+                capacity_bytes: None,
+                sharing: None,
+            }
         };
         let cluster = proxy.peers.cluster.as_ref();
         let ring = cluster.map(|cluster| cluster.member_list());
@@ -71,6 +83,7 @@ impl PeerReport {
             name: sharing.settings.peers[peer.0].name.clone(),
             role: "peer",
             up: status.is_up,
+            health: if status.is_up { "up" } else { "down" }.to_owned(),
             capacity_bytes: None,
             sharing: Some(SharingReport {
                 objects_offered: status.offered,

@@ -1,7 +1,7 @@
 //! Tracks each link's failures and latency.
 //!
-//! Invariant: a link is marked down only on evidence that the link itself is at fault. A host that
-//! no link can reach does not count against any link.
+//! Invariant: a link is reported as up only after a success, and as down only on evidence that the
+//! link itself is at fault. One host that no link can reach does not count against any link.
 
 use std::collections::HashMap;
 use std::fmt;
@@ -10,13 +10,18 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::error::{AttemptError, FaultSide};
-use super::target::Endpoint;
+use super::probe_schedule::{EVIDENCE_TTL, ProbeSchedule};
+use super::target::{ConnectPurpose, ConnectTarget, Endpoint};
 use crate::billing::CapReached;
 
 /// Whether a link works for a given host.
 #[derive(Clone, Debug)]
 pub enum Health {
     Up,
+    /// The link has neither worked nor failed lately.
+    Untested,
+    /// The link fails for this host, whose traffic takes another link.
+    Bypassed(Endpoint, AttemptError),
     /// The link failed for this host.
     Unreachable(AttemptError),
     /// The link fails for every host.
@@ -26,11 +31,16 @@ pub enum Health {
 }
 
 impl Health {
+    /// Whether no failure is known.
+    pub fn is_usable(&self) -> bool {
+        matches!(self, Self::Up | Self::Untested)
+    }
+
     /// Links are tried in order of rank, then of price.
     pub(super) fn rank(&self) -> u8 {
         match self {
-            Self::Up => 0,
-            Self::Unreachable(_) => 1,
+            Self::Up | Self::Untested => 0,
+            Self::Bypassed(..) | Self::Unreachable(_) => 1,
             Self::Down(_) => 2,
             Self::Stopped(_) => 3,
         }
@@ -41,6 +51,10 @@ impl fmt::Display for Health {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Up => f.write_str("up"),
+            Self::Untested => f.write_str("not tested"),
+            Self::Bypassed(host, fault) => {
+                write!(f, "failing: another link reaches {host}, but here {fault}")
+            }
             Self::Unreachable(fault) => write!(f, "failing for this host: {fault}"),
             Self::Down(fault) => write!(f, "down: {fault}"),
             Self::Stopped(why) => write!(f, "stopped: {why}"),
@@ -49,7 +63,6 @@ impl fmt::Display for Health {
 }
 
 /// One link's recent failures and response times.
-#[derive(Default)]
 pub struct LinkHealth {
     down: Option<RecentFailure>,
     unreachable: HashMap<Endpoint, RecentFailure>,
@@ -57,17 +70,43 @@ pub struct LinkHealth {
     /// success.
     strikes: Vec<Endpoint>,
     latency: Option<(Duration, Instant)>,
+    probes: ProbeSchedule,
+    /// The latest hosts that may use this link and that some link reached, newest first.
+    probe_targets: Vec<ConnectTarget>,
+}
+
+impl Default for LinkHealth {
+    fn default() -> Self {
+        Self {
+            down: None,
+            unreachable: HashMap::new(),
+            strikes: Vec::new(),
+            latency: None,
+            probes: ProbeSchedule::new(Instant::now()),
+            probe_targets: Vec::new(),
+        }
+    }
 }
 
 #[derive(Clone)]
 struct RecentFailure {
     fault: AttemptError,
     retest_at: Instant,
+    /// Whether another link then reached the host.
+    is_bypassed: bool,
 }
 
 impl RecentFailure {
+    fn new(fault: AttemptError, now: Instant) -> Self {
+        Self {
+            fault,
+            retest_at: now + RETEST_INTERVAL,
+            is_bypassed: false,
+        }
+    }
+
     fn is_active(&self, now: Instant) -> bool {
-        now < self.retest_at + FAILURE_TTL
+        now < self.retest_at + EVIDENCE_TTL
     }
 }
 
@@ -85,7 +124,29 @@ impl LinkHealth {
             return Health::Down(fault);
         }
         let failure = endpoint.and_then(|endpoint| self.unreachable.get(endpoint));
-        fault(failure).map_or(Health::Up, Health::Unreachable)
+        match fault(failure) {
+            Some(fault) => Health::Unreachable(fault),
+            None if self.probes.has_recent_success(now) => Health::Up,
+            None => Health::Untested,
+        }
+    }
+
+    /// A host that this link fails for and another link reaches, if there is one.
+    pub fn bypassed(&self, now: Instant) -> Option<Health> {
+        let failures = self.unreachable.iter();
+        let bypassed = failures.filter(|(_, it)| it.is_bypassed && it.is_active(now));
+        let (endpoint, failure) = bypassed.max_by_key(|(_, it)| it.retest_at)?;
+        Some(Health::Bypassed(endpoint.clone(), failure.fault.clone()))
+    }
+
+    pub fn is_failing(&self, now: Instant) -> bool {
+        !self.status(None, now).is_usable() || self.bypassed(now).is_some()
+    }
+
+    /// Whether the link works, may be used for this host, and has not failed for it.
+    pub fn reaches(&self, endpoint: &Endpoint, now: Instant) -> bool {
+        matches!(self.status(Some(endpoint), now), Health::Up)
+            && (self.probe_targets.iter()).any(|target| target.endpoint == *endpoint)
     }
 
     /// The hosts that this link currently fails to reach.
@@ -95,7 +156,8 @@ impl LinkHealth {
     }
 
     /// Returns whether the link was thought to be down.
-    pub fn record_success(&mut self, endpoint: &Endpoint) -> bool {
+    pub fn record_success(&mut self, endpoint: &Endpoint, now: Instant) -> bool {
+        self.probes.record_success(now);
         self.strikes.clear();
         if !self.unreachable.is_empty() {
             self.unreachable.remove(endpoint);
@@ -104,27 +166,43 @@ impl LinkHealth {
     }
 
     pub fn record_failure(&mut self, endpoint: &Endpoint, fault: AttemptError, now: Instant) {
-        let retest_at = now + RETEST_INTERVAL;
         self.down.take_if(|down| !down.is_active(now));
         if let Some(down) = &mut self.down {
-            down.retest_at = retest_at;
+            down.retest_at = now + RETEST_INTERVAL;
         }
         match fault.side() {
-            FaultSide::Link => self.down = Some(RecentFailure { fault, retest_at }),
+            FaultSide::Link => self.record_down(fault, now),
             FaultSide::LinkOrHost => {
                 if self.unreachable.len() >= MAX_UNREACHABLE_HOSTS {
                     // Clearing the map costs only one more failed attempt for each host.
                     self.unreachable.clear();
                 }
-                self.unreachable
-                    .insert(endpoint.clone(), RecentFailure { fault, retest_at });
+                let mut failure = RecentFailure::new(fault, now);
+                failure.is_bypassed = self.is_bypassed(endpoint);
+                self.unreachable.insert(endpoint.clone(), failure);
             }
             FaultSide::Elsewhere => {}
         }
     }
 
+    pub fn record_down(&mut self, fault: AttemptError, now: Instant) {
+        self.down = Some(RecentFailure::new(fault, now));
+        self.forget_success();
+    }
+
+    pub fn forget_success(&mut self) {
+        self.probes.forget_success();
+    }
+
+    fn is_bypassed(&self, endpoint: &Endpoint) -> bool {
+        (self.unreachable.get(endpoint)).is_some_and(|failure| failure.is_bypassed)
+    }
+
     /// Notes that another link reached a host that this one had just failed for.
     pub fn note_other_link_succeeded(&mut self, endpoint: &Endpoint) {
+        if let Some(failure) = self.unreachable.get_mut(endpoint) {
+            failure.is_bypassed = true;
+        }
         if self.down.is_some()
             || self
                 .strikes
@@ -140,19 +218,41 @@ impl LinkHealth {
         }
     }
 
-    /// If a retest is due, reserves it for the caller for `limit` and returns the last error.
-    pub fn claim_retest(
-        &mut self,
-        endpoint: &Endpoint,
-        limit: Duration,
-        now: Instant,
-    ) -> Option<AttemptError> {
+    /// If a retest is due, reserves it for the caller for `limit`.
+    pub fn claim_retest(&mut self, endpoint: &Endpoint, limit: Duration, now: Instant) -> bool {
         let down = self.down.as_mut().filter(|down| down.is_active(now));
-        let failure = down.or(self.unreachable.get_mut(endpoint))?;
-        (failure.retest_at <= now).then(|| {
-            failure.retest_at = now + limit + RETEST_INTERVAL;
-            failure.fault.clone()
-        })
+        let failure = down.or(self.unreachable.get_mut(endpoint));
+        let due = failure.filter(|failure| failure.retest_at <= now);
+        due.map(|failure| failure.retest_at = now + limit + RETEST_INTERVAL)
+            .is_some()
+    }
+
+    /// Notes a host that probes may connect to. A tunnel to a port other than https's is left out:
+    /// a service such as SSH bans addresses that connect and say nothing.
+    pub fn add_probe_target(&mut self, target: &ConnectTarget) {
+        let is_same_host = |known: &ConnectTarget| known.endpoint.host() == target.endpoint.host();
+        let is_web = target.purpose != ConnectPurpose::Tunnel || target.endpoint.port() == 443;
+        if is_web && self.probe_targets.first() != Some(target) {
+            self.probe_targets.retain(|known| !is_same_host(known));
+            self.probe_targets.insert(0, target.clone());
+            self.probe_targets.truncate(MAX_PROBE_TARGETS);
+        }
+    }
+
+    /// The hosts to probe, starting with those whose traffic has moved to another link.
+    pub fn probe_targets(&self) -> Vec<ConnectTarget> {
+        let mut targets = self.probe_targets.clone();
+        targets.sort_by_key(|target| !self.is_bypassed(&target.endpoint));
+        targets
+    }
+
+    /// Returns whether a probe is due. If so, the caller runs it and calls [`Self::finish_probe`].
+    pub fn start_probe(&mut self, interval: Duration, now: Instant) -> bool {
+        self.probes.start(self.is_failing(now), interval, now)
+    }
+
+    pub fn finish_probe(&mut self, now: Instant) {
+        self.probes.finish(now);
     }
 
     /// The moving average of the time to response headers. The value expires, so that a slow link
@@ -171,81 +271,13 @@ impl LinkHealth {
 
 /// How long after a failure a link is next tested.
 const RETEST_INTERVAL: Duration = Duration::from_secs(1);
-/// A failure expires after this long if the link is not retested.
-const FAILURE_TTL: Duration = Duration::from_secs(600);
-const MAX_STRIKES: usize = 3;
+/// A link that fails for this many hosts in a row, all of which are known to work, is down.
+pub const MAX_STRIKES: usize = 3;
+pub const MAX_PROBE_TARGETS: usize = MAX_STRIKES;
 const MAX_UNREACHABLE_HOSTS: usize = 1024;
 /// A longer wait is caused by a long poll or a busy origin, not by the link.
 const MAX_LATENCY_SAMPLE: Duration = Duration::from_secs(2);
 const LATENCY_TTL: Duration = Duration::from_secs(60);
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn host(number: usize) -> Endpoint {
-        Endpoint::new(&format!("{number}.example").parse().unwrap(), 80).unwrap()
-    }
-
-    fn connect_timeout() -> AttemptError {
-        AttemptError::ConnectTimeout("connecting".into())
-    }
-
-    #[test]
-    fn many_dead_origins_leave_the_link_up_and_use_bounded_memory() {
-        let (mut health, now) = (LinkHealth::default(), Instant::now());
-        (1..=5_000).for_each(|number| health.record_failure(&host(number), connect_timeout(), now));
-        assert!(matches!(health.status(Some(&host(0)), now), Health::Up));
-        assert!(matches!(
-            health.status(Some(&host(5_000)), now),
-            Health::Unreachable(_)
-        ));
-        assert!(health.unreachable(now).count() <= MAX_UNREACHABLE_HOSTS);
-    }
-
-    #[test]
-    fn a_link_is_down_once_others_reach_three_hosts_in_a_row_that_it_cannot() {
-        let (mut health, now) = (LinkHealth::default(), Instant::now());
-        let is_down_after = |health: &mut LinkHealth, number| {
-            health.record_failure(&host(number), connect_timeout(), now);
-            health.note_other_link_succeeded(&host(number));
-            matches!(health.status(None, now), Health::Down(_))
-        };
-        assert_eq!(
-            [1, 1, 1, 2].map(|number| is_down_after(&mut health, number)),
-            [false; 4]
-        );
-        health.record_success(&host(0));
-        assert_eq!(
-            [3, 4, 5].map(|number| is_down_after(&mut health, number)),
-            [false, false, true]
-        );
-        assert!(health.record_success(&host(0)));
-        assert!(matches!(health.status(None, now), Health::Up));
-    }
-
-    #[test]
-    fn one_retest_runs_at_a_time_and_an_untested_failure_expires() {
-        let (mut health, start) = (LinkHealth::default(), Instant::now());
-        let limit = Duration::from_secs(10);
-        health.record_failure(&host(1), AttemptError::ParentCredentials, start);
-        let claims = [0, 1, 2, 11, 12].map(|second| {
-            let now = start + Duration::from_secs(second);
-            health.claim_retest(&host(2), limit, now).is_some()
-        });
-        assert_eq!(claims, [false, true, false, false, true]);
-        assert!(matches!(
-            health.status(None, start + 2 * FAILURE_TTL),
-            Health::Up
-        ));
-    }
-
-    #[test]
-    fn latency_is_a_moving_average_that_caps_long_polls_and_expires() {
-        let (mut health, now) = (LinkHealth::default(), Instant::now());
-        health.record_latency(Duration::from_millis(80), now);
-        health.record_latency(Duration::from_secs(55), now);
-        assert_eq!(health.latency(now), Some(Duration::from_millis(320)));
-        assert_eq!(health.latency(now + LATENCY_TTL), None);
-    }
-}
+mod tests;

@@ -115,6 +115,14 @@ impl Uplink {
             .start_usage(self.id, attribution.host, Some(attribution.client))
     }
 
+    /// A probe belongs to no client, and counts against the saving.
+    pub fn probe_usage_meter(&self) -> UsageMeter {
+        let usage = self.accounting.start_usage(self.id, "(probes)", None);
+        usage.set_miss_reason("probe");
+        usage.mark_overhead();
+        usage
+    }
+
     /// Sends the request on a pooled connection, or on a new one if there is none or it has closed.
     ///
     /// Unless this is the `last_resort`, a parent's own error page counts as a failure.
@@ -223,33 +231,8 @@ impl Uplink {
         Ok(dialed.stream)
     }
 
-    /// Opens a connection, without sending a request, to test whether `fault` has cleared.
-    pub async fn retest(
-        &self,
-        mut target: ConnectTarget,
-        fault: AttemptError,
-        usage: UsageMeter,
-    ) -> bool {
-        // A forwarding parent that timed out is asked for a tunnel. Any prompt reply counts as
-        // success, because many parents refuse to tunnel to a plain http port.
-        let hung = fault.is_timeout() && forwarding_parent(&self.config, &target).is_some();
-        if hung {
-            target.purpose = ConnectPurpose::Tunnel;
-        }
-        match self.open(&target, usage).await {
-            Err(fault) if !hung || fault.is_timeout() => {
-                self.record_failure(&target.endpoint, fault);
-                false
-            }
-            _ => {
-                self.record_success(&target.endpoint);
-                true
-            }
-        }
-    }
-
     pub fn record_success(&self, endpoint: &Endpoint) {
-        let was_down = self.health.lock().record_success(endpoint);
+        let was_down = self.health.lock().record_success(endpoint, Instant::now());
         if was_down {
             tracing::info!("link `{}` is up again", self.config.name);
         }
@@ -257,6 +240,10 @@ impl Uplink {
 
     pub fn record_failure(&self, endpoint: &Endpoint, fault: AttemptError) {
         self.update_health(|health, now| health.record_failure(endpoint, fault, now));
+    }
+
+    pub fn record_down(&self, fault: AttemptError) {
+        self.update_health(|health, now| health.record_down(fault, now));
     }
 
     pub fn note_other_link_succeeded(&self, endpoint: &Endpoint) {
@@ -271,7 +258,7 @@ impl Uplink {
         update(&mut health, now);
         let after = health.status(None, now);
         drop(health);
-        if let (Health::Up, Health::Down(fault)) = (before, after) {
+        if let (true, Health::Down(fault)) = (before.is_usable(), after) {
             tracing::warn!("link `{}` is down: {fault}", self.config.name);
         }
     }

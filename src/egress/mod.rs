@@ -16,6 +16,8 @@ mod meter;
 mod parent;
 mod peer;
 mod pool;
+mod probe;
+mod probe_schedule;
 mod request;
 mod routing;
 mod socket;
@@ -37,6 +39,7 @@ pub use self::error::EgressError;
 pub use self::health::Health;
 pub use self::link::Fetched;
 use self::link::{Attribution, Uplink};
+pub use self::probe_schedule::{EVIDENCE_TTL, ProbeSchedule};
 pub use self::request::InformationalHook;
 use self::request::RetryableRequest;
 use self::routing::LinkRouter;
@@ -151,7 +154,7 @@ impl Egress {
         outgoing.target.scope = scope.unwrap_or(outgoing.target.scope);
         let mut failover = self
             .router
-            .plan(&origin.links, *try_last, &outgoing.target, attribution)
+            .plan(&origin.links, *try_last, &outgoing.target)
             .await;
         while let Some(link) = failover.next_link() {
             match link
@@ -159,7 +162,7 @@ impl Egress {
                 .await
             {
                 Ok(fetched) => {
-                    failover.succeeded(link);
+                    failover.succeeded(link, &outgoing.target);
                     return Ok(fetched);
                 }
                 Err(fault) => failover.failed(link, fault, outgoing.can_be_sent()),
@@ -185,7 +188,6 @@ impl Egress {
                 &options.origin.links,
                 options.try_last,
                 &target,
-                attribution,
             )
             .await;
         while let Some(link) = failover.next_link() {
@@ -194,7 +196,7 @@ impl Egress {
             match link.open(&target, usage.clone()).await {
                 Ok(tunnel) => {
                     usage.record_request();
-                    failover.succeeded(link);
+                    failover.succeeded(link, &target);
                     return Ok((tunnel, link.id));
                 }
                 Err(fault) => failover.failed(link, fault, true),
@@ -216,8 +218,7 @@ impl Egress {
     /// The current state of every link, in config order.
     pub fn links(&self) -> Vec<UplinkCandidate> {
         let ids = (0..self.router.links.len()).map(LinkId);
-        ids.flat_map(|id| self.router.candidates(&[id], None))
-            .collect()
+        ids.map(|id| self.router.overview(id)).collect()
     }
 
     /// What fetching one of the origin's objects again is expected to cost.

@@ -29,6 +29,9 @@ impl Egress {
             Some(Err(stopped)) => Err(AttemptError::Stopped(stopped)),
             _ => (link.fetch(&mut outgoing, Attribution { host, client }, true)).await,
         };
+        if outcome.is_ok() {
+            link.record_success(&outgoing.target.endpoint);
+        }
         outcome.map_err(|fault| EgressError::Links {
             endpoint: remote.address.to_string(),
             failures: vec![LinkFailure {

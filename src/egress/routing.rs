@@ -12,7 +12,7 @@ use tokio::time::{Instant, timeout};
 
 use super::error::{AttemptError, EgressError, FaultSide, LinkFailure};
 use super::health::Health;
-use super::link::{Attribution, Uplink};
+use super::link::Uplink;
 use super::target::{ConnectTarget, Endpoint};
 use crate::accounting::Accounting;
 use crate::billing::{LinkId, Quote};
@@ -48,19 +48,32 @@ impl LinkRouter {
         candidates
     }
 
+    /// A link's state for all hosts together.
+    pub fn overview(&self, link: LinkId) -> UplinkCandidate {
+        let mut candidate = self.candidate(link, None, Instant::now());
+        if candidate.health.is_usable()
+            && let Some(bypassed) = self.links[link.0].health.lock().bypassed(Instant::now())
+        {
+            candidate.health = bypassed;
+        }
+        candidate
+    }
+
+    fn candidate(&self, link: LinkId, endpoint: Option<&Endpoint>, now: Instant) -> UplinkCandidate {
+        let quote = self.accounting.quote(link);
+        let health = self.links[link.0].health.lock();
+        UplinkCandidate {
+            link,
+            name: Arc::clone(&self.links[link.0].config.name),
+            quote: quote.ok(),
+            health: quote.map_or_else(Health::Stopped, |_| health.status(endpoint, now)),
+            latency: health.latency(now),
+        }
+    }
+
     fn by_price(&self, links: &[LinkId], endpoint: Option<&Endpoint>) -> Vec<UplinkCandidate> {
         let now = Instant::now();
-        let candidate = |&link: &LinkId| {
-            let quote = self.accounting.quote(link);
-            let health = self.links[link.0].health.lock();
-            UplinkCandidate {
-                link,
-                name: Arc::clone(&self.links[link.0].config.name),
-                quote: quote.ok(),
-                health: quote.map_or_else(Health::Stopped, |_| health.status(endpoint, now)),
-                latency: health.latency(now),
-            }
-        };
+        let candidate = |&link: &LinkId| self.candidate(link, endpoint, now);
         let mut candidates: Vec<_> = links.iter().map(candidate).collect();
         if candidates.len() > 1 {
             let order = self.accounting.order_by_price(
@@ -90,7 +103,7 @@ impl LinkRouter {
         for &link in origin.links.iter() {
             let health = self.links[link.0].health.lock();
             all.push((link, health.latency(now)));
-            if matches!(health.status(None, now), Health::Up)
+            if health.status(None, now).is_usable()
                 && !health.unreachable(now).any(is_whole_origin)
             {
                 working.push((link, health.latency(now)));
@@ -106,14 +119,13 @@ impl LinkRouter {
         links: &[LinkId],
         try_last: Option<LinkId>,
         target: &ConnectTarget,
-        attribution: Attribution<'_>,
     ) -> Failover<'_> {
         let mut candidates = self.by_price(links, Some(&target.endpoint));
         let first_up = candidates
             .iter()
-            .position(|candidate| matches!(candidate.health, Health::Up));
+            .position(|candidate| candidate.health.is_usable());
         if let Some(cheaper @ 1..) = first_up
-            && Box::pin(self.retest(&candidates[..cheaper], target, attribution)).await
+            && Box::pin(self.retest(&candidates[..cheaper], target)).await
         {
             candidates = self.by_price(links, Some(&target.endpoint));
         }
@@ -133,11 +145,10 @@ impl LinkRouter {
                 _ => untried.push_back(&*self.links[link.0]),
             }
         }
-        let (endpoint, failed_links) = (target.endpoint.clone(), Vec::new());
         Failover {
-            endpoint,
+            endpoint: target.endpoint.clone(),
             untried,
-            failed_links,
+            failed_links: Vec::new(),
             failures,
         }
     }
@@ -148,27 +159,22 @@ impl LinkRouter {
         &self,
         candidates: &[UplinkCandidate],
         target: &ConnectTarget,
-        attribution: Attribution<'_>,
     ) -> bool {
         let start = |candidate: &UplinkCandidate| {
             candidate.quote?;
             let link = Arc::clone(&self.links[candidate.link.0]);
-            let fault = link.health.lock().claim_retest(
-                &target.endpoint,
-                link.timeouts.connect,
-                Instant::now(),
-            )?;
-            let (links, target, usage) = (
-                Arc::clone(&self.links),
-                target.clone(),
-                link.usage_meter(attribution),
-            );
-            usage.mark_overhead();
+            let (limit, now) = (link.timeouts.connect, Instant::now());
+            if !(link.health.lock()).claim_retest(&target.endpoint, limit, now) {
+                return None;
+            }
+            let (links, target) = (Arc::clone(&self.links), target.clone());
             Some(tokio::spawn(async move {
-                if link.retest(target.clone(), fault, usage).await {
-                    let fallbacks = links.iter().filter(|other| other.id != link.id);
-                    fallbacks.for_each(|other| other.pool.drain(&target.endpoint));
+                if let Err(fault) = link.reach(&target).await {
+                    return link.record_failure(&target.endpoint, fault);
                 }
+                link.record_success(&target.endpoint);
+                let fallbacks = links.iter().filter(|other| other.id != link.id);
+                fallbacks.for_each(|other| other.pool.drain(&target.endpoint));
             }))
         };
         let retests: Vec<_> = candidates.iter().filter_map(start).collect();
@@ -196,8 +202,12 @@ impl<'a> Failover<'a> {
         self.untried.is_empty()
     }
 
-    pub fn succeeded(self, link: &Uplink) {
+    pub fn succeeded(self, link: &Uplink, target: &ConnectTarget) {
         link.record_success(&self.endpoint);
+        let others = self.failed_links.iter().chain(&self.untried);
+        for allowed in others.chain([&link]) {
+            allowed.health.lock().add_probe_target(target);
+        }
         self.failed_links
             .iter()
             .for_each(|failed| failed.note_other_link_succeeded(&self.endpoint));

@@ -5,6 +5,7 @@
 
 pub mod cluster;
 pub mod hop;
+mod probe;
 mod purge;
 pub mod sharing;
 
@@ -15,6 +16,7 @@ use std::time::SystemTime;
 
 use self::cluster::{Cluster, DatabaseError};
 use self::hop::{PeerBackoff, ReplayCache};
+pub use self::probe::PROBE_URL;
 use self::purge::{PurgeCommand, RecentPurges};
 use self::sharing::Sharing;
 use crate::config::ProxyConfig;

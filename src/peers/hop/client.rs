@@ -1,13 +1,9 @@
-//! Sends signed requests to other nodes, and backs off from nodes that have just failed.
+//! Sends signed requests to other nodes.
 
-use std::fmt::Display;
 use std::net::IpAddr;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::SystemTime;
 
-use foldhash::HashMap;
 use http::Request;
-use http::uri::Authority;
-use parking_lot::Mutex;
 
 use super::{Claims, HopKey};
 use crate::config::RemoteNode;
@@ -64,26 +60,4 @@ impl PeerClient {
     }
 }
 
-/// The nodes that failed recently, each with the time at which it may be tried again.
-#[derive(Default)]
-pub struct PeerBackoff(Mutex<HashMap<Authority, Instant>>);
-
-impl PeerBackoff {
-    pub fn contains(&self, address: &Authority) -> bool {
-        let retry_at = self.0.lock();
-        (retry_at.get(address)).is_some_and(|&until| Instant::now() < until)
-    }
-
-    pub fn record_failure(&self, address: &Authority, why: impl Display) {
-        let (mut retry_at, now) = (self.0.lock(), Instant::now());
-        retry_at.retain(|_, &mut until| now < until + LOG_SUPPRESSION);
-        if retry_at.insert(address.clone(), now + BACKOFF).is_none() {
-            tracing::warn!("continuing without the node at {address}: {why}");
-        }
-    }
-}
-
-const BACKOFF: Duration = Duration::from_secs(2);
-/// A node that fails again within this time is not logged again.
-const LOG_SUPPRESSION: Duration = Duration::from_secs(60);
 const MAX_REASON_LEN: usize = 200;

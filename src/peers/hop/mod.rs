@@ -9,6 +9,7 @@
 
 mod claims;
 mod client;
+mod health;
 mod replay_cache;
 #[cfg(test)]
 mod tests;
@@ -20,7 +21,8 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use ring::hmac;
 
 pub use self::claims::Claims;
-pub use self::client::{PeerBackoff, PeerCall, PeerClient, PeerError};
+pub use self::client::{PeerCall, PeerClient, PeerError};
+pub use self::health::{PeerBackoff, PeerHealth};
 pub use self::replay_cache::ReplayCache;
 use crate::config::Secret;
 use crate::http_cache::RequestUrl;

@@ -7,6 +7,7 @@ use hyper::body::Incoming;
 
 use super::mirror as preset;
 use super::sharing::{exchange_messages, serve_peer};
+use crate::peers::PROBE_URL;
 use crate::peers::hop::Claims;
 use crate::peers::sharing::MESSAGE_URL;
 use crate::proxy::context::error::{HopError, ProxyError};
@@ -52,6 +53,9 @@ async fn respond(
             return exchange_messages(ctx, peer, body, claims).await;
         }
         _ if !is_read => Err(HopError::ReadOnly.into()),
+        _ if ctx.url.as_str() == PROBE_URL => {
+            Ok(Reply::synthetic(StatusCode::OK, "probe", "text/plain", ""))
+        }
         (PeerRole::Peer(peer), _) => return serve_peer(ctx, peer, claims).await,
         (_, Some(rule)) if hop.has_preset => preset::as_stored(ctx, rule, body, None).await,
         (_, Some(rule)) => preset::respond(ctx, rule, body, None).await,
