@@ -9,7 +9,6 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::billing::{self, Money, Quote};
-use crate::egress::Health;
 use crate::http_cache::{self, RequestUrl};
 use crate::proxy::cache;
 use crate::proxy::context::body::Body;
@@ -158,7 +157,7 @@ fn prices(ctx: &RequestContext) -> Option<(Quote, Timestamp)> {
             .iter()
             .filter_map(|link| Some((link, link.quote?)))
     };
-    let working = open().filter(|(link, _)| matches!(link.health, Health::Up));
+    let working = open().filter(|(link, _)| link.health.is_usable());
     let tariffs = working.map(|(link, quote)| (&config.links[link.link.0].tariff, quote));
     let now = Timestamp::now().to_zoned_datetime(config.billing.time_zone.clone());
     Some((

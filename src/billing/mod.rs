@@ -19,6 +19,7 @@ mod reasons;
 mod schedule;
 mod statement;
 mod tariff;
+mod tariff_text;
 #[cfg(test)]
 mod tests;
 mod top_n;

@@ -1,11 +1,10 @@
 //! What a link charges under its contract.
 
-use std::fmt;
 use std::sync::Arc;
 
 use jiff::civil::Time;
 
-use super::amount::{GB, MILLION, Money};
+use super::amount::{GB, Money};
 
 /// A link's index in the config's list.
 #[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
@@ -147,46 +146,6 @@ impl Percentile {
 
     pub(super) fn cost(&self, sample: u64) -> Money {
         self.per_mbps.share(sample, Self::MBPS)
-    }
-}
-
-/// One line, with every price per GB.
-impl fmt::Display for Tariff {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let gb = |bytes: u64| bytes as f64 / GB as f64;
-        let mut parts = Vec::new();
-        if self.per_month != Money::ZERO {
-            parts.push(format!("{} a month", self.per_month));
-        }
-        if let Some(Percentile { per_mbps, commit }) = self.percentile {
-            parts.push(format!("{per_mbps} per Mbit/s at the 95th percentile"));
-            let commit = commit as f64 / Percentile::MBPS as f64;
-            parts.extend((commit > 0.0).then(|| format!("{commit} Mbit/s committed")));
-        }
-        if self.allowance > 0 {
-            parts.push(format!("{} GB included", gb(self.allowance)));
-        }
-        if self.per_byte != Money::ZERO || parts.is_empty() {
-            parts.push(format!("{} per GB", self.per_byte * GB));
-        }
-        for Tier { above, per_byte } in &self.tiers {
-            parts.push(format!("{} above {} GB", *per_byte * GB, gb(*above)));
-        }
-        for Hours { from, to, per_byte } in &self.hours {
-            let (from, to) = (from.strftime("%H:%M"), to.strftime("%H:%M"));
-            parts.push(format!("{} from {from} to {to}", *per_byte * GB));
-        }
-        if let Some(price) = self.upload_per_byte {
-            parts.push(format!("{} per GB uploaded", price * GB));
-        }
-        if self.per_request != Money::ZERO {
-            parts.push(format!(
-                "{} per million requests",
-                self.per_request * MILLION
-            ));
-        }
-        parts.extend(self.cap.map(|cap| format!("stops at {} GB", gb(cap))));
-        f.write_str(&parts.join(", "))
     }
 }
 

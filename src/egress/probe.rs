@@ -71,7 +71,7 @@ impl Egress {
         if targets.len() >= MAX_STRIKES || self.is_reached_by_other_link(link, first).await {
             return ProbeOutcome::Down(fault);
         }
-        ProbeOutcome::Inconclusive
+        parent
     }
 
     /// Tries one other link that is thought to reach `target`.

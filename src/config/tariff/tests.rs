@@ -12,6 +12,16 @@ fn a_tariff_is_described_in_one_line() {
     for (keys, described) in [
         ("", "0 per GB"),
         ("per_gb = 9e-2", "0.09 per GB"),
+        ("per_gb = 0.041909515", "0.041909515 per GB"),
+        ("per_gib = 0.045", "0.045 per GiB"),
+        (
+            "per_gib = 0.09\nallowance = '100GiB'\ntiers = [{ above = '10TiB', per_gib = 0.085 }]",
+            "100 GiB included, 0.09 per GiB, 0.085 above 10240 GiB",
+        ),
+        (
+            "per_gb = 2\ntiers = [{ above = '1TB', per_gib = 1 }]\nupload_per_gib = -0.01",
+            "2 per GB, 1 per GiB above 1000 GB, -0.01 per GiB uploaded",
+        ),
         (
             "per_gb = -1\nupload_per_gb = 0",
             "-1 per GB, 0 per GB uploaded",

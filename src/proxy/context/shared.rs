@@ -138,6 +138,9 @@ impl Proxy {
         self.reprice();
         self.peers.cluster.iter().for_each(|cluster| cluster.tick());
         self.store.sweep();
+        let interval = std::time::Duration::from_secs(30);
+        self.egress.probe_links(&self.config, interval);
+        self.peers.probe_nodes(&self.config, &self.egress, interval);
     }
 
     /// Whether there is any other farthing to ask.
