@@ -125,7 +125,7 @@ async fn explain_names_the_link_and_its_price_and_fetches_nothing() {
 
     explained
         .assert_prints("cheap, at 0.02 per GB")
-        .assert_prints("no: nobody has asked");
+        .assert_prints("no: there is no record of it");
     assert_eq!(origin.connections_seen(), 0);
 }
 

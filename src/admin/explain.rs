@@ -1,14 +1,18 @@
-//! Says what would become of a request for a URL, without making one.
+//! Says what happened to the last request for a URL, and what would happen to the next.
 
 use std::time::SystemTime;
 
 use http::HeaderMap;
 use serde::{Deserialize, Serialize};
 
+use crate::billing::MILLION;
 use crate::egress::{Health, UplinkCandidate};
 use crate::http_cache::{self, RequestUrl, Reuse};
 use crate::proxy::context::route::Resolved;
 use crate::proxy::context::shared::Proxy;
+use crate::proxy::telemetry::cache_status::Outcome;
+use crate::proxy::telemetry::failures::FailureCause;
+use crate::proxy::telemetry::recent_misses::{RecentMiss, RequestKind};
 use crate::store::Object;
 
 #[derive(Deserialize, Serialize)]
@@ -32,12 +36,27 @@ pub struct Explanation {
     pub reason: String,
     pub why: String,
     pub variants: Vec<Variant>,
+    /// The last request that was not a plain hit, if it is still remembered.
+    #[serde(default)]
+    pub last_request: Option<LastRequest>,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct LastRequest {
+    pub seconds_ago: u64,
+    pub status: u16,
+    /// As in the access log: `miss`, `tunnel`, `error` and so on.
+    pub outcome: String,
+    /// What went wrong, if it failed or was refused.
+    pub error: Option<String>,
 }
 
 #[derive(Deserialize, Serialize)]
 pub struct LinkState {
     pub name: String,
     pub price_per_gb: Option<f64>,
+    #[serde(default)]
+    pub price_per_million_requests: Option<f64>,
     pub health: String,
     pub latency_ms: Option<f64>,
 }
@@ -75,14 +94,21 @@ pub fn explain(proxy: &Proxy, target: &RequestUrl) -> Explanation {
             .clone();
         (owner != cluster.address).then(|| owner.to_string())
     });
-    let reason = match (variants.last(), proxy.recent_misses.last(target)) {
+    let last = last_request(proxy, target);
+    let failure = last.as_ref().and_then(failure_of);
+    let reason = match (variants.last(), last) {
+        (None, _) if failure.is_some() => "failed",
+        (None, Some(miss)) if miss.cache.detail == Some("tunnel") => "tunnel",
         _ if origin.overrides.bypass || rule.is_some_and(|rule| !rule.is_cacheable()) => "bypass",
         (Some(variant), _) if variant.length != Some(variant.held_bytes) => "partial-copy",
         (Some(variant), _) => &variant.state,
         (None, _) if owner.is_some() => "owner",
-        (None, Some(miss)) if miss.stored => "evicted",
-        (None, Some(miss)) => miss.reason(),
+        (None, Some(miss)) => reason_not_stored(&miss),
         (None, None) => "not-seen",
+    };
+    let why = match failure.filter(|_| reason == "failed") {
+        Some(cause) => format!("the last request failed, because {}", cause.describe()),
+        None => describe(reason).to_owned(),
     };
     Explanation {
         url: target.to_string(),
@@ -94,9 +120,41 @@ pub fn explain(proxy: &Proxy, target: &RequestUrl) -> Explanation {
         links: candidates.iter().map(LinkState::of).collect(),
         owner,
         cached: !variants.is_empty(),
-        why: describe(reason).to_owned(),
+        why,
         reason: reason.to_owned(),
         variants,
+        last_request: last.map(|miss| LastRequest {
+            seconds_ago: miss.at.elapsed().as_secs(),
+            status: miss.status.as_u16(),
+            outcome: miss.cache.outcome.as_str().to_owned(),
+            error: failure.map(|cause| cause.describe().to_owned()),
+        }),
+    }
+}
+
+/// The later of the URL's own record and that of a tunnel to its host, which hides the path.
+fn last_request(proxy: &Proxy, url: &RequestUrl) -> Option<RecentMiss> {
+    let own = proxy.recent_misses.last(url);
+    let own = own.filter(|it| it.kind != RequestKind::Connect);
+    let tunnel = (url.join("/")).and_then(|root| proxy.recent_misses.last(&root));
+    // The requests inside an intercepted tunnel have records of their own.
+    let tunnel =
+        tunnel.filter(|it| it.kind == RequestKind::Connect && it.cache.outcome != Outcome::Local);
+    own.into_iter().chain(tunnel).max_by_key(|it| it.at)
+}
+
+fn failure_of(miss: &RecentMiss) -> Option<FailureCause> {
+    FailureCause::of(miss.status, &miss.cache, miss.is_broken)
+}
+
+fn reason_not_stored(miss: &RecentMiss) -> &'static str {
+    match miss.cache.outcome {
+        _ if miss.cache.stored => "evicted",
+        Outcome::Stale | Outcome::Revalidated => "evicted",
+        Outcome::Local => "local",
+        Outcome::Error => "only-if-cached",
+        _ if miss.kind == RequestKind::Head => "head",
+        _ => miss.cache.reason(),
     }
 }
 
@@ -105,6 +163,8 @@ impl LinkState {
         Self {
             name: link.name.to_string(),
             price_per_gb: link.quote.map(|quote| quote.per_gb()),
+            price_per_million_requests: (link.quote)
+                .map(|quote| (quote.per_request * MILLION).to_f64()),
             health: link.health.to_string(),
             latency_ms: link
                 .latency
@@ -142,7 +202,15 @@ fn describe(reason: &str) -> &str {
         "purged" => "it was purged, so the origin is asked first",
         "partial-copy" => "part of it is held, and the rest is fetched when it is asked for",
         "evicted" => "it was stored, and has since been evicted or purged",
-        "not-seen" => "nobody has asked for it lately",
+        "not-seen" => "there is no record of it, and only the latest requests are remembered",
+        "tunnel" => {
+            "its host is reached through an encrypted tunnel, in which URLs are not visible"
+        }
+        "head" => "the last request was a HEAD, whose response is never stored; use GET",
+        "local" => "the proxy answers it itself",
+        "only-if-cached" => {
+            "the last request asked only for a stored response, so none was fetched"
+        }
         "bypass" => "its origin has `bypass = true`, or a preset that relays it",
         "no-store" => "the origin said `no-store`",
         "private" => "the origin said `private`",

@@ -12,6 +12,8 @@ use crate::proxy::Proxy;
 #[derive(Serialize)]
 pub struct StatusReport {
     version: &'static str,
+    /// The id of the serving process, which changes with an upgrade.
+    pid: u32,
     /// Where the proxy port is bound.
     proxy: SocketAddr,
     policy: &'static str,
@@ -20,6 +22,7 @@ pub struct StatusReport {
     /// In the config's order.
     links: Vec<LinkStatusReport>,
     peers: Vec<PeerReport>,
+    requests: RequestsReport,
     /// `None` outside a cluster.
     cluster_store_up: Option<bool>,
 }
@@ -39,6 +42,30 @@ struct LinkStatusReport {
     cap_bytes: Option<u64>,
 }
 
+/// Since the process started.
+#[derive(Serialize)]
+struct RequestsReport {
+    total: u64,
+    failed: u64,
+    /// In the last five minutes.
+    recent_total: u64,
+    recent_failed: u64,
+    /// Failures and refusals, most frequent first.
+    errors: Vec<ErrorReport>,
+}
+
+#[derive(Serialize)]
+struct ErrorReport {
+    status: u16,
+    /// One word, and then the same for a person.
+    reason: &'static str,
+    why: &'static str,
+    refused: bool,
+    count: u64,
+    last_host: Option<String>,
+    last_seconds_ago: u64,
+}
+
 impl StatusReport {
     pub fn of(proxy: &Proxy) -> Self {
         let usage = proxy.store.usage();
@@ -52,6 +79,7 @@ impl StatusReport {
         };
         Self {
             version: env!("CARGO_PKG_VERSION"),
+            pid: std::process::id(),
             proxy: proxy.ports.proxy,
             policy: proxy.config.cache.policy.kind.name(),
             memory: TierUsageReport {
@@ -64,7 +92,35 @@ impl StatusReport {
             }),
             links: proxy.egress.links().iter().map(link).collect(),
             peers: PeerReport::all(proxy),
+            requests: RequestsReport::of(proxy),
             cluster_store_up: (proxy.peers.cluster.as_ref()).map(|it| it.database.is_up()),
+        }
+    }
+}
+
+impl RequestsReport {
+    fn of(proxy: &Proxy) -> Self {
+        let failures = &proxy.metrics.failures;
+        let errors = failures.by_cause().into_iter();
+        let mut errors: Vec<_> = errors
+            .map(|(cause, it)| ErrorReport {
+                status: cause.status.as_u16(),
+                reason: cause.name,
+                why: cause.describe(),
+                refused: cause.is_refusal(),
+                count: it.count,
+                last_host: it.last_host,
+                last_seconds_ago: it.last_at.elapsed().as_secs(),
+            })
+            .collect();
+        errors.sort_by_key(|error| std::cmp::Reverse(error.count));
+        let (all, recent) = failures.totals(proxy.metrics.requests());
+        Self {
+            total: all.requests,
+            failed: all.failed,
+            recent_total: recent.requests,
+            recent_failed: recent.failed,
+            errors,
         }
     }
 }

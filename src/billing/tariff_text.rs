@@ -30,7 +30,11 @@ impl fmt::Display for Tariff {
             parts.push(describe_price(self.per_byte));
         }
         for Tier { above, per_byte } in &self.tiers {
-            parts.push(format!("{} above {}", other_price(*per_byte), describe_size(*above)));
+            parts.push(format!(
+                "{} above {}",
+                other_price(*per_byte),
+                describe_size(*above)
+            ));
         }
         for Hours { from, to, per_byte } in &self.hours {
             let (from, to) = (from.strftime("%H:%M"), to.strftime("%H:%M"));
@@ -45,7 +49,10 @@ impl fmt::Display for Tariff {
                 self.per_request * MILLION
             ));
         }
-        parts.extend(self.cap.map(|cap| format!("stops at {}", describe_size(cap))));
+        parts.extend(
+            self.cap
+                .map(|cap| format!("stops at {}", describe_size(cap))),
+        );
         f.write_str(&parts.join(", "))
     }
 }

@@ -6,7 +6,7 @@ use http::Method;
 
 use super::admin::AdminArgs;
 use super::output::{self, Table};
-use crate::admin::explain::Explanation;
+use crate::admin::explain::{Explanation, LinkState};
 use crate::http_cache::RequestUrl;
 
 /// Ask a running proxy about a URL: which link, at what price, cached or not, and why.
@@ -42,12 +42,18 @@ fn describe(it: &Explanation) -> Result<String, std::fmt::Error> {
     if let Some(upstream) = &it.upstream {
         writeln!(text, "upstream  {upstream}")?;
     }
-    match it.link.as_ref().zip(it.price_per_gb) {
-        Some((link, price)) => writeln!(text, "link      {link}, at {price} per GB")?,
+    let chosen = (it.links.iter()).find(|link| Some(&link.name) == it.link.as_ref());
+    match chosen {
+        Some(link) => writeln!(text, "link      {}, at {}", link.name, price(link))?,
         None => writeln!(text, "link      none: every link is stopped")?,
     }
     let cached = if it.cached { "yes" } else { "no" };
     writeln!(text, "cached    {cached}: {}", it.why)?;
+    if let Some(last) = &it.last_request {
+        let outcome = last.error.as_ref().unwrap_or(&last.outcome);
+        let (status, ago) = (last.status, last.seconds_ago);
+        writeln!(text, "last      {status}, {ago} s ago: {outcome}")?;
+    }
     write!(text, "\n{}", links(it))?;
     if it.cached {
         write!(text, "\n{}", variants(it))?;
@@ -56,13 +62,11 @@ fn describe(it: &Explanation) -> Result<String, std::fmt::Error> {
 }
 
 fn links(it: &Explanation) -> Table {
-    let mut table = Table::new(["link", "per GB", "latency", "health"]);
+    let mut table = Table::new(["link", "price", "latency", "health"]);
     for link in &it.links {
         table.row([
             link.name.clone(),
-            link.price_per_gb
-                .map(|price| price.to_string())
-                .unwrap_or_default(),
+            price(link),
             link.latency_ms
                 .map(|ms| format!("{ms:.1} ms"))
                 .unwrap_or_default(),
@@ -70,6 +74,15 @@ fn links(it: &Explanation) -> Table {
         ]);
     }
     table
+}
+
+/// Empty for a link that is stopped.
+fn price(link: &LinkState) -> String {
+    let per_gb = link.price_per_gb.map(|price| format!("{price} per GB"));
+    let per_request = (link.price_per_million_requests)
+        .filter(|&price| price != 0.0)
+        .map(|price| format!("{price} per million requests"));
+    Vec::from_iter(per_gb.into_iter().chain(per_request)).join(" and ")
 }
 
 fn variants(it: &Explanation) -> Table {

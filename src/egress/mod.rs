@@ -184,11 +184,7 @@ impl Egress {
         };
         let mut failover = self
             .router
-            .plan(
-                &options.origin.links,
-                options.try_last,
-                &target,
-            )
+            .plan(&options.origin.links, options.try_last, &target)
             .await;
         while let Some(link) = failover.next_link() {
             let usage = link.usage_meter(attribution);

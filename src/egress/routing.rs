@@ -59,7 +59,12 @@ impl LinkRouter {
         candidate
     }
 
-    fn candidate(&self, link: LinkId, endpoint: Option<&Endpoint>, now: Instant) -> UplinkCandidate {
+    fn candidate(
+        &self,
+        link: LinkId,
+        endpoint: Option<&Endpoint>,
+        now: Instant,
+    ) -> UplinkCandidate {
         let quote = self.accounting.quote(link);
         let health = self.links[link.0].health.lock();
         UplinkCandidate {
@@ -103,8 +108,7 @@ impl LinkRouter {
         for &link in origin.links.iter() {
             let health = self.links[link.0].health.lock();
             all.push((link, health.latency(now)));
-            if health.status(None, now).is_usable()
-                && !health.unreachable(now).any(is_whole_origin)
+            if health.status(None, now).is_usable() && !health.unreachable(now).any(is_whole_origin)
             {
                 working.push((link, health.latency(now)));
             }
@@ -155,11 +159,7 @@ impl LinkRouter {
 
     /// Starts the retests that are due, and returns whether there were any. A retest that takes
     /// longer than `RETEST_WAIT_TIMEOUT` continues in the background, to benefit later requests.
-    async fn retest(
-        &self,
-        candidates: &[UplinkCandidate],
-        target: &ConnectTarget,
-    ) -> bool {
+    async fn retest(&self, candidates: &[UplinkCandidate], target: &ConnectTarget) -> bool {
         let start = |candidate: &UplinkCandidate| {
             candidate.quote?;
             let link = Arc::clone(&self.links[candidate.link.0]);

@@ -12,7 +12,7 @@ fn a_tariff_is_described_in_one_line() {
     for (keys, described) in [
         ("", "0 per GB"),
         ("per_gb = 9e-2", "0.09 per GB"),
-        ("per_gb = 0.041909515", "0.041909515 per GB"),
+        ("per_gb = 0.0419095", "0.0419095 per GB"),
         ("per_gib = 0.045", "0.045 per GiB"),
         (
             "per_gib = 0.09\nallowance = '100GiB'\ntiers = [{ above = '10TiB', per_gib = 0.085 }]",

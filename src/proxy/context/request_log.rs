@@ -14,6 +14,8 @@ use crate::billing::LinkId;
 use crate::http_cache::RequestUrl;
 use crate::proxy::telemetry::access_log::LogLine;
 use crate::proxy::telemetry::cache_status::{CacheStatus, Outcome};
+use crate::proxy::telemetry::failures::FailureCause;
+use crate::proxy::telemetry::recent_misses::{RecentMiss, RequestKind};
 use crate::store::BodyError;
 
 pub struct RequestLog {
@@ -65,9 +67,6 @@ impl RequestLog {
         cache: CacheStatus,
         link: Option<LinkId>,
     ) {
-        if let (Outcome::Miss, Some(target)) = (cache.outcome, &self.url) {
-            self.proxy.recent_misses.record(target, cache);
-        }
         let logged = self.proxy.log.as_ref();
         self.response = Some(LoggedResponse {
             after: self.started.elapsed(),
@@ -76,6 +75,28 @@ impl RequestLog {
             link,
             content_type: logged.and_then(|_| response.headers().get(CONTENT_TYPE).cloned()),
         });
+        // A hit is not recorded, since that would slow it.
+        if !matches!(cache.outcome, Outcome::Hit | Outcome::Collapsed) {
+            self.record_for_explain();
+        }
+    }
+
+    fn record_for_explain(&self) {
+        let (Some(url), Some(response)) = (&self.url, &self.response) else {
+            return;
+        };
+        let miss = RecentMiss {
+            at: Instant::now(),
+            kind: match self.method {
+                Method::CONNECT => RequestKind::Connect,
+                Method::HEAD => RequestKind::Head,
+                _ => RequestKind::Other,
+            },
+            status: response.status,
+            cache: response.cache,
+            is_broken: self.is_broken,
+        };
+        self.proxy.recent_misses.record(url, miss);
     }
 
     pub fn add_bytes(&mut self, bytes: u64) {
@@ -85,6 +106,7 @@ impl RequestLog {
     pub fn record_abort(&mut self, failure: &BodyError) {
         tracing::debug!("a response broke off: {failure}");
         self.is_broken = true;
+        self.record_for_explain();
         if self.version == Version::HTTP_10 {
             self.client.abort();
         }
@@ -106,6 +128,9 @@ impl Drop for RequestLog {
         });
         let stats = &self.proxy.metrics;
         stats.count(&answer.cache, answer.after, self.bytes, self.is_broken);
+        if let Some(cause) = FailureCause::of(answer.status, &answer.cache, self.is_broken) {
+            (stats.failures).record(cause, self.url.as_ref().map(RequestUrl::authority));
+        }
         if let Some(log) = &self.proxy.log {
             let principal = self.principal.as_ref();
             log.write(&LogLine {

@@ -130,7 +130,7 @@ impl Proxy {
         Ok(proxy)
     }
 
-    /// Keeps the books and the store up to date. To be called each second. Blocks.
+    /// Updates the ledger and the store, and starts health probes. Call it each second. Blocks.
     pub fn tick(&self) {
         self.accounting
             .record_ghost_costs(self.store.take_shadow_costs());
@@ -138,9 +138,12 @@ impl Proxy {
         self.reprice();
         self.peers.cluster.iter().for_each(|cluster| cluster.tick());
         self.store.sweep();
-        let interval = std::time::Duration::from_secs(30);
-        self.egress.probe_links(&self.config, interval);
-        self.peers.probe_nodes(&self.config, &self.egress, interval);
+        self.metrics.sample();
+        {
+            let interval = std::time::Duration::from_secs(30);
+            self.egress.probe_links(&self.config, interval);
+            self.peers.probe_nodes(&self.config, &self.egress, interval);
+        }
     }
 
     /// Whether there is any other farthing to ask.

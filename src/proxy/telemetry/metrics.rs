@@ -1,14 +1,18 @@
-//! Counts responses for the metrics, with no lock that threads share.
+//! Counts responses for the metrics, with no lock that threads share unless a request fails.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 
 use super::cache_status::{CacheStatus, Outcome};
+use super::failures::Failures;
 use crate::sharded::Sharded;
 
 #[derive(Default)]
-pub struct ResponseMetrics(Sharded<ResponseCounts>);
+pub struct ResponseMetrics {
+    counts: Sharded<ResponseCounts>,
+    pub failures: Failures,
+}
 
 #[derive(Default)]
 pub struct ResponseCounts {
@@ -35,7 +39,7 @@ pub const LATENCY_BOUNDS: [f64; 13] = [
 impl ResponseMetrics {
     pub fn count(&self, cache: &CacheStatus, latency: Duration, bytes: u64, is_broken: bool) {
         let seconds = latency.as_secs_f64();
-        let mut counts = self.0.local();
+        let mut counts = self.counts.local();
         counts.broken += u64::from(is_broken);
         let responses = counts
             .responses
@@ -47,9 +51,21 @@ impl ResponseMetrics {
         responses.latencies[LATENCY_BOUNDS.partition_point(|&bound| bound < seconds)] += 1;
     }
 
+    /// The number of requests that have ended, apart from the probes of other nodes.
+    pub fn requests(&self) -> u64 {
+        let responses = self.sum().responses.into_iter();
+        let requests = responses.filter(|(kind, _)| *kind != (Outcome::Local, "probe"));
+        requests.map(|(_, it)| it.count).sum()
+    }
+
+    /// Call it each second, so that recent failures can be told from old ones.
+    pub fn sample(&self) {
+        self.failures.sample(self.requests(), Instant::now());
+    }
+
     pub fn sum(&self) -> ResponseCounts {
         let mut sum = ResponseCounts::default();
-        for counts in self.0.all() {
+        for counts in self.counts.all() {
             sum.broken += counts.broken;
             for (kind, responses) in &counts.responses {
                 sum.responses.entry(*kind).or_default().add(responses);

@@ -2,5 +2,6 @@
 
 pub mod access_log;
 pub mod cache_status;
+pub mod failures;
 pub mod metrics;
 pub mod recent_misses;
