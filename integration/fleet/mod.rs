@@ -1,5 +1,6 @@
 //! One address for everything that a fleet of build machines downloads.
 
+mod credentials;
 mod mounts;
 
 use crate::harness::*;

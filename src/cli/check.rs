@@ -172,6 +172,14 @@ fn overrides(origin: &OriginConfig) -> Vec<String> {
     let overrides = &origin.overrides;
     let mut all = Vec::from_iter((origin.preset).map(|preset| format!("preset {}", preset.name)));
     all.extend((origin.mount.namespaces.iter()).map(|name| format!("namespace {name}")));
+    all.extend(origin.has_credentials().then(|| "credentials".to_owned()));
+    all.extend(
+        origin
+            .allow
+            .iter()
+            .flatten()
+            .map(|name| format!("allows {name}")),
+    );
     all.extend(overrides.bypass.then(|| "bypass".to_owned()));
     all.extend((overrides.default_lifetime).map(|time| format!("default lifetime {}", Span(time))));
     all.extend((overrides.force_lifetime).map(|time| format!("forced lifetime {}", Span(time))));

@@ -95,6 +95,7 @@ pub(super) fn tls(table: &mut TomlTable) -> Result<TlsConfig, UnlocatedError> {
 
 /// Rejects a listener that lacks access control, or that no client could use.
 pub(super) fn check(root: &TomlTable, config: &ProxyConfig) -> Result<(), UnlocatedError> {
+    super::credentials::check(root, config)?;
     let ProxyConfig { listen, access, .. } = config;
     if !is_loopback(listen.admin) && access.admin_token.is_none() {
         let problem = "a non-loopback admin port needs a token; set `admin_token`, \

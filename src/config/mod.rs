@@ -5,6 +5,7 @@
 
 mod access;
 mod address;
+mod credentials;
 mod error;
 mod file;
 mod host;
@@ -37,6 +38,7 @@ use ipnet::IpNet;
 
 pub use self::access::AccessConfig;
 pub use self::address::parse_listener;
+pub use self::credentials::UpstreamCredentials;
 pub use self::error::ConfigError;
 pub use self::host::{HostPattern, Hosts};
 use self::host_matcher::HostMatcher;
@@ -205,6 +207,8 @@ pub enum ParentProtocol {
 pub struct OriginConfig {
     pub host: HostPattern,
     pub mount: Mount,
+    /// The users and teams that are served, if the config lists them.
+    pub allow: Option<Vec<String>>,
     /// Never empty. Among links with equal prices, the first is used.
     pub links: Arc<[LinkId]>,
     pub upstream: Option<Upstream>,
@@ -226,6 +230,7 @@ pub struct Upstream {
     pub use_upstream_host: bool,
     /// Whether to speak HTTP/2 without TLS, by prior knowledge.
     pub h2c: bool,
+    pub credentials: Option<Arc<UpstreamCredentials>>,
 }
 
 impl std::fmt::Display for Upstream {

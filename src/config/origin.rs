@@ -12,7 +12,9 @@ use super::error::UnlocatedError;
 use super::link::find_link;
 use super::table::TomlTable;
 use super::units::parse_duration;
-use super::{HeaderRewrite, HostPattern, LinkConfig, Mount, OriginConfig, Upstream, mount};
+use super::{
+    HeaderRewrite, HostPattern, LinkConfig, Mount, OriginConfig, Upstream, credentials, mount,
+};
 use crate::billing::LinkId;
 use crate::http_cache::Overrides;
 use crate::presets::{PRESETS, PRESIGNED_URL_PARAMS, Preset};
@@ -66,6 +68,7 @@ impl OriginConfig {
         Self {
             host: HostPattern::ALL,
             mount: Mount::default(),
+            allow: None,
             links,
             upstream: None,
             preset: None,
@@ -74,6 +77,12 @@ impl OriginConfig {
             response_headers: Vec::new(),
         }
     }
+
+    pub fn has_preset(&self, name: &str) -> bool {
+        self.preset
+            .as_ref()
+            .is_some_and(|preset| preset.name == name)
+    }
 }
 
 fn origin(table: &mut TomlTable, links: &[LinkConfig]) -> Result<OriginConfig, UnlocatedError> {
@@ -81,6 +90,7 @@ fn origin(table: &mut TomlTable, links: &[LinkConfig]) -> Result<OriginConfig, U
     Ok(OriginConfig {
         host: table.required("host", str::parse)?,
         mount: mount::mount(table)?,
+        allow: credentials::allow(table)?,
         links: allowed_links(table, links)?,
         upstream: upstream(table, preset)?,
         preset,
@@ -122,8 +132,10 @@ fn upstream(
     let upstream = table.value("upstream", parse_upstream)?;
     let preserve_host = table.flag("preserve_host")?;
     let h2c = table.flag("h2c")?.unwrap_or(false);
+    let credentials = credentials::credentials(table)?.map(Arc::new);
     let Some(upstream) = upstream else {
-        return match ["preserve_host", "h2c"].iter().find(|key| table.has(key)) {
+        let keys = ["preserve_host", "h2c", "credentials"];
+        return match keys.iter().find(|key| table.has(key)) {
             Some(key) => Err(table.error(key, "it applies to an `upstream`; add one")),
             None => Ok(None),
         };
@@ -135,6 +147,7 @@ fn upstream(
     Ok(Some(Upstream {
         use_upstream_host: preserve_host.map_or(upstream.use_upstream_host, |preserve| !preserve),
         h2c,
+        credentials,
         ..upstream
     }))
 }
@@ -147,9 +160,7 @@ fn parse_upstream(text: &str) -> Result<Upstream, &'static str> {
         _ => return Err("an upstream's URL starts with http:// or https://"),
     };
     if url.user_info.is_some() {
-        return Err(
-            "an upstream's URL must not contain a password; set Authorization in `request_headers`",
-        );
+        return Err("an upstream's URL must not contain a password; put it in `credentials`");
     }
     Ok(Upstream {
         // A TLS server refuses a `Host` that differs from the name in the handshake.
@@ -158,6 +169,7 @@ fn parse_upstream(text: &str) -> Result<Upstream, &'static str> {
         authority: url.authority,
         base_path: url.path.to_owned(),
         h2c: false,
+        credentials: None,
     })
 }
 

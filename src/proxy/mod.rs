@@ -25,7 +25,7 @@ use self::context::request::RequestContext;
 use self::context::request_log::RequestLog;
 pub use self::context::shared::{Proxy, ProxyPorts, ProxySetupError};
 pub use self::handlers::tunnel::Interception;
-use self::handlers::{local, mirror, peer, tunnel};
+use self::handlers::{allow, local, mirror, peer, tunnel};
 pub use self::telemetry::cache_status::Outcome;
 pub use self::telemetry::metrics::{LATENCY_BOUNDS, ResponseCounts, Responses};
 use self::upstream::peers::request_claims;
@@ -72,6 +72,9 @@ async fn respond(
     log.record_principal(&ctx.principal);
     let ctx = Arc::new(ctx);
 
+    if let Some(reply) = allow::refusal(&ctx) {
+        return Ok(reply);
+    }
     if let Some(node) = node {
         return Ok(Box::pin(peer::answer(ctx, node, body)).await);
     }

@@ -168,6 +168,7 @@ impl NameClient {
             base_path: location.base_path().to_owned(),
             use_upstream_host: true,
             h2c: false,
+            credentials: None,
         };
         OriginConfig {
             upstream: Some(upstream),

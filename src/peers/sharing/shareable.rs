@@ -140,7 +140,12 @@ impl<'a> SharingFilter<'a> {
             && head.varies_by().all(|name| name == ACCEPT_ENCODING)
             && self.allows_clients(object.allowed_clients)
             && http_cache::redacted(object.key.as_str()).is_none()
-            && match object.key.origin().parse() {
+            && match object
+                .key
+                .as_str()
+                .parse()
+                .or_else(|_| object.key.origin().parse())
+            {
                 Ok(site) => self.allows_site(&site),
                 // The key comes from a preset, and covers several hosts.
                 Err(_) => !self.verified_only,
@@ -151,12 +156,14 @@ impl<'a> SharingFilter<'a> {
         self.is_one_machine || clients == AllowedClients::EVERYONE
     }
 
-    /// Excludes origins whose config sets a request header, since that may be a credential.
+    /// Excludes origins that not every client may read, and those whose config sets a request
+    /// header, since that may be a credential.
     pub fn allows_site(&self, site: &RequestUrl) -> bool {
         let (_, origin) = self.config.route_url(site);
         let is_name = || Name::in_host(site.host(), &self.config.names.suffix).is_some();
         let mut rewrites = origin.request_headers.iter();
         !rewrites.any(|it| matches!(it, HeaderRewrite::Set(..)))
+            && !origin.is_restricted()
             && (!self.verified_only || is_name())
     }
 }

@@ -27,6 +27,10 @@ pub enum ProxyError {
     NotAClient(IpAddr),
     #[error("this proxy needs a user name and password from `access.users`")]
     NoCredentials,
+    #[error("this origin needs a user name and password from `access.users`")]
+    LoginRequired,
+    #[error("this origin does not serve this client; see `allow` in `[[origin]]`")]
+    NotAllowed,
     #[error("the request has already passed this proxy; an upstream or a parent leads back here")]
     Loop,
     #[error("this is a proxy, not a site; set it as your HTTP proxy, or use /proxy.pac")]
@@ -104,6 +108,8 @@ impl ProxyError {
             }
             Self::UnknownLink | Self::Hop(_) => (StatusCode::FORBIDDEN, DENIED),
             Self::BadBody(_) => (StatusCode::BAD_GATEWAY, "http_response_incomplete"),
+            Self::LoginRequired => (StatusCode::UNAUTHORIZED, DENIED),
+            Self::NotAllowed => (StatusCode::FORBIDDEN, DENIED),
             Self::NoCredentials => (StatusCode::PROXY_AUTHENTICATION_REQUIRED, DENIED),
             Self::TooManyFetches => (StatusCode::SERVICE_UNAVAILABLE, "connection_limit_reached"),
             Self::Misdirected => (StatusCode::MISDIRECTED_REQUEST, DENIED),

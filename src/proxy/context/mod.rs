@@ -16,3 +16,4 @@ pub mod route;
 pub mod shared;
 pub mod stripe;
 pub mod upstream_body;
+pub mod upstream_tokens;

@@ -7,6 +7,7 @@ use std::borrow::Cow;
 use std::collections::HashSet;
 use std::sync::{Arc, Once, OnceLock};
 
+use super::upstream_tokens::UpstreamTokens;
 use crate::accounting::{Accounting, SavingsCounter};
 use crate::config::{HostPattern, OriginConfig, ProxyConfig, requested_namespace};
 use crate::http_cache::{CacheKey, RequestUrl};
@@ -21,6 +22,8 @@ pub struct Route {
     pub savings: SavingsCounter,
     /// Whether this is the `*` origin, which takes the hosts that no other origin matches.
     pub is_catch_all: bool,
+    /// Set if the origin has credentials.
+    pub upstream_tokens: Option<UpstreamTokens>,
     id: String,
     upstream_base: Option<RequestUrl>,
     signer: LinkSigner,
@@ -68,7 +71,7 @@ impl Routes {
             let id = origin.id();
             let namespace_check = if with_namespaces.contains(&address(origin)) {
                 NamespaceCheck::MustBeListed
-            } else if origin.preset.is_some_and(|preset| preset.name == "oci") {
+            } else if origin.has_preset("oci") {
                 let (first, warning) = (OnceLock::new(), Once::new());
                 NamespaceCheck::WarnOfSecond { first, warning }
             } else {
@@ -79,6 +82,7 @@ impl Routes {
                 price_key: PriceKey::named(&id),
                 savings: accounting.savings(&origin.links),
                 is_catch_all: origin.is_catch_all(),
+                upstream_tokens: origin.has_credentials().then(UpstreamTokens::new),
                 namespace_check,
                 upstream_base: (origin.upstream.as_ref())
                     .and_then(|it| it.to_string().parse().ok()),
@@ -190,6 +194,10 @@ impl Route {
             && let Some(path) = rule.key.as_str().strip_prefix(url.origin())
         {
             rule.key = CacheKey::from_name(&[url.origin(), &origin.mount.path, path].concat());
+        }
+        // Another origin must not serve what only this one may read.
+        if rule.is_blob() && origin.is_restricted() {
+            rule.key = CacheKey::from_name(&format!("{} {}", rule.key, self.id));
         }
         Some(rule.into())
     }

@@ -1,5 +1,6 @@
 //! One handler for each kind of request that is not a plain request to the cache.
 
+pub mod allow;
 pub mod local;
 pub mod mirror;
 pub mod neighbour;

@@ -1,6 +1,8 @@
 //! The way upstream for a request that the store has a part in, so that another farthing's may.
 
+pub mod credentials;
 pub mod mirror;
+pub mod named_url;
 pub mod origin;
 pub mod peers;
 pub mod redirects;

@@ -8,7 +8,7 @@ use http::header::IF_RANGE;
 use super::mirror::fetch as fetch_by_plan;
 use super::request::UpstreamRequest;
 use super::response::UpstreamResponse;
-use super::signed;
+use super::{credentials, signed};
 use crate::egress::EgressError;
 use crate::proxy::context::error::UpstreamError;
 use crate::proxy::context::request::RequestContext;
@@ -38,11 +38,7 @@ pub async fn fetch(
             let fetching = fetch_by_plan(ctx, rule, &upstream_request.options, request, stored);
             Box::pin(fetching).await?.map(UpstreamBody::Origin)
         }
-        None => (ctx
-            .proxy
-            .egress
-            .send(&upstream_request.options, request)
-            .await?)
+        None => (credentials::send(ctx, &upstream_request.options, request).await?)
             .map(UpstreamBody::Origin),
         Some(name) => {
             let verifying = Box::pin(signed::fetch(ctx, name, request.into_parts().0));
