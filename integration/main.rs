@@ -32,5 +32,6 @@ mod peers;
 mod planning;
 mod prefetching;
 mod presets;
+mod public_api;
 mod purging;
 mod relaying;
