@@ -5,6 +5,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
+use std::time::Duration;
 
 use jiff::Timestamp;
 
@@ -13,7 +14,7 @@ use super::price_snapshot::PriceSnapshot;
 use super::savings::{SavingsCounter, TrafficCounters};
 use crate::billing::{
     Account, Billing, Charge, ChargeCause, Contract, Ledger, Money, NodeUsage, PeriodTime,
-    Statement, Tariff, Traffic,
+    RecentRate, Statement, Tariff, Traffic,
 };
 
 pub struct AccountingState {
@@ -42,6 +43,7 @@ struct LinkAccount {
     revenue: Money,
     /// The period's cost when `cost` and `revenue` were last updated.
     last_period_cost: Money,
+    rate: RecentRate,
 }
 
 pub type UsageId = u64;
@@ -77,6 +79,9 @@ pub struct LinkSnapshot {
     pub revenue: f64,
     /// The marginal price now; `None` if the link is stopped.
     pub price_per_gb: Option<f64>,
+    /// How long each limit lasts at the recent rate, if it runs out within the period.
+    pub allowance_lasts: Option<Duration>,
+    pub cap_lasts: Option<Duration>,
 }
 
 impl AccountingState {
@@ -273,6 +278,7 @@ impl AccountingState {
         {
             if let Some(link) = self.links.get_mut(&contract.name) {
                 link.update_totals(meters.cost(&contract.name));
+                link.rate.record(meters.meter(contract).counted, now);
                 link.prices
                     .publish_expected(expected, meters.mean_fetch_size());
             }
@@ -353,12 +359,19 @@ impl AccountingState {
     }
 
     pub fn snapshot(&self) -> AccountingSnapshot {
+        let at = self.period_time(Timestamp::now());
+        let lasts = |link: &LinkAccount, limit| {
+            let counted = self.ledger.meters.meter(&link.contract).counted;
+            link.rate.time_left(counted, limit, &at)
+        };
         let link = |link: &LinkAccount| LinkSnapshot {
             name: link.contract.name.clone(),
             traffic: link.traffic,
             cost: link.cost.to_f64(),
             revenue: link.revenue.to_f64(),
             price_per_gb: link.prices.quote().ok().map(|quote| quote.per_gb()),
+            allowance_lasts: lasts(link, link.contract.tariff.allowance),
+            cap_lasts: link.contract.tariff.cap.and_then(|cap| lasts(link, cap)),
         };
         AccountingSnapshot {
             links: self
@@ -380,6 +393,7 @@ impl LinkAccount {
             cost: Money::ZERO,
             revenue: Money::ZERO,
             last_period_cost: cost_so_far,
+            rate: RecentRate::default(),
         }
     }
 

@@ -10,6 +10,7 @@ use tokio::runtime::Handle;
 use super::error::ApiError;
 use super::explain::{self, Explanation};
 use super::prefetch::{self, PrefetchReport, PrefetchRequest};
+use super::remedies;
 use crate::accounting::LedgerError;
 use crate::billing::{Statement, StatementRow};
 use crate::http_cache::RequestUrl;
@@ -40,6 +41,7 @@ pub fn bill(proxy: &Proxy, query: &Query) -> Result<Statement, ApiError> {
     if let Some(cluster) = &proxy.peers.cluster {
         Handle::current().block_on(cluster.add_other_nodes_rows(&mut statement));
     }
+    remedies::fit_to_proxy(&mut statement, &proxy.config, &proxy.store.usage());
     if let Some(top) = top {
         statement.origins = StatementRow::most_expensive(&statement.origins, top);
         statement.clients = StatementRow::most_expensive(&statement.clients, top);

@@ -36,8 +36,8 @@ impl ApiError {
         *response.status_mut() = match self {
             Self::NoToken => {
                 // Chromium reads only the first challenge of a line.
-                for challenge in [r#"Bearer realm="farthing""#, r#"Basic realm="farthing""#] {
-                    headers.append(WWW_AUTHENTICATE, HeaderValue::from_static(challenge));
+                for challenge in [BEARER_CHALLENGE, BASIC_CHALLENGE] {
+                    headers.append(WWW_AUTHENTICATE, challenge);
                 }
                 StatusCode::UNAUTHORIZED
             }
@@ -53,3 +53,6 @@ impl ApiError {
         response
     }
 }
+
+pub const BEARER_CHALLENGE: HeaderValue = HeaderValue::from_static(r#"Bearer realm="farthing""#);
+const BASIC_CHALLENGE: HeaderValue = HeaderValue::from_static(r#"Basic realm="farthing""#);

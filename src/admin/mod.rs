@@ -9,13 +9,17 @@ mod exposition;
 mod metrics;
 mod peers;
 pub mod prefetch;
+mod remedies;
 mod status;
 
 use std::net::IpAddr;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
+use http::header::{
+    ACCEPT, CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, WWW_AUTHENTICATE,
+    X_CONTENT_TYPE_OPTIONS,
+};
 use http::{HeaderValue, Method, Request, Response, request};
 use http_body_util::Full;
 use hyper::body::Incoming;
@@ -35,6 +39,10 @@ pub struct AdminContext {
 
 pub async fn handle(context: AdminContext, request: Request<Incoming>) -> Response<Full<Bytes>> {
     let (request, _) = request.into_parts();
+    let headers = &request.headers;
+    let accept = headers.get(ACCEPT).and_then(|it| it.to_str().ok());
+    let wants_page = request.uri.path() == "/" && accept.is_some_and(|it| it.contains("text/html"));
+    let is_from_page = headers.contains_key("x-requested-with");
     // A purge by prefix walks the whole store, and a past bill is read from disk.
     let routed = tokio::task::spawn_blocking(move || route(&context, &request));
     let routed = routed
@@ -42,9 +50,20 @@ pub async fn handle(context: AdminContext, request: Request<Incoming>) -> Respon
         .unwrap_or_else(|error| Err(ApiError::internal(error)));
     let mut response = match routed {
         Ok(page) => page.into_response(),
+        // The dashboard asks the API, and so shows the error, or a form for the token.
+        Err(error) if wants_page => {
+            let (mut head, _) = error.into_response().into_parts();
+            let (content_type, page) = dashboard::INDEX;
+            (head.headers).insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+            Response::from_parts(head, page.to_owned())
+        }
         Err(error) => error.into_response(),
     };
     let headers = response.headers_mut();
+    // A Basic challenge would open the browser's own dialog over that form.
+    if is_from_page && headers.contains_key(WWW_AUTHENTICATE) {
+        headers.insert(WWW_AUTHENTICATE, error::BEARER_CHALLENGE);
+    }
     headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
     headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     headers.insert(
@@ -56,8 +75,9 @@ pub async fn handle(context: AdminContext, request: Request<Incoming>) -> Respon
 
 fn route(context: &AdminContext, request: &request::Parts) -> Result<AdminResponse, ApiError> {
     let (proxy, path) = (&context.proxy, request.uri.path());
-    // A load balancer's probe has no token and may send any Host. `/healthz` reveals nothing.
-    if path != "/healthz" {
+    // A load balancer's probe has no token and may send any Host. `/healthz` reveals nothing,
+    // and neither do the dashboard's scripts, which a browser needs in order to sign in.
+    if path != "/healthz" && !path.starts_with("/dashboard/") {
         auth::authorize(&proxy.config.access, request)?;
     }
     let query = api::Query::of(&request.uri);

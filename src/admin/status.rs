@@ -6,6 +6,7 @@ use serde::Serialize;
 
 use super::explain::LinkState;
 use super::peers::PeerReport;
+use super::remedies;
 use crate::egress::UplinkCandidate;
 use crate::proxy::Proxy;
 
@@ -19,6 +20,8 @@ pub struct StatusReport {
     policy: &'static str,
     memory: TierUsageReport,
     disk: Option<TierUsageReport>,
+    /// Whether a larger cache might have kept more.
+    short_of_space: bool,
     /// In the config's order.
     links: Vec<LinkStatusReport>,
     peers: Vec<PeerReport>,
@@ -40,6 +43,9 @@ struct LinkStatusReport {
     /// The allowance and the cap are for a whole period. The bill reports what is left.
     allowance_bytes: Option<u64>,
     cap_bytes: Option<u64>,
+    /// At the recent rate; `None` if the limit is used up, or lasts the period.
+    allowance_seconds_left: Option<u64>,
+    cap_seconds_left: Option<u64>,
 }
 
 /// Since the process started.
@@ -69,12 +75,17 @@ struct ErrorReport {
 impl StatusReport {
     pub fn of(proxy: &Proxy) -> Self {
         let usage = proxy.store.usage();
+        let totals = proxy.accounting.snapshot().links;
         let link = |link: &UplinkCandidate| {
+            // During a reload, the ledger may already have the next config's links.
+            let totals = totals.get(link.link.0).filter(|it| it.name == link.name);
             let tariff = &proxy.config.links[link.link.0].tariff;
             LinkStatusReport {
                 state: LinkState::of(link),
                 allowance_bytes: (tariff.allowance > 0).then_some(tariff.allowance),
                 cap_bytes: tariff.cap,
+                allowance_seconds_left: totals.and_then(|it| Some(it.allowance_lasts?.as_secs())),
+                cap_seconds_left: totals.and_then(|it| Some(it.cap_lasts?.as_secs())),
             }
         };
         Self {
@@ -82,6 +93,7 @@ impl StatusReport {
             pid: std::process::id(),
             proxy: proxy.ports.proxy,
             policy: proxy.config.cache.policy.kind.name(),
+            short_of_space: remedies::is_short_of_space(&usage),
             memory: TierUsageReport {
                 capacity_bytes: usage.capacity,
                 used_bytes: usage.used,

@@ -5,7 +5,8 @@
 /** @import {Money} from "./format.mjs" */
 /** @import {Link} from "./links.mjs" */
 import { html, prose } from "./dom.mjs";
-import { duration, sentence, size } from "./format.mjs";
+import { sentence, size } from "./format.mjs";
+import { problems } from "./problems.mjs";
 
 /**
  * @typedef {{tone: "bad" | "warn" | "good" | "plain", title: string, detail: Child}} Advice
@@ -14,44 +15,27 @@ import { duration, sentence, size } from "./format.mjs";
 
 /** @type {(bill: Bill, status: Status, links: Link[], money: Money) => Child} */
 export function advice(bill, status, links, money) {
-  const urgent = [...links.flatMap(outage), ...links.flatMap(shortage)];
+  const urgent = problems(status, links, money);
   const rest = [...firstSteps(bill, status), ...savings(bill, status, money)];
   const all = [...urgent, ...rest.slice(0, Math.max(MAX_ITEMS - urgent.length, 1))];
-  return (all.length ? all : [NO_ADVICE]).map(({ tone, title, detail }) =>
+  return (all.length ? all : [noAdvice(status)]).map(({ tone, title, detail }) =>
     html(`li.${tone}`, html("h3", title), html("p", detail)),
   );
-}
-
-/** @type {(link: Link) => Advice[]} */
-function outage({ name, state }) {
-  if (!state || state.health === "up") return [];
-  const [condition, ...cause] = state.health.split(": ");
-  const next =
-    condition === "stopped"
-      ? "Raise its `cap` and reload, or wait for the next period."
-      : "Other links take its traffic where the routes allow, perhaps at a higher price.";
-  const detail = [sentence(cause.join(": ")), " ", prose(next)];
-  return [{ tone: "bad", title: `${name} is ${condition}`, detail }];
-}
-
-/** @type {(link: Link) => Advice[]} */
-function shortage({ name, limits }) {
-  const limit = limits.find(({ left, lasts }) => left > 0 && lasts !== null);
-  if (!limit?.lasts) return [];
-  const title = `${name} reaches its ${limit.kind} in about ${duration(limit.lasts)}`;
-  const then = limit.kind === "cap" ? "the link stops" : "each byte is charged";
-  const detail = `${size(limit.left)} is left; then ${then}. Give its origins other \`links\`, or buy a larger plan.`;
-  return [{ tone: "warn", title, detail: prose(detail) }];
 }
 
 /** @type {(bill: Bill, status: Status) => Advice[]} */
 function firstSteps(bill, status) {
   /** @type {Advice[]} */
   const steps = [];
-  if (bill.requests_from_cache === 0 && bill.links.every((link) => link.requests === 0)) {
+  const isUnused =
+    bill.requests_from_cache === 0 && bill.links.every((link) => link.requests === 0);
+  if (isUnused && status.requests.total === 0) {
     const address = status.proxy.replace(/^(0\.0\.0\.0|\[::\])/, location.hostname);
-    const command = html("code.command", `curl -x ${address} -I http://assets.example/`);
-    const detail = ["Send a request through the proxy, for a URL of yours:", command];
+    const curl = `curl -x ${address} -D - -o /tmp/download http://assets.example/logo.png`;
+    const detail = [
+      "Fetch a file of yours through the proxy twice, and compare its Cache-Status headers:",
+      html("code.command", curl),
+    ];
     steps.push({ tone: "plain", title: "No traffic yet", detail });
   }
   if (status.links.length === 1 && status.links[0]?.name === "default") {
@@ -79,8 +63,8 @@ const bySetting = (bill, money) =>
   });
 
 /** @type {(bill: Bill, status: Status, money: Money) => Saving[]} */
-function byCache({ cost, alternatives }, { policy, memory, disk }, money) {
-  if (!alternatives) return [];
+function byCache({ cost, alternatives }, { policy, memory, disk, short_of_space }, money) {
+  if (!alternatives || !short_of_space) return [];
   const [bySpace, byPolicy] = [cost - alternatives.twice_the_space, cost - alternatives.lru];
   const [key, { capacity_bytes }] = disk ? ["disk", disk] : ["memory", memory];
   const better = policy === "coa-learned" ? "lru" : "coa-learned";
@@ -98,12 +82,14 @@ function byCache({ cost, alternatives }, { policy, memory, disk }, money) {
   ];
 }
 
-/** @type {Advice} */
-const NO_ADVICE = {
-  tone: "plain",
-  title: "Nothing to change",
-  detail: "Every link is up, and no setting would have saved much so far.",
-};
+/** @type {(status: Status) => Advice} */
+function noAdvice({ links }) {
+  const untested = links.filter((link) => link.health !== "up").map((link) => link.name);
+  const names = untested.length > 3 ? `${untested.length} links` : untested.join(", ");
+  const health = names ? `Not tested lately: ${names}.` : "Every link is up.";
+  const detail = `No setting would have saved much so far. ${health}`;
+  return { tone: "plain", title: "Nothing to change", detail };
+}
 
 /** These include unavoidable first fetches, so `byCache` estimates the saving instead. */
 const CAPACITY_MISSES = ["uri-miss", "not-worth-it", "partial"];

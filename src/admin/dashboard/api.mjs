@@ -37,12 +37,36 @@
  * @property {Space | null} disk
  * @property {Peer[]} peers
  * @property {boolean | null} cluster_store_up
- * @property {(LinkState & {allowance_bytes: number | null, cap_bytes: number | null})[]} links
+ * @property {boolean} short_of_space
+ * @property {(LinkState & LinkLimits)[]} links
+ * @property {Requests} requests
+ *
+ * @typedef {object} LinkLimits
+ * @property {number | null} allowance_bytes
+ * @property {number | null} allowance_seconds_left
+ * @property {number | null} cap_bytes
+ * @property {number | null} cap_seconds_left
+ *
+ * @typedef {object} Requests
+ * @property {number} total
+ * @property {number} failed
+ * @property {number} recent_total
+ * @property {number} recent_failed
+ * @property {ErrorCount[]} errors
+ *
+ * @typedef {object} ErrorCount
+ * @property {number} status
+ * @property {string} why
+ * @property {boolean} refused
+ * @property {number} count
+ * @property {string | null} last_host
+ * @property {number} last_seconds_ago
  *
  * @typedef {object} Peer
  * @property {string} name
  * @property {string} role
  * @property {boolean} up
+ * @property {string} health
  * @property {number | null} capacity_bytes
  * @property {SharingReport | null} sharing
  *
@@ -57,7 +81,8 @@
  * @typedef {object} LinkState
  * @property {string} name
  * @property {number | null} price_per_gb
- * @property {string} health `up`, or a state and its cause, as in `down: connection refused`.
+ * @property {number | null} price_per_million_requests
+ * @property {string} health `up`, `not tested`, or a state and its cause, as in `down: …`.
  * @property {number | null} latency_ms
  */
 
@@ -70,6 +95,9 @@
  * @property {boolean} cached
  * @property {string} why
  * @property {Variant[]} variants
+ * @property {LastRequest | null} last_request
+ *
+ * @typedef {{seconds_ago: number, status: number, outcome: string, error: string | null}} LastRequest
  *
  * @typedef {object} Variant
  * @property {number} status
@@ -93,20 +121,43 @@ export const explain = (url) => call("GET", "explain", { url });
 export const purge = (selection) => call("POST", "purge", selection);
 
 /**
+ * Checks the token, and then has the browser remember it as the password for this port.
+ * @param {string} token
+ */
+export async function signIn(token) {
+  const login = String.fromCharCode(...new TextEncoder().encode(`admin:${token}`));
+  await call("GET", "status", {}, { authorization: `Basic ${btoa(login)}` });
+  // `fetch` cannot add to the passwords that a browser remembers.
+  const request = new XMLHttpRequest();
+  request.open("GET", page(), true, "admin", token);
+  request.timeout = TIMEOUT_MS;
+  request.send();
+  await new Promise((resolve) => request.addEventListener("loadend", resolve));
+}
+
+/** The admin token is missing or wrong. */
+export class Unauthorized extends Error {}
+
+/**
  * Throws an error whose message can be shown to the user.
  * @param {string} method
  * @param {string} route
  * @param {Record<string, string>} query
+ * @param {Record<string, string>} [credentials]
  */
-async function call(method, route, query) {
-  // The page's own URL may contain a password, and `fetch` rejects such URLs.
-  const page = location.origin + location.pathname;
-  const url = new URL(`api/${route}?${new URLSearchParams(query)}`, page);
+async function call(method, route, query, credentials) {
+  const url = new URL(`api/${route}?${new URLSearchParams(query)}`, page());
+  const headers = { "x-requested-with": "dashboard", ...credentials };
   const signal = AbortSignal.timeout(TIMEOUT_MS);
-  const response = await fetch(url, { method, signal }).catch(() => null);
+  const response = await fetch(url, { method, headers, signal }).catch(() => null);
   const body = await response?.json().catch(() => null);
   if (response?.ok && body) return body;
-  throw new Error(body?.error ?? "farthing is not responding");
+  if (response?.status === 401) throw new Unauthorized(body?.error);
+  throw new Error(body?.error ?? NOT_RESPONDING);
 }
 
+/** The page's own URL may contain a password, and `fetch` rejects such URLs. */
+const page = () => location.origin + location.pathname;
+
+export const NOT_RESPONDING = "farthing is not responding";
 const TIMEOUT_MS = 20_000;

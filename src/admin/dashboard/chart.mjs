@@ -1,4 +1,5 @@
-// Charts the bill over time, against what it would have been with no cache.
+// Charts what traffic has cost over time, against what it would have cost with no cache. Fixed fees
+// are left out: no cache changes them, and a large one would flatten both lines.
 //
 // The chart is a slider: the pointer or the arrow keys select the time that the legend shows.
 
@@ -35,13 +36,15 @@ export class Chart {
     }
   }
 
-  /** @type {(history: Point[], money: Money) => void} */
-  update(history, money) {
-    this.#samples = history.map(({ time, cost, saved }) => ({
-      time: Date.parse(time),
-      spent: cost,
-      uncached: cost + saved,
-    }));
+  /** @type {(history: Point[], fees: number, money: Money) => void} */
+  update(history, fees, money) {
+    // A fee that was added during the period is not in the points before it.
+    const firstWithFees = history.findIndex(({ cost }) => cost >= fees);
+    this.#samples = history.map(({ time, cost, saved }, index) => {
+      const spent = index < firstWithFees ? cost : cost - fees;
+      return { time: Date.parse(time), spent, uncached: spent + saved };
+    });
+    show("chart-note", fees !== 0 && `Without ${money.amount(fees)} of fixed fees`);
     this.#money = money;
     this.#draw();
   }
@@ -80,7 +83,9 @@ export class Chart {
  */
 function plot(samples, chosen, start, span) {
   const amounts = samples.flatMap(({ spent, uncached }) => [spent, uncached]);
-  if (amounts.every((amount) => amount === 0)) return html("p.empty", "Nothing has been spent.");
+  if (amounts.every((amount) => Math.abs(amount) < MIN_AMOUNT)) {
+    return html("p.empty", "Too little has been spent on traffic to chart.");
+  }
 
   const { low, high, ticks } = axis(Math.min(0, ...amounts), Math.max(0, ...amounts));
   const x = (/** @type {number} */ time) => (span ? (100 * (time - start)) / span : 100);
@@ -124,6 +129,8 @@ function axis(min, max) {
   const ticks = Array.from({ length: above - below + 1 }, (_, index) => (below + index) * step);
   return { low: below * step, high: above * step, ticks };
 }
+
+const MIN_AMOUNT = 0.00005;
 
 const STEPS = new Map([
   ["ArrowLeft", -1],

@@ -46,6 +46,8 @@ export function byId(id) {
   return element;
 }
 
+export const input = (/** @type {string} */ id) => /** @type {HTMLInputElement} */ (byId(id));
+
 /**
  * Changes only what differs, to preserve the text selection and a screen reader's position.
  * @type {(id: string, ...children: Child[]) => void}

@@ -1,6 +1,6 @@
 // Formats amounts, sizes and times for display.
 
-/** @import {Bill} from "./api.mjs" */
+/** @import {Bill, LinkState} from "./api.mjs" */
 
 /** Formats a bill's amounts with the same decimal places, so that columns line up. */
 export class Money {
@@ -8,9 +8,9 @@ export class Money {
   constructor(bill) {
     const sums = [bill.saved, ...bill.links.map((link) => link.cost - link.fixed)];
     const largest = Math.max(...sums.map(Math.abs));
-    // As in `farthing bill`: three significant digits of the traffic cost, however small it is.
+    // Three significant digits of the traffic cost, unless that is tiny.
     const places = largest > 0 ? 2 - Math.floor(Math.log10(largest)) : 0;
-    this.places = Math.min(Math.max(places, 2), 9);
+    this.places = Math.min(Math.max(places, 2), MAX_PLACES);
     this.currency = bill.currency;
   }
 
@@ -18,6 +18,8 @@ export class Money {
   figure(amount) {
     // A large amount, such as a monthly fee, needs only two decimal places.
     const places = Math.abs(amount) >= 1 ? 2 : this.places;
+    const smallest = 10 ** -places;
+    if (amount > 0 && amount < smallest / 2) return `<${smallest.toFixed(places)}`;
     return number(amount, { minimumFractionDigits: places, maximumFractionDigits: places });
   }
 
@@ -28,7 +30,18 @@ export class Money {
 
   /** @param {number} price */
   perGb(price) {
-    return price === 0 ? "free" : `${this.#labelled(rounded(price, 4))}/GB`;
+    return `${this.#labelled(rounded(price, 4))}/GB`;
+  }
+
+  /**
+   * The parts of a link's price that are not zero, or else "free".
+   * @param {LinkState} link
+   */
+  prices({ price_per_gb: perGb, price_per_million_requests: perMillion }) {
+    const parts = [];
+    if (perGb) parts.push(this.perGb(perGb));
+    if (perMillion) parts.push(`${this.#labelled(rounded(perMillion, 4))} per million requests`);
+    return parts.length ? parts : ["free"];
   }
 
   /** @param {string} figure */
@@ -55,8 +68,13 @@ export function duration(seconds) {
 /** @type {(n: number, noun: string) => string} */
 export const count = (n, noun) => `${number(n)}\u00a0${noun}${n === 1 ? "" : "s"}`;
 
-/** @type {(part: number, whole: number) => string} */
-export const percent = (part, whole) => number(whole ? part / whole : 0, { style: "percent" });
+/** @type {(part: number, whole: number) => string} Rounds neither to 0% nor to 100%. */
+export function percent(part, whole) {
+  const share = whole ? part / whole : 0;
+  if (share > 0 && share < 0.005) return "<1%";
+  if (share >= 0.995 && share < 1) return ">99%";
+  return number(share, { style: "percent" });
+}
 
 /** @type {(value: number, figures?: number) => string} */
 export const rounded = (value, figures = 3) => number(value, { maximumSignificantDigits: figures });
@@ -87,6 +105,8 @@ export function number(value, options = {}) {
   const text = value.toLocaleString(LOCALE, { signDisplay: "negative", ...options });
   return text.replace("-", "−");
 }
+
+const MAX_PLACES = 4;
 
 /** The page is in English, and an amount should read as it does in the config. */
 const LOCALE = "en-GB";

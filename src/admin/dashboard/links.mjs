@@ -4,7 +4,7 @@
 /** @import {Child} from "./dom.mjs" */
 /** @import {Money} from "./format.mjs" */
 import { bar, html } from "./dom.mjs";
-import { duration, rounded, size } from "./format.mjs";
+import { duration, percent, rounded, size } from "./format.mjs";
 
 /**
  * @typedef {object} Link
@@ -20,51 +20,45 @@ import { duration, rounded, size } from "./format.mjs";
  * @property {number | null} lasts In seconds, if that is less than the rest of the period.
  */
 
-/** @type {(bill: Bill, status: Status) => Link[]} In the config's order. */
+/** @type {(bill: Bill, status: Status) => Link[]} Most expensive first, then in config order. */
 export function joinLinks(bill, status) {
   const place = new Map(status.links.map((state, index) => [state.name, index]));
   const placeOf = (/** @type {{name: string}} */ link) => place.get(link.name) ?? place.size;
-  const sorted = bill.links.toSorted((a, b) => placeOf(a) - placeOf(b));
+  const sorted = bill.links.toSorted((a, b) => b.cost - a.cost || placeOf(a) - placeOf(b));
   return sorted.map((billed) => {
     const state = status.links[placeOf(billed)];
     // If the allowance equals the cap, show only the cap, since the link stops there.
-    const allowance = state?.allowance_bytes === state?.cap_bytes ? null : state?.allowance_bytes;
-    const limits = [
-      ...limit(bill, "allowance", allowance, billed.allowance_bytes_left),
-      ...limit(bill, "cap", state?.cap_bytes, billed.cap_bytes_left),
-    ];
+    const kinds = LIMIT_KINDS.slice(state?.allowance_bytes === state?.cap_bytes ? 1 : 0);
+    const limits = kinds.flatMap((kind) => {
+      const [bytes, left] = [state?.[`${kind}_bytes`], billed[`${kind}_bytes_left`]];
+      if (!bytes || left === null) return [];
+      return [{ kind, bytes, left, lasts: state?.[`${kind}_seconds_left`] ?? null }];
+    });
     return { name: billed.name, billed, state, limits };
   });
 }
 
-/**
- * @param {Bill} bill
- * @param {Limit["kind"]} kind
- * @param {number | null | undefined} bytes
- * @param {number | null} left
- * @returns {Limit[]}
- */
-function limit(bill, kind, bytes, left) {
-  if (!bytes || left === null) return [];
-  const now = Date.parse(bill.history.at(-1)?.time ?? bill.since);
-  // As in the forecast, the rate is averaged over at least an hour.
-  const elapsed = Math.max((now - Date.parse(bill.since)) / 1000, 3600);
-  const lasts = (elapsed * left) / Math.max(bytes - left, 0);
-  const remaining = (Date.parse(bill.period.end) - now) / 1000;
-  return [{ kind, bytes, left, lasts: lasts < remaining ? lasts : null }];
+/** @type {(limit: Limit) => boolean} Whether it runs out this period, or one download may end it. */
+export const isLow = ({ bytes, left, lasts }) => left > 0 && (lasts !== null || left <= bytes / 10);
+
+/** @type {(links: Link[], money: Money) => Child} */
+export function linkCards(links, money) {
+  const total = links.reduce((sum, link) => sum + Math.max(link.billed.cost, 0), 0);
+  return links.map((link) => linkCard(link, links.length > 1 ? total : 0, money));
 }
 
-/** @type {(link: Link, money: Money) => Child} */
-export function linkCard({ name, billed, state, limits }, money) {
-  const { fixed, forecast, percentile_mbps } = billed;
-  const price = state?.price_per_gb ?? null;
+/** @type {(link: Link, total: number, money: Money) => Child} */
+function linkCard({ name, billed, state, limits }, total, money) {
+  const { cost, fixed, forecast, percentile_mbps } = billed;
+  const [price, ...morePrices] = state && state.price_per_gb !== null ? money.prices(state) : [];
   const latency = state?.latency_ms ?? null;
   return html(
     "li",
     html("div.pair", html("h3", name), health(state?.health ?? "removed")),
-    html("p.price", price === null ? "closed" : [money.perGb(price), html("small", " now")]),
+    html("p.price", price ? [price, html("small", morePrices.map(plus), " now")] : "closed"),
     facts([
-      ["Spent", money.amount(billed.cost)],
+      ["Spent", money.amount(cost)],
+      ["Share of the bill", total > 0 && cost >= 0 && percent(cost, total)],
       ["Of which fixed", fixed !== 0 && money.amount(fixed)],
       ["Forecast", forecast !== null && money.amount(forecast)],
       ["Fetched", size(billed.bytes_down)],
@@ -75,12 +69,15 @@ export function linkCard({ name, billed, state, limits }, money) {
   );
 }
 
+const plus = (/** @type {string} */ price) => ` plus ${price}`;
+
 /** @type {(limit: Limit) => Child} */
-function gauge({ kind, bytes, left, lasts }) {
-  const outlook = lasts === null ? "lasts the period" : `about ${duration(lasts)}`;
+function gauge(limit) {
+  const { kind, bytes, left, lasts } = limit;
+  const outlook = `${lasts === null ? "lasts the period" : `about ${duration(lasts)}`} at this rate`;
   return html(
     "div.gauge",
-    bar(left, bytes, lasts === null ? "good" : "warn"),
+    bar(left, bytes, isLow(limit) ? "warn" : "good"),
     html(
       "p.note",
       left > 0
@@ -92,9 +89,14 @@ function gauge({ kind, bytes, left, lasts }) {
 
 /** @type {(text: string) => Child} Shows only the state; the advice panel gives the cause. */
 export function health(text) {
-  const [state = ""] = text.split(":");
-  const tone = state === "up" ? "good" : state === "removed" ? "plain" : "bad";
-  return html(`span.badge.${tone}`, state);
+  const { condition, isBad } = parseHealth(text);
+  return html(`span.badge.${isBad ? "bad" : condition === "up" ? "good" : "plain"}`, condition);
+}
+
+/** @type {(text: string) => {condition: string, cause: string, isBad: boolean}} */
+export function parseHealth(text) {
+  const [condition = "", ...cause] = text.split(": ");
+  return { condition, cause: cause.join(": "), isBad: /^(down|failing|stopped)/.test(condition) };
 }
 
 /** @type {(rows: [string, Child][]) => Child} Leaves out the rows that have no value. */
@@ -103,3 +105,6 @@ export const facts = (rows) =>
     "dl",
     rows.map(([term, value]) => value && html("div", html("dt", term), html("dd", value))),
   );
+
+/** @type {Limit["kind"][]} */
+const LIMIT_KINDS = ["allowance", "cap"];

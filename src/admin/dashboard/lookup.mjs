@@ -1,22 +1,38 @@
 // The form that explains or purges a URL.
 
-/** @import {Explanation, LinkState, Variant} from "./api.mjs" */
+/** @import {Explanation, LastRequest, LinkState, Variant} from "./api.mjs" */
 /** @import {Child} from "./dom.mjs" */
 /** @import {Money} from "./format.mjs" */
 import { explain, purge } from "./api.mjs";
-import { byId, html, prose, show } from "./dom.mjs";
+import { byId, html, input, prose, show } from "./dom.mjs";
 import { count, duration, sentence, size } from "./format.mjs";
-import { facts, health } from "./links.mjs";
+import { facts, health, parseHealth } from "./links.mjs";
+
+/** @type {{request: string, until: number} | undefined} */
+let lastPurge;
 
 /** @type {(event: SubmitEvent, money: Money) => Promise<void>} */
 export async function lookUp(event, money) {
   const typed = input("url").value.trim();
-  const url = /^[a-z]+:\/\//i.test(typed) ? typed : `http://${typed}`;
-  const answer =
-    event.submitter === byId("purge")
-      ? purged(url, input("prefix").checked, input("soft").checked)
-      : explain(url).then((explanation) => explained(explanation, money));
-  show("answer", await answer.catch((error) => html("p.failure", sentence(error.message))));
+  // A colon that does not start a port ends a scheme. If that is mistyped, the API says so.
+  const url = /^[a-z][a-z0-9+.-]*:(?!\d+([/?]|$))/i.test(typed) ? typed : `http://${typed}`;
+  if (event.submitter !== byId("purge")) {
+    lastPurge = undefined;
+    return answer(explain(url).then((explanation) => explained(explanation, money)));
+  }
+  const [isPrefix, isSoft] = [input("prefix").checked, input("soft").checked];
+  const request = [url, isPrefix, isSoft].join(" ");
+  // The second click of a double click would find nothing, and replace the first one's result.
+  if (lastPurge?.request === request && performance.now() < lastPurge.until) return;
+  const thisPurge = { request, until: Infinity };
+  lastPurge = thisPurge;
+  await answer(purged(url, isPrefix, isSoft));
+  thisPurge.until = performance.now() + DOUBLE_CLICK_MS;
+}
+
+/** @param {Promise<Child>} result */
+async function answer(result) {
+  show("answer", await result.catch((error) => html("p.failure", sentence(error.message))));
 }
 
 /** @type {(url: string, isPrefix: boolean, isSoft: boolean) => Promise<Child>} */
@@ -35,11 +51,13 @@ async function purged(url, isPrefix, isSoft) {
 }
 
 /** @type {(explanation: Explanation, money: Money) => Child} */
-function explained({ url, cached, why, origin, upstream, links, variants }, money) {
+function explained(explanation, money) {
+  const { url, cached, why, origin, upstream, links, variants, last_request: last } = explanation;
   return [
     html("h3", cached ? "Cached: " : "Not cached: ", prose(why)),
     facts([
       ["URL", url],
+      ["Last miss or error", last && lastRequest(last)],
       ["Origin", [html("code", origin), upstream && ` from ${upstream}`]],
       ["Links, in order", links.map((link) => candidate(link, money))],
       ["Stored", variants.length > 0 && variants.map(variantRow)],
@@ -47,9 +65,16 @@ function explained({ url, cached, why, origin, upstream, links, variants }, mone
   ];
 }
 
+/** @type {(last: LastRequest) => string} */
+const lastRequest = ({ seconds_ago: ago, status, outcome, error }) =>
+  `Status ${status}, ${duration(ago)} ago: ${error ?? outcome}`;
+
 /** @type {(link: LinkState, money: Money) => Child} */
-function candidate({ name, price_per_gb: price, health: state }, money) {
-  return html("p", name, price !== null && `, ${money.perGb(price)}`, " ", health(state));
+function candidate(link, money) {
+  const price = link.price_per_gb !== null && `, ${money.prices(link).join(" plus ")}`;
+  const { cause } = parseHealth(link.health);
+  const why = cause && html("span.note", " ", cause);
+  return html("p", link.name, price, " ", health(link.health), why);
 }
 
 /** @type {(variant: Variant) => Child} */
@@ -71,4 +96,4 @@ function variantRow({
   return html("p", parts.join(", "));
 }
 
-const input = (/** @type {string} */ id) => /** @type {HTMLInputElement} */ (byId(id));
+const DOUBLE_CLICK_MS = 1500;

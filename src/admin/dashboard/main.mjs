@@ -2,14 +2,16 @@
 
 /** @import {Bill, Status} from "./api.mjs" */
 import { advice } from "./advice.mjs";
-import { getBill, getStatus } from "./api.mjs";
+import { getBill, getStatus, NOT_RESPONDING, Unauthorized } from "./api.mjs";
 import { Chart } from "./chart.mjs";
-import { byId, html, show } from "./dom.mjs";
+import { byId, html, prose, show } from "./dom.mjs";
+import { errors } from "./errors.mjs";
 import { dateTime, Money } from "./format.mjs";
-import { joinLinks, linkCard } from "./links.mjs";
+import { joinLinks, linkCards } from "./links.mjs";
 import { lookUp } from "./lookup.mjs";
 import * as panels from "./panels.mjs";
 import { peers } from "./peers.mjs";
+import { askForToken } from "./sign_in.mjs";
 
 const INTERVAL_MS = 2000;
 const chart = new Chart();
@@ -29,22 +31,35 @@ byId("lookup").addEventListener("submit", (event) => {
 poll();
 
 async function poll() {
-  if (!shown || !(isPaused || document.hidden)) await refresh().catch(showError);
+  try {
+    if (!shown || !(isPaused || document.hidden)) await refresh();
+  } catch (error) {
+    if (error instanceof Unauthorized) return askForToken();
+    showTrouble(/** @type {Error} */ (error).message);
+  }
   setTimeout(poll, INTERVAL_MS);
 }
 
 async function refresh() {
-  const [bill, status] = await Promise.all([getBill(), getStatus()]);
-  const money = new Money(bill);
-  render(bill, status, money);
-  shown = { money, time: Date.now() };
-  show("trouble");
+  // A slow answer is still awaited, but the page stops looking live.
+  const warning = setTimeout(showTrouble, INTERVAL_MS, NOT_RESPONDING);
+  try {
+    // One after the other, so that a wrong token is tried only once.
+    const [status, bill] = [await getStatus(), await getBill()];
+    const money = new Money(bill);
+    render(bill, status, money);
+    shown = { money, time: Date.now() };
+    show("trouble");
+    document.body.className = "";
+  } finally {
+    clearTimeout(warning);
+  }
 }
 
-/** @param {Error} error */
-function showError(error) {
-  const age = shown && ` These figures are from ${dateTime(shown.time, Infinity)}.`;
-  show("trouble", html("strong", error.message, "."), age, " Trying again.");
+/** @param {string} message */
+function showTrouble(message) {
+  const age = shown && ` These figures are from ${dateTime(shown.time, 0)}.`;
+  show("trouble", html("strong", prose(message), "."), age, " Trying again.");
 }
 
 /** @type {(bill: Bill, status: Status, money: Money) => void} */
@@ -55,8 +70,9 @@ function render(bill, status, money) {
   show("saved", panels.saved(bill, money));
   show("saved-on-lru", panels.savedOnLru(bill, status, money));
   show("advice", advice(bill, status, links, money));
-  chart.update(bill.history, money);
-  show("links", ...links.map((link) => linkCard(link, money)));
+  chart.update(bill.history, panels.fixedFees(bill), money);
+  show("links", linkCards(links, money));
+  show("errors", errors(status.requests));
   show("misses", panels.misses(bill, money));
   show("space", panels.space(bill, status, money));
   show("origins", panels.ranking("Host", bill.origins, money));

@@ -13,28 +13,36 @@ export function period({ period, since }) {
   return [html("span", days(period.first_day, period.last_day)), metered];
 }
 
+/** @type {(bill: Bill) => number} The part of the bill that does not depend on traffic. */
+export const fixedFees = ({ links }) => links.reduce((sum, link) => sum + link.fixed, 0);
+
 /** @type {(bill: Bill, money: Money) => Child} */
-export function spent({ cost, forecast }, money) {
-  const outlook = html("strong", money.amount(forecast));
-  return total(cost, money, "plain", ["At this rate, ", outlook, " by the period’s end"]);
+export function spent(bill, money) {
+  const [fees, outlook] = [fixedFees(bill), html("strong", money.amount(bill.forecast))];
+  return total(bill.cost, money, "plain", [
+    ["At this rate, ", outlook, " by the period’s end"],
+    fees !== 0 && `; ${money.amount(fees)} is fixed fees`,
+  ]);
 }
 
 /** @type {(bill: Bill, money: Money) => Child} */
-export function saved({ cost, saved, bytes_from_cache }, money) {
-  const served = `${size(bytes_from_cache)} served from the cache`;
-  const note = saved > 0 && cost >= 0 ? [against(cost, cost + saved), "; ", served] : served;
-  return total(saved, money, toneOf(saved), note);
+export function saved(bill, money) {
+  const { saved, cost } = bill;
+  const served = `${size(bill.bytes_from_cache)} served from the cache`;
+  const share = saved > 0 && against(bill, cost + saved);
+  return total(saved, money, toneOf(saved), [share && [share, "; "], served]);
 }
 
 /** @type {(bill: Bill, status: Status, money: Money) => Child} */
-export function savedOnLru({ cost, alternatives }, { policy }, money) {
+export function savedOnLru(bill, { policy }, money) {
+  const { cost, alternatives } = bill;
   if (policy === "lru") return total(null, money, "plain", "The policy is LRU");
   if (!alternatives) return total(null, money, "plain", "Estimated once misses have cost money");
   const saving = alternatives.lru - cost;
-  const note =
-    saving === 0 || cost < 0
-      ? "LRU would have cost about the same"
-      : [against(cost, alternatives.lru), " than LRU in the same space, estimated"];
+  const share = saving !== 0 && against(bill, alternatives.lru);
+  const note = share
+    ? [share, " than LRU in the same space, estimated"]
+    : "Estimated for the same space";
   return total(saving, money, toneOf(saving), note);
 }
 
@@ -44,9 +52,13 @@ function total(amount, money, tone, note) {
   return [html(`p.total.${tone}`, figure), html("p.note", note)];
 }
 
-/** @type {(cost: number, other: number) => Child} */
-const against = (cost, other) =>
-  html("strong", `${percent(Math.abs(other - cost), other)} ${cost < other ? "less" : "more"}`);
+/** @type {(bill: Bill, other: number) => Child} Compares the cost of traffic with `other` bill's. */
+function against(bill, other) {
+  const [fees, change] = [fixedFees(bill), other - bill.cost];
+  if (bill.cost < fees || other <= fees) return null;
+  const share = `${percent(Math.abs(change), other - fees)} ${change > 0 ? "less" : "more"}`;
+  return [html("strong", share), fees !== 0 && " on traffic"];
+}
 
 /** @type {(saving: number) => string} */
 const toneOf = (saving) => (saving > 0 ? "good" : "plain");
@@ -56,7 +68,10 @@ export function misses(bill, money) {
   const remedies = new Map(bill.misses.map(({ name, remedy }) => [name, remedy]));
   return ranking("Reason, and what recovers it", bill.misses, money, ({ name }) => {
     const remedy = remedies.get(name);
-    return html("p.note", remedy ? prose(sentence(remedy)) : "No setting recovers this.");
+    return html(
+      "p.note",
+      remedy ? prose(sentence(remedy)) : "No setting would safely recover this.",
+    );
   });
 }
 
@@ -79,7 +94,8 @@ export function ranking(heading, rows, money, note) {
 }
 
 /** @type {(bill: Bill, status: Status, money: Money) => Child} */
-export function space({ cost, alternatives }, { memory, disk }, money) {
+export function space(bill, { memory, disk }, money) {
+  const [{ cost, alternatives }, fees] = [bill, fixedFees(bill)];
   const capacity = (disk ?? memory).capacity_bytes;
   const tiers = html("div.held", tier("Memory", memory), disk && tier("Disk", disk));
   if (!alternatives) return [html("p.empty", "Estimated once misses have cost money."), tiers];
@@ -90,7 +106,7 @@ export function space({ cost, alternatives }, { memory, disk }, money) {
     measure(
       [label, " ", html("span.note", size(capacity * times))],
       html("strong", money.amount(amount)),
-      bar(amount, Math.max(half, cost, twice), times === 1 ? "" : "plain"),
+      bar(amount - fees, Math.max(half, cost, twice) - fees, times === 1 ? "" : "plain"),
     );
   return [
     html("p.note", "The bill so far, as estimated for other sizes of cache"),

@@ -8,13 +8,13 @@ import { facts, health } from "./links.mjs";
 
 /** @type {(status: Status) => Child} */
 export function peers({ peers, cluster_store_up: isStoreUp }) {
-  const store = isStoreUp !== null && card("Redis", isStoreUp, []);
+  const store = isStoreUp !== null && card("Redis", isStoreUp ? "up" : "down", []);
   return [store, peers.map(peerCard)];
 }
 
 /** @type {(peer: Peer) => Child} */
-function peerCard({ name, role, up, capacity_bytes: capacity, sharing: it }) {
-  return card(name, up, [
+function peerCard({ name, role, health: state, capacity_bytes: capacity, sharing: it }) {
+  return card(name, state, [
     ["Role", ROLES[role] ?? role],
     ["Capacity", capacity !== null && size(capacity)],
     ["Received", it && `${size(it.bytes_taken)}, of ${number(it.objects_advertised)} objects`],
@@ -22,9 +22,9 @@ function peerCard({ name, role, up, capacity_bytes: capacity, sharing: it }) {
   ]);
 }
 
-/** @type {(name: string, isUp: boolean, rows: [string, Child][]) => Child} */
-function card(name, isUp, rows) {
-  return html("li", html("div.pair", html("h3", name), health(isUp ? "up" : "down")), facts(rows));
+/** @type {(name: string, state: string, rows: [string, Child][]) => Child} */
+function card(name, state, rows) {
+  return html("li", html("div.pair", html("h3", name), health(state)), facts(rows));
 }
 
 /** @type {Record<string, string>} */

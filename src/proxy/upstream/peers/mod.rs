@@ -256,6 +256,7 @@ async fn ask(
     let called = client.call(&proxy.egress, call).await;
     let called = called.inspect_err(|error| proxy.peers.backoff.record_failure(address, error));
     let (fetched, claims) = called.ok()?;
+    proxy.peers.backoff.record_success(address);
     let response_claims = ResponseClaims::from_claims(&claims);
     Some((
         peer_response(ctx, fetched, asked, &response_claims, supplier),
