@@ -17,7 +17,8 @@ use std::time::SystemTime;
 use self::cluster::{Cluster, DatabaseError};
 use self::hop::{PeerBackoff, ReplayCache};
 pub use self::probe::PROBE_URL;
-use self::purge::{PurgeCommand, RecentPurges};
+pub use self::purge::PurgeCommand;
+use self::purge::RecentPurges;
 use self::sharing::Sharing;
 use crate::config::ProxyConfig;
 use crate::store::{PurgeMode, PurgeScope, Store};
@@ -65,7 +66,7 @@ impl Peers {
     /// Sends a purge to the rest of the cluster, and records it so that this node accepts no older
     /// copy from another cache.
     pub fn broadcast_purge(&self, selection: PurgeScope, severity: PurgeMode) {
-        self.recent_purges.record(selection);
+        self.recent_purges.record(selection, severity);
         if let Some(cluster) = &self.cluster {
             cluster.broadcast_purge(PurgeCommand::new(selection, severity));
         }

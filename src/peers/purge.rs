@@ -84,7 +84,10 @@ pub struct RecentPurges {
     keys: Cache<u64, Instant>,
     /// Prefix and group purges, oldest first.
     bulk: Mutex<VecDeque<(Instant, PurgeCommandScope)>>,
+    subscribers: Mutex<Vec<PurgeSubscriber>>,
 }
+
+type PurgeSubscriber = Box<dyn Fn(PurgeCommand) -> bool + Send>;
 
 impl RecentPurges {
     pub fn new() -> Self {
@@ -92,10 +95,18 @@ impl RecentPurges {
         Self {
             keys: keys.max_capacity(MAX_KEYS).build(),
             bulk: Mutex::default(),
+            subscribers: Mutex::default(),
         }
     }
 
-    pub fn record(&self, selection: PurgeScope) {
+    /// Calls `subscriber` before each later purge is applied, until it returns false.
+    #[expect(dead_code, reason = "the server does not yet upgrade")]
+    pub fn subscribe(&self, subscriber: impl Fn(PurgeCommand) -> bool + Send + 'static) {
+        self.subscribers.lock().push(Box::new(subscriber));
+    }
+
+    pub fn record(&self, selection: PurgeScope, mode: PurgeMode) {
+        (self.subscribers.lock()).retain(|notify| notify(PurgeCommand::new(selection, mode)));
         if let PurgeScope::Key(key) = selection {
             return self.keys.insert(hash(key), Instant::now());
         }

@@ -14,6 +14,7 @@ mod disk_lookup;
 mod extents;
 mod fetch_planner;
 mod fill;
+mod handover;
 mod inflight;
 mod memory;
 mod object;
@@ -34,6 +35,8 @@ use bytes::Bytes;
 use http::HeaderMap;
 
 pub use self::body_reader::{BodyError, BodyReader};
+#[expect(unused_imports, reason = "the server does not yet upgrade")]
+pub use self::disk::DiskChange;
 pub use self::disk::DiskUsage;
 #[cfg(any(test, fuzzing))]
 pub use self::disk::format::fuzz::{read_slice_file, sample_slice_file};

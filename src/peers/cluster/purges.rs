@@ -162,7 +162,7 @@ impl Cluster {
             }) => purge,
             _ => return false,
         };
-        purge.apply(|selection, _| self.recent_purges.record(selection));
+        purge.apply(|selection, mode| self.recent_purges.record(selection, mode));
         let store = self.store.clone();
         let purging = move || purge.apply(|selection, severity| store.purge(selection, severity));
         matches!(tokio::task::spawn_blocking(purging).await, Ok(Ok(_)))

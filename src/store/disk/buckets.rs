@@ -70,7 +70,7 @@ impl CacheDirectory {
         Ok(())
     }
 
-    fn list(&self, bucket: Bucket) -> io::Result<Vec<FileName>> {
+    pub fn list(&self, bucket: Bucket) -> io::Result<Vec<FileName>> {
         let entries = match fs::read_dir(self.path_of(bucket)) {
             Err(error) if is_absent(&error) => return Ok(Vec::new()),
             entries => entries?,

@@ -105,6 +105,21 @@ impl DiskIndex {
         self.add_to_policy(id, name);
     }
 
+    /// Takes in a file that another process wrote. Returns false if a slice is in its way.
+    pub fn restore_if_vacant(&mut self, name: FileName) -> bool {
+        let is_vacant = self.is_vacant(&name);
+        if is_vacant {
+            self.restore(name);
+        }
+        is_vacant
+    }
+
+    fn is_vacant(&self, name: &FileName) -> bool {
+        let SliceId { version, start } = name.slice;
+        self.slices.overlap_end(version, start).is_none()
+            && (self.slices.next_start(version, start)).is_none_or(|next| next >= name.end())
+    }
+
     /// Asks the policy for room for a slice that is about to arrive.
     pub fn reserve(&mut self, name: FileName, force_admit: bool) -> Result<ItemId, Refusal> {
         let id = self.free_id(name.slice);
@@ -127,13 +142,7 @@ impl DiskIndex {
 
     /// Puts a slice in the room that was claimed for it, if that is still there.
     pub fn commit(&mut self, id: ItemId, mut name: FileName, change: PendingWrite) -> bool {
-        let SliceId { version, start } = name.slice;
-        let is_vacant = self.slices.overlap_end(version, start).is_none()
-            && self
-                .slices
-                .next_start(version, start)
-                .is_none_or(|next| next >= name.end());
-        if !is_vacant {
+        if !self.is_vacant(&name) {
             self.release(id, name.slice);
             return false;
         }
@@ -326,6 +335,14 @@ impl DiskIndex {
             self.slice_ids.remove(&entry.item);
             self.policy.remove(entry.item);
             self.cancel_write(slice);
+            self.enqueue(slice);
+        }
+    }
+
+    /// Has the writer look again at each file that is waiting to be removed.
+    pub fn enqueue_deleted(&mut self) {
+        let deleted = self.slices.0.iter().filter(|(_, entry)| entry.is_deleted);
+        for slice in deleted.map(|(&slice, _)| slice).collect::<Vec<_>>() {
             self.enqueue(slice);
         }
     }

@@ -6,6 +6,7 @@
 pub mod admission;
 mod buckets;
 pub mod format;
+mod handover;
 mod index;
 mod purge;
 mod read;
@@ -27,7 +28,7 @@ pub use self::format::file_name::Version;
 pub use self::format::metadata::Metadata;
 use self::index::DiskIndex;
 pub use self::read::MIN_READ;
-pub use self::tier::Disk;
+pub use self::tier::{Disk, DiskChange};
 use super::policy_items::KeyHash;
 use super::pricing::PriceList;
 use crate::config;
@@ -58,6 +59,7 @@ impl Disk {
             min_free: Mutex::new(settings.disk_reserve),
             written: Default::default(),
             faults: Default::default(),
+            successor: Mutex::default(),
         });
         let (thread, weak) = (std::thread::Builder::new(), Arc::downgrade(&disk));
         thread

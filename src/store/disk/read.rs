@@ -2,7 +2,6 @@
 //!
 //! Invariant: a slice that cannot be read as it was written is dropped and counted.
 
-use std::fs::File;
 use std::io;
 use std::ops::Range;
 
@@ -62,7 +61,7 @@ impl Disk {
     }
 
     fn read_metadata(&self, name: &FileName) -> io::Result<Metadata> {
-        let file = File::open(self.directory.path(name))?;
+        let file = self.open_slice(name)?;
         let metadata = Metadata::decode(&file::read_metadata(&file, name)?);
         // Without a validator, damage found once the head is sent might not be mended unseen.
         if name.info.all_or_nothing {
@@ -102,8 +101,7 @@ impl Disk {
         let start = name.slice.start;
         let within = wanted.start - start..wanted.end.min(name.end()) - start;
         let from_file = || {
-            let (offset, body) =
-                file::read_body(&File::open(self.directory.path(&name))?, &name, within)?;
+            let (offset, body) = file::read_body(&self.open_slice(&name)?, &name, within)?;
             Ok((offset, body.into()))
         };
         let (offset, bytes) = pending

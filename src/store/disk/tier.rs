@@ -1,10 +1,12 @@
 //! What the disk tier's readers, its writer and its purges share.
 
 use std::io;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 
 use super::buckets::{Bucket, CacheDirectory};
@@ -18,6 +20,19 @@ pub struct Disk {
     pub(super) min_free: Mutex<Option<u64>>,
     pub(super) written: Notify,
     pub(super) faults: DiskFaults,
+    /// Set once an upgrade has handed the files to another process.
+    pub(super) successor: Mutex<Option<ChangeReporter>>,
+}
+
+pub type ChangeReporter = Arc<dyn Fn(DiskChange) -> bool + Send + Sync>;
+
+/// What a replaced process has stored. Each holds the name of a slice's file.
+#[derive(Debug, Deserialize, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum DiskChange {
+    Created(String),
+    /// New metadata, in base64, for a file that exists.
+    Metadata(String, String),
 }
 
 #[derive(Default)]

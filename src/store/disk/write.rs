@@ -89,6 +89,9 @@ impl Disk {
         let change = index.pending.get(&slice).cloned();
         drop(index);
 
+        if self.successor().is_some() {
+            return change.map_or(Ok(()), |change| self.write_for_successor(old, &change));
+        }
         if is_deleted {
             let removed = self.directory.remove(&old);
             self.index.lock().slices.0.remove(&slice);
@@ -105,8 +108,20 @@ impl Disk {
         if !is_renamed && new.info.groups != old.info.groups {
             return Err(io::Error::other("its file cannot be renamed"));
         }
-        self.record_written(if is_renamed { new } else { old }, change.as_ref());
-        Ok(())
+        let name = if is_renamed { new } else { old };
+        self.record_written(name, change.as_ref());
+        // The handover may have come during the write.
+        change.map_or(Ok(()), |change| self.report_write(&name, &change))
+    }
+
+    /// Creates a new slice's file, unless the successor has stored the same slice already.
+    fn write_for_successor(&self, name: FileName, change: &PendingWrite) -> io::Result<()> {
+        if change.body.is_some() && !self.directory.path(&name).exists() {
+            self.write(&name, change)
+                .inspect_err(|_| drop(self.directory.remove(&name)))?;
+        }
+        self.record_written(name, Some(change));
+        self.report_write(&name, change)
     }
 
     fn write(&self, name: &FileName, change: &PendingWrite) -> io::Result<()> {
