@@ -35,3 +35,4 @@ mod presets;
 mod public_api;
 mod purging;
 mod relaying;
+mod teams;

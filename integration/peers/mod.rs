@@ -1,7 +1,7 @@
 //! Many farthings: a cluster, a hierarchy, and sharing between networks.
 
 mod cluster;
-mod database;
+pub mod database;
 mod hierarchy;
 mod purges;
 mod sharing;

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc::{self, error::TrySendError};
 
-use crate::billing::{Account, NodeUsage, Traffic};
+use crate::billing::{Account, NodeUsage, SpenderName, Traffic};
 
 #[derive(Clone, Debug, Deserialize, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -19,6 +19,8 @@ pub enum LedgerEntry {
         link: Arc<str>,
         origin: String,
         client: Option<String>,
+        #[serde(default)]
+        spender: SpenderName,
         account: Account,
     },
     /// Traffic that was already charged, and was fetched for a miss.
@@ -31,6 +33,8 @@ pub enum LedgerEntry {
     Overhead { link: Arc<str>, account: Account },
     /// Traffic served without a fetch, on a route that may use these links.
     Saving {
+        #[serde(default)]
+        spender: SpenderName,
         route: Vec<Arc<str>>,
         served: Traffic,
     },

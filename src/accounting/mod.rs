@@ -1,23 +1,22 @@
 //! Traffic and cost accounting: shares the current ledger between threads, gives it the time and
 //! persists it.
 //!
-//! Routing and cache hits take no lock. Fetches take one briefly, to open and flush a
-//! [`UsageMeter`]. No file I/O happens under that lock.
+//! Routing and cache hits never take the ledger's lock. Fetches take it briefly, to open and flush
+//! a [`UsageMeter`]. No file I/O happens under that lock.
 
-#[cfg_attr(
-    not(test),
-    expect(dead_code, reason = "the server does not yet upgrade")
-)]
+mod fair_queue;
+#[allow(dead_code)]
 mod handover;
 mod journal;
-#[cfg_attr(
-    not(test),
-    expect(dead_code, reason = "the server does not yet upgrade")
-)]
+#[allow(dead_code)]
 mod ledger_entry;
+mod link_limits;
 mod merge_patch;
+mod pacer;
+mod payer;
 mod price_snapshot;
 mod savings;
+mod spenders;
 mod state;
 #[cfg(test)]
 mod tests;
@@ -33,12 +32,20 @@ use parking_lot::Mutex;
 use self::journal::Journal;
 pub use self::journal::LedgerError;
 pub use self::ledger_entry::LedgerEntry;
+#[allow(unused_imports)]
+pub use self::ledger_entry::{LedgerFeed, ReplicaId};
+use self::link_limits::LinkLimits;
+pub use self::pacer::ReadTurn;
+pub use self::payer::{FetchRefusal, Payer};
 use self::price_snapshot::PriceSnapshot;
 pub use self::savings::SavingsCounter;
+use self::spenders::TeamsByName;
 pub use self::state::AccountingSnapshot;
 use self::state::AccountingState;
 pub use self::usage_meter::UsageMeter;
-use crate::billing::{self, CapReached, Ledger, LinkId, Money, NodeUsage, Quote, Statement};
+use crate::billing::{
+    self, CapReached, Ledger, LinkId, Money, NodeUsage, OwnUsage, Quote, Statement,
+};
 use crate::config::ProxyConfig;
 use crate::policy::{GhostCosts, MissPrice};
 
@@ -49,6 +56,8 @@ pub struct Accounting {
     /// Locked before `state` where both are needed.
     journal: Arc<Mutex<Option<Journal>>>,
     prices: Arc<[Arc<PriceSnapshot>]>,
+    link_limits: Arc<[Arc<LinkLimits>]>,
+    teams: Arc<TeamsByName>,
     second_of_waiting: Money,
 }
 
@@ -82,6 +91,8 @@ impl Accounting {
             state: Arc::new(Mutex::new(AccountingState::new(ledger))),
             journal: Arc::new(Mutex::new(journal)),
             prices: Arc::new([]),
+            link_limits: Arc::new([]),
+            teams: Arc::default(),
             second_of_waiting: Money::ZERO,
         };
         let accounting = unconfigured.reload(config);
@@ -98,16 +109,51 @@ impl Accounting {
     #[must_use]
     pub fn reload(&self, config: &ProxyConfig) -> Self {
         let mut state = self.state.lock();
+        let teams = state.spenders.configure(config.teams.limits());
+        let prices = state.configure(&config.billing, config.contracts(), Timestamp::now());
+        let link_limits = config.links.iter().map(|link| {
+            let limits = state.link_limits(&link.name);
+            limits.queue.lock().set_rate(link.capacity);
+            limits
+        });
         Self {
-            prices: state.configure(&config.billing, config.contracts(), Timestamp::now()),
+            prices,
+            link_limits: link_limits.collect(),
+            teams: teams.into(),
             second_of_waiting: config.billing.second_of_waiting,
             ..self.clone()
         }
     }
 
+    /// `team` is the name of a team in this view's config.
+    pub fn payer(&self, address: IpAddr, user: Option<&str>, team: Option<&str>) -> Payer {
+        let team = team
+            .or(user.map(|_| ""))
+            .and_then(|name| self.teams.get(name));
+        team.map_or_else(
+            || address.into(),
+            |team| Payer::in_team(address, user, team),
+        )
+    }
+
     /// Starts counting one exchange or tunnel.
-    pub fn start_usage(&self, link: LinkId, host: &str, client: Option<IpAddr>) -> UsageMeter {
-        UsageMeter::open(&self.state, &self.prices[link.0], host, client)
+    pub fn start_usage(&self, link: LinkId, host: &str, payer: Option<&Payer>) -> UsageMeter {
+        let (prices, limits) = (&self.prices[link.0], &self.link_limits[link.0]);
+        UsageMeter::open(&self.state, prices, limits, host, payer)
+    }
+
+    /// `Some` if the payer may not use the link now.
+    pub fn refusal(&self, link: LinkId, payer: &Payer) -> Option<FetchRefusal> {
+        let terms = *self.link_limits[link.0].terms.lock();
+        payer.refusal(self.quote(link).ok()?, terms)
+    }
+
+    /// Completes when someone has used up a budget or a quota. A tick should follow at once, so
+    /// that a crash does not lift the limit.
+    #[allow(dead_code)]
+    pub async fn limit_reached(&self) {
+        let notify = self.state.lock().spenders.limit_reached.clone();
+        notify.notified().await;
     }
 
     /// The counter for cache hits on a route that may use these links.
@@ -188,6 +234,12 @@ impl Accounting {
         let mut state = self.state.lock();
         state.flush_all(Timestamp::now());
         state.snapshot()
+    }
+
+    /// What a payer may see of the current period, as of the last tick or snapshot.
+    pub fn own_usage(&self, payer: &Payer) -> OwnUsage {
+        let (name, address) = (payer.name(), payer.address.to_string());
+        OwnUsage::new(&self.state.lock().ledger, &name, &address, payer.limits())
     }
 
     pub fn current_statement(&self) -> Statement {

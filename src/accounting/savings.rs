@@ -6,24 +6,40 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crate::billing::Traffic;
 
-/// Lock-free: `Accounting` collects and prices the counts at each tick.
-#[derive(Clone, Default)]
-pub struct SavingsCounter(Arc<TrafficCounters>);
+/// Lock-free: `Accounting` collects and prices the counts at each tick. It counts for clients with
+/// no team and no user; the others have counts of their own for each route.
+#[derive(Clone)]
+pub struct SavingsCounter(Arc<RouteSavings>);
+
+struct RouteSavings {
+    /// The names of the links that the route may use.
+    links: Vec<Arc<str>>,
+    counters: TrafficCounters,
+}
 
 impl SavingsCounter {
-    /// Counts one response, headers and body, that a client got without a fetch of its own.
-    pub fn record_response(&self, bytes: u64) {
-        self.0.down.fetch_add(bytes, Relaxed);
-        self.0.requests.fetch_add(1, Relaxed);
+    pub(super) fn new(links: Vec<Arc<str>>) -> Self {
+        let counters = TrafficCounters::default();
+        Self(Arc::new(RouteSavings { links, counters }))
     }
 
-    /// Counts further bytes of a response that were served without a fetch.
-    pub fn record_bytes(&self, bytes: u64) {
-        self.0.down.fetch_add(bytes, Relaxed);
+    pub(super) fn links(&self) -> &[Arc<str>] {
+        &self.0.links
+    }
+
+    pub(super) fn record(&self, served: Traffic) {
+        self.0.counters.down.fetch_add(served.down, Relaxed);
+        self.0.counters.requests.fetch_add(served.requests, Relaxed);
     }
 
     pub(super) fn take(&self) -> Traffic {
-        self.0.take()
+        self.0.counters.take()
+    }
+}
+
+impl PartialEq for SavingsCounter {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
     }
 }
 

@@ -10,17 +10,20 @@ use std::time::Duration;
 use jiff::Timestamp;
 
 use super::ledger_entry::{LedgerEntry, Replicas};
+use super::link_limits::LinkLimits;
 use super::price_snapshot::PriceSnapshot;
 use super::savings::{SavingsCounter, TrafficCounters};
+use super::spenders::Spenders;
 use crate::billing::{
     Account, Billing, Charge, ChargeCause, Contract, Ledger, Money, NodeUsage, PeriodTime,
-    RecentRate, Statement, Tariff, Traffic,
+    RecentRate, SpenderName, Statement, Tariff, Traffic,
 };
 
 pub struct AccountingState {
     pub ledger: Ledger,
     /// Every change that this process makes to `ledger` is also sent to these.
     pub replicas: Replicas,
+    pub spenders: Spenders,
     billing: Billing,
     /// The links of the latest config.
     contracts: Vec<Contract>,
@@ -37,6 +40,7 @@ pub struct AccountingState {
 struct LinkAccount {
     contract: Contract,
     prices: Arc<PriceSnapshot>,
+    limits: Arc<LinkLimits>,
     /// Since the process started, as are `cost` and `revenue`.
     traffic: Traffic,
     cost: Money,
@@ -54,6 +58,7 @@ pub struct OpenUsage {
     pub link: Arc<str>,
     pub origin: String,
     pub client: Option<String>,
+    pub spender: SpenderName,
     pub reason: Option<&'static str>,
     /// The bytes that no client read, and that are not yet recorded as overhead.
     pub unread: u64,
@@ -90,6 +95,7 @@ impl AccountingState {
             saved_offset: Money::ZERO - ledger.saved(),
             ledger,
             replicas: Replicas::default(),
+            spenders: Spenders::default(),
             billing: Billing::default(),
             contracts: Vec::new(),
             links: BTreeMap::new(),
@@ -130,6 +136,11 @@ impl AccountingState {
         prices.into()
     }
 
+    /// `link` must have been configured.
+    pub fn link_limits(&self, link: &str) -> Arc<LinkLimits> {
+        self.links[link].limits.clone()
+    }
+
     /// Switches to `stored`, or else to a new ledger. Returns the ledger that has ended.
     pub fn roll_over_period(&mut self, stored: Option<Ledger>, now: Timestamp) -> Ledger {
         let next = stored.unwrap_or_else(|| self.ledger.next(&self.billing, now));
@@ -138,6 +149,7 @@ impl AccountingState {
             link.last_period_cost = next.meters.cost(name);
         }
         let ended = std::mem::replace(&mut self.ledger, next);
+        self.spenders.roll_over_period();
         self.flush_all(now);
         ended
     }
@@ -154,6 +166,7 @@ impl AccountingState {
             link.last_period_cost += ledger.meters.cost(name) - before;
         }
         self.publish_prices(&at);
+        self.spenders.read_ledger(&self.ledger);
     }
 
     /// Applies a change that the other process of an upgrade has made to its copy of the ledger.
@@ -164,15 +177,19 @@ impl AccountingState {
                 link,
                 origin,
                 client,
+                spender,
                 account,
             } => {
                 let charge = Charge {
                     link: &self.contract_for(&link, account),
                     origin: &origin,
                     client: client.as_deref(),
+                    spender: &spender,
                     traffic: account.traffic,
                 };
-                self.ledger.charge(&charge, &self.contracts, &at);
+                let account = self.ledger.charge(&charge, &self.contracts, &at);
+                self.spenders
+                    .add_spent(&spender, charge.spent(account, &at));
                 if let Some(known) = self.links.get_mut(&link) {
                     known.traffic += account.traffic;
                 }
@@ -189,8 +206,12 @@ impl AccountingState {
             LedgerEntry::Overhead { link, account } => {
                 self.ledger.attribute(&link, ChargeCause::Overhead, account);
             }
-            LedgerEntry::Saving { route, served } => {
-                (self.ledger).credit_saving(&route, served, &self.contracts, &at);
+            LedgerEntry::Saving {
+                spender,
+                route,
+                served,
+            } => {
+                (self.ledger).credit_saving(&spender, &route, served, &self.contracts, &at);
             }
             LedgerEntry::NodeUsage { usage, is_recent } => {
                 self.merge_node_usage(&usage, is_recent, now);
@@ -221,7 +242,8 @@ impl AccountingState {
     }
 
     pub fn savings(&mut self, route: Vec<Arc<str>>) -> SavingsCounter {
-        self.savings.entry(route).or_default().clone()
+        let new = |route: &Vec<_>| SavingsCounter::new(route.clone());
+        self.savings.entry(route).or_insert_with_key(new).clone()
     }
 
     pub fn register_usage(&mut self, usage: OpenUsage) -> UsageId {
@@ -257,19 +279,10 @@ impl AccountingState {
         let mut usages = std::mem::take(&mut self.open_usage);
         usages.values_mut().for_each(|usage| self.flush(usage, &at));
         self.open_usage = usages;
-        for (route, savings) in &self.savings {
-            let served = savings.take();
-            if !served.is_empty() {
-                self.ledger
-                    .credit_saving(route, served, &self.contracts, &at);
-                self.replicas.send(|| LedgerEntry::Saving {
-                    route: route.clone(),
-                    served,
-                });
-            }
-        }
+        self.flush_savings(&at);
         self.ledger.record_history(now);
         self.publish_prices(&at);
+        self.spenders.read_ledger(&self.ledger);
         let meters = &self.ledger.meters;
         for (contract, expected) in self
             .contracts
@@ -279,10 +292,28 @@ impl AccountingState {
             if let Some(link) = self.links.get_mut(&contract.name) {
                 link.update_totals(meters.cost(&contract.name));
                 link.rate.record(meters.meter(contract).counted, now);
+                *link.limits.terms.lock() = contract.tariff.terms(&at);
                 link.prices
                     .publish_expected(expected, meters.mean_fetch_size());
             }
         }
+    }
+
+    fn flush_savings(&mut self, at: &PeriodTime) {
+        let mut credit = |spender: &SpenderName, route: &SavingsCounter, served: Traffic| {
+            if !served.is_empty() {
+                (self.ledger).credit_saving(spender, route.links(), served, &self.contracts, at);
+                self.replicas.send(|| LedgerEntry::Saving {
+                    spender: spender.clone(),
+                    route: route.links().to_vec(),
+                    served,
+                });
+            }
+        };
+        for route in self.savings.values() {
+            credit(&SpenderName::default(), route, route.take());
+        }
+        self.spenders.take_savings(credit);
     }
 
     fn flush(&mut self, usage: &mut OpenUsage, at: &PeriodTime) {
@@ -296,13 +327,17 @@ impl AccountingState {
                 link: &link.contract,
                 origin: &usage.origin,
                 client: usage.client.as_deref(),
+                spender: &usage.spender,
                 traffic,
             };
             let account = self.ledger.charge(&charge, &self.contracts, at);
+            self.spenders
+                .add_spent(charge.spender, charge.spent(account, at));
             self.replicas.send(|| LedgerEntry::Charge {
                 link: usage.link.clone(),
                 origin: usage.origin.clone(),
                 client: usage.client.clone(),
+                spender: usage.spender.clone(),
                 account,
             });
             link.traffic += traffic;
@@ -355,7 +390,8 @@ impl AccountingState {
 
     pub fn statement(&mut self, now: Timestamp) -> Statement {
         self.flush_all(now);
-        Statement::running(&self.ledger, &self.contracts, &self.period_time(now))
+        let (limits, at) = (&self.spenders.limits, self.period_time(now));
+        Statement::running(&self.ledger, &self.contracts, limits, &at)
     }
 
     pub fn snapshot(&self) -> AccountingSnapshot {
@@ -389,6 +425,7 @@ impl LinkAccount {
         Self {
             contract: contract.clone(),
             prices: Arc::new(PriceSnapshot::new(contract.name.clone())),
+            limits: Arc::default(),
             traffic: Traffic::default(),
             cost: Money::ZERO,
             revenue: Money::ZERO,

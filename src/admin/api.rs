@@ -45,6 +45,8 @@ pub fn bill(proxy: &Proxy, query: &Query) -> Result<Statement, ApiError> {
     if let Some(top) = top {
         statement.origins = StatementRow::most_expensive(&statement.origins, top);
         statement.clients = StatementRow::most_expensive(&statement.clients, top);
+        statement.by_team.keep_top_teams(top);
+        statement.by_team.keep_top_users(top);
     }
     Ok(statement)
 }

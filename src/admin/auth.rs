@@ -3,6 +3,8 @@
 //! On loopback the port has no token, so the threat is a web page in the operator's browser: either
 //! a cross-site POST (CSRF), or a page whose host name resolves to the port (DNS rebinding).
 
+use std::net::IpAddr;
+
 use data_encoding::BASE64;
 use http::header::{AUTHORIZATION, ORIGIN};
 use http::{HeaderMap, request};
@@ -10,6 +12,23 @@ use http::{HeaderMap, request};
 use super::error::ApiError;
 use crate::config::{AccessConfig, Secret};
 use crate::http_cache::RequestUrl;
+use crate::proxy::Proxy;
+use crate::proxy::context::login_throttle::WrongPassword;
+
+/// Waits for the client's turn to have a token checked. It is to be called before [`authorize`].
+pub async fn throttle(proxy: &Proxy, client: IpAddr, headers: &HeaderMap) -> Result<(), ApiError> {
+    if let Some(token) = &proxy.config.access.admin_token
+        && headers.contains_key(AUTHORIZATION)
+    {
+        let check = || {
+            has_token(headers, token)
+                .then_some(())
+                .ok_or(WrongPassword::Counted)
+        };
+        proxy.logins.admin.attempt(client, check).await?;
+    }
+    Ok(())
+}
 
 pub fn authorize(access: &AccessConfig, request: &request::Parts) -> Result<(), ApiError> {
     let target = RequestUrl::parse(request, false).map_err(|_| ApiError::UnknownHost)?;

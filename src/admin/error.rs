@@ -2,13 +2,17 @@
 
 use std::fmt::Display;
 
-use http::header::{ALLOW, CONTENT_TYPE, WWW_AUTHENTICATE};
+use http::header::{ALLOW, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderValue, Method, Response, StatusCode};
+
+use crate::proxy::context::login_throttle::TooManyLogins;
 
 #[derive(Debug, thiserror::Error)]
 pub enum ApiError {
     #[error("the admin port needs the token in `access.admin_token`")]
     NoToken,
+    #[error(transparent)]
+    TooManyLogins(#[from] TooManyLogins),
     #[error("the admin port does not accept this host name; add it to `access.admin_hosts`")]
     UnknownHost,
     #[error("cross-site requests may not make changes")]
@@ -40,6 +44,10 @@ impl ApiError {
                     headers.append(WWW_AUTHENTICATE, challenge);
                 }
                 StatusCode::UNAUTHORIZED
+            }
+            Self::TooManyLogins(_) => {
+                headers.insert(RETRY_AFTER, TooManyLogins::RETRY_AFTER.as_secs().into());
+                StatusCode::TOO_MANY_REQUESTS
             }
             Self::MethodNotAllowed(allowed) => {
                 headers.extend(allowed.as_str().parse().map(|allowed| (ALLOW, allowed)));

@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 
 use super::exposition::MetricsWriter;
 use super::peers::PeerReport;
+use super::team_metrics;
 use crate::accounting::AccountingSnapshot;
 use crate::billing::Statement;
 use crate::egress::{Health, UplinkCandidate};
@@ -20,7 +21,9 @@ pub fn render(proxy: &Proxy, connections: usize) -> String {
     let mut out = MetricsWriter::default();
     links(&mut out, &proxy.accounting.snapshot());
     health(&mut out, &proxy.egress.links());
-    period(&mut out, &proxy.accounting.current_statement());
+    let statement = proxy.accounting.current_statement();
+    period(&mut out, &statement);
+    team_metrics::write(&mut out, &statement.by_team);
     let totals = proxy.response_counts();
     reasons(&mut out, &totals);
     responses(&mut out, &totals);

@@ -11,6 +11,7 @@ mod peers;
 pub mod prefetch;
 mod remedies;
 mod status;
+mod team_metrics;
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -43,12 +44,7 @@ pub async fn handle(context: AdminContext, request: Request<Incoming>) -> Respon
     let accept = headers.get(ACCEPT).and_then(|it| it.to_str().ok());
     let wants_page = request.uri.path() == "/" && accept.is_some_and(|it| it.contains("text/html"));
     let is_from_page = headers.contains_key("x-requested-with");
-    // A purge by prefix walks the whole store, and a past bill is read from disk.
-    let routed = tokio::task::spawn_blocking(move || route(&context, &request));
-    let routed = routed
-        .await
-        .unwrap_or_else(|error| Err(ApiError::internal(error)));
-    let mut response = match routed {
+    let mut response = match respond(context, request).await {
         Ok(page) => page.into_response(),
         // The dashboard asks the API, and so shows the error, or a form for the token.
         Err(error) if wants_page => {
@@ -71,6 +67,16 @@ pub async fn handle(context: AdminContext, request: Request<Incoming>) -> Respon
         HeaderValue::from_static(dashboard::CSP),
     );
     response.map(Full::from)
+}
+
+async fn respond(
+    context: AdminContext,
+    request: request::Parts,
+) -> Result<AdminResponse, ApiError> {
+    auth::throttle(&context.proxy, context.operator, &request.headers).await?;
+    // A purge by prefix walks the whole store, and a past bill is read from disk.
+    let routed = tokio::task::spawn_blocking(move || route(&context, &request));
+    routed.await.map_err(ApiError::internal)?
 }
 
 fn route(context: &AdminContext, request: &request::Parts) -> Result<AdminResponse, ApiError> {

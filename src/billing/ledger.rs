@@ -10,6 +10,7 @@ use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use super::amount::{Money, Traffic};
+use super::chargeback::{Chargeback, SpenderName};
 use super::history::{BillHistory, BillSample};
 use super::meters::LinkMeters;
 use super::node_usage::NodeTotals;
@@ -27,6 +28,8 @@ pub struct Ledger {
     pub meters: LinkMeters,
     pub(super) without_cache: LinkMeters,
     pub(super) details: BTreeMap<Arc<str>, LinkDetails>,
+    #[serde(default, skip_serializing_if = "Chargeback::is_empty")]
+    pub(super) chargeback: Chargeback,
     /// What was served without being fetched.
     pub(super) served: Traffic,
     pub shadows: GhostCostTotals,
@@ -52,6 +55,7 @@ pub struct Charge<'a> {
     pub link: &'a Contract,
     pub origin: &'a str,
     pub client: Option<&'a str>,
+    pub spender: &'a SpenderName,
     pub traffic: Traffic,
 }
 
@@ -84,6 +88,7 @@ impl Ledger {
             meters: LinkMeters::default(),
             without_cache: LinkMeters::default(),
             details: BTreeMap::new(),
+            chargeback: Chargeback::default(),
             served: Traffic::default(),
             shadows: GhostCostTotals::default(),
             history: BillHistory::default(),
@@ -136,6 +141,12 @@ impl Ledger {
         let details = self.details.entry(link.name.clone()).or_default();
         details.origins.add(Some(charge.origin), account);
         details.clients.add(charge.client, account);
+        let usage = self.chargeback.usage_mut(charge.spender, &link.name);
+        usage.fetched += account;
+        usage.quota_bytes =
+            (usage.quota_bytes).saturating_add(link.tariff.quota_bytes(traffic, at));
+        let usage = self.chargeback.usage_mut(charge.spender, &instead.name);
+        usage.without_cache += instead.tariff.at_list_price(traffic, at);
         account
     }
 
@@ -165,6 +176,7 @@ impl Ledger {
     /// Records traffic served without a fetch, for a route that may use the links named.
     pub fn credit_saving(
         &mut self,
+        spender: &SpenderName,
         route: &[Arc<str>],
         traffic: Traffic,
         links: &[Contract],
@@ -175,7 +187,15 @@ impl Ledger {
             .iter()
             .filter_map(|name| links.iter().position(|link| link.name == *name));
         if let Some(index) = self.cheapest(usable, &self.without_cache.quotes(links, at)) {
-            self.without_cache.record(&links[index], traffic, at);
+            let link = &links[index];
+            self.without_cache.record(link, traffic, at);
+            let listed = link.tariff.at_list_price(traffic, at);
+            let usage = self.chargeback.usage_mut(spender, &link.name);
+            usage.served += listed;
+            usage.without_cache += listed;
+        } else if let Some(link) = route.first() {
+            // Without a cache, every link would have reached its cap, and this would have failed.
+            self.chargeback.usage_mut(spender, link).served.traffic += traffic;
         }
     }
 

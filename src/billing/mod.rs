@@ -4,6 +4,8 @@
 //! of bytes are integers, so they do not drift, and they saturate, so they do not panic.
 
 mod amount;
+mod bill_split;
+mod chargeback;
 mod cluster_merge;
 mod forecast;
 mod history;
@@ -18,14 +20,18 @@ mod quote;
 mod reasons;
 mod recent_rate;
 mod schedule;
+mod spending;
 mod statement;
+mod statement_row;
 mod tariff;
 mod tariff_text;
+mod team_statement;
 #[cfg(test)]
 mod tests;
 mod top_n;
 
 pub use self::amount::{GB, MILLION, Money, Traffic};
+pub use self::chargeback::SpenderName;
 pub use self::ledger::{Charge, ChargeCause, Ledger};
 #[cfg(feature = "lab")]
 pub use self::meters::LinkMeters;
@@ -34,6 +40,9 @@ pub use self::period::{Billing, PeriodTime};
 pub use self::quote::{CapReached, Quote, cheapest_first};
 pub use self::recent_rate::RecentRate;
 pub use self::schedule::cheapest_time;
-pub use self::statement::{LinkRow, Statement, StatementRow};
+pub use self::spending::{LinkTerms, SpendingLimit, SpendingLimits, Spent};
+pub use self::statement::{LinkRow, Statement};
+pub use self::statement_row::StatementRow;
 pub use self::tariff::{Contract, Hours, LinkId, Percentile, Tariff, Tier};
+pub use self::team_statement::{LimitsByTeam, OwnUsage, SpenderRow, TeamStatement};
 pub use self::top_n::Account;

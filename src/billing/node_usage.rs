@@ -7,6 +7,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::amount::Traffic;
+use super::chargeback::Chargeback;
 use super::meter::LinkUsage;
 use super::percentile::PercentileSamples;
 use super::top_n::Account;
@@ -30,6 +31,8 @@ pub struct NodeUsage {
 pub(super) struct NodeTotals {
     pub links: BTreeMap<Arc<str>, LinkTotals>,
     pub served: Traffic,
+    #[serde(skip_serializing_if = "Chargeback::is_empty")]
+    pub chargeback: Chargeback,
 }
 
 #[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq, Serialize)]
@@ -63,6 +66,7 @@ impl NodeTotals {
 
     pub fn minus(mut self, other: &Self) -> Self {
         self.served = self.served - other.served;
+        self.chargeback.subtract(&other.chargeback);
         for (name, link) in &mut self.links {
             let theirs = other.links.get(name).copied().unwrap_or_default();
             link.real = link.real.minus(theirs.real);

@@ -2,21 +2,20 @@
 //!
 //! Money is a float here, in the config's currency: these figures are shown, never added to.
 
-use std::collections::BTreeMap;
-
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::amount::{Money, Traffic};
+use super::amount::Money;
 use super::forecast::forecast;
 use super::history::BillPoint;
-use super::ledger::{Ledger, LinkDetails};
+use super::ledger::Ledger;
 use super::meter::LinkMeter;
 use super::percentile::free_samples;
 use super::period::{Period, PeriodTime};
 use super::reasons::{remedy, was_storable};
+use super::statement_row::{StatementRow, merged, rows};
 use super::tariff::{Contract, Percentile};
-use super::top_n::{Account, TopN};
+use super::team_statement::{LimitsByTeam, TeamStatement};
 
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct Statement {
@@ -39,6 +38,8 @@ pub struct Statement {
     pub origins: Vec<StatementRow>,
     pub clients: Vec<StatementRow>,
     pub misses: Vec<MissRow>,
+    #[serde(flatten)]
+    pub by_team: TeamStatement,
     pub alternatives: Option<Alternatives>,
     /// Oldest first.
     pub history: Vec<BillPoint>,
@@ -53,14 +54,6 @@ pub struct Breakdown {
     origins: Vec<StatementRow>,
     clients: Vec<StatementRow>,
     misses: Vec<StatementRow>,
-}
-
-#[derive(Clone, Debug, Deserialize, Serialize)]
-pub struct StatementRow {
-    pub name: String,
-    #[serde(flatten)]
-    pub traffic: Traffic,
-    pub cost: f64,
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize)]
@@ -96,15 +89,12 @@ pub struct Alternatives {
 }
 
 impl Statement {
-    /// The name of the row that sums what has no row of its own. No host or address has it.
-    pub const OTHER: &str = "(other)";
-
     /// For a period that has ended.
     pub fn closed(ledger: &Ledger) -> Self {
-        Self::until(ledger, ledger.period.end)
+        Self::until(ledger, &LimitsByTeam::new(), ledger.period.end)
     }
 
-    fn until(ledger: &Ledger, end: Timestamp) -> Self {
+    fn until(ledger: &Ledger, limits: &LimitsByTeam, end: Timestamp) -> Self {
         let links = ledger.meters.links.iter();
         let misses = rows(ledger, |details| &details.reasons);
         Self {
@@ -122,6 +112,7 @@ impl Statement {
                 .collect(),
             origins: rows(ledger, |details| &details.origins),
             clients: rows(ledger, |details| &details.clients),
+            by_team: TeamStatement::new(ledger, limits),
             alternatives: Alternatives::new(ledger, &misses),
             misses: misses.into_iter().map(MissRow::new).collect(),
             history: ledger.history.points(ledger.since, end),
@@ -130,8 +121,13 @@ impl Statement {
     }
 
     /// For the period that is running, with forecasts and the prices now.
-    pub fn running(ledger: &Ledger, links: &[Contract], at: &PeriodTime) -> Self {
-        let mut statement = Self::until(ledger, at.now);
+    pub fn running(
+        ledger: &Ledger,
+        links: &[Contract],
+        limits: &LimitsByTeam,
+        at: &PeriodTime,
+    ) -> Self {
+        let mut statement = Self::until(ledger, limits, at.now);
         let mut total = ledger.cost();
         let forecasts = forecast(&ledger.meters, links, at);
         let quotes = ledger.meters.quotes(links, at);
@@ -181,65 +177,10 @@ impl Statement {
     }
 }
 
-fn merged(mut rows: Vec<StatementRow>, more: Vec<StatementRow>) -> Vec<StatementRow> {
-    rows.extend(more);
-    rows.sort_by(|a, b| a.name.cmp(&b.name));
-    rows.dedup_by(|row, sum| {
-        let is_same = row.name == sum.name;
-        if is_same {
-            sum.traffic += row.traffic;
-            sum.cost += row.cost;
-        }
-        is_same
-    });
-    let is_other = |row: &StatementRow| row.name == Statement::OTHER;
-    rows.sort_by(|a, b| (is_other(a).cmp(&is_other(b))).then(b.cost.total_cmp(&a.cost)));
-    rows
-}
-
 /// What was paid for responses that the cache could have stored.
 fn storable_miss_cost(misses: &[StatementRow]) -> f64 {
     let storable = misses.iter().filter(|miss| was_storable(&miss.name));
     storable.map(|miss| miss.cost.max(0.0)).sum()
-}
-
-/// Sums one breakdown (origins, clients or miss reasons) over the links.
-fn rows(ledger: &Ledger, tally: fn(&LinkDetails) -> &TopN) -> Vec<StatementRow> {
-    let mut sums = BTreeMap::<_, Account>::new();
-    for (link, details) in &ledger.details {
-        for (name, account) in tally(details).accounts() {
-            let cost = ledger.avoidable_cost(link, account);
-            *sums.entry(name).or_default() += Account { cost, ..account };
-        }
-    }
-    let mut sums: Vec<_> = sums
-        .into_iter()
-        .filter(|(_, sum)| !sum.traffic.is_empty())
-        .collect();
-    sums.sort_by_key(|(name, sum)| {
-        std::cmp::Reverse((name.is_some(), sum.cost, sum.traffic.bytes()))
-    });
-    let row = |(name, sum): (Option<&str>, Account)| StatementRow {
-        name: name.unwrap_or(Statement::OTHER).to_owned(),
-        traffic: sum.traffic,
-        cost: sum.cost.to_f64(),
-    };
-    sums.into_iter().map(row).collect()
-}
-
-impl StatementRow {
-    /// The first `top` of `rows`, and the sum of the rest if there are any.
-    pub fn most_expensive(rows: &[Self], top: usize) -> Vec<Self> {
-        let (shown, rest) = rows.split_at(top.min(rows.len()));
-        let other = rest.iter().cloned().reduce(|mut sum, row| {
-            sum.traffic += row.traffic;
-            sum.cost += row.cost;
-            sum
-        });
-        let name = Statement::OTHER.to_owned();
-        let other = other.map(|sum| Self { name, ..sum });
-        shown.iter().cloned().chain(other).collect()
-    }
 }
 
 impl LinkRow {

@@ -88,6 +88,10 @@ fn summary(config: &ProxyConfig) -> Table {
         .iter()
         .map(|user| format!("user {}", user.name));
     table.row(["forwards for", &list(networks.chain(users), "nobody")]);
+    let teams: Vec<_> = config.teams.iter().map(|team| &*team.name).collect();
+    if !teams.is_empty() {
+        table.row(["teams", &teams.join(", ")]);
+    }
     let (memory, policy) = (Size(config.cache.memory), config.cache.policy.kind);
     let disk = match config.cache.disk {
         0 => String::new(),
@@ -232,6 +236,7 @@ fn as_json(config: &ProxyConfig, warnings: &[String]) -> Value {
         "listen": { "proxy": listen.proxy, "tls": listen.tls, "admin": listen.admin },
         "clients": access.clients,
         "users": Value::from_iter(access.users.iter().map(|user| user.name.as_str())),
+        "teams": Value::from_iter(config.teams.iter().map(|team| &*team.name)),
         "cache": { "memory": cache.memory, "disk": cache.disk, "policy": cache.policy.kind.name() },
         "intercept": intercepted(config),
         "state_dir": config.state_dir.as_deref().map(text),

@@ -11,7 +11,7 @@ use super::units::{parse_count, parse_duration, parse_number, parse_size};
 use super::{
     AccessLogConfig, CacheConfig, HostPattern, Limits, LogFormat, PacConfig, ProxyConfig, Timeouts,
 };
-use super::{access, link, names, origin, peers, tariff, team, text};
+use super::{access, link, names, origin, peers, rule, tariff, team, text};
 use crate::policy::{Kind, Settings};
 
 pub(super) fn read(text: &str, context: &ParseContext) -> Result<ProxyConfig, UnlocatedError> {
@@ -29,9 +29,10 @@ fn config(root: &mut TomlTable) -> Result<ProxyConfig, UnlocatedError> {
     let names = root.table("names", |table| names::names(table, &mut links))?;
     let access_log = root.table("access_log", access_log)?;
     let access = root.table("access", |table| access::access(table, &listen))?;
+    let teams = team::teams(root, &access)?;
     let config = ProxyConfig {
         state_dir: root.value("state_dir", root.path())?,
-        teams: team::teams(root, &access)?,
+        rules: rule::rules(root, &teams)?,
         tls: root.table("tls", access::tls)?,
         intercept: root.table("intercept", super::intercept::intercept)?,
         cluster: peers::cluster(root, &listen)?,
@@ -44,6 +45,7 @@ fn config(root: &mut TomlTable) -> Result<ProxyConfig, UnlocatedError> {
         routes: HostMatcher::new(origins.iter().map(|origin| &origin.host)),
         listen,
         access,
+        teams,
         cache,
         billing,
         links,
@@ -195,11 +197,12 @@ fn number_where(text: &str, wanted: &str, holds: impl Fn(f64) -> bool) -> Result
     }
 }
 
-const TOP_LEVEL: [&str; 19] = [
+const TOP_LEVEL: [&str; 20] = [
     "state_dir",
     "listen",
     "access",
     "team",
+    "rule",
     "tls",
     "intercept",
     "cache",

@@ -7,6 +7,7 @@ use percent_encoding::percent_decode_str;
 use super::address::{Url, parse_ip};
 use super::error::{UnlocatedError, suggest};
 use super::table::TomlTable;
+use super::units::parse_size;
 use super::{LinkConfig, Parent, ParentProtocol, Secret, UserCredentials, secret, tariff};
 use crate::billing::LinkId;
 
@@ -24,6 +25,7 @@ pub(super) fn links(root: &mut TomlTable) -> Result<Vec<LinkConfig>, UnlocatedEr
             source: table.value("source", parse_ip)?,
             interface: table.value("interface", parse_interface)?,
             parent: secret::read(table, "parent", parse_parent)?,
+            capacity: table.value("capacity", parse_rate)?,
             tariff: tariff::tariff(table)?,
         })
     })?;
@@ -34,6 +36,7 @@ pub(super) fn links(root: &mut TomlTable) -> Result<Vec<LinkConfig>, UnlocatedEr
             source: None,
             interface: None,
             parent: None,
+            capacity: None,
         });
     }
     Ok(links)
@@ -55,6 +58,14 @@ pub(super) fn parse_name(name: &str) -> Result<String, String> {
         false => Err(format!(
             "`{name}` cannot be a name; use up to 64 letters, digits, spaces and -_.:/+()"
         )),
+    }
+}
+
+/// Bytes a second: a size, which may be followed by `/s`.
+pub(super) fn parse_rate(text: &str) -> Result<u64, String> {
+    match parse_size(text.trim().trim_end_matches("/s")) {
+        Ok(0) => Err("a rate of zero would stop all fetches; use more, or leave it out".to_owned()),
+        rate => rate.map_err(|error| error.to_string()),
     }
 }
 

@@ -16,6 +16,7 @@ mod mount;
 mod names;
 mod origin;
 mod peers;
+mod rule;
 mod schema;
 mod secret;
 mod table;
@@ -48,6 +49,7 @@ pub use self::names::{NamesConfig, parse_suffix};
 pub use self::peers::{
     ClusterConfig, ClusterStoreConfig, HierarchyConfig, PeerConfig, RemoteNode, SharingConfig,
 };
+pub use self::rule::{AccessRules, RuleAction, RuleMatches, RuleTarget};
 pub use self::schema::schema;
 pub use self::secret::Secret;
 use self::table::ParseContext;
@@ -63,6 +65,7 @@ pub struct ProxyConfig {
     pub listen: ListenConfig,
     pub access: AccessConfig,
     pub teams: Teams,
+    pub rules: AccessRules,
     pub tls: TlsConfig,
     pub intercept: InterceptConfig,
     pub cache: CacheConfig,
@@ -185,6 +188,8 @@ pub struct LinkConfig {
     /// The network interface that connections are bound to.
     pub interface: Option<String>,
     pub parent: Option<Parent>,
+    /// The bytes a second that downloads share equally.
+    pub capacity: Option<u64>,
 }
 
 /// A proxy that a link's traffic goes through.

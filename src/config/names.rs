@@ -65,6 +65,7 @@ fn ad_hoc(
         source: None,
         interface: Some(interface.clone()),
         parent: None,
+        capacity: None,
     });
     let link = LinkId(links.len() - 1);
     Ok(Some(AdHocConfig { interface, link }))

@@ -221,7 +221,7 @@ fn parse_price(text: &str) -> Result<Money, String> {
     exact.ok_or_else(|| format!("`{text}` is too large for a price; use a larger unit of currency"))
 }
 
-fn parse_cost(text: &str) -> Result<Money, String> {
+pub(super) fn parse_cost(text: &str) -> Result<Money, String> {
     match parse_price(text)? {
         cost if cost < Money::ZERO => Err(format!("`{text}` is negative; use zero or more")),
         cost => Ok(cost),

@@ -13,14 +13,18 @@ use ipnet::IpNet;
 use super::AccessConfig;
 use super::address::parse_network;
 use super::error::{UnlocatedError, suggest};
-use super::link::parse_name;
+use super::link::{parse_name, parse_rate};
 use super::table::TomlTable;
+use super::tariff::parse_cost;
+use super::units::parse_size;
+use crate::billing::{LimitsByTeam, SpendingLimits};
 
 #[derive(Debug)]
 pub struct TeamConfig {
     pub name: Arc<str>,
     pub clients: Vec<IpNet>,
     pub users: Vec<String>,
+    pub limits: SpendingLimits,
 }
 
 /// The teams of one config.
@@ -47,6 +51,17 @@ impl Teams {
 
     pub fn named(&self, name: &str) -> Option<&Arc<TeamConfig>> {
         self.by_name.get(name)
+    }
+
+    /// In the order of the file.
+    pub fn iter(&self) -> impl Iterator<Item = &TeamConfig> {
+        self.teams.iter().map(Arc::as_ref)
+    }
+
+    pub fn limits(&self) -> LimitsByTeam {
+        self.iter()
+            .map(|team| (team.name.clone(), team.limits))
+            .collect()
     }
 
     fn add(&mut self, team: TeamConfig, table: &TomlTable) -> Result<(), UnlocatedError> {
@@ -103,6 +118,12 @@ fn team(table: &mut TomlTable, access: &AccessConfig) -> Result<TeamConfig, Unlo
     Ok(TeamConfig {
         clients: table.list("clients", parse_network)?.unwrap_or_default(),
         users: users.unwrap_or_default(),
+        limits: SpendingLimits {
+            budget: table.value("budget", parse_cost)?,
+            quota: table.value("quota", parse_size)?,
+            rate: table.value("rate", parse_rate)?,
+            each: table.flag("each")?.unwrap_or(false),
+        },
         name: table.required("name", parse_name)?.into(),
     })
 }

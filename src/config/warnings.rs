@@ -11,6 +11,7 @@ impl ProxyConfig {
         let mut warnings = Vec::new();
         self.warn_of_cache(&mut warnings);
         self.warn_of_access(&mut warnings);
+        self.warn_of_teams(&mut warnings);
         self.warn_of_peers(&mut warnings);
         self.warn_of_unused(&mut warnings);
         warnings
@@ -43,6 +44,23 @@ impl ProxyConfig {
         }
         if (self.access.admin_token.as_ref()).is_some_and(|token| token.expose().len() < 16) {
             warnings.push("`admin_token` is easy to guess; use 16 characters or more".to_owned());
+        }
+    }
+
+    fn warn_of_teams(&self, warnings: &mut Vec<String>) {
+        // A parent may have a team only for the requests of its children.
+        for team in self.teams.iter().filter(|_| self.hierarchy.is_none()) {
+            if team.clients.is_empty() && team.users.is_empty() {
+                let name = &team.name;
+                warnings.push(format!(
+                    "nobody is in team `{name}`; list its `clients` or `users`"
+                ));
+            }
+        }
+        let has_limits = self.teams.iter().any(|it| it.limits.has_budget_or_quota());
+        if has_limits && self.state_dir.is_none() {
+            warnings
+                .push("budgets and quotas start again at each restart; set `state_dir`".to_owned());
         }
     }
 

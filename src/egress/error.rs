@@ -10,6 +10,7 @@ use std::time::Duration;
 use http::StatusCode;
 use http::uri::Authority;
 
+use crate::accounting::FetchRefusal;
 use crate::billing::CapReached;
 use crate::destination_guard::Forbidden;
 
@@ -18,6 +19,8 @@ use crate::destination_guard::Forbidden;
 pub enum EgressError {
     #[error("the URL cannot be fetched: {0}")]
     Url(&'static str),
+    #[error(transparent)]
+    Refused(FetchRefusal),
     #[error("cannot fetch from {endpoint}: {}", list(.failures))]
     Links {
         /// The host and port.
@@ -38,8 +41,13 @@ impl EgressError {
     }
 
     fn codes(&self) -> (StatusCode, &'static str) {
-        let Self::Links { failures, .. } = self else {
-            return (StatusCode::BAD_REQUEST, "http_request_error");
+        let failures = match self {
+            Self::Url(_) => return (StatusCode::BAD_REQUEST, "http_request_error"),
+            Self::Refused(FetchRefusal::OutsideFreeHours { .. }) => {
+                return (StatusCode::FORBIDDEN, "http_request_denied");
+            }
+            Self::Refused(_) => return (StatusCode::TOO_MANY_REQUESTS, "http_request_denied"),
+            Self::Links { failures, .. } => failures,
         };
         // Prefer the error of a link that was tried to that of a stopped link.
         let mut faults = failures.iter().map(|failure| &failure.fault);

@@ -1,6 +1,5 @@
 //! One uplink: runs fetches and tunnels on it, and records its health.
 
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use http::{Response, StatusCode};
@@ -17,7 +16,7 @@ use super::parent;
 use super::pool::Pool;
 use super::request::RetryableRequest;
 use super::target::{ConnectPurpose, ConnectTarget, Endpoint};
-use crate::accounting::{Accounting, UsageMeter};
+use crate::accounting::{Accounting, FetchRefusal, Payer, UsageMeter};
 use crate::billing::{LinkId, Money, Tariff};
 use crate::config::{self, ProxyConfig, Timeouts};
 use crate::destination_guard::AllowedClients;
@@ -58,7 +57,7 @@ impl<B> Fetched<B> {
 #[derive(Clone, Copy)]
 pub struct Attribution<'a> {
     pub host: &'a str,
-    pub client: IpAddr,
+    pub payer: &'a Payer,
 }
 
 impl Uplink {
@@ -99,6 +98,7 @@ impl Uplink {
             source: None,
             interface: None,
             parent: None,
+            capacity: None,
         };
         Self {
             id: INTERNAL,
@@ -112,7 +112,12 @@ impl Uplink {
             return UsageMeter::UNBILLED;
         }
         self.accounting
-            .start_usage(self.id, attribution.host, Some(attribution.client))
+            .start_usage(self.id, attribution.host, Some(attribution.payer))
+    }
+
+    /// `Some` if the payer may not use this link now.
+    pub fn refusal(&self, payer: &Payer) -> Option<FetchRefusal> {
+        (self.id != INTERNAL).then(|| self.accounting.refusal(self.id, payer))?
     }
 
     /// A probe belongs to no client, and counts against the saving.

@@ -1,7 +1,7 @@
-//! Counts a socket's bytes.
+//! Counts a socket's bytes, and paces its reads.
 //!
 //! Invariant: each byte that crosses the socket is charged once, and none crosses after the
-//! link has been stopped.
+//! link has been stopped or the payer has reached a limit.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -11,8 +11,9 @@ use std::task::{Context, Poll, ready};
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
+use tokio::time::{Sleep, sleep};
 
-use crate::accounting::UsageMeter;
+use crate::accounting::{ReadTurn, UsageMeter};
 
 /// Selects the `UsageMeter` that a connection's bytes are charged to.
 #[derive(Clone)]
@@ -31,11 +32,31 @@ impl ConnectionMeter {
 pub struct MeteredSocket {
     socket: TcpStream,
     meter: ConnectionMeter,
+    /// Wakes a reader that has to wait for its turn.
+    timer: Option<Pin<Box<Sleep>>>,
 }
 
 impl MeteredSocket {
     pub fn new(socket: TcpStream, meter: ConnectionMeter) -> Self {
-        Self { socket, meter }
+        Self {
+            socket,
+            meter,
+            timer: None,
+        }
+    }
+
+    /// The most that may be read now. The meter is asked at each poll, since the next request on
+    /// the connection may be another payer's.
+    fn poll_turn(&mut self, cx: &mut Context<'_>) -> Poll<u64> {
+        loop {
+            let turn = self.meter.0.lock().read_turn();
+            match turn {
+                ReadTurn::Now(max_len) => return Poll::Ready(max_len.min(MAX_READ_LEN)),
+                ReadTurn::After(wait) => {
+                    ready!(self.timer.insert(Box::pin(sleep(wait))).as_mut().poll(cx));
+                }
+            }
+        }
     }
 
     fn transfer(
@@ -46,6 +67,9 @@ impl MeteredSocket {
         let usage = self.meter.0.lock();
         if let Some(stopped) = usage.stopped() {
             return Poll::Ready(Err(io::Error::other(stopped)));
+        }
+        if let Some(refusal) = usage.refusal() {
+            return Poll::Ready(Err(io::Error::other(refusal)));
         }
         let count = ready!(operation(&mut self.socket))?;
         charge(&usage, count as u64);
@@ -59,12 +83,13 @@ impl AsyncRead for MeteredSocket {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
+        let max_len = ready!(self.poll_turn(cx));
         let before = buf.filled().len();
         let read = |socket: &mut TcpStream| {
-            let read = Pin::new(&mut socket.take(MAX_READ_LEN)).poll_read(cx, buf);
+            let read = Pin::new(&mut socket.take(max_len)).poll_read(cx, buf);
             read.map_ok(|()| buf.filled().len() - before)
         };
-        self.transfer(UsageMeter::record_down, read).map_ok(drop)
+        self.transfer(UsageMeter::record_read, read).map_ok(drop)
     }
 }
 

@@ -47,7 +47,7 @@ pub use self::routing::UplinkCandidate;
 use self::target::{ConnectPurpose, ConnectTarget};
 pub use self::tls::TlsSetupError;
 pub use self::upload::Upload;
-use crate::accounting::Accounting;
+use crate::accounting::{Accounting, Payer};
 use crate::billing::LinkId;
 use crate::config::{OriginConfig, ProxyConfig};
 use crate::destination_guard::AddressScope;
@@ -65,7 +65,7 @@ pub struct Egress {
 #[derive(Clone)]
 pub struct FetchOptions {
     pub origin: Arc<OriginConfig>,
-    pub client: IpAddr,
+    pub payer: Payer,
     /// A link to try last, such as the one on which a download was interrupted.
     pub try_last: Option<LinkId>,
     pub on_informational: Option<InformationalHook>,
@@ -74,10 +74,10 @@ pub struct FetchOptions {
 }
 
 impl FetchOptions {
-    pub fn new(origin: Arc<OriginConfig>, client: IpAddr) -> Self {
+    pub fn new(origin: Arc<OriginConfig>, payer: Payer) -> Self {
         Self {
             origin,
-            client,
+            payer,
             try_last: None,
             on_informational: None,
             scope: None,
@@ -139,22 +139,22 @@ impl Egress {
     ) -> Result<Fetched, EgressError> {
         let FetchOptions {
             origin,
-            client,
-            try_last,
+            payer,
             on_informational,
             scope,
+            ..
         } = options;
         let authority = request.uri().authority().cloned();
         let attribution = Attribution {
             host: authority.as_ref().map_or("", Authority::host),
-            client: *client,
+            payer,
         };
         let mut outgoing =
-            RetryableRequest::new(request, origin, *client, on_informational.clone())?;
+            RetryableRequest::new(request, origin, payer.address, on_informational.clone())?;
         outgoing.target.scope = scope.unwrap_or(outgoing.target.scope);
         let mut failover = self
             .router
-            .plan(&origin.links, *try_last, &outgoing.target)
+            .plan(&origin.links, options.try_last, payer, &outgoing.target)
             .await;
         while let Some(link) = failover.next_link() {
             match link
@@ -177,14 +177,19 @@ impl Egress {
         options: &FetchOptions,
         authority: &Authority,
     ) -> Result<(Tunnel, LinkId), EgressError> {
-        let target = ConnectTarget::tunnel(authority, options.client)?;
+        let target = ConnectTarget::tunnel(authority, options.payer.address)?;
         let attribution = Attribution {
             host: authority.host(),
-            client: options.client,
+            payer: &options.payer,
         };
         let mut failover = self
             .router
-            .plan(&options.origin.links, options.try_last, &target)
+            .plan(
+                &options.origin.links,
+                options.try_last,
+                &options.payer,
+                &target,
+            )
             .await;
         while let Some(link) = failover.next_link() {
             let usage = link.usage_meter(attribution);
@@ -199,6 +204,14 @@ impl Egress {
             }
         }
         Err(failover.into_error())
+    }
+
+    /// Fails if the payer may use none of the origin's links now.
+    pub fn check_payer(&self, options: &FetchOptions) -> Result<(), EgressError> {
+        let links = options.origin.links.iter();
+        let refusals = links.map(|link| self.router.links[link.0].refusal(&options.payer));
+        let refusal = refusals.reduce(Option::and).flatten();
+        refusal.map_or(Ok(()), |refusal| Err(EgressError::Refused(refusal)))
     }
 
     /// The origin's links, in the order that a fetch of `uri` would try them now.

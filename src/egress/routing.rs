@@ -1,7 +1,7 @@
 //! Chooses the order in which links are tried, and updates their health after each attempt.
 //!
-//! Invariant: health only changes the order. Every link that is not stopped is tried before a
-//! request fails because its host is unreachable.
+//! Invariant: health only changes the order. Every link that is not stopped, and that the payer's
+//! limits allow, is tried before a request fails because its host is unreachable.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -14,7 +14,7 @@ use super::error::{AttemptError, EgressError, FaultSide, LinkFailure};
 use super::health::Health;
 use super::link::Uplink;
 use super::target::{ConnectTarget, Endpoint};
-use crate::accounting::Accounting;
+use crate::accounting::{Accounting, FetchRefusal, Payer};
 use crate::billing::{LinkId, Quote};
 use crate::config::{Hosts, OriginConfig};
 use crate::policy::MissPrice;
@@ -118,12 +118,13 @@ impl LinkRouter {
     }
 
     /// Orders the links for a request, after briefly retesting any cheaper links that had failed.
-    pub async fn plan(
-        &self,
+    pub async fn plan<'a>(
+        &'a self,
         links: &[LinkId],
         try_last: Option<LinkId>,
+        payer: &'a Payer,
         target: &ConnectTarget,
-    ) -> Failover<'_> {
+    ) -> Failover<'a> {
         let mut candidates = self.by_price(links, Some(&target.endpoint));
         let first_up = candidates
             .iter()
@@ -136,7 +137,7 @@ impl LinkRouter {
         candidates
             .sort_by_key(|candidate| (Some(candidate.link) == try_last, candidate.health.rank()));
 
-        let (mut untried, mut failures) = (VecDeque::new(), Vec::new());
+        let (mut untried, mut failures, mut refusal) = (VecDeque::new(), Vec::new(), None);
         for UplinkCandidate {
             link, name, health, ..
         } in candidates
@@ -146,6 +147,9 @@ impl LinkRouter {
                     link: name,
                     fault: AttemptError::Stopped(stopped),
                 }),
+                _ if let Some(why) = self.links[link.0].refusal(payer) => {
+                    refusal.get_or_insert(why);
+                }
                 _ => untried.push_back(&*self.links[link.0]),
             }
         }
@@ -154,6 +158,8 @@ impl LinkRouter {
             untried,
             failed_links: Vec::new(),
             failures,
+            payer,
+            refusal,
         }
     }
 
@@ -191,6 +197,9 @@ pub struct Failover<'a> {
     /// The links that failed.
     failed_links: Vec<&'a Uplink>,
     failures: Vec<LinkFailure>,
+    payer: &'a Payer,
+    /// Why the payer may not use a link that was left out.
+    refusal: Option<FetchRefusal>,
 }
 
 impl<'a> Failover<'a> {
@@ -216,6 +225,11 @@ impl<'a> Failover<'a> {
     /// Records a failure. Failover continues only if the request `can_be_sent` again and another
     /// link may do better.
     pub fn failed(&mut self, link: &'a Uplink, fault: AttemptError, can_be_sent: bool) {
+        // A limit that was reached during the attempt says nothing about the link.
+        if let Some(refusal) = link.refusal(self.payer) {
+            self.refusal = Some(refusal);
+            return self.untried.retain(|_| can_be_sent);
+        }
         if matches!(
             fault,
             AttemptError::Dns { .. } | AttemptError::DnsTimeout(_)
@@ -240,6 +254,9 @@ impl<'a> Failover<'a> {
     }
 
     pub fn into_error(self) -> EgressError {
+        if let Some(refusal) = self.refusal {
+            return EgressError::Refused(refusal);
+        }
         EgressError::Links {
             endpoint: self.endpoint.to_string(),
             failures: self.failures,

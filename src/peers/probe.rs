@@ -2,7 +2,7 @@
 //!
 //! Invariant: a probe is signed, so it also tests the shared secret, and it reaches no origin.
 
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -80,7 +80,7 @@ async fn probe(client: &PeerClient, role: &str, egress: &Egress) -> Result<(), P
         target: &PROBE_URL.parse().expect("it is a URL"),
         request,
         claims: Claims::default().with("as", role),
-        client: Ipv4Addr::LOCALHOST.into(),
+        payer: IpAddr::from(Ipv4Addr::LOCALHOST).into(),
     };
     let (fetched, _) = client.call(egress, call).await?;
     fetched.usage.set_miss_reason("probe");

@@ -4,35 +4,40 @@
 //! never affect caching. Any other `Authorization` is left for the origin.
 
 use std::borrow::Cow;
-use std::sync::Arc;
+use std::hash::{BuildHasher, RandomState};
+use std::sync::{Arc, LazyLock};
 
 use data_encoding::BASE64;
-use http::HeaderValue;
 use http::header::{AUTHORIZATION, PROXY_AUTHORIZATION};
+use http::{HeaderName, HeaderValue};
 
+use super::context::login_throttle::{TooManyLogins, WrongPassword};
 use super::context::peer_request::PeerRole;
 use super::context::principal::Principal;
 use super::context::request::RequestContext;
+use super::handlers::usage;
 use super::upstream::peers::request_claims::AuthenticatedPeer;
-use crate::config::AccessConfig;
 
-pub fn identify(ctx: &mut RequestContext) {
-    let config = &ctx.proxy.config;
-    if config.access.users.is_empty() {
-        return;
-    }
-    let user_in = |name| authenticate(ctx.request.headers.get(name)?, &config.access);
-    let of_proxy = user_in(PROXY_AUTHORIZATION);
+/// Whether [`identify`] has anything to check.
+pub fn has_credentials(ctx: &RequestContext) -> bool {
+    let headers = &ctx.request.headers;
+    !ctx.proxy.config.access.users.is_empty()
+        && (headers.contains_key(PROXY_AUTHORIZATION) || headers.contains_key(AUTHORIZATION))
+}
+
+pub async fn identify(ctx: &mut RequestContext) -> Result<(), TooManyLogins> {
+    let mut user = authenticate(ctx, PROXY_AUTHORIZATION).await?;
     // A mirror's clients take it for the origin, so they send the origin's kind of credentials.
-    let of_mirror = ctx.upstream().and_then(|_| user_in(AUTHORIZATION));
-    if of_mirror.is_some() {
-        ctx.request.headers.remove(AUTHORIZATION);
-    }
-    if let Some(user) = of_proxy.or(of_mirror)
-        && ctx.client.connection.tunnel_user.is_none()
+    if (ctx.upstream().is_some() || usage::is_requested(ctx))
+        && let Some(mirror_user) = authenticate(ctx, AUTHORIZATION).await?
     {
-        ctx.principal = Principal::new(&config.teams, ctx.principal.address, Some(user));
+        ctx.request.headers.remove(AUTHORIZATION);
+        user.get_or_insert(mirror_user);
     }
+    if user.is_some() && ctx.client.connection.tunnel_user.is_none() {
+        ctx.principal = Principal::new(&ctx.proxy.config.teams, ctx.principal.address, user);
+    }
+    Ok(())
 }
 
 /// Takes the word of another node of this operator. A sharing peer is another operator's.
@@ -43,11 +48,28 @@ pub fn accept_claims(ctx: &mut RequestContext, node: &AuthenticatedPeer) {
     }
 }
 
-fn authenticate(credentials: &HeaderValue, access: &AccessConfig) -> Option<Arc<str>> {
-    let offered = name_and_password(credentials)?;
-    let (name, password) = offered.split_once(':')?;
-    let user = access.user(name)?;
-    (user.password.matches(password.as_bytes())).then(|| name.into())
+async fn authenticate(
+    ctx: &RequestContext,
+    header: HeaderName,
+) -> Result<Option<Arc<str>>, TooManyLogins> {
+    let (access, address) = (&ctx.proxy.config.access, ctx.principal.address);
+    let offered = ctx.request.headers.get(&header).and_then(name_and_password);
+    let Some((name, password)) = offered.as_deref().and_then(|it| it.split_once(':')) else {
+        return Ok(None);
+    };
+    let (user, is_for_origin) = (access.user(name), header == AUTHORIZATION);
+    if user.is_none() && is_for_origin {
+        return Ok(None);
+    }
+    let check = || match user {
+        Some(user) if user.password.matches(password.as_bytes()) => Ok(()),
+        _ if is_for_origin || access.allows(address) => Err(WrongPassword::CountedOnce(
+            HASHER.hash_one((name, password)),
+        )),
+        _ => Err(WrongPassword::Counted),
+    };
+    let is_right = ctx.proxy.logins.proxy.attempt(address, check).await?;
+    Ok(is_right.then(|| name.into()))
 }
 
 /// `NAME:PASSWORD`, from Basic credentials (RFC 7617) or from a token. Tools that only have a
@@ -63,3 +85,6 @@ fn name_and_password(credentials: &HeaderValue) -> Option<Cow<'_, str>> {
         _ => Some(text.into()),
     }
 }
+
+/// Keyed, so that a client cannot choose guesses that share a hash and so count only once.
+static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);

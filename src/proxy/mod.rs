@@ -9,6 +9,7 @@ pub mod context;
 mod filters;
 pub mod handlers;
 mod login;
+mod rules;
 pub mod telemetry;
 mod upstream;
 
@@ -25,7 +26,7 @@ use self::context::request::RequestContext;
 use self::context::request_log::RequestLog;
 pub use self::context::shared::{Proxy, ProxyPorts, ProxySetupError};
 pub use self::handlers::tunnel::Interception;
-use self::handlers::{allow, local, mirror, peer, tunnel};
+use self::handlers::{allow, local, mirror, peer, tunnel, usage};
 pub use self::telemetry::cache_status::Outcome;
 pub use self::telemetry::metrics::{LATENCY_BOUNDS, ResponseCounts, Responses};
 use self::upstream::peers::request_claims;
@@ -67,11 +68,15 @@ async fn respond(
     let mut ctx = RequestContext::new(proxy, client, request, url, hop);
     match &node {
         Some(node) => login::accept_claims(&mut ctx, node),
-        None => login::identify(&mut ctx),
+        None if login::has_credentials(&ctx) => Box::pin(login::identify(&mut ctx)).await?,
+        None => {}
     }
     log.record_principal(&ctx.principal);
     let ctx = Arc::new(ctx);
 
+    if usage::is_requested(&ctx) {
+        return usage::answer(&ctx);
+    }
     if let Some(reply) = allow::refusal(&ctx) {
         return Ok(reply);
     }
@@ -82,6 +87,7 @@ async fn respond(
         return Ok(reply);
     }
     access::authorise(&ctx)?;
+    rules::check(&ctx, &mut log.rule)?;
     if ctx.request.method == Method::CONNECT {
         return Box::pin(tunnel::open(ctx, upgrade)).await;
     }

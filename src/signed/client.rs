@@ -12,7 +12,7 @@ use http_body_util::Full;
 
 use super::AnnouncedContent;
 use super::wire::Location;
-use crate::accounting::Accounting;
+use crate::accounting::{Accounting, Payer};
 use crate::billing::{LinkId, Money};
 use crate::config::{Hosts, OriginConfig, ProxyConfig, Upstream};
 use crate::destination_guard::AddressScope;
@@ -22,8 +22,8 @@ use crate::egress::{Egress, EgressError, FetchOptions, Fetched, Upload};
 pub struct NameClient {
     pub config: Arc<ProxyConfig>,
     pub egress: Arc<Egress>,
-    /// The requesting client. The destination guard allows only what this address may reach.
-    pub address: IpAddr,
+    /// The requesting client. The destination guard allows only what its address may reach.
+    pub payer: Payer,
     /// The name's host, which the ledger charges and an `[[origin]]` may match.
     pub host: Option<Arc<str>>,
     /// The proxies that the request has passed through, used to detect forwarding loops.
@@ -102,7 +102,7 @@ impl NameClient {
         Ok(Self {
             config: Arc::new(config),
             egress: Arc::new(egress),
-            address: Ipv4Addr::LOCALHOST.into(),
+            payer: IpAddr::from(Ipv4Addr::LOCALHOST).into(),
             host: None,
             via: Vec::new(),
             peer: None,
@@ -130,9 +130,9 @@ impl NameClient {
                 ServerTrust::Neighbour(_) if server.location.is_link_local() => {
                     Some(AddressScope::LinkLocal)
                 }
-                _ => Some(AddressScope::of(self.address)),
+                _ => Some(AddressScope::of(self.payer.address)),
             },
-            ..FetchOptions::new(Arc::new(self.origin(server)), self.address)
+            ..FetchOptions::new(Arc::new(self.origin(server)), self.payer.clone())
         };
         self.egress.send(&options, request).await
     }

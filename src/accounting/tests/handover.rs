@@ -11,11 +11,11 @@ fn deliver(feed: &mut LedgerFeed, to: &Accounting, source: &LedgerFeed) {
 }
 
 fn spend(accounting: &Accounting, bytes: u64) {
-    let usage = accounting.start_usage(FIRST, "a.example", Some([10, 0, 0, 1].into()));
+    let usage = accounting.start_usage(FIRST, "a.example", Some(&anonymous()));
     usage.set_miss_reason("stale");
     usage.record_down(bytes);
     usage.record_unread(bytes / 4);
-    accounting.savings(&[FIRST]).record_response(bytes);
+    serve_from_cache(accounting, &anonymous(), bytes);
     accounting.flush_meters();
 }
 

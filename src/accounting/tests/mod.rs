@@ -2,13 +2,14 @@
 
 mod handover;
 mod journal;
+mod teams;
 
 use std::path::Path;
 
 use jiff::SignedDuration;
 
 use super::*;
-use crate::billing::{GB, Traffic};
+use crate::billing::{GB, StatementRow, Traffic};
 
 #[test]
 fn each_byte_is_recorded_once_whichever_thread_flushes_it() {
@@ -102,7 +103,7 @@ fn waiting_is_weighed_against_money_only_if_it_has_a_value() {
 #[test]
 fn a_late_miss_reason_covers_earlier_bytes_and_overhead_reduces_the_saving() {
     let accounting = Accounting::open(&config(ONE_LINK)).unwrap();
-    let usage = accounting.start_usage(FIRST, "a.example", Some([10, 0, 0, 1].into()));
+    let usage = accounting.start_usage(FIRST, "a.example", Some(&anonymous()));
     usage.record_down(3 * GB);
     accounting.tick();
     usage.set_miss_reason("no-store");
@@ -111,7 +112,7 @@ fn a_late_miss_reason_covers_earlier_bytes_and_overhead_reduces_the_saving() {
     accounting
         .start_usage(FIRST, "b.example", None)
         .record_down(GB);
-    accounting.savings(&[FIRST]).record_response(5 * GB);
+    serve_from_cache(&accounting, &anonymous(), 5 * GB);
 
     let statement = accounting.statement(None).unwrap();
     let misses: Vec<_> = statement
@@ -119,7 +120,7 @@ fn a_late_miss_reason_covers_earlier_bytes_and_overhead_reduces_the_saving() {
         .iter()
         .map(|miss| (miss.row.name.as_str(), miss.row.cost))
         .collect();
-    assert_eq!(misses, [("no-store", 6.0), (Statement::OTHER, 2.0)]);
+    assert_eq!(misses, [("no-store", 6.0), (StatementRow::OTHER, 2.0)]);
     assert_eq!(statement.clients[0].name, "10.0.0.1");
     assert_eq!(
         (statement.cost, statement.overhead, statement.saved),
@@ -155,6 +156,19 @@ fn the_counters_for_metrics_never_fall() {
 
 fn config(text: &str) -> ProxyConfig {
     ProxyConfig::parse(text, Path::new("")).unwrap()
+}
+
+fn anonymous() -> Payer {
+    IpAddr::from([10, 0, 0, 1]).into()
+}
+
+fn serve_from_cache(accounting: &Accounting, payer: &Payer, down: u64) {
+    let served = Traffic {
+        down,
+        up: 0,
+        requests: 1,
+    };
+    payer.record_saving(&accounting.savings(&[FIRST]), served);
 }
 
 fn next_period(accounting: &Accounting) -> Timestamp {

@@ -1,5 +1,7 @@
 // The admin API client, and the response fields that the page reads.
 
+/** @import {Spender} from "./teams.mjs" */
+
 /**
  * @typedef {object} Bill
  * @property {string} currency
@@ -13,6 +15,9 @@
  * @property {(Row & LinkBill)[]} links
  * @property {Row[]} origins
  * @property {Row[]} clients
+ * @property {Spender[]} teams
+ * @property {Spender[]} users
+ * @property {Spender} no_team
  * @property {(Row & {remedy: string | null})[]} misses
  * @property {{lru: number, half_the_space: number, twice_the_space: number} | null} alternatives
  * @property {Point[]} history

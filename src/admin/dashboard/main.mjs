@@ -11,6 +11,7 @@ import { joinLinks, linkCards } from "./links.mjs";
 import { lookUp } from "./lookup.mjs";
 import * as panels from "./panels.mjs";
 import { peers } from "./peers.mjs";
+import { showTeams } from "./teams.mjs";
 import { askForToken } from "./sign_in.mjs";
 
 const INTERVAL_MS = 2000;
@@ -77,6 +78,7 @@ function render(bill, status, money) {
   show("space", panels.space(bill, status, money));
   show("origins", panels.ranking("Host", bill.origins, money));
   show("clients", panels.ranking("Address", bill.clients, money));
+  showTeams(bill, money);
   show("peers", peers(status));
   byId("other-farthings").hidden = status.peers.length === 0;
   show("about", `farthing ${status.version} on ${status.proxy}, policy ${status.policy}`);

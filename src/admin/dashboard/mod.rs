@@ -22,6 +22,7 @@ pub fn file(path: &str) -> Option<(&'static str, &'static str)> {
         "/dashboard/peers.mjs" => (SCRIPT, include_str!("peers.mjs")),
         "/dashboard/problems.mjs" => (SCRIPT, include_str!("problems.mjs")),
         "/dashboard/sign_in.mjs" => (SCRIPT, include_str!("sign_in.mjs")),
+        "/dashboard/teams.mjs" => (SCRIPT, include_str!("teams.mjs")),
         _ => return None,
     })
 }

@@ -31,6 +31,7 @@ fn two_ledgers_that_exchange_usage_bill_as_one_would() {
                 link: &links[0],
                 origin: "a.example",
                 client: None,
+                spender: &SpenderName::default(),
                 traffic: Traffic {
                     down: (1 + (slot as u64 * (7 + node as u64)) % 13) * 10 * MILLION,
                     up: 0,

@@ -5,8 +5,13 @@ use super::*;
 impl TestLedger {
     fn serve_from_cache(&mut self, bytes: u64) {
         let route: Vec<_> = self.links.iter().map(|link| link.name.clone()).collect();
-        self.ledger
-            .credit_saving(&route, down(bytes), &self.links, &self.at());
+        self.ledger.credit_saving(
+            &SpenderName::default(),
+            &route,
+            down(bytes),
+            &self.links,
+            &self.at(),
+        );
     }
 
     fn saved(&self) -> String {
@@ -143,7 +148,7 @@ fn a_flood_of_hosts_neither_grows_the_ledger_nor_hides_a_steady_spender() {
     let origins = site.statement().origins;
     assert!(origins.len() <= 1001, "{}", origins.len());
     assert_eq!(origins[0].name, "steady.example");
-    assert_eq!(origins.last().unwrap().name, Statement::OTHER);
+    assert_eq!(origins.last().unwrap().name, StatementRow::OTHER);
     let bytes: u64 = origins.iter().map(|row| row.traffic.down).sum();
     assert_eq!(bytes, 50_000 * 1000 + 449 * 900);
 }

@@ -6,6 +6,7 @@ mod ledger;
 mod month;
 mod prices;
 mod sums;
+mod teams;
 
 use std::path::Path;
 
@@ -67,6 +68,7 @@ impl TestLedger {
             link: &self.links[link],
             origin,
             client: None,
+            spender: &SpenderName::default(),
             traffic,
         };
         self.ledger.charge(&charge, &self.links, &self.at())
@@ -101,7 +103,7 @@ impl TestLedger {
     }
 
     fn statement(&self) -> Statement {
-        Statement::running(&self.ledger, &self.links, &self.at())
+        Statement::running(&self.ledger, &self.links, &LimitsByTeam::new(), &self.at())
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod sheet;
 mod table;
+mod teams;
 
 use http::Method;
 use jiff::civil::Date;
@@ -19,7 +20,7 @@ pub struct BillArgs {
     /// The month in which the billing period starts [default: the current period]
     #[arg(long, value_name = "YYYY-MM", value_parser = parse_month)]
     period: Option<String>,
-    /// How many origins and clients the table shows. JSON and CSV include them all.
+    /// How many origins, clients and users the table shows. JSON and CSV include them all.
     #[arg(long, value_name = "N", default_value_t = 10)]
     top: usize,
     /// Print JSON.

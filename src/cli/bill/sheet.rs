@@ -1,65 +1,110 @@
 //! A statement as one CSV table, for a spreadsheet. The columns are a stable interface.
 
-use crate::billing::{Statement, StatementRow, Traffic};
+use crate::billing::{SpenderRow, Statement, StatementRow, Traffic};
+
+#[derive(Default)]
+struct SheetRow<'a> {
+    kind: &'static str,
+    name: &'a str,
+    traffic: Option<Traffic>,
+    amount: f64,
+    remedy: Option<&'a str>,
+    spender: Option<&'a SpenderRow>,
+}
 
 pub fn to_csv(statement: &Statement) -> anyhow::Result<String> {
     let mut sheet = csv::Writer::from_writer(Vec::new());
-    sheet.write_record([
-        "period",
-        "kind",
-        "name",
-        "bytes_down",
-        "bytes_up",
-        "requests",
-        "amount",
-        "currency",
-        "remedy",
-    ])?;
-    let mut write =
-        |kind: &str, name: &str, traffic: Option<Traffic>, amount: f64, remedy: &str| {
-            let count =
-                |of: fn(Traffic) -> u64| traffic.map(|all| of(all).to_string()).unwrap_or_default();
-            sheet.write_record([
-                statement.period.first_day.to_string(),
-                kind.to_owned(),
-                escape_formula(name),
-                count(|traffic| traffic.down),
-                count(|traffic| traffic.up),
-                count(|traffic| traffic.requests),
-                amount.to_string(),
-                escape_formula(&statement.currency),
-                escape_formula(remedy),
-            ])
-        };
-    for (name, amount) in totals(statement) {
-        write("total", name, None, amount, "")?;
-    }
-    let links = statement.links.iter().map(|link| ("link", &link.row, None));
-    let origins = statement.origins.iter().map(|row| ("origin", row, None));
-    let clients = statement.clients.iter().map(|row| ("client", row, None));
-    let misses = statement
-        .misses
-        .iter()
-        .map(|miss| ("miss", &miss.row, miss.remedy.as_deref()));
-    for (
-        kind,
-        StatementRow {
-            name,
-            traffic,
-            cost,
-        },
-        remedy,
-    ) in links.chain(origins).chain(clients).chain(misses)
-    {
-        write(
-            kind,
-            name,
-            Some(*traffic),
-            *cost,
-            remedy.unwrap_or_default(),
-        )?;
+    let by_team = &statement.by_team;
+    let has_teams = !by_team.teams.is_empty() || !by_team.users.is_empty();
+    let width = if has_teams {
+        COLUMNS.len()
+    } else {
+        COLUMNS.len() - TEAM_COLUMNS
+    };
+    sheet.write_record(&COLUMNS[..width])?;
+    for row in rows(statement).filter(|row| has_teams || row.spender.is_none()) {
+        let count = |of: fn(Traffic) -> u64| row.traffic.map(|all| of(all).to_string());
+        let cells = [
+            Some(statement.period.first_day.to_string()),
+            Some(row.kind.to_owned()),
+            Some(escape_formula(row.name)),
+            count(|traffic| traffic.down),
+            count(|traffic| traffic.up),
+            count(|traffic| traffic.requests),
+            Some(row.amount.to_string()),
+            Some(escape_formula(&statement.currency)),
+            row.remedy.map(escape_formula),
+            row.spender
+                .and_then(|it| it.team.as_deref())
+                .map(escape_formula),
+            row.spender.map(|it| it.saved.to_string()),
+            row.spender.map(|it| it.share.to_string()),
+        ];
+        sheet.write_record(&cells.map(Option::unwrap_or_default)[..width])?;
     }
     Ok(String::from_utf8(sheet.into_inner()?)?)
+}
+
+fn rows(statement: &Statement) -> impl Iterator<Item = SheetRow<'_>> {
+    let totals = totals(statement).map(|(name, amount)| SheetRow {
+        kind: "total",
+        name,
+        amount,
+        ..SheetRow::default()
+    });
+    let links = statement
+        .links
+        .iter()
+        .map(|link| SheetRow::new("link", &link.row));
+    let origins = statement
+        .origins
+        .iter()
+        .map(|row| SheetRow::new("origin", row));
+    let clients = statement
+        .clients
+        .iter()
+        .map(|row| SheetRow::new("client", row));
+    let misses = statement.misses.iter().map(|miss| SheetRow {
+        remedy: miss.remedy.as_deref(),
+        ..SheetRow::new("miss", &miss.row)
+    });
+    let by_team = &statement.by_team;
+    let teams = by_team.teams.iter().chain([&by_team.no_team]);
+    let teams = teams.map(|row| SheetRow::of_spender("team", row));
+    let users = by_team
+        .users
+        .iter()
+        .map(|row| SheetRow::of_spender("user", row));
+    totals
+        .chain(links)
+        .chain(origins)
+        .chain(clients)
+        .chain(misses)
+        .chain(teams)
+        .chain(users)
+}
+
+impl<'a> SheetRow<'a> {
+    fn new(kind: &'static str, row: &'a StatementRow) -> Self {
+        Self {
+            kind,
+            name: &row.name,
+            traffic: Some(row.traffic),
+            amount: row.cost,
+            ..Self::default()
+        }
+    }
+
+    fn of_spender(kind: &'static str, row: &'a SpenderRow) -> Self {
+        Self {
+            kind,
+            name: &row.name,
+            traffic: Some(row.traffic),
+            amount: row.cost,
+            remedy: None,
+            spender: Some(row),
+        }
+    }
 }
 
 fn totals(statement: &Statement) -> impl Iterator<Item = (&'static str, f64)> {
@@ -87,6 +132,23 @@ fn escape_formula(text: &str) -> String {
     };
     format!("{quote}{text}")
 }
+
+const COLUMNS: [&str; 12] = [
+    "period",
+    "kind",
+    "name",
+    "bytes_down",
+    "bytes_up",
+    "requests",
+    "amount",
+    "currency",
+    "remedy",
+    "team",
+    "saved",
+    "share",
+];
+/// The last columns are left out of a bill that has no teams and no users.
+const TEAM_COLUMNS: usize = 3;
 
 #[cfg(test)]
 mod tests {

@@ -2,13 +2,14 @@
 
 use std::fmt::{self, Display};
 
+use super::teams;
 use crate::billing::{LinkRow, Statement, StatementRow};
 use crate::cli::output::Table;
 use crate::config::units::Size;
 
 pub struct BillReport<'a> {
     statement: &'a Statement,
-    /// How many origins and clients are shown.
+    /// How many origins, clients and users are shown.
     top: usize,
     /// Decimal places, the same for every amount so that columns line up.
     decimals: usize,
@@ -33,6 +34,9 @@ impl Display for BillReport<'_> {
             write!(f, ", metered since {since}")?;
         }
         write!(f, "\n{}\n{}", self.totals(), self.links())?;
+        for table in teams::tables(&self.statement.by_team, self.top, |it| self.amount(it)) {
+            write!(f, "\n{table}")?;
+        }
         for (heading, rows) in [("origin", origins), ("client", clients)] {
             if !rows.is_empty() {
                 write!(f, "\n{}", self.most_expensive(heading, rows))?;

@@ -1,11 +1,11 @@
 //! Sends signed requests to other nodes.
 
-use std::net::IpAddr;
 use std::time::SystemTime;
 
 use http::Request;
 
 use super::{Claims, HopKey};
+use crate::accounting::Payer;
 use crate::config::RemoteNode;
 use crate::egress::{Egress, EgressError, Fetched, Upload};
 use crate::http_cache::RequestUrl;
@@ -17,12 +17,12 @@ pub struct PeerClient {
     pub key: HopKey,
 }
 
-/// A request to another node, on behalf of `client`. Its URI is set from `target`.
+/// A request to another node, on behalf of `payer`. Its URI is set from `target`.
 pub struct PeerCall<'a> {
     pub target: &'a RequestUrl,
     pub request: Request<Upload>,
     pub claims: Claims,
-    pub client: IpAddr,
+    pub payer: Payer,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -33,6 +33,13 @@ pub enum PeerError {
     Unauthenticated(String),
     #[error("the node did not respond in time")]
     Timeout,
+}
+
+impl PeerError {
+    /// Whether a limit here stopped the request, which says nothing about the other node.
+    pub fn is_refusal(&self) -> bool {
+        matches!(self, Self::Egress(EgressError::Refused(_)))
+    }
 }
 
 impl PeerClient {
@@ -48,7 +55,7 @@ impl PeerClient {
         let signer = (self.key).sign(method, call.target, call.claims, now, &mut head.headers);
         let request = Request::from_parts(head, upload);
         let fetched = egress
-            .send_to_peer(&self.remote, call.client, request)
+            .send_to_peer(&self.remote, &call.payer, request)
             .await?;
         let (status, headers) = (fetched.response.status(), fetched.response.headers());
         let Some(claims) = signer.verify(status, headers) else {

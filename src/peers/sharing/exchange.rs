@@ -3,7 +3,7 @@
 //! Invariant: a message is read only up to a fixed size, and accepted only if its digest is in the
 //! signed claims that came with it. A token is valid once, so no message can be replayed.
 
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use bytes::Bytes;
 use data_encoding::BASE64URL_NOPAD;
@@ -59,7 +59,7 @@ impl Sharing {
                 target: &target,
                 request,
                 claims,
-                client: Ipv4Addr::LOCALHOST.into(),
+                payer: IpAddr::from(Ipv4Addr::LOCALHOST).into(),
             };
             let (fetched, claims) = self.call(egress, peer, call).await?;
             fetched.usage.set_miss_reason("sharing");

@@ -146,6 +146,7 @@ impl Sharing {
                 body.limit_stall_timeout(STALL_TIMEOUT_FACTOR * self.settings.timeout);
             }
             Ok(_) => protocol.mark_unavailable(peer, object),
+            Err(error) if error.is_refusal() => {}
             Err(_) => protocol.mark_unresponsive(peer),
         }
         outcome

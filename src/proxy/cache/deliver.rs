@@ -43,7 +43,7 @@ pub fn from_cache(
         },
     };
     if ctx.saves_money() {
-        ctx.route().savings.record_response(saved);
+        ctx.record_saving(saved, 1);
     }
     with_body(ctx, found, head, content)
 }
@@ -181,7 +181,7 @@ impl Drop for Delivery {
             && let saved @ 1.. = self.sent.saturating_sub(reader.fetched())
             && self.ctx.saves_money()
         {
-            self.ctx.route().savings.record_bytes(saved);
+            self.ctx.record_saving(saved, 0);
         }
     }
 }

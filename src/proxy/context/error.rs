@@ -1,10 +1,14 @@
 //! What can go wrong with a request.
 
 use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
 
 use http::StatusCode;
+use jiff::Timestamp;
 use tokio::task::JoinError;
 
+use super::login_throttle::TooManyLogins;
 use crate::egress::EgressError;
 use crate::http_cache::RequestUrlError;
 use crate::peers::hop::HopTokenError;
@@ -31,6 +35,10 @@ pub enum ProxyError {
     LoginRequired,
     #[error("this origin does not serve this client; see `allow` in `[[origin]]`")]
     NotAllowed,
+    #[error(transparent)]
+    TooManyLogins(#[from] TooManyLogins),
+    #[error("rule `{0}` denies this request")]
+    Denied(Arc<str>),
     #[error("the request has already passed this proxy; an upstream or a parent leads back here")]
     Loop,
     #[error("this is a proxy, not a site; set it as your HTTP proxy, or use /proxy.pac")]
@@ -95,6 +103,20 @@ pub enum HopError {
 }
 
 impl ProxyError {
+    /// How long it will be until the same request is allowed, if that is known.
+    #[allow(dead_code)]
+    pub fn retry_after(&self) -> Option<Duration> {
+        match self {
+            Self::TooManyLogins(_) => Some(TooManyLogins::RETRY_AFTER),
+            Self::Upstream(UpstreamError::Egress(EgressError::Refused(refusal)))
+            | Self::CannotRevalidate(UpstreamError::Egress(EgressError::Refused(refusal))) => {
+                let wait = refusal.until()?.duration_since(Timestamp::now());
+                Some(wait.try_into().unwrap_or_default())
+            }
+            _ => None,
+        }
+    }
+
     /// The status, and the error type of `Proxy-Status`.
     pub fn classify(&self) -> (StatusCode, &'static str) {
         const BAD_REQUEST: &str = "http_request_error";
@@ -109,7 +131,8 @@ impl ProxyError {
             Self::UnknownLink | Self::Hop(_) => (StatusCode::FORBIDDEN, DENIED),
             Self::BadBody(_) => (StatusCode::BAD_GATEWAY, "http_response_incomplete"),
             Self::LoginRequired => (StatusCode::UNAUTHORIZED, DENIED),
-            Self::NotAllowed => (StatusCode::FORBIDDEN, DENIED),
+            Self::TooManyLogins(_) => (StatusCode::TOO_MANY_REQUESTS, DENIED),
+            Self::NotAllowed | Self::Denied(_) => (StatusCode::FORBIDDEN, DENIED),
             Self::NoCredentials => (StatusCode::PROXY_AUTHENTICATION_REQUIRED, DENIED),
             Self::TooManyFetches => (StatusCode::SERVICE_UNAVAILABLE, "connection_limit_reached"),
             Self::Misdirected => (StatusCode::MISDIRECTED_REQUEST, DENIED),

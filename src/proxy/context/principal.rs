@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use crate::accounting::{Accounting, Payer};
 use crate::config::{TeamConfig, Teams};
 use crate::peers::hop::Claims;
 
@@ -40,6 +41,14 @@ impl Principal {
     pub fn add_to_claims(&self, claims: Claims) -> Claims {
         (claims.with("client", self.address))
             .with_some("user", self.user.as_ref())
-            .with_some("team", self.team.as_ref().map(|team| &team.name))
+            .with_some("team", self.team_name())
+    }
+
+    pub fn team_name(&self) -> Option<&str> {
+        self.team.as_ref().map(|team| &*team.name)
+    }
+
+    pub fn payer(&self, accounting: &Accounting) -> Payer {
+        accounting.payer(self.address, self.user.as_deref(), self.team_name())
     }
 }

@@ -24,6 +24,8 @@ pub struct RequestLog {
     pub method: Method,
     version: Version,
     pub url: Option<RequestUrl>,
+    /// The `[[rule]]` that restricted the request, or that would have.
+    pub rule: Option<Arc<str>>,
     /// Set only if there is an access log.
     principal: Option<Principal>,
     started: Instant,
@@ -49,6 +51,7 @@ impl RequestLog {
             method: request.method().clone(),
             version: request.version(),
             url: None,
+            rule: None,
             principal: None,
             started: Instant::now(),
             response: None,
@@ -136,7 +139,8 @@ impl Drop for RequestLog {
             log.write(&LogLine {
                 client: self.client.connection.client_ip,
                 user: principal.and_then(|it| it.user.as_deref()),
-                team: principal.and_then(|it| Some(&*it.team.as_ref()?.name)),
+                team: principal.and_then(Principal::team_name),
+                rule: self.rule.as_deref(),
                 method: &self.method,
                 target: self.url.as_ref(),
                 status: answer.status,

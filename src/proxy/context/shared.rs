@@ -6,6 +6,7 @@ use std::sync::Arc;
 use http::{HeaderValue, Version};
 
 use super::link_key::{self, LinkKey};
+use super::login_throttle::LoginThrottles;
 use super::mirror_auth::MirrorAuthCache;
 use super::route::Routes;
 use crate::accounting::Accounting;
@@ -35,6 +36,7 @@ pub struct Proxy {
     pub metrics: Arc<ResponseMetrics>,
     pub recent_misses: Arc<RecentMisses>,
     pub mirror_auth: Arc<MirrorAuthCache>,
+    pub logins: Arc<LoginThrottles>,
     pub log: Option<AccessLogWriter>,
     /// Loaded when a config first needs it, and kept across reloads.
     link_key: Option<LinkKey>,
@@ -88,6 +90,7 @@ impl Proxy {
             routes,
             via: Via::random(),
             metrics: Arc::default(),
+            logins: Arc::default(),
             recent_misses: Arc::default(),
             ports,
             accounting,
@@ -114,6 +117,7 @@ impl Proxy {
             routes: Routes::new(&config, &accounting, &link_key.unwrap_or_else(rand::random)),
             via: self.via.clone(),
             metrics: self.metrics.clone(),
+            logins: self.logins.clone(),
             recent_misses: self.recent_misses.clone(),
             ports: self.ports,
             egress: egress.into(),

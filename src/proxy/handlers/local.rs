@@ -31,10 +31,14 @@ fn asks_for_pac(ctx: &RequestContext) -> bool {
         return false;
     }
     let host = ctx.url.host();
+    host == "wpad" || host.starts_with("wpad.") || is_for_proxy_itself(ctx)
+}
+
+pub fn is_for_proxy_itself(ctx: &RequestContext) -> bool {
     // A request that is not in a proxy's form, for no origin of ours, can only mean this machine:
     // under a name, or behind an address translation, that it does not know of.
     let is_direct = ctx.request.uri.authority().is_none() && ctx.origin().upstream.is_none();
-    host == "wpad" || host.starts_with("wpad.") || is_direct || is_own_address(ctx)
+    is_direct || is_own_address(ctx)
 }
 
 /// Whether the request is to a host that this proxy serves, but under none of its paths.

@@ -7,3 +7,4 @@ pub mod neighbour;
 pub mod peer;
 mod sharing;
 pub mod tunnel;
+pub mod usage;

@@ -16,7 +16,7 @@ use crate::proxy::context::reply::Reply;
 use crate::proxy::context::request::RequestContext;
 use crate::proxy::upstream::peers::request_claims::AuthenticatedPeer;
 use crate::proxy::upstream::peers::response_claims::ResponseClaims;
-use crate::proxy::{access, cache};
+use crate::proxy::{access, cache, rules};
 
 pub async fn answer(
     ctx: Arc<RequestContext>,
@@ -57,6 +57,7 @@ async fn respond(
             Ok(Reply::synthetic(StatusCode::OK, "probe", "text/plain", ""))
         }
         (PeerRole::Peer(peer), _) => return serve_peer(ctx, peer, claims).await,
+        (PeerRole::Child, _) if let Err(denied) = rules::check(ctx, &mut None) => Err(denied),
         (_, Some(rule)) if hop.has_preset => preset::as_stored(ctx, rule, body, None).await,
         (_, Some(rule)) => preset::respond(ctx, rule, body, None).await,
         (_, None) => cache::answer(ctx, None, body, None).await,

@@ -77,7 +77,7 @@ async fn relay(
         wanted,
         &ctx.url,
         request,
-        ctx.principal.address,
+        ctx.principal.address.into(),
     );
     let (fetched, claims) = asking.await.ok()?;
     let response_claims = ResponseClaims::from_claims(&claims);

@@ -60,7 +60,7 @@ pub async fn open(
     let (Ok(authority), Some(upgrade)) = (Authority::try_from(authority), upgrade) else {
         return Err(RequestUrlError::InvalidTunnel.into());
     };
-    let options = FetchOptions::new(ctx.origin().clone(), ctx.principal.address);
+    let options = FetchOptions::new(ctx.origin().clone(), ctx.payer());
     let (origin, link) = ctx
         .proxy
         .egress

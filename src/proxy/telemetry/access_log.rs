@@ -36,6 +36,7 @@ pub struct LogLine<'a> {
     pub client: IpAddr,
     pub user: Option<&'a str>,
     pub team: Option<&'a str>,
+    pub rule: Option<&'a str>,
     pub method: &'a Method,
     pub target: Option<&'a RequestUrl>,
     pub status: StatusCode,
@@ -137,6 +138,7 @@ impl LogLine<'_> {
             "cache": self.cache.outcome.as_str(),
             "detail": self.cache.reason(),
             "link": self.link,
+            "rule": self.rule,
         });
         line.to_string()
     }
@@ -172,7 +174,7 @@ impl LogLine<'_> {
             (Outcome::Miss, Some(Forward::Stale)) => "TCP_REFRESH_MODIFIED",
             (Outcome::Miss, _) => "TCP_MISS",
             (Outcome::Tunnel, _) => "TCP_TUNNEL",
-            _ if matches!(self.status.as_u16(), 403 | 407) => "TCP_DENIED",
+            _ if matches!(self.status.as_u16(), 403 | 407 | 429) => "TCP_DENIED",
             _ => "NONE",
         }
     }

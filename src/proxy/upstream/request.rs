@@ -48,7 +48,7 @@ impl UpstreamRequest {
         }
         headers.append(VIA, ctx.proxy.via.entry(ctx.request.version));
         HeaderRewrite::apply(&ctx.origin().request_headers, &mut headers);
-        let mut options = FetchOptions::new(ctx.origin().clone(), ctx.principal.address);
+        let mut options = FetchOptions::new(ctx.origin().clone(), ctx.payer());
         options.on_informational = informational_handler(ctx);
         Self {
             method: ctx.request.method.clone(),

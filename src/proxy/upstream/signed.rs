@@ -6,7 +6,7 @@ use http::header::VIA;
 use http::{Method, request};
 
 use super::peers::sharing::route_for_name;
-use crate::egress::Fetched;
+use crate::egress::{FetchOptions, Fetched};
 use crate::proxy::context::error::UpstreamError;
 use crate::proxy::context::request::RequestContext;
 use crate::signed::edge::{EdgeNetwork, VerifiedBody};
@@ -22,6 +22,8 @@ pub async fn fetch(
         return Err(UpstreamError::ReadOnly);
     }
     let proxy = &ctx.proxy;
+    // The search would take a refusal for a mirror's failure.
+    (proxy.egress).check_payer(&FetchOptions::new(ctx.origin().clone(), ctx.payer()))?;
     let resolvers = proxy.config.names.resolvers.iter();
     let (peer, at_peer) = route_for_name(ctx).unzip();
     let at_upstream = ctx.upstream().map(ToString::to_string);
@@ -33,7 +35,7 @@ pub async fn fetch(
         client: signed::NameClient {
             config: proxy.config.clone(),
             egress: proxy.egress.clone(),
-            address: ctx.principal.address,
+            payer: ctx.payer(),
             host: Some(ctx.url.host().into()),
             via: request.headers.get_all(VIA).iter().cloned().collect(),
             peer,

@@ -251,10 +251,12 @@ async fn ask(
         target: &ctx.url,
         request,
         claims,
-        client: ctx.principal.address,
+        payer: ctx.payer(),
     };
     let called = client.call(&proxy.egress, call).await;
-    let called = called.inspect_err(|error| proxy.peers.backoff.record_failure(address, error));
+    if let Some(error) = called.as_ref().err().filter(|error| !error.is_refusal()) {
+        proxy.peers.backoff.record_failure(address, error);
+    }
     let (fetched, claims) = called.ok()?;
     proxy.peers.backoff.record_success(address);
     let response_claims = ResponseClaims::from_claims(&claims);

@@ -2,7 +2,6 @@
 //!
 //! Invariant: it is told only a URL, a range and the codings that will do.
 
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -13,6 +12,7 @@ use http::header::{
 use http::{HeaderMap, HeaderName, Method, Request, request};
 
 use super::response_claims::{ResponseClaims, is_current, peer_response};
+use crate::accounting::Payer;
 use crate::egress::{EgressError, Fetched, Upload};
 use crate::http_cache::{self, RequestUrl};
 use crate::peers::hop::{Claims, PeerCall, PeerError};
@@ -38,14 +38,7 @@ pub async fn fetch(
         &upstream_request.headers_for_peer(ctx),
     );
     request.headers.remove(IF_NONE_MATCH);
-    let asking = ask(
-        proxy,
-        sharing,
-        wanted,
-        &ctx.url,
-        request,
-        ctx.principal.address,
-    );
+    let asking = ask(proxy, sharing, wanted, &ctx.url, request, ctx.payer());
     let (fetched, claims) = asking.await.ok()?;
     let response_claims = ResponseClaims::from_claims(&claims);
     let mut response = peer_response(ctx, fetched, asked, &response_claims, UpstreamKind::Peer);
@@ -68,14 +61,15 @@ pub fn route_for_name(ctx: &RequestContext) -> Option<(PeerRoute, String)> {
     let (sharing, wanted) = find_peer(ctx)?;
     let remote = &sharing.settings.peers[wanted.0.0].remote;
     let location = format!("http://{}", remote.address);
-    let (proxy, sharing, client) = (ctx.proxy.clone(), sharing.clone(), ctx.principal.address);
+    let (proxy, sharing, payer) = (ctx.proxy.clone(), sharing.clone(), ctx.payer());
     let key = ctx.key.clone();
     let conduit: PeerRoute = Arc::new(move |request: request::Parts| {
         let (proxy, sharing, key) = (proxy.clone(), sharing.clone(), key.clone());
+        let (client, payer) = (payer.address, payer.clone());
         Box::pin(async move {
             let refused = || EgressError::Url("the peer did not supply it");
             let target = request.uri.to_string().parse().map_err(|_| refused())?;
-            let asked = ask(&proxy, &sharing, wanted, &target, request, client).await;
+            let asked = ask(&proxy, &sharing, wanted, &target, request, payer).await;
             let (mut fetched, claims) = asked.map_err(|_| refused())?;
             let response_claims = ResponseClaims::from_claims(&claims);
             let groups = http_cache::cache_groups(fetched.response.headers());
@@ -112,13 +106,13 @@ pub async fn ask(
     wanted: (PeerId, ObjectId),
     target: &RequestUrl,
     request: request::Parts,
-    client: IpAddr,
+    payer: Payer,
 ) -> Result<(Fetched, Claims), PeerError> {
     let call = PeerCall {
         target,
         request: Request::from_parts(request, Upload::empty()),
         claims: Claims::default(),
-        client,
+        payer,
     };
     sharing.fetch(&proxy.egress, wanted, call).await
 }

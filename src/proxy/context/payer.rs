@@ -1,0 +1,61 @@
+//! Who pays for a request's traffic, and which rules apply to it.
+
+use http::Method;
+use http::uri::Scheme;
+
+use super::peer_request::Trigger;
+use super::request::RequestContext;
+use crate::accounting::Payer;
+use crate::billing::Traffic;
+use crate::config::{RuleAction, RuleMatches, RuleTarget};
+
+impl RequestContext {
+    /// Whom the request's fetches are charged to. A prefetch is the operator's, and has no limits.
+    pub fn payer(&self) -> Payer {
+        if self.trigger == Trigger::Prefetch {
+            return self.principal.address.into();
+        }
+        let mut payer = self.principal.payer(&self.proxy.accounting);
+        payer.free_hours_rule = (self.access_rules().enforced)
+            .filter(|rule| rule.action == RuleAction::FreeHours)
+            .map(|rule| rule.name.clone());
+        payer
+    }
+
+    /// Credits the principal with bytes, and whole responses, that needed no fetch.
+    pub fn record_saving(&self, bytes: u64, requests: u64) {
+        let served = Traffic {
+            down: bytes,
+            up: 0,
+            requests,
+        };
+        let payer = self.principal.payer(&self.proxy.accounting);
+        payer.record_saving(&self.route().savings, served);
+    }
+
+    pub fn access_rules(&self) -> RuleMatches<'_> {
+        let rules = &self.proxy.config.rules;
+        if rules.is_empty() {
+            return RuleMatches::default();
+        }
+        let is_tunnel = self.request.method == Method::CONNECT;
+        let upstream = self.upstream().filter(|_| !is_tunnel).map(|upstream| {
+            let default_port = if upstream.scheme == Scheme::HTTPS {
+                443
+            } else {
+                80
+            };
+            let authority = &upstream.authority;
+            (
+                authority.host(),
+                authority.port_u16().unwrap_or(default_port),
+            )
+        });
+        let target = RuleTarget {
+            requested: (self.url.host(), self.url.port()),
+            upstream,
+            is_tunnel,
+        };
+        rules.find(self.principal.team_name(), &target)
+    }
+}
