@@ -1,6 +1,7 @@
 //! The disk tier.
 
 mod faults;
+mod hangs;
 mod restarts;
 mod sizes;
 

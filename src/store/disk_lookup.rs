@@ -1,8 +1,11 @@
-//! Finds a URL's objects on disk, and lists them beside those in memory.
+//! Finds a URL's objects on disk, and adds them to the memory index.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
-use super::disk::{Metadata, Version};
+use bytes::Bytes;
+
+use super::disk::{Disk, Metadata, Version};
 use super::object::Object;
 use super::object_ref::ObjectRef;
 use super::policy_items::KeyHash;
@@ -11,7 +14,7 @@ use super::tiers::Store;
 use crate::http_cache::CacheKey;
 
 impl Store {
-    /// While the leases are held, [`Self::variants`] has the key's objects in both tiers.
+    /// While the references live, [`Self::variants`] has the key's objects in both tiers.
     pub async fn load_from_disk(
         self: &Arc<Self>,
         key: &CacheKey,
@@ -24,11 +27,52 @@ impl Store {
         if !disk.may_contain(KeyHash::of(key), &versions(&refs)) {
             return refs;
         }
-        let (store, key) = (self.clone(), key.clone());
-        let recalled =
-            tokio::task::spawn_blocking(move || store.load_from_disk_blocking(&key, price_key));
-        let recalled = tokio::time::timeout(DISK_TIMEOUT, recalled).await;
-        recalled.ok().and_then(Result::ok).unwrap_or(refs)
+        let (store, own_key) = (self.clone(), key.clone());
+        let load = move || Arc::new(store.load_from_disk_blocking(&own_key, price_key)) as _;
+        match self
+            .disk_lookups
+            .run(&disk.threads, key.clone(), load)
+            .await
+        {
+            Ok(_loaded) => self.indexed_refs(key),
+            Err(timeout) => {
+                disk.lookup_timed_out(timeout, KeyHash::of(key), &versions(&refs));
+                refs
+            }
+        }
+    }
+
+    /// The only version of `key` on disk, if the page cache can supply its headers at once.
+    ///
+    /// An object of one small slice comes with its body. It is indexed only if the memory tier
+    /// admits it, so it is good for one hit and must not be updated. A larger one is indexed, and
+    /// comes with the reference that keeps it so.
+    pub fn load_from_page_cache(
+        self: &Arc<Self>,
+        key: &CacheKey,
+        price_key: PriceKey,
+    ) -> Option<(Arc<Object>, Option<ObjectRef>)> {
+        let (disk, purges) = (self.disk.as_ref()?, self.purges.load(SeqCst));
+        let (version, metadata, body) = disk.find_cached(key, KeyHash::of(key))?;
+        let object = object_on_disk(disk, version, key, metadata, price_key);
+        let mut memory_tier = self.memory();
+        // A purge may have changed the file since it was read.
+        if self.purges.load(SeqCst) != purges {
+            return None;
+        }
+        let Some(body) = body else {
+            let object_ref = memory_tier
+                .reindex(&object)
+                .then(|| ObjectRef::new(self, &object))?;
+            return Some((object, Some(object_ref)));
+        };
+        disk.touch(version);
+        // The body shares its allocation with the rest of the file.
+        let stored = memory_tier.promote(&object, 0..body.len() as u64, || {
+            Bytes::copy_from_slice(&body)
+        });
+        object.state.lock().preloaded = Some(stored.unwrap_or(body));
+        Some((object, None))
     }
 
     pub fn load_from_disk_blocking(
@@ -40,10 +84,10 @@ impl Store {
         let Some(disk) = &self.disk else {
             return refs;
         };
-        // A purge that overtakes the reading is seen as it would be by a fetch.
+        // A purge during the read marks this, as it would mark a fetch.
         let guard = self.inflight.uncoalesced(key);
         let mut found = disk.find(key, &versions(&refs));
-        found.sort_by_key(|(_, description)| description.head.recency());
+        found.sort_by_key(|(_, metadata)| metadata.head.recency());
 
         let mut memory_tier = self.memory();
         let (indexed, still_there) = (
@@ -51,24 +95,14 @@ impl Store {
             disk.versions(KeyHash::of(key)),
         );
         found.retain(|(version, _)| still_there.contains(version) && !guard.is_purged());
-        for (
-            version,
-            Metadata {
-                head,
-                allowed_clients,
-                ..
-            },
-        ) in found
-        {
+        for (version, metadata) in found {
             if let Some(object) = indexed.iter().find(|object| object.version == version) {
                 refs.push(ObjectRef::new(self, object));
-            } else if head.length().is_none() {
+            } else if metadata.head.length().is_none() {
                 // A crash ended its fill, and nothing says how much is missing.
                 disk.discard(version);
             } else {
-                let object =
-                    Object::of_version(version, key.clone(), head, price_key, allowed_clients);
-                object.state.lock().disk = Some(disk.clone());
+                let object = object_on_disk(disk, version, key, metadata, price_key);
                 memory_tier.index.insert(&object);
                 refs.push(ObjectRef::new(self, &object));
             }
@@ -85,11 +119,26 @@ impl Store {
     }
 }
 
+fn object_on_disk(
+    disk: &Arc<Disk>,
+    version: Version,
+    key: &CacheKey,
+    metadata: Metadata,
+    price_key: PriceKey,
+) -> Arc<Object> {
+    let object = Object::of_version(
+        version,
+        key.clone(),
+        metadata.head,
+        price_key,
+        metadata.allowed_clients,
+    );
+    object.state.lock().disk = Some(disk.clone());
+    object
+}
+
 fn versions(refs: &[ObjectRef]) -> Vec<Version> {
     refs.iter()
         .map(|object_ref| object_ref.object.version)
         .collect()
 }
-
-/// A disk that takes longer than this over one read is treated as if it held nothing.
-pub(super) const DISK_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(10);

@@ -35,7 +35,7 @@ use bytes::Bytes;
 use http::HeaderMap;
 
 pub use self::body_reader::{BodyError, BodyReader};
-#[expect(unused_imports, reason = "the server does not yet upgrade")]
+#[allow(unused_imports, reason = "the server does not yet upgrade")]
 pub use self::disk::DiskChange;
 pub use self::disk::DiskUsage;
 #[cfg(any(test, fuzzing))]
@@ -78,7 +78,12 @@ pub struct NewBody {
 impl Store {
     /// All of `range` at once, if one slice holds it. This counts as a hit.
     pub fn read_at_once(&self, object: &Object, range: Range<u64>) -> Option<Bytes> {
-        let (mut data, item) = object.state.lock().extents.read(range.start)?;
+        let mut state = object.state.lock();
+        if let Some(body) = state.preloaded.take() {
+            return Some(body.slice(range.start as usize..range.end as usize));
+        }
+        let (mut data, item) = state.extents.read(range.start)?;
+        drop(state);
         let length = range.end - range.start;
         if (data.len() as u64) < length {
             return None;

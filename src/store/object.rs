@@ -6,6 +6,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
+use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
@@ -35,6 +36,8 @@ pub(super) struct ObjectState {
     pub extents: Extents,
     /// Set once any of the body has gone to the disk tier.
     pub disk: Option<Arc<Disk>>,
+    /// The whole body, if it was read from disk with the headers. The first hit takes it.
+    pub preloaded: Option<Bytes>,
     /// Present only while the body is being streamed or fetched.
     pub transfers: Option<Box<Transfers>>,
     pub fills: u32,

@@ -5,6 +5,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
 use super::disk::Version;
 use super::object::Object;
@@ -21,6 +22,7 @@ impl Store {
         self.purge_memory(scope, mode, &mut purged);
         if let Some(disk) = &self.disk {
             let outcome = disk.purge(scope, mode, &mut purged);
+            self.purges.fetch_add(1, SeqCst);
             // And this takes what was read from the disk meanwhile.
             self.purge_memory(scope, mode, &mut purged);
             outcome?;
@@ -28,6 +30,22 @@ impl Store {
         purged.sort_unstable();
         purged.dedup();
         Ok(purged.len())
+    }
+
+    /// Runs a closure that purges, on a disk thread if there is a disk. Gives up waiting if the
+    /// disk hangs, so that a flood of requests which invalidate URLs cannot use up other threads.
+    pub async fn run_purge(&self, purge: impl FnOnce() + Send + 'static) {
+        let Some(disk) = &self.disk else {
+            return purge();
+        };
+        // No other request may share it: a purge that is under way may have missed something.
+        if let Err(timeout) = self
+            .disk_purges
+            .run(&disk.threads, rand::random(), purge)
+            .await
+        {
+            tracing::warn!("cannot remove an outdated response from the disk: {timeout}");
+        }
     }
 
     pub fn has_disk(&self) -> bool {

@@ -9,7 +9,6 @@ use http::HeaderMap;
 
 use super::body_reader::BodyError;
 use super::disk::MIN_READ;
-use super::disk_lookup::DISK_TIMEOUT;
 use super::fetch_planner::budget::Pressure;
 use super::fetch_planner::{FetchPlanner, ReadStep};
 use super::object::{Object, ObjectView};
@@ -185,17 +184,18 @@ impl Reader {
         if store.buffers.pressure() == Pressure::Critical {
             end = end.min((start + 1).next_multiple_of(MIN_READ));
         }
-        let read = tokio::task::spawn_blocking(move || disk.read(version, start..end));
-        let Ok(Ok(Some(chunk))) = tokio::time::timeout(DISK_TIMEOUT, read).await else {
+        let Some(chunk) = disk.read(version, start..end).await else {
             self.unreadable_until = slice_end;
             return None;
         };
-        let is_promoted =
-            chunk.is_whole_slice && store.memory().promote(object, chunk.start, &chunk.bytes);
-        let bytes = match is_promoted {
-            true => chunk.bytes,
-            false => store.buffers.charge(chunk.bytes),
+        let range = chunk.start..chunk.start + chunk.bytes.len() as u64;
+        let promote = || {
+            store
+                .memory()
+                .promote(object, range, || chunk.bytes.clone())
         };
+        let promoted = chunk.is_whole_slice.then(promote).flatten();
+        let bytes = promoted.unwrap_or_else(|| store.buffers.charge(chunk.bytes));
         Some(bytes.slice((start - chunk.start) as usize..))
     }
 }

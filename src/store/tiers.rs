@@ -3,9 +3,11 @@
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 use parking_lot::{Mutex, MutexGuard};
 
+use super::disk::threads::SharedJobs;
 use super::disk::{Disk, DiskUsage};
 use super::fetch_planner::budget::BufferBudget;
 use super::inflight::InflightTable;
@@ -25,6 +27,11 @@ pub struct Store {
     pub(super) memory: Mutex<MemoryTier>,
     pub(super) buffers: Arc<BufferBudget>,
     pub(super) disk: Option<Arc<Disk>>,
+    /// The result keeps the objects that were found in the index.
+    pub(super) disk_lookups: SharedJobs<CacheKey, Arc<dyn Send + Sync>>,
+    pub(super) disk_purges: SharedJobs<u64, ()>,
+    /// How many purges have finished with the disk.
+    pub(super) purges: AtomicU64,
     hits: HitBuffer,
 }
 
@@ -59,6 +66,9 @@ impl Store {
             memory: Mutex::new(MemoryTier::new(index, settings, prices, disk.clone())),
             buffers: BufferBudget::new(MIN_BUFFER_BUDGET + settings.memory / 16),
             disk,
+            disk_lookups: SharedJobs::default(),
+            disk_purges: SharedJobs::default(),
+            purges: AtomicU64::new(0),
             hits: HitBuffer::default(),
         }))
     }

@@ -80,6 +80,15 @@ pub async fn find(ctx: &RequestContext) -> (Lookup, Vec<ObjectRef>) {
     if matches!(lookup, Lookup::Hit(_)) || !store.has_disk() {
         return (lookup, Vec::new());
     }
+    if matches!(lookup, Lookup::Miss(Miss::Absent))
+        && let Some((object, object_ref)) =
+            store.load_from_page_cache(&ctx.key, ctx.route().price_key)
+    {
+        let lookup = among(ctx, &[object]);
+        if object_ref.is_some() || matches!(&lookup, Lookup::Hit(hit) if !hit.needs_refresh) {
+            return (lookup, object_ref.into_iter().collect());
+        }
+    }
     let on_disk = Box::pin(store.load_from_disk(&ctx.key, ctx.route().price_key)).await;
     match on_disk.is_empty() {
         true => (lookup, on_disk),

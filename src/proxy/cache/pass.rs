@@ -119,7 +119,7 @@ async fn invalidate(ctx: &Arc<RequestContext>, response: &UpstreamResponse) {
     if outdated.targets.is_empty() && outdated.groups.is_empty() {
         return;
     }
-    let (blocks, ctx) = (ctx.proxy.store.has_disk(), ctx.clone());
+    let (store, ctx) = (&ctx.proxy.store, ctx.clone());
     let purge_all = move || {
         let keys = outdated.targets.iter();
         let keys: Vec<_> = keys
@@ -141,10 +141,7 @@ async fn invalidate(ctx: &Arc<RequestContext>, response: &UpstreamResponse) {
             }
         }
     };
-    match blocks {
-        true => drop(tokio::task::spawn_blocking(purge_all).await),
-        false => purge_all(),
-    }
+    store.run_purge(purge_all).await;
 }
 
 /// An upload that is not asked for until the origin says `100 Continue`, or has had time to. So

@@ -136,9 +136,11 @@ impl RequestContext {
         if self.hop.is_none() {
             (self.proxy.peers).broadcast_purge(PurgeScope::Key(&key), PurgeMode::Hard);
         }
-        let purge = move || store.purge(PurgeScope::Key(&key), PurgeMode::Hard);
-        if let Ok(Err(error)) = tokio::task::spawn_blocking(purge).await {
-            tracing::warn!("cannot remove a bad copy from the disk: {error}");
-        }
+        let purge = move || {
+            if let Err(error) = store.purge(PurgeScope::Key(&key), PurgeMode::Hard) {
+                tracing::warn!("cannot remove a bad copy from the disk: {error}");
+            }
+        };
+        self.proxy.store.run_purge(purge).await;
     }
 }

@@ -8,13 +8,17 @@ mod buckets;
 pub mod format;
 mod handover;
 mod index;
+mod page_cache;
 mod purge;
 mod read;
 mod slice_map;
+pub mod threads;
 mod tier;
+mod url_list;
 mod write;
 
 use std::io;
+use std::ops::Range;
 use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
@@ -28,7 +32,10 @@ pub use self::format::file_name::Version;
 pub use self::format::metadata::Metadata;
 use self::index::DiskIndex;
 pub use self::read::MIN_READ;
+use self::threads::DiskTimeout;
+use self::tier::ReadChunk;
 pub use self::tier::{Disk, DiskChange};
+use self::url_list::UrlList;
 use super::policy_items::KeyHash;
 use super::pricing::PriceList;
 use crate::config;
@@ -56,6 +63,10 @@ impl Disk {
         let disk = Arc::new(Self {
             index: Mutex::new(DiskIndex::new(settings, prices, queue)),
             directory: CacheDirectory::new(root.to_owned()),
+            urls: UrlList::new(root.with_file_name("cache.urls")),
+            threads: Arc::default(),
+            reads: Default::default(),
+            inline_reads: Default::default(),
             min_free: Mutex::new(settings.disk_reserve),
             written: Default::default(),
             faults: Default::default(),
@@ -68,7 +79,51 @@ impl Disk {
         Ok(disk)
     }
 
-    /// Whether [`Self::recall`] might find anything beside what is `known`.
+    /// The start of `wanted`, as far as one slice has it, and perhaps some bytes around that.
+    /// Concurrent readers of one slice share a read. `None` if it is gone or cannot be read.
+    pub async fn read(self: &Arc<Self>, version: Version, wanted: Range<u64>) -> Option<ReadChunk> {
+        if let Some(chunk) = self.read_cached(version, &wanted) {
+            // Reading and checking a slice takes long enough that other requests should have a turn.
+            tokio::task::coop::consume_budget().await;
+            return Some(chunk);
+        }
+        loop {
+            let (name, _) = self.index.lock().slices.containing(version, wanted.start)?;
+            let (disk, range) = (self.clone(), wanted.clone());
+            let read = move || disk.read_blocking(version, range);
+            let chunk = match self.reads.run(&self.threads, name.slice, read).await {
+                Ok(chunk) => chunk?,
+                Err(timeout) => {
+                    self.timed_out(timeout, |index| index.discard(name.slice));
+                    return None;
+                }
+            };
+            // Another reader may have asked for a different part of the slice.
+            if (chunk.start..chunk.start + chunk.bytes.len() as u64).contains(&wanted.start) {
+                return Some(chunk);
+            }
+        }
+    }
+
+    /// Counts a look-up that timed out, and drops the versions that it was reading if it hung.
+    pub fn lookup_timed_out(&self, timeout: DiskTimeout, key: KeyHash, known: &[Version]) {
+        let unknown = self
+            .versions(key)
+            .into_iter()
+            .filter(|it| !known.contains(it));
+        self.timed_out(timeout, |index| {
+            unknown.for_each(|it| index.discard_version(it))
+        });
+    }
+
+    fn timed_out(&self, timeout: DiskTimeout, drop_hung: impl FnOnce(&mut DiskIndex)) {
+        if timeout == DiskTimeout::JobHung {
+            drop_hung(&mut self.index.lock());
+        }
+        self.read_failed(&io::Error::new(io::ErrorKind::TimedOut, timeout));
+    }
+
+    /// Whether [`Self::find`] might find anything beside what is `known`.
     pub fn may_contain(&self, key: KeyHash, known: &[Version]) -> bool {
         !self.directory.is_loaded(Bucket::of(key))
             || self
@@ -77,7 +132,7 @@ impl Disk {
                 .any(|version| !known.contains(version))
     }
 
-    /// Those of a key that may be served.
+    /// The versions of a key that may be served.
     pub fn versions(&self, key: KeyHash) -> Vec<Version> {
         let index = self.index.lock();
         let versions = index.slices.versions(key..=key).map(|(version, _)| version);
@@ -87,7 +142,7 @@ impl Disk {
         versions.filter(is_served).collect()
     }
 
-    /// Where the slice that has the byte at `position` ends, and its name to the policy.
+    /// Where the slice that has the byte at `position` ends, and its id in the policy.
     pub fn slice_at(&self, version: Version, position: u64) -> Option<(u64, ItemId)> {
         let (name, item) = self.index.lock().slices.containing(version, position)?;
         Some((name.end(), item))

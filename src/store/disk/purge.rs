@@ -13,7 +13,7 @@ use crate::store::policy_items::KeyHash;
 use crate::store::purge_scope::{PurgeMode, PurgeScope};
 
 impl Disk {
-    /// Adds the versions that it purges to `purged`. It goes on past an error, and gives the first.
+    /// Adds the versions that it purges to `purged`. Goes on past errors, and returns the first.
     pub fn purge(
         &self,
         scope: PurgeScope,
@@ -24,6 +24,10 @@ impl Disk {
             PurgeScope::Key(key) => Some(KeyHash::of(key)),
             _ => None,
         };
+        let ruled_out = match scope {
+            PurgeScope::Prefix(prefix) => self.urls.select(|url| !may_start_with(url, prefix)),
+            _ => Default::default(),
+        };
         let mut outcome = Ok(());
         for bucket in
             Bucket::all().filter(|&bucket| key.is_none_or(|key| Bucket::of(key) == bucket))
@@ -32,7 +36,10 @@ impl Disk {
             let keys = key.map_or(bucket.keys(), |key| key..=key);
             let versions: Vec<_> = self.index.lock().slices.versions(keys).collect();
             let mut has_changed = false;
-            for (version, info) in versions {
+            for (version, info) in versions
+                .into_iter()
+                .filter(|(it, _)| !ruled_out.contains(it))
+            {
                 if let PurgeScope::Group { name, .. } = scope
                     && !info.groups.may_include(Groups::of([name]))
                     && !self.is_changing(version)
@@ -64,9 +71,13 @@ impl Disk {
         mode: PurgeMode,
         purged: &mut Vec<Version>,
     ) -> io::Result<bool> {
-        // One that has no description is on its way out, and a crash must not stop that.
+        // A version without metadata is about to be deleted, and a crash must not stop that.
         if let Some(metadata) = self.metadata(version)? {
             if !covers(scope, &metadata) {
+                if let PurgeScope::Prefix(_) = scope {
+                    // An earlier release stored it, or its line was lost.
+                    let _ = self.urls.add(version, &metadata.url);
+                }
                 return Ok(false);
             }
             if !self.index.lock().hidden.contains(&version) {
@@ -123,10 +134,15 @@ impl Disk {
 fn covers(scope: PurgeScope, metadata: &Metadata) -> bool {
     match scope {
         PurgeScope::Key(key) => metadata.is_of(key),
-        PurgeScope::Prefix(prefix) => metadata.may_start_with(prefix),
+        PurgeScope::Prefix(prefix) => may_start_with(&metadata.url, prefix),
         PurgeScope::Group { name, origin } => {
             metadata.head.groups().iter().any(|group| **group == *name)
-                && origin.is_none_or(|origin| metadata.may_start_with(&format!("{origin}/")))
+                && origin.is_none_or(|origin| may_start_with(&metadata.url, &format!("{origin}/")))
         }
     }
+}
+
+/// Whether a key whose stored form is `url` could start with `prefix`. Queries are not stored.
+fn may_start_with(url: &str, prefix: &str) -> bool {
+    url.starts_with(prefix) || (url.ends_with('?') && prefix.starts_with(url))
 }

@@ -1,4 +1,4 @@
-//! Reads heads and bodies from the disk tier. All of this blocks.
+//! Reads metadata and bodies from the disk tier, and waits for the disk. All of this blocks.
 //!
 //! Invariant: a slice that cannot be read as it was written is dropped and counted.
 
@@ -6,107 +6,83 @@ use std::io;
 use std::ops::Range;
 
 use bytes::Bytes;
-use rustix::io::Errno;
+use rustix::io::{Errno, ReadWriteFlags};
 
 use super::buckets::Bucket;
-use super::format::file::{self, PIECE};
+use super::format::file::{self, PIECE, SliceFile};
 use super::format::file_name::{FileName, Version};
 use super::format::metadata::Metadata;
-use super::tier::Disk;
+use super::index::DiskIndex;
+use super::tier::{Disk, ReadChunk};
 use crate::http_cache::CacheKey;
 use crate::store::policy_items::KeyHash;
 
-/// Checked bytes of one slice.
-pub struct ReadChunk {
-    pub start: u64,
-    pub bytes: Bytes,
-    pub is_whole_slice: bool,
-}
-
 impl Disk {
-    /// The versions of `key`, but for those that are `known`.
+    /// The versions of `key`, except those that are `known`.
     pub fn find(&self, key: &CacheKey, known: &[Version]) -> Vec<(Version, Metadata)> {
         let hash = KeyHash::of(key);
         if let Err(error) = self.load(Bucket::of(hash)) {
             self.read_failed(&error);
         }
-        let unknown = self
-            .versions(hash)
-            .into_iter()
-            .filter(|version| !known.contains(version));
-        let described =
-            unknown.filter_map(|version| Some((version, self.metadata(version).ok()??)));
-        described
-            .filter(|(_, metadata)| metadata.is_of(key))
-            .collect()
+        let unknown = (self.versions(hash).into_iter()).filter(|version| !known.contains(version));
+        let found = unknown.filter_map(|version| Some((version, self.metadata(version).ok()??)));
+        found.filter(|(_, metadata)| metadata.is_of(key)).collect()
     }
 
-    /// From the first of the version's slices that is sound. `None` if there is none.
+    /// From the first of the version's slices that is intact. `None` if there is none.
     pub(super) fn metadata(&self, version: Version) -> io::Result<Option<Metadata>> {
-        let _lock = self.directory.lock(Bucket::of(version.key));
-        loop {
+        let attempt = || {
             let index = self.index.lock();
             let Some(name) = index.slices.of_version(version).next() else {
                 return Ok(None);
             };
-            if let Some(change) = index.pending.get(&name.slice) {
-                return Ok(Metadata::decode(&change.metadata));
+            if let Some(write) = index.pending.get(&name.slice) {
+                return Ok(Metadata::decode(&write.metadata));
             }
             drop(index);
-            match self.read_metadata(&name) {
-                Ok(metadata) => return Ok(Some(metadata)),
-                Err(error) => self.drop_corrupt(&name, error)?,
+            self.read_metadata(name)
+                .map(Some)
+                .map_err(|error| (name, error))
+        };
+        loop {
+            if let Some(metadata) = self.with_retry(version, attempt)? {
+                return Ok(metadata);
             }
         }
     }
 
-    fn read_metadata(&self, name: &FileName) -> io::Result<Metadata> {
-        let file = self.open_slice(name)?;
-        let metadata = Metadata::decode(&file::read_metadata(&file, name)?);
-        // Without a validator, damage found once the head is sent might not be mended unseen.
-        if name.info.all_or_nothing {
-            file::read_body(&file, name, 0..name.info.length.into())?;
-        }
-        metadata.ok_or_else(|| file::corrupt("its description cannot be read"))
+    fn read_metadata(&self, name: FileName) -> io::Result<Metadata> {
+        let file = self.open_for_reading(name)?;
+        // Without a validator, corruption that is found after the headers are sent cannot be hidden.
+        let bytes = match name.info.all_or_nothing {
+            true => file.read_all()?.0,
+            false => file.read_metadata()?,
+        };
+        Metadata::decode(&bytes).ok_or_else(|| file::corrupt("its metadata cannot be decoded"))
     }
 
     /// The start of `wanted`, as far as one slice has it, and perhaps some bytes around that.
-    pub fn read(&self, version: Version, wanted: Range<u64>) -> Option<ReadChunk> {
-        if let Ok(chunk) = self.try_read(version, &wanted) {
-            return chunk;
-        }
-        // It may only have been renamed just then.
-        let _lock = self.directory.lock(Bucket::of(version.key));
-        self.try_read(version, &wanted)
-            .unwrap_or_else(|(name, error)| {
-                let _ = self.drop_corrupt(&name, error);
-                None
-            })
+    pub(super) fn read_blocking(&self, version: Version, wanted: Range<u64>) -> Option<ReadChunk> {
+        let attempt = || self.read_with(version, &wanted, |name| self.open_for_reading(name));
+        self.with_retry(version, attempt).ok()??
     }
 
-    fn try_read(
+    pub(super) fn read_with(
         &self,
         version: Version,
         wanted: &Range<u64>,
+        open: impl FnOnce(FileName) -> io::Result<SliceFile>,
     ) -> Result<Option<ReadChunk>, (FileName, io::Error)> {
-        let index = self.index.lock();
-        let Some((name, _)) = index.slices.containing(version, wanted.start) else {
+        let Some((name, pending)) = locate(&self.index.lock(), version, wanted.start) else {
             return Ok(None);
         };
-        let pending = index
-            .pending
-            .get(&name.slice)
-            .and_then(|change| change.body.clone());
-        drop(index);
         let start = name.slice.start;
         let within = wanted.start - start..wanted.end.min(name.end()) - start;
-        let from_file = || {
-            let (offset, body) = file::read_body(&self.open_slice(&name)?, &name, within)?;
-            Ok((offset, body.into()))
+        let (offset, bytes) = match pending {
+            Some(body) => (0, body),
+            None => (open(name).and_then(|file| file.read_body(within)))
+                .map_err(|error| (name, error))?,
         };
-        let (offset, bytes) = pending
-            .map_or_else(from_file, |body| Ok((0, body)))
-            .map_err(|error| (name, error))?;
         Ok(Some(ReadChunk {
             start: start + offset,
             is_whole_slice: bytes.len() == name.info.length as usize,
@@ -114,18 +90,42 @@ impl Disk {
         }))
     }
 
-    /// The error comes back if it is the process that is short of something, and not the file.
-    fn drop_corrupt(&self, name: &FileName, error: io::Error) -> io::Result<()> {
+    fn open_for_reading(&self, name: FileName) -> io::Result<SliceFile> {
+        let (file, flags) = (self.open_slice(&name)?, ReadWriteFlags::empty());
+        Ok(SliceFile { file, name, flags })
+    }
+
+    /// The first attempt takes no lock, so a file that hangs delays no other. It may meet a file
+    /// that is being renamed or rewritten, so it is repeated under the bucket's lock. Returns `None`
+    /// if the slice is corrupt and has been dropped, and an error if the process is short of
+    /// descriptors or memory.
+    fn with_retry<T>(
+        &self,
+        version: Version,
+        attempt: impl Fn() -> Result<T, (FileName, io::Error)>,
+    ) -> io::Result<Option<T>> {
+        if let Ok(found) = attempt() {
+            return Ok(Some(found));
+        }
+        let _lock = self.directory.lock(Bucket::of(version.key));
+        let (name, error) = match attempt() {
+            Ok(found) => return Ok(Some(found)),
+            Err(failure) => failure,
+        };
         self.read_failed(&error);
-        if matches!(
-            Errno::from_io_error(&error),
-            Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM)
-        ) {
+        if let Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM) = Errno::from_io_error(&error) {
             return Err(error);
         }
         self.index.lock().discard(name.slice);
-        Ok(())
+        Ok(None)
     }
+}
+
+/// The slice that has the byte at `position`, and its body if that has not been written yet.
+fn locate(index: &DiskIndex, version: Version, position: u64) -> Option<(FileName, Option<Bytes>)> {
+    let (name, _) = index.slices.containing(version, position)?;
+    let pending = index.pending.get(&name.slice);
+    Some((name, pending.and_then(|write| write.body.clone())))
 }
 
 /// How much to read at a time when memory is short.

@@ -1,21 +1,31 @@
 //! What the disk tier's readers, its writer and its purges share.
 
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use parking_lot::Mutex;
+use rustix::io::ReadWriteFlags;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 
 use super::buckets::{Bucket, CacheDirectory};
+use super::format::file_name::SliceId;
 use super::index::DiskIndex;
+use super::threads::{DiskThreads, SharedJobs};
+use super::url_list::UrlList;
 
-/// A bucket's lock is taken before the catalog's, and no I/O is done under the catalog's.
+/// A bucket's lock is taken before the index's, and no I/O is done under the index's.
 pub struct Disk {
     pub(super) index: Mutex<DiskIndex>,
     pub(super) directory: CacheDirectory,
+    pub(super) urls: UrlList,
+    pub threads: Arc<DiskThreads>,
+    pub(super) reads: SharedJobs<SliceId, Option<ReadChunk>>,
+    /// Set, to the flags for reading, if request threads may open and read files themselves.
+    pub(super) inline_reads: OnceLock<ReadWriteFlags>,
     /// The free space to leave on the file system.
     pub(super) min_free: Mutex<Option<u64>>,
     pub(super) written: Notify,
@@ -35,6 +45,14 @@ pub enum DiskChange {
     Metadata(String, String),
 }
 
+/// Bytes of one slice that have passed their checksums.
+#[derive(Clone)]
+pub struct ReadChunk {
+    pub start: u64,
+    pub bytes: Bytes,
+    pub is_whole_slice: bool,
+}
+
 #[derive(Default)]
 pub struct DiskFaults {
     pub reads: AtomicU64,
@@ -43,7 +61,7 @@ pub struct DiskFaults {
 }
 
 impl Disk {
-    /// Makes sure that the catalog knows the bucket's files. Blocks.
+    /// Makes sure that the index has the bucket's files. Blocks.
     pub(super) fn load(&self, bucket: Bucket) -> io::Result<()> {
         self.directory.load(bucket, |names| {
             // A little at a time, since requests take this lock too.

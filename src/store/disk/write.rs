@@ -1,6 +1,6 @@
-//! Brings the files into line with the catalog. All of this blocks.
+//! Writes, renames and removes files to match the index. All of this blocks.
 //!
-//! A slice is not synced when it is written: one that a crash tears fails its checksum.
+//! A slice is not synced when it is written: one that a crash leaves incomplete fails its checksum.
 
 use std::fs::{self, File};
 use std::io;
@@ -10,12 +10,14 @@ use std::sync::mpsc::Receiver;
 use super::buckets::Bucket;
 use super::format::file;
 use super::format::file_name::{BLOCK, FileName, SliceId};
+use super::format::metadata::Metadata;
 use super::index::PendingWrite;
 use super::tier::Disk;
 
 /// Loads the index, and then writes for as long as there is a [`Disk`]. Nothing is written before
 /// all that is on disk has been counted.
 pub fn run(disk: &Weak<Disk>, queue: &Receiver<SliceId>) {
+    disk.upgrade().inspect(|disk| disk.detect_file_system());
     for (bucket, disk) in Bucket::all().map_while(|bucket| Some((bucket, disk.upgrade()?))) {
         if let Err(error) = disk.load(bucket) {
             disk.read_failed(&error);
@@ -32,7 +34,7 @@ pub fn run(disk: &Weak<Disk>, queue: &Receiver<SliceId>) {
 }
 
 impl Disk {
-    /// Keeps the reserve of free space, at the cost of the least worthy slices.
+    /// Keeps the reserve of free space, by evicting the least valuable slices.
     fn make_room(&self, slice: SliceId) -> io::Result<()> {
         let body = self
             .index
@@ -45,8 +47,8 @@ impl Disk {
         };
         let reserve = *self.min_free.lock();
         let shortfall = self.directory.shortfall(size, reserve);
-        // If something else has filled the disk, ground is given at twice the rate of writing,
-        // so that a passing shortage does not empty the cache.
+        // If something else has filled the disk, 2 bytes are evicted for each that would have been
+        // written, so that a brief shortage does not empty the cache.
         self.evict_bytes(shortfall.min(2 * size))?;
         match shortfall > 0 && self.directory.shortfall(size, reserve) > 0 {
             true => Err(io::Error::other(
@@ -75,7 +77,7 @@ impl Disk {
         }
     }
 
-    /// Removes, writes, rewrites or renames one slice's file, as the catalog now has it.
+    /// Removes, writes, rewrites or renames one slice's file, to match the index.
     pub(super) fn reconcile(&self, slice: SliceId) -> io::Result<()> {
         let _lock = self.directory.lock(Bucket::of(slice.version.key));
         let mut index = self.index.lock();
@@ -126,7 +128,12 @@ impl Disk {
 
     fn write(&self, name: &FileName, change: &PendingWrite) -> io::Result<()> {
         match &change.body {
-            Some(body) => file::write(&self.directory.create(name)?, name, body, &change.metadata),
+            Some(body) => {
+                file::write(&self.directory.create(name)?, name, body, &change.metadata)?;
+                // Without its line, a purge by prefix opens the file.
+                let _ = self.list_url(name, change);
+                Ok(())
+            }
             None => {
                 let file = File::options()
                     .write(true)
@@ -134,6 +141,32 @@ impl Disk {
                 file::rewrite_metadata(&file, name, &change.metadata)
             }
         }
+    }
+
+    fn list_url(&self, name: &FileName, change: &PendingWrite) -> io::Result<()> {
+        let (version, index) = (name.slice.version, self.index.lock());
+        let is_first = index
+            .slices
+            .of_version(version)
+            .next()
+            .is_some_and(|it| it.slice == name.slice);
+        let slices = index.slices.0.len();
+        drop(index);
+        if let Some(metadata) = is_first
+            .then(|| Metadata::decode(&change.metadata))
+            .flatten()
+        {
+            self.urls.add(version, &metadata.url)?;
+        }
+        let is_live = |version| {
+            self.index
+                .lock()
+                .slices
+                .of_version(version)
+                .next()
+                .is_some()
+        };
+        self.urls.compact_if_due(slices, is_live)
     }
 
     /// Notes what is now on disk. A change that has come meanwhile stays pending.

@@ -170,24 +170,31 @@ impl MemoryTier {
         Ok(reservation)
     }
 
-    /// Offers the policy a slice that has been read from the disk, and says whether it is kept.
-    pub fn promote(&mut self, object: &Arc<Object>, start: u64, slice: &Bytes) -> bool {
-        let room = start..start + slice.len() as u64;
-        let stands_alone = object.is_sliced() || object.length() == Some(slice.len() as u64);
+    /// Offers the policy a slice that has been read from the disk, and returns it if it is admitted.
+    pub fn promote(
+        &mut self,
+        object: &Arc<Object>,
+        range: Range<u64>,
+        slice: impl FnOnce() -> Bytes,
+    ) -> Option<Bytes> {
+        let length = range.end - range.start;
+        let stands_alone = object.is_sliced() || object.length() == Some(length);
         let state = object.state.lock();
-        if !stands_alone
-            || !state.indexed
-            || state.extents.free_range(room.clone()) != Ok(room.clone())
-        {
-            return false;
-        }
+        let (indexed, free) = (state.indexed, state.extents.free_range(range.clone()));
         drop(state);
-        let claimed = self.reserve(object, room, slice.len() as u64);
-        let extents = &mut object.state.lock().extents;
-        let extent = claimed
-            .ok()
-            .and_then(|reservation| extents.starting_at(reservation.start));
-        extent.map(|extent| extent.push(slice.clone())).is_some()
+        if !stands_alone || free != Ok(range.clone()) || !(indexed || self.may_reindex(object)) {
+            return None;
+        }
+        let reservation = self.reserve(object, range, length).ok()?;
+        if !object.state.lock().indexed {
+            self.index.insert(object);
+        }
+        let (mut state, slice) = (object.state.lock(), slice());
+        state
+            .extents
+            .starting_at(reservation.start)?
+            .push(slice.clone());
+        Some(slice)
     }
 
     /// Charges an item for `size` bytes of body, which may evict it or others.
@@ -242,23 +249,24 @@ impl MemoryTier {
         self.collect(object);
     }
 
-    /// Lists an object again that was unlisted only because it held nothing in memory.
-    pub fn reindex(&mut self, object: &Arc<Object>) {
-        let is_dormant = {
-            let state = object.state.lock();
-            let is_on_disk =
-                |disk: &Arc<Disk>| disk.versions(object.version.key).contains(&object.version);
-            !state.indexed && !state.removed && state.disk.as_ref().is_some_and(is_on_disk)
-        };
-        if is_dormant
-            && self
-                .index
-                .variants(&object.key)
-                .iter()
-                .all(|other| other.version != object.version)
-        {
+    /// Indexes an object that is left out of the index only because it has no bytes in memory.
+    pub fn reindex(&mut self, object: &Arc<Object>) -> bool {
+        let may_reindex = self.may_reindex(object);
+        if may_reindex {
             self.index.insert(object);
         }
+        may_reindex
+    }
+
+    fn may_reindex(&self, object: &Object) -> bool {
+        let state = object.state.lock();
+        let is_on_disk =
+            |disk: &Arc<Disk>| disk.versions(object.version.key).contains(&object.version);
+        let is_dormant =
+            !state.indexed && !state.removed && state.disk.as_ref().is_some_and(is_on_disk);
+        drop(state);
+        is_dormant
+            && (self.index.variants(&object.key).iter()).all(|it| it.version != object.version)
     }
 
     /// Restores the invariants, after an object has lost a part, a fill or a reader.

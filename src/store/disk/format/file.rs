@@ -6,22 +6,24 @@
 //! | 4 | the format's version, 1 |
 //! | 8 for each 64 KiB of body | that piece's checksum |
 //! | as the name says | the body |
-//! | 8 | the description's checksum |
-//! | the rest | the description, which is last so that it can be rewritten in place |
+//! | 8 | the metadata's checksum |
+//! | the rest | the metadata, which is last so that it can be rewritten in place |
 //!
 //! Numbers are little-endian. Checksums are XXH3, seeded by where the bytes belong, so a file
-//! under another's name is as bad as a rotten one.
+//! under another slice's name counts as corrupt.
 //!
 //! Invariant: nothing is returned that has not passed its checksum.
 
 use std::fs::File;
-use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::io::{self, IoSliceMut, Write};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
+use bytes::{Buf, Bytes};
+use rustix::io::{ReadWriteFlags, preadv2, retry_on_intr};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use super::file_name::{FileName, SliceId};
+use super::file_name::{BLOCK, FileName, SliceId};
 
 pub fn write(mut file: &File, name: &FileName, body: &[u8], metadata: &[u8]) -> io::Result<()> {
     let mut header = MAGIC.to_vec();
@@ -39,57 +41,126 @@ pub fn rewrite_metadata(file: &File, name: &FileName, metadata: &[u8]) -> io::Re
     file.set_len(size(length, metadata))
 }
 
-pub fn read_metadata(mut file: &File, name: &FileName) -> io::Result<Vec<u8>> {
-    read_checksums(file, name)?;
-    file.seek(SeekFrom::Start(trailer_offset(name.info.length.into())))?;
-    let mut trailer = Vec::with_capacity(2048);
-    file.take(MAX_METADATA_LEN).read_to_end(&mut trailer)?;
-    match trailer.split_first_chunk() {
-        Some((sum, text)) if *sum == checksum(name.slice, METADATA_INDEX, text) => {
-            Ok(text.to_vec())
-        }
-        _ => Err(corrupt("its description fails its checksum")),
-    }
+/// A slice's file, open for reading.
+pub struct SliceFile {
+    pub file: File,
+    pub name: FileName,
+    /// With `NOWAIT`, a read fails or comes up short unless the bytes are in the page cache.
+    pub flags: ReadWriteFlags,
 }
 
-/// The whole pieces that cover `wanted`, which counts from the slice's start; and where they begin.
-pub fn read_body(
-    mut file: &File,
-    name: &FileName,
-    wanted: Range<u64>,
-) -> io::Result<(u64, Vec<u8>)> {
-    let length = u64::from(name.info.length);
-    let first = wanted.start / PIECE;
-    let range = first * PIECE..wanted.end.next_multiple_of(PIECE).min(length);
-    let checksums = read_checksums(file, name)?;
-    file.seek(SeekFrom::Start(body_offset(length) + range.start))?;
-    let mut body = Vec::with_capacity((range.end - range.start) as usize);
-    // Unlike `read_exact`, this needs no buffer of zeros first.
-    while body.len() < body.capacity() {
-        if rustix::io::read(file, rustix::buffer::spare_capacity(&mut body))? == 0 {
-            return Err(corrupt("it is cut short"));
+impl SliceFile {
+    pub fn read_metadata(&self) -> io::Result<Bytes> {
+        self.checksums(self.read_at(0, self.body_offset())?)?;
+        self.check_metadata(self.read_to_end(trailer_offset(self.length()))?)
+    }
+
+    /// The metadata and the whole body, with one read.
+    pub fn read_all(&self) -> io::Result<(Bytes, Bytes)> {
+        let contents = self.read_to_end(0)?;
+        let (mut body, checksums) = (contents.clone(), self.checksums(contents)?);
+        body.advance(self.body_offset() as usize);
+        let trailer = body.split_off(body.len().min(self.length() as usize));
+        self.check_body(&checksums, 0..self.length(), &body)?;
+        Ok((self.check_metadata(trailer)?, body))
+    }
+
+    /// The whole pieces that cover `wanted`, which counts from the slice's start, and where they
+    /// begin.
+    pub fn read_body(&self, wanted: Range<u64>) -> io::Result<(u64, Bytes)> {
+        let start = wanted.start / PIECE * PIECE;
+        let end = wanted.end.next_multiple_of(PIECE).min(self.length());
+        let offset = self.body_offset();
+        let (checksums, body) = if start == 0 {
+            let contents = self.read_at(0, offset + end)?;
+            (
+                self.checksums(contents.clone())?,
+                contents.slice(offset as usize..),
+            )
+        } else {
+            (
+                self.checksums(self.read_at(0, offset)?)?,
+                self.read_at(offset + start, end - start)?,
+            )
+        };
+        self.check_body(&checksums, start..end, &body)?;
+        Ok((start, body))
+    }
+
+    /// The body's checksums, from the start of the file.
+    fn checksums(&self, start: Bytes) -> io::Result<Bytes> {
+        let end = self.body_offset() as usize;
+        match start.len() >= end && start.starts_with(MAGIC) {
+            true => Ok(start.slice(MAGIC.len()..end)),
+            false => Err(corrupt("it is not a slice of version 1")),
         }
     }
-    for (index, piece) in (first..).zip(body.chunks(PIECE as usize)) {
-        if checksums.chunks(8).nth(index as usize) != Some(&checksum(name.slice, index, piece)) {
-            return Err(corrupt("its body fails its checksum"));
+
+    fn check_body(&self, checksums: &[u8], range: Range<u64>, body: &[u8]) -> io::Result<()> {
+        if body.len() as u64 != range.end - range.start {
+            return Err(corrupt("it is truncated"));
+        }
+        for (index, piece) in (range.start / PIECE..).zip(body.chunks(PIECE as usize)) {
+            if checksums.chunks(8).nth(index as usize)
+                != Some(&checksum(self.name.slice, index, piece))
+            {
+                return Err(corrupt("its body fails its checksum"));
+            }
+        }
+        Ok(())
+    }
+
+    fn check_metadata(&self, trailer: Bytes) -> io::Result<Bytes> {
+        match trailer.split_first_chunk() {
+            Some((sum, text)) if *sum == checksum(self.name.slice, METADATA_INDEX, text) => {
+                Ok(trailer.slice(sum.len()..))
+            }
+            _ => Err(corrupt("its metadata fails its checksum")),
         }
     }
-    Ok((range.start, body))
+
+    /// The name gives the file's size, unless the file could not be renamed when it last grew.
+    fn read_to_end(&self, offset: u64) -> io::Result<Bytes> {
+        let most = trailer_offset(self.length()) + MAX_METADATA_LEN - offset;
+        let size = u64::from(self.name.info.blocks) * BLOCK;
+        let expected = most.min(size.saturating_sub(offset) + 1);
+        match self.read_at(offset, expected)? {
+            bytes if (bytes.len() as u64) < expected => Ok(bytes),
+            _ => self.read_at(
+                offset,
+                most.min(self.file.metadata()?.len().saturating_sub(offset)),
+            ),
+        }
+    }
+
+    /// Up to `length` bytes. A regular file gives fewer only at its end, or with `NOWAIT`.
+    fn read_at(&self, offset: u64, length: u64) -> io::Result<Bytes> {
+        let mut bytes = vec![0; length as usize];
+        let read = || {
+            preadv2(
+                &self.file,
+                &mut [IoSliceMut::new(&mut bytes)],
+                offset,
+                self.flags,
+            )
+        };
+        let count = retry_on_intr(read)?;
+        bytes.truncate(count);
+        Ok(bytes.into())
+    }
+
+    fn length(&self) -> u64 {
+        self.name.info.length.into()
+    }
+
+    fn body_offset(&self) -> u64 {
+        body_offset(self.length())
+    }
 }
 
 /// The size of the file for a body of `length` bytes.
 pub fn size(length: u64, metadata: &[u8]) -> u64 {
     trailer_offset(length) + 8 + metadata.len() as u64
-}
-
-fn read_checksums(file: &File, name: &FileName) -> io::Result<Vec<u8>> {
-    let mut header = vec![0; body_offset(name.info.length.into()) as usize];
-    file.read_exact_at(&mut header, 0)?;
-    let checksums = header.strip_prefix(MAGIC);
-    Ok(checksums
-        .ok_or_else(|| corrupt("it is not a slice of version 1"))?
-        .to_vec())
 }
 
 fn trailer(slice: SliceId, metadata: &[u8]) -> Vec<u8> {

@@ -2,7 +2,9 @@
 
 use std::io::{Read, Seek, Write};
 
-use super::file;
+use rustix::io::ReadWriteFlags;
+
+use super::file::{self, SliceFile};
 use super::file_name::FileName;
 use super::metadata::Metadata;
 use crate::destination_guard::AllowedClients;
@@ -12,13 +14,16 @@ pub fn read_slice_file(input: &[u8]) -> bool {
     let read = || {
         let (name, contents) = input.split_at(input.iter().position(|&it| it == b'\n')?);
         let name = FileName::parse(str::from_utf8(name).ok()?)?;
-        // No fuzzer gets past the checksum, so the description is also read without one.
+        // No fuzzer gets past the checksum, so the metadata is also read without one.
         let trailer = file::size(name.info.length.into(), &[]) as usize;
         Metadata::decode(contents.get(1 + trailer..).unwrap_or_default());
         let mut file = tempfile::tempfile().ok()?;
         file.write_all(&contents[1..]).ok()?;
-        file::read_body(&file, &name, 0..name.info.length.into()).ok()?;
-        Metadata::decode(&file::read_metadata(&file, &name).ok()?)
+        let flags = ReadWriteFlags::empty();
+        let file = SliceFile { file, name, flags };
+        let length = u64::from(name.info.length);
+        let parts = file.read_body(length / 2..length).is_ok() && file.read_metadata().is_ok();
+        Metadata::decode(&file.read_all().ok().filter(|_| parts)?.0)
     };
     read().is_some()
 }

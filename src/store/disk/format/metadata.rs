@@ -1,6 +1,6 @@
 //! What each slice file says about the response that it is part of.
 //!
-//! In order: the key's SHA-256, one byte for the audience, the length of the URL in 4 bytes, the
+//! In order: the key's SHA-256, one byte for the allowed clients, the length of the URL in 4 bytes, the
 //! URL, and the head. The URL is cut at its query, where signed URLs carry credentials.
 
 use std::sync::Arc;
@@ -14,7 +14,8 @@ use crate::store::policy_items;
 
 pub struct Metadata {
     digest: [u8; 32],
-    url: String,
+    /// The cache key, up to and including any `?`.
+    pub url: String,
     pub allowed_clients: AllowedClients,
     pub head: Arc<StoredResponse>,
 }
@@ -32,11 +33,6 @@ impl Metadata {
 
     pub fn is_of(&self, key: &CacheKey) -> bool {
         self.digest == policy_items::digest(key)
-    }
-
-    /// Whether its key could start with `prefix`. What a query held is not known.
-    pub fn may_start_with(&self, prefix: &str) -> bool {
-        self.url.starts_with(prefix) || (self.url.ends_with('?') && prefix.starts_with(&self.url))
     }
 
     pub fn groups(&self) -> Groups {

@@ -1,0 +1,93 @@
+//! A disk that is slow or hangs holds up only the requests that need it.
+
+use std::process::Command;
+
+use futures_util::future::join_all;
+
+use super::*;
+
+#[tokio::test]
+async fn clients_of_a_file_that_hangs_share_one_thread_and_then_one_fetch() {
+    let file = content(mebibytes(2));
+    let origin = files_of(file.len()).await;
+    let proxy = disk_only(mebibytes(64)).start().await;
+    // The first slice of one object has its headers, and the second of the other only bytes.
+    for (path, hung) in [("/first", 0), ("/second", 1)] {
+        let before = slices(&proxy.path("state/cache"));
+        proxy.get(origin.url(path)).await.assert_stored();
+        written(&proxy).await;
+        let mut new = slices(&proxy.path("state/cache"));
+        new.retain(|slice| !before.contains(slice));
+        std::fs::remove_file(&new[hung]).unwrap();
+        let mut mkfifo = Command::new("mkfifo");
+        mkfifo.arg(&new[hung]);
+        run(mkfifo).await.assert_success();
+    }
+
+    let last_bytes = |path| {
+        let call = proxy.get(origin.url(path));
+        call.header("range", "bytes=2097000-").spawn()
+    };
+    let clients = join_all(
+        ["/first", "/second"]
+            .repeat(150)
+            .into_iter()
+            .map(last_bytes),
+    );
+    let others = async {
+        proxy.get(origin.url("/other")).await.assert_body(&file);
+        written(&proxy).await;
+        proxy.get(origin.url("/other")).await.assert_hit();
+        proxy.admin("GET", "/healthz").await.assert_status(200);
+        let threads = std::fs::read_dir(format!("/proc/{}/task", proxy.process.id()));
+        assert!(threads.unwrap().count() < 40);
+    };
+    let (replies, ()) = tokio::join!(clients, others);
+
+    for reply in replies {
+        reply.assert_body(&file[2_097_000..]);
+    }
+    assert_eq!(origin.requests_seen(), 5);
+    assert!(faults(&proxy, "read").await >= 2.0);
+    proxy.process.wait_for_log("has not answered").await;
+}
+
+#[tokio::test]
+async fn a_purge_by_prefix_opens_only_the_files_that_match() {
+    let origin = files_of(1000).await;
+    let mut proxy = disk_only(mebibytes(64)).start().await;
+    proxy.get(origin.url("/other")).await;
+    written(&proxy).await;
+    let other = slices(&proxy.path("state/cache")).remove(0);
+    proxy.get(origin.url("/purged/a")).await;
+    proxy.stop().await;
+    proxy.restart().await;
+
+    std::fs::write(&other, "opening this would count a fault").unwrap();
+    let prefix = origin.url("/purged/");
+    proxy
+        .command(&["purge", "--prefix", &prefix])
+        .await
+        .assert_prints("purged 1 ");
+    assert_eq!(faults(&proxy, "read").await, 0.0);
+    assert_eq!(slices(&proxy.path("state/cache")), [other]);
+}
+
+#[tokio::test]
+async fn a_purge_by_prefix_finds_what_the_list_of_urls_lacks() {
+    let origin = files_of(1000).await;
+    let proxy = disk_only(mebibytes(64)).start().await;
+    for path in ["/a/1", "/b/1"] {
+        proxy.get(origin.url(path)).await.assert_stored();
+    }
+    written(&proxy).await;
+    std::fs::remove_file(proxy.path("state/cache.urls")).unwrap();
+
+    for prefix in ["/a/", "/b/"].map(|path| origin.url(path)) {
+        proxy
+            .command(&["purge", "--prefix", &prefix])
+            .await
+            .assert_prints("purged 1 ");
+    }
+    assert!(slices(&proxy.path("state/cache")).is_empty());
+}
