@@ -13,6 +13,21 @@ groups:
           summary: '{{ $labels.instance }} has a forecast bill of {{ printf "%.0f" $value }}'
           description: The dashboard shows where the money goes, and which settings would reduce the bill.
 
+      - alert: FarthingTeamNearLimit
+        # Every node of a cluster reports the same figure.
+        expr: max without (instance) (farthing_team_limit_used_ratio) >= 0.8 < 1
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.team }} has used {{ $value | humanizePercentage }} of its budget or quota"
+          description: The dashboard shows who in the team has used it.
+
+      - alert: FarthingTeamAtLimit
+        expr: max without (instance) (farthing_team_limit_used_ratio) >= 1
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.team }} has used up its budget or quota"
+          description: Its misses get 429 until the period ends, or until you raise the limit and reload.
+
       - alert: FarthingSpendingSurge
         # Fixed fees are charged all at once, so the rule also requires a surge in bytes.
         expr: |

@@ -14,6 +14,20 @@ tests:
         eval_time: 390m
         exp_samples: [{ labels: '{alertname="FarthingOverBudget", instance="over"}', value: 1 }]
 
+  - name: teams near and at their limits, once for a cluster
+    interval: 1m
+    input_series:
+      - { series: 'farthing_team_limit_used_ratio{team="within", instance="a"}', values: 0.79x5 }
+      - { series: 'farthing_team_limit_used_ratio{team="near", instance="a"}', values: 0.8x5 }
+      - { series: 'farthing_team_limit_used_ratio{team="near", instance="b"}', values: 0.8x5 }
+      - { series: 'farthing_team_limit_used_ratio{team="over", instance="a"}', values: 1.01x5 }
+    promql_expr_test:
+      - expr: count by (alertname, team) (ALERTS{alertstate="firing"})
+        eval_time: 2m
+        exp_samples:
+          - { labels: '{alertname="FarthingTeamNearLimit", team="near"}', value: 1 }
+          - { labels: '{alertname="FarthingTeamAtLimit", team="over"}', value: 1 }
+
   - name: a surge, but not a fee
     interval: 1m
     input_series:

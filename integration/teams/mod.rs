@@ -4,6 +4,7 @@ mod budgets;
 mod chargeback;
 mod logins;
 mod rates;
+mod recipes;
 mod rules;
 
 use data_encoding::BASE64;
