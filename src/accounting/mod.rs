@@ -5,10 +5,8 @@
 //! a [`UsageMeter`]. No file I/O happens under that lock.
 
 mod fair_queue;
-#[allow(dead_code)]
 mod handover;
 mod journal;
-#[allow(dead_code)]
 mod ledger_entry;
 mod link_limits;
 mod merge_patch;
@@ -31,9 +29,7 @@ use parking_lot::Mutex;
 
 use self::journal::Journal;
 pub use self::journal::LedgerError;
-pub use self::ledger_entry::LedgerEntry;
-#[allow(unused_imports)]
-pub use self::ledger_entry::{LedgerFeed, ReplicaId};
+pub use self::ledger_entry::{LedgerEntry, LedgerFeed, ReplicaId};
 use self::link_limits::LinkLimits;
 pub use self::pacer::ReadTurn;
 pub use self::payer::{FetchRefusal, Payer};
@@ -150,7 +146,6 @@ impl Accounting {
 
     /// Completes when someone has used up a budget or a quota. A tick should follow at once, so
     /// that a crash does not lift the limit.
-    #[allow(dead_code)]
     pub async fn limit_reached(&self) {
         let notify = self.state.lock().spenders.limit_reached.clone();
         notify.notified().await;

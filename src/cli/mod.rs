@@ -20,8 +20,10 @@ mod process;
 mod progress;
 mod purge;
 mod serve;
+mod signals;
 #[cfg(feature = "lab")]
 mod sim;
+mod systemd;
 #[cfg(test)]
 mod tests;
 

@@ -3,16 +3,16 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
-use rustix::process::Signal;
 use tokio::runtime::{Builder, Runtime};
-use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
 
 use super::process::{raise_descriptor_limit, start_logging};
+use super::signals::Signals;
+use super::systemd::{self, NamedSocket};
 use crate::config::ProxyConfig;
-use crate::server::ProxyServer;
+use crate::server::{InheritedSockets, Predecessor, Program, ProxyServer};
 
-/// Run the proxy. SIGHUP reloads the config; SIGTERM lets open requests finish, and stops
+/// Run the proxy. SIGHUP reloads the config; SIGUSR2 upgrades in place; SIGTERM lets open requests finish, and stops
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  farthing serve --config farthing.toml")]
 pub struct ServeArgs {
@@ -33,56 +33,92 @@ pub struct ServeArgs {
 impl ServeArgs {
     pub fn run(self) -> anyhow::Result<()> {
         start_logging(self.log);
-        let config = load(self.config.as_deref())?;
+        let program = Program::current();
+        let activated = systemd::activated_sockets()?;
         raise_descriptor_limit();
         // Huge pages would add a quarter to a small cache's resident memory, with no gain in speed.
         let _ = rustix::thread::disable_transparent_huge_pages(true);
         let runtime = runtime().context("cannot start the worker threads")?;
-        let outcome = runtime.block_on(self.serve(config));
+        let outcome = runtime.block_on(self.serve(&program, activated));
         // A hung DNS lookup must not stop the process from exiting.
         runtime.shutdown_background();
         outcome
     }
 
-    async fn serve(self, config: ProxyConfig) -> anyhow::Result<()> {
-        let mut hangup = signal(SignalKind::hangup())?;
-        let mut terminate = signal(SignalKind::terminate())?;
-        let mut interrupt = signal(SignalKind::interrupt())?;
-        // With SIGXFSZ handled, exceeding `ulimit -f` is a write error, like a full disk.
-        let _ = signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?;
-        let mut stop_signal = async || {
+    async fn serve(&self, program: &Program, activated: Vec<NamedSocket>) -> anyhow::Result<()> {
+        let mut signals = Signals::listen()?;
+        let mut node = self.start(activated).await?;
+        let stop_requested = node.stop_requested();
+        let stop_now = signals.stop.forward_to(stop_requested.clone());
+        loop {
             tokio::select! {
-                _ = terminate.recv() => {}
-                _ = interrupt.recv() => {}
+                biased;
+                () = stop_requested.cancelled() => {
+                    systemd::notify_stopping();
+                    break tracing::info!("draining; a second signal stops at once");
+                }
+                _ = signals.reload.recv() => self.reload(&node),
+                _ = signals.upgrade.recv() => if upgrade(&mut node, program).await {
+                    break;
+                },
             }
+        }
+        let successor_lost = node.successor_lost();
+        tokio::select! {
+            () = node.drain() => {}
+            () = stop_now.cancelled() => {}
+            // systemd does not see the end of a process whose parent is still running.
+            () = successor_lost, if systemd::is_supervising() => {
+                systemd::notify_ready(std::process::id());
+                node.stop().await?;
+                anyhow::bail!("the process that took over has ended");
+            }
+        }
+        Ok(node.stop().await?)
+    }
+
+    async fn start(&self, activated: Vec<NamedSocket>) -> anyhow::Result<ProxyServer> {
+        let config = load(self.config.as_deref())?;
+        let node = if Predecessor::exists() {
+            ProxyServer::take_over(config).await?
+        } else {
+            let sockets = InheritedSockets::from_systemd(activated, &config.listen)?;
+            ProxyServer::start_on(config, sockets)?
         };
-        let node = ProxyServer::start(config).await?;
         tracing::info!("listening for clients on {}", node.proxy_address());
         if let Some(address) = node.tls_address() {
             tracing::info!("listening for TLS clients on {address}");
         }
         tracing::info!("listening for admin on {}", node.admin_address());
+        systemd::notify_ready(std::process::id());
         tracing::info!("ready");
-        loop {
-            tokio::select! {
-                _ = hangup.recv() => self.reload(&node),
-                () = stop_signal() => break,
-            }
-        }
-        tracing::info!("draining; a second signal stops at once");
-        tokio::select! {
-            () = node.drain() => {}
-            () = stop_signal() => {}
-        }
-        Ok(node.stop()?)
+        Ok(node)
     }
 
     fn reload(&self, node: &ProxyServer) {
+        systemd::notify_reloading();
         match load(self.config.as_deref()).and_then(|config| Ok(node.reload(config)?)) {
             Ok(()) => tracing::info!("config reloaded"),
             Err(error) => {
                 tracing::error!("config not reloaded, so the old one stays in use: {error:#}")
             }
+        }
+        systemd::notify_ready(std::process::id());
+    }
+}
+
+/// Returns whether a new process has taken over.
+async fn upgrade(node: &mut ProxyServer, program: &Program) -> bool {
+    tracing::info!("upgrading");
+    match node.upgrade(program).await {
+        Ok(pid) => {
+            systemd::notify_ready(pid);
+            tracing::info!("upgraded: process {pid} serves; this one finishes its requests");
+            true
+        }
+        Err(error) => {
+            tracing::error!("not upgraded, so this process continues to serve: {error}");
+            false
         }
     }
 }

@@ -100,7 +100,6 @@ impl RecentPurges {
     }
 
     /// Calls `subscriber` before each later purge is applied, until it returns false.
-    #[expect(dead_code, reason = "the server does not yet upgrade")]
     pub fn subscribe(&self, subscriber: impl Fn(PurgeCommand) -> bool + Send + 'static) {
         self.subscribers.lock().push(Box::new(subscriber));
     }

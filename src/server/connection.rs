@@ -4,12 +4,13 @@ use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use arc_swap::ArcSwap;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use hyper::server::conn::http1;
+use http::header::CONNECTION;
+use http::{HeaderValue, Method, Request, StatusCode, Version};
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto;
@@ -17,30 +18,12 @@ use socket2::SockRef;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_rustls::TlsAcceptor;
-use tokio_util::sync::CancellationToken;
-use tokio_util::task::TaskTracker;
-use tokio_util::task::task_tracker::TaskTrackerToken;
 
-use super::certificates::Certificates;
-use super::limiter::{ConnectionLimiter, ConnectionPermit};
 use super::socket::{ClientSocket, WriteProgress};
+use super::state::{ConnectionGuard, ServerState};
 use super::transport::ClientTransport;
-use crate::admin;
 use crate::config::{ProxyConfig, Timeouts};
-use crate::proxy::{self, Client, Connection, Interception, Proxy};
-
-/// What all of a node's connections share.
-pub struct ServerState {
-    pub proxy: ArcSwap<Proxy>,
-    pub certificates: ArcSwap<Certificates>,
-    /// Counts the open connections, tunnels included.
-    pub clients: TaskTracker,
-    pub limiter: ConnectionLimiter,
-    pub closing: CancellationToken,
-}
-
-/// Counts a connection against the total and per-client limits, until dropped.
-type ConnectionGuard = (TaskTrackerToken, ConnectionPermit);
+use crate::proxy::{self, Client, Connection, Interception};
 
 pub async fn serve_plain(
     stream: TcpStream,
@@ -117,36 +100,6 @@ async fn tls_accept(
     }
 }
 
-pub async fn serve_admin(
-    stream: TcpStream,
-    peer: SocketAddr,
-    _guard: ConnectionGuard,
-    shared: Arc<ServerState>,
-) {
-    let service = service_fn(|request| {
-        let context = admin::AdminContext {
-            proxy: shared.proxy.load_full(),
-            connections: shared.clients.len(),
-            operator: peer.ip().to_canonical(),
-        };
-        admin::handle(context, request).map(Ok::<_, Infallible>)
-    });
-    let connection = http1::Builder::new()
-        .timer(TokioTimer::new())
-        .half_close(true)
-        .serve_connection(TokioIo::new(stream), service);
-    let mut connection = pin!(connection);
-    if shared
-        .closing
-        .run_until_cancelled(connection.as_mut())
-        .await
-        .is_none()
-    {
-        connection.as_mut().graceful_shutdown();
-        let _ = timeout(Duration::from_secs(1), connection).await;
-    }
-}
-
 fn prepare(stream: &TcpStream, peer: SocketAddr, secure: bool) -> Option<Connection> {
     stream.set_nodelay(true).ok()?;
     // Otherwise the kernel would buffer megabytes for a client that has stopped reading, all of
@@ -163,12 +116,20 @@ async fn serve(transport: impl ClientTransport, client: Client, shared: Arc<Serv
     let (client, writes) = (Arc::new(client), Arc::new(WriteProgress::default()));
     let sendfile_cache = shared.proxy.load().store.sendfile.clone();
     let socket = ClientSocket::new(transport, client.clone(), writes.clone(), sendfile_cache);
-    let service = service_fn(|request| {
+    let is_replaced = AtomicBool::new(false);
+    let service = service_fn(|request: Request<_>| {
+        let is_last = is_replaced.load(Relaxed)
+            && request.version() == Version::HTTP_11
+            && request.method() != Method::CONNECT;
         proxy::handle(shared.proxy.load_full(), client.clone(), request).map({
             let (client, shared) = (client.clone(), shared.clone());
             move |mut response| {
                 if let Some(tunnel) = response.extensions_mut().remove() {
                     tokio::spawn(intercept(tunnel, client, shared));
+                }
+                if is_last && response.status() != StatusCode::SWITCHING_PROTOCOLS {
+                    let close = HeaderValue::from_static("close");
+                    response.headers_mut().insert(CONNECTION, close);
                 }
                 Ok::<_, Infallible>(response)
             }
@@ -182,11 +143,18 @@ async fn serve(transport: impl ClientTransport, client: Client, shared: Arc<Serv
         pin!(builder.serve_connection_with_upgrades(TokioIo::new(socket), service));
     // Use a child token: each poll locks the token, so a shared one would be contended.
     let closing = shared.closing.child_token();
+    let closing = async {
+        closing.cancelled().await;
+        if shared.replaced.is_cancelled() {
+            is_replaced.store(true, Relaxed);
+            Box::pin(last_request(&client, &writes, timeouts)).await;
+        }
+    };
     tokio::select! {
         biased;
         _ = connection.as_mut() => return,
         () = idle_timeout(&client, &writes, timeouts) => {}
-        () = closing.cancelled() => {}
+        () = closing => {}
     }
     connection.as_mut().graceful_shutdown();
     let timeouts = Timeouts {
@@ -197,6 +165,21 @@ async fn serve(transport: impl ClientTransport, client: Client, shared: Arc<Serv
         biased;
         _ = connection => {}
         () = idle_timeout(&client, &writes, timeouts) => {}
+    }
+}
+
+/// After an upgrade, completes once the client has begun one more request, or has been idle for a
+/// while. Closing any sooner would lose a request that is already on its way.
+async fn last_request(client: &Client, writes: &WriteProgress, timeouts: Timeouts) {
+    let (requests, idle) = (client.requests(), UPGRADE_GRACE);
+    let next_request = async {
+        while client.requests() == requests {
+            sleep(idle / 4).await;
+        }
+    };
+    tokio::select! {
+        () = next_request => {}
+        () = idle_timeout(client, writes, Timeouts { idle, ..timeouts }) => {}
     }
 }
 
@@ -241,6 +224,7 @@ async fn idle_timeout(client: &Client, writes: &WriteProgress, timeouts: Timeout
     }
 }
 
+const UPGRADE_GRACE: Duration = Duration::from_secs(2);
 const MAX_UNSENT_BYTES: u32 = 128 * 1024;
 /// How long a connection may stay open with no active request after graceful shutdown starts.
 const CLOSE_GRACE: Duration = Duration::from_secs(1);

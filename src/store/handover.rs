@@ -3,7 +3,6 @@
 use super::disk::DiskChange;
 use super::tiers::Store;
 
-#[expect(dead_code, reason = "the server does not yet upgrade")]
 impl Store {
     /// Writes what is queued, and then leaves the files to the new process. What this process
     /// stores later goes to `report`, which returns false if nobody is listening.

@@ -35,7 +35,6 @@ use bytes::Bytes;
 use http::HeaderMap;
 
 pub use self::body_reader::{BodyError, BodyReader};
-#[allow(unused_imports, reason = "the server does not yet upgrade")]
 pub use self::disk::DiskChange;
 pub use self::disk::DiskUsage;
 #[cfg(any(test, fuzzing))]

@@ -5,6 +5,7 @@
 
 use std::collections::HashMap;
 use std::convert::Infallible;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use redis::RedisResult;
@@ -24,6 +25,9 @@ struct NodeRegistration {
     time: u64,
     capacity: u64,
     usage: NodeUsage,
+    /// The node is finishing its requests. It owns no objects, but its usage still counts.
+    #[serde(default)]
+    is_leaving: bool,
 }
 
 impl Cluster {
@@ -34,19 +38,28 @@ impl Cluster {
         }
     }
 
-    /// Deregisters this node, and sends its pending purges and final usage.
+    /// Completes once this node knows the other nodes and their purges.
+    pub async fn joined(&self) {
+        while !(self.has_member_list.load(Relaxed) && self.purge_cursor.has_caught_up()) {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    }
+
+    /// From the next heartbeat on, the other nodes send this one no requests.
+    pub fn start_leaving(&self) {
+        self.is_leaving.store(true, Relaxed);
+    }
+
+    /// Sends this node's pending purges and final usage. Its last heartbeat then expires.
     pub async fn leave(&self, accounting: &Accounting) {
+        self.start_leaving();
         let deregister = async {
             let mut connection = self.database.connect().await?;
-            let mut leaving = redis::cmd("HDEL");
-            leaving.arg(self.database.key("nodes"));
-            (leaving
-                .arg(self.address.as_str())
-                .exec_async(&mut connection))
-            .await?;
+            let usage = accounting.node_usage();
+            self.heartbeat(&mut connection, &usage).await?;
             self.send_purges(&mut connection).await?;
             let mut usage_sync = UsageSync::new(&self.database, accounting);
-            (usage_sync.publish(&mut connection, accounting.node_usage())).await
+            usage_sync.publish(&mut connection, usage).await
         };
         let _ = tokio::time::timeout(HEARTBEAT_INTERVAL, deregister).await;
     }
@@ -61,18 +74,23 @@ impl Cluster {
             heartbeats.tick().await;
             let (usage, before) = (accounting.node_usage(), self.member_list());
             let live = self.heartbeat(&mut connection, &usage).await?;
-            for (member, usage) in &live {
-                accounting
-                    .merge_node_usage(usage, !is_first && before.find(&member.address).is_some());
+            let mut members = Vec::new();
+            for (member, node) in &live {
+                let is_known = node.is_leaving || before.find(&member.address).is_some();
+                accounting.merge_node_usage(&node.usage, !is_first && is_known);
+                if !node.is_leaving || member.address == self.address {
+                    members.push(member.clone());
+                }
             }
-            let mut members: Vec<_> = live.into_iter().map(|(member, _)| member).collect();
             // After a restart, Redis is empty until the other nodes have reconnected.
             if connected.elapsed() < MEMBER_TIMEOUT {
-                let is_listed = |old: &&Member| members.iter().any(|it| it.address == old.address);
+                let is_listed =
+                    |old: &&Member| live.iter().any(|(it, _)| it.address == old.address);
                 let unlisted = before.members().iter().filter(|old| !is_listed(old));
-                members.extend(unlisted.cloned().collect::<Vec<_>>());
+                members.extend(unlisted.cloned());
             }
             self.update_members(&before, members);
+            self.has_member_list.store(true, Relaxed);
             usage_sync.publish(&mut connection, usage).await?;
             usage_sync.collect(&mut connection).await?;
             self.database.mark_up();
@@ -80,18 +98,19 @@ impl Cluster {
         }
     }
 
-    /// Renews this node's registration, and returns the live members with their usage.
+    /// Renews this node's registration, and returns the live nodes with theirs.
     async fn heartbeat(
         &self,
         connection: &mut RedisConnection,
         usage: &NodeUsage,
-    ) -> RedisResult<Vec<(Member, NodeUsage)>> {
+    ) -> RedisResult<Vec<(Member, NodeRegistration)>> {
         let (seconds, micros): (u64, u64) = redis::cmd("TIME").query_async(connection).await?;
         let (nodes, space) = (self.database.key("nodes"), self.store.usage());
         let own = NodeRegistration {
             time: seconds * 1000 + micros / 1000,
             capacity: (space.disk.map_or(0, |disk| disk.capacity)).max(space.capacity),
             usage: usage.without_samples(),
+            is_leaving: self.is_leaving.load(Relaxed),
         };
         let json = serde_json::to_string(&own).expect("all map keys are strings");
         let mut pipe = redis::pipe();
@@ -108,7 +127,7 @@ impl Cluster {
             };
             let age = Duration::from_millis(own.time.abs_diff(entry.time));
             if age < MEMBER_TIMEOUT {
-                live.push((Member::new(parsed, entry.capacity), entry.usage));
+                live.push((Member::new(parsed, entry.capacity), entry));
             } else if age > DELETE_AFTER {
                 let mut forget = redis::cmd("HDEL");
                 (forget.arg(&nodes).arg(address).exec_async(connection)).await?;

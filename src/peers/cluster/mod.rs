@@ -15,6 +15,7 @@ mod usage_sync;
 use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::{Instant, SystemTime};
 
 use arc_swap::ArcSwap;
@@ -38,6 +39,8 @@ pub struct Cluster {
     pub address: Authority,
     pub database: Database,
     member_list: ArcSwap<MemberList>,
+    has_member_list: AtomicBool,
+    is_leaving: AtomicBool,
     hot: HotObjects,
     outbox: PurgeOutbox,
     purge_cursor: PurgeCursor,
@@ -60,6 +63,8 @@ impl Cluster {
             key: HopKey::new(&settings.secret),
             database: Database::new(&settings.store)?,
             member_list: ArcSwap::from_pointee(alone),
+            has_member_list: AtomicBool::new(false),
+            is_leaving: AtomicBool::new(false),
             hot: HotObjects::default(),
             outbox: PurgeOutbox::new(),
             purge_cursor: PurgeCursor::load(state_dir, SystemTime::now()),

@@ -104,6 +104,10 @@ impl PurgeCursor {
         }
     }
 
+    pub fn has_caught_up(&self) -> bool {
+        self.has_caught_up.load(SeqCst)
+    }
+
     /// Records that the stream had no unread entries at `checked_at`.
     pub fn mark_caught_up(&self, checked_at: SystemTime) {
         if !self.has_caught_up.swap(true, SeqCst) {

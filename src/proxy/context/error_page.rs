@@ -1,6 +1,8 @@
 //! Tells a client what went wrong (RFC 9209).
 
-use http::header::{ALLOW, CACHE_CONTROL, CONNECTION, PROXY_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
+use http::header::{
+    ALLOW, CACHE_CONTROL, CONNECTION, PROXY_AUTHENTICATE, RETRY_AFTER, X_CONTENT_TYPE_OPTIONS,
+};
 use http::{HeaderName, HeaderValue};
 
 use super::error::{ProxyError, UpstreamError};
@@ -17,6 +19,9 @@ impl From<ProxyError> for Reply {
         headers.insert(PROXY_STATUS, proxy_status(kind, &error.to_string()));
         headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
         headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+        if let Some(wait) = error.retry_after() {
+            headers.insert(RETRY_AFTER, (wait.as_secs() + 1).into());
+        }
         match error {
             ProxyError::NoCredentials => {
                 let challenge = r#"Basic realm="farthing", charset="UTF-8""#;

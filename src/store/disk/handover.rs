@@ -107,6 +107,7 @@ impl Disk {
             let entry = index.slices.0.get_mut(&name.slice);
             if let Some(entry) = entry.filter(|entry| entry.info.length == name.info.length) {
                 entry.info = name.info;
+                entry.requests = entry.requests.max(name.info.requests);
                 found = found.or((name.slice == slice).then_some(name));
             }
         }

@@ -1,5 +1,8 @@
 //! Starting, reloading and stopping.
 
+mod cluster;
+mod upgrading;
+
 use crate::harness::*;
 
 #[tokio::test]

@@ -1,0 +1,193 @@
+//! Keeps the two processes of an upgrade in step while the old one finishes its requests.
+//!
+//! Ledger entries and purges go both ways. The slices that the old process stores go to the new.
+//!
+//! Invariant: no slice that a purge covers is adopted after that purge. The old process confirms
+//! each purge, and a slice that arrives before the confirmation is dropped.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
+use tokio::task::{JoinHandle, spawn_blocking};
+use tokio_util::sync::CancellationToken;
+
+use super::channel::{MessageReader, MessageWriter, UpgradeChannel, UpgradeMessage};
+use super::outbox::{LinkQueues, Outbox};
+use crate::accounting::{LedgerEntry, LedgerFeed, ReplicaId};
+use crate::peers::PurgeCommand;
+use crate::proxy::Proxy;
+use crate::server::state::ServerState;
+
+/// One end of the link, run by a task of its own.
+pub struct ProcessLink {
+    outbox: Outbox,
+    closing: CancellationToken,
+    ended: CancellationToken,
+    task: JoinHandle<LedgerFeed>,
+}
+
+/// Which process is at the other end.
+enum OtherProcess {
+    Predecessor,
+    Successor { predecessor: Option<Outbox> },
+}
+
+impl ProcessLink {
+    pub(super) fn to_predecessor(
+        channel: UpgradeChannel,
+        queues: LinkQueues,
+        shared: Arc<ServerState>,
+    ) -> Self {
+        Self::spawn(channel, queues, shared, OtherProcess::Predecessor)
+    }
+
+    pub(super) fn to_successor(
+        channel: UpgradeChannel,
+        queues: LinkQueues,
+        shared: Arc<ServerState>,
+        predecessor: Option<&Self>,
+    ) -> Self {
+        let predecessor = predecessor.map(|link| link.outbox.clone());
+        let other = OtherProcess::Successor { predecessor };
+        Self::spawn(channel, queues, shared, other)
+    }
+
+    fn spawn(
+        channel: UpgradeChannel,
+        mut queues: LinkQueues,
+        shared: Arc<ServerState>,
+        other: OtherProcess,
+    ) -> Self {
+        let (closing, ended) = (CancellationToken::new(), CancellationToken::new());
+        let (outbox, replica) = (queues.outbox.clone(), queues.feed.id);
+        let end = Arc::new(LinkEnd {
+            shared,
+            other,
+            outbox: outbox.clone(),
+            closing: closing.clone(),
+        });
+        let on_exit = ended.clone().drop_guard();
+        let task = tokio::spawn(async move {
+            let _on_exit = on_exit;
+            let (for_store, store_messages) = mpsc::unbounded_channel();
+            let _ = tokio::join!(
+                end.send(channel.writer, &mut queues),
+                end.receive(channel.reader, replica, for_store),
+                end.update_store(store_messages),
+            );
+            queues.feed
+        });
+        Self {
+            outbox,
+            closing,
+            ended,
+            task,
+        }
+    }
+
+    pub fn tell_to_stop(&self) {
+        self.outbox.send(UpgradeMessage::Stop);
+    }
+
+    /// Completes when the other process has gone, and all that it sent has been applied.
+    pub fn ended(&self) -> impl Future<Output = ()> + use<> {
+        self.ended.clone().cancelled_owned()
+    }
+
+    /// Sends what is queued, and ends the link. Returns the ledger entries that could not be sent.
+    pub async fn close(self) -> Vec<LedgerEntry> {
+        self.closing.cancel();
+        match tokio::time::timeout(CLOSE_TIMEOUT, self.task).await {
+            Ok(Ok(mut feed)) => std::iter::from_fn(|| feed.entries.try_recv().ok()).collect(),
+            _ => Vec::new(),
+        }
+    }
+}
+
+struct LinkEnd {
+    shared: Arc<ServerState>,
+    other: OtherProcess,
+    outbox: Outbox,
+    closing: CancellationToken,
+}
+
+impl LinkEnd {
+    async fn send(&self, mut writer: MessageWriter, queues: &mut LinkQueues) -> io::Result<()> {
+        loop {
+            let mut entries = Vec::new();
+            let message = tokio::select! {
+                biased;
+                Some(message) = queues.outgoing.recv() => message,
+                1.. = queues.feed.entries.recv_many(&mut entries, MAX_BATCH) => {
+                    UpgradeMessage::Ledger(entries)
+                }
+                () = self.closing.cancelled() => return Ok(()),
+            };
+            writer.send(&message).await?;
+        }
+    }
+
+    /// Applies ledger entries at once. What may wait for the disk goes to `for_store`.
+    async fn receive(
+        &self,
+        mut reader: MessageReader,
+        replica: ReplicaId,
+        for_store: UnboundedSender<UpgradeMessage>,
+    ) {
+        while let Ok(message) = reader.receive().await {
+            match message {
+                UpgradeMessage::Ledger(entries) => {
+                    let proxy = self.shared.proxy.load();
+                    proxy.accounting.apply(entries, Some(replica));
+                }
+                UpgradeMessage::Stop => self.shared.stop_requested.cancel(),
+                message => drop(for_store.send(message)),
+            }
+        }
+        self.closing.cancel();
+    }
+
+    async fn update_store(self: &Arc<Self>, mut messages: UnboundedReceiver<UpgradeMessage>) {
+        while let Some(message) = messages.recv().await {
+            let end = self.clone();
+            if let Ok(Err(error)) = spawn_blocking(move || end.apply(message)).await {
+                tracing::warn!("cannot apply a purge from the other process: {error}");
+            }
+        }
+    }
+
+    fn apply(&self, message: UpgradeMessage) -> io::Result<()> {
+        let proxy = self.shared.proxy.load_full();
+        match message {
+            UpgradeMessage::Purge(purge) => {
+                let outcome = self.purge(&proxy, purge);
+                self.outbox.send(UpgradeMessage::Purged);
+                outcome?;
+            }
+            UpgradeMessage::Purged => self.outbox.confirm_purge(),
+            UpgradeMessage::Disk(change) => {
+                (proxy.store).adopt(change, || self.outbox.are_purges_confirmed());
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// A purge first travels to the newest process, which tells the cluster, and then back down.
+    fn purge(&self, proxy: &Proxy, purge: PurgeCommand) -> io::Result<usize> {
+        match &self.other {
+            OtherProcess::Predecessor => purge.apply(|scope, mode| proxy.peers.purge(scope, mode)),
+            OtherProcess::Successor { predecessor } => {
+                if let Some(predecessor) = predecessor {
+                    predecessor.send_purge(purge.clone());
+                }
+                purge.apply(|scope, mode| proxy.store.purge(scope, mode))
+            }
+        }
+    }
+}
+
+const MAX_BATCH: usize = 1000;
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(10);
