@@ -35,6 +35,7 @@ mod certs;
 #[doc(hidden)]
 pub mod cli;
 mod config;
+mod delta;
 #[doc(hidden)]
 pub mod demo;
 mod destination_guard;

@@ -7,6 +7,7 @@ mod names;
 
 use std::time::{Duration, SystemTime};
 
+use crate::delta::fuzz as delta;
 use crate::peers::sharing::protocol::{
     NodeId, PeerId, PeerSide, PeerTraffic, ProtocolSettings, SharingProtocol,
 };
@@ -38,6 +39,9 @@ const PARSERS: &[FuzzTarget] = &[
     (store::read_slice_file, || {
         store::sample_slice_file(caching::sample_head()).expect("a temporary file")
     }),
+    (delta::archive, delta::sample_archive),
+    (delta::frames, delta::sample_frames),
+    (delta::payload, delta::sample_payload),
     (config, || {
         include_bytes!("../../config/remote-site.toml").into()
     }),

@@ -1,0 +1,40 @@
+//! Fuzz targets for the three things that the codec parses: archives, frames and payloads.
+
+use super::payload;
+use super::samples::{decode, document, encode, gzip, zip_member};
+use super::split::Splitter;
+
+/// Panics unless any bytes at all come back as they were.
+pub fn archive(input: &[u8]) -> bool {
+    let segment = Splitter::default().split(input, true);
+    let rebuilt = payload::rebuild(&payload::as_tokens(&segment));
+    assert_eq!(rebuilt.ok().as_deref(), Some(&input[..segment.length]));
+    segment.has_text()
+}
+
+pub fn frames(input: &[u8]) -> bool {
+    decode(&document(20, 1, 10), input).is_some()
+}
+
+/// zstd's checksum keeps damaged frames from reaching this parser, so it is fuzzed by itself.
+pub fn payload(input: &[u8]) -> bool {
+    payload::rebuild(input).is_ok()
+}
+
+pub fn sample_archive() -> Vec<u8> {
+    let text = document(20, 1, 10);
+    [
+        gzip(&text, 6),
+        gzip(b"stored", 0),
+        zip_member("a", b"fixed"),
+    ]
+    .concat()
+}
+
+pub fn sample_frames() -> Vec<u8> {
+    encode(&document(20, 1, 10), &document(20, 2, 10))
+}
+
+pub fn sample_payload() -> Vec<u8> {
+    payload::as_tokens(&Splitter::default().split(&sample_archive(), true))
+}

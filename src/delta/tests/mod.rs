@@ -1,0 +1,177 @@
+//! What the codec saves, and that it never returns a wrong byte.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
+
+use super::samples::*;
+use super::split::Splitter;
+use super::*;
+
+/// The size of the delta, as a share of the body's.
+fn share(base: &[u8], body: &[u8]) -> f64 {
+    let delta = encode(base, body);
+    assert!(decode(base, &delta).unwrap() == body);
+    delta.len() as f64 / body.len() as f64
+}
+
+fn random(seed: u64, length: usize) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    SmallRng::seed_from_u64(seed).fill_bytes(&mut bytes);
+    bytes
+}
+
+#[test]
+fn gzip_is_seen_through_at_every_level() {
+    for level in [0, 1, 6, 9] {
+        let [old, new] = [1, 2].map(|version| gzip(&document(6_000, version, 5_000), level));
+        assert!(
+            share(&old, &new) < 0.2,
+            "level {level}: {}",
+            share(&old, &new)
+        );
+    }
+}
+
+#[test]
+fn zip_members_are_found_in_any_order() {
+    let member = |lines, version| zip_member("name", &document(lines, version, 400));
+    let old = [member(900, 1), member(2_000, 1), random(1, 9_000)].concat();
+    let new = [random(1, 9_000), member(2_000, 2), member(900, 1)].concat();
+    assert!(share(&old, &new) < 0.1);
+}
+
+#[test]
+fn content_is_found_wherever_it_has_moved_in_a_large_base() {
+    let parts = [1, 2, 3].map(|seed| random(seed, 1_700_000));
+    let moved = [&parts[2][..], &parts[0], &parts[1]].concat();
+    assert!(share(&parts.concat(), &moved) < 0.001);
+}
+
+#[test]
+fn without_a_base_text_is_compressed_and_random_bytes_barely_grow() {
+    assert!(share(b"", &document(2_000, 1, 10)) < 0.3);
+    assert!(share(b"", &random(1, 300_000)) < 1.001);
+}
+
+#[test]
+fn a_stream_is_rebuilt_from_text_when_it_spans_segments() {
+    let body = gzip(&document(30_000, 1, 10), 6);
+    let (mut splitter, mut rebuilt, mut texts) = (Splitter::default(), Vec::new(), 0);
+    while rebuilt.len() < body.len() {
+        let end = body.len().min(rebuilt.len() + 90_000);
+        let segment = splitter.split(&body[rebuilt.len()..end], end == body.len());
+        let payload = payload::as_text(&segment, |_| true).inspect(|_| texts += 1);
+        let payload = payload.unwrap_or_else(|| payload::as_tokens(&segment));
+        rebuilt.extend(payload::rebuild(&payload).unwrap());
+    }
+    assert!(rebuilt == body);
+    assert!(texts >= 2, "{texts}");
+}
+
+#[test]
+fn a_bomb_is_unpacked_only_so_far() {
+    let bomb = gzip(&vec![0; 1 << 20], 9).repeat(200);
+    let (mut splitter, mut unpacked) = (Splitter::default(), 0);
+    while (splitter.offset as usize) < bomb.len() {
+        let segment = splitter.split(&bomb[splitter.offset as usize..], true);
+        assert!(segment.unpacked_len < 10 << 20);
+        unpacked += segment.unpacked_len;
+    }
+    assert!(unpacked < 50 << 20, "{unpacked}");
+}
+
+#[test]
+fn a_wrong_base_gives_an_error_and_the_rest_can_follow_plain() {
+    let [old, other, new] = [1, 2, 3].map(|version| document(2_000, version, 2));
+    let mut encoder = DeltaEncoder::new(source(&old), 0);
+    encoder.push(&new[..100]);
+    let delta = [
+        encoder.send_ahead(32),
+        encode_in_steps(encoder, &new[100..], 1 << 20),
+    ]
+    .concat();
+    let (mut decoder, mut body) = (DeltaDecoder::new(source(&other)), Vec::new());
+    assert!(decode_into(&mut decoder, &delta, &mut body).is_err());
+    assert_eq!(body, new[..32]);
+
+    let mut plain = DeltaEncoder::new(None, decoder.position());
+    plain.stop_packing();
+    decode_into(&mut decoder, &encode_in_steps(plain, &new, 999), &mut body).unwrap();
+    assert!(decoder.is_complete() && body == new);
+}
+
+#[test]
+fn a_sender_that_loses_its_base_continues_without_it() {
+    struct Lost;
+    impl BaseSource for Lost {
+        fn length(&self) -> u64 {
+            1_000
+        }
+        fn read(&self, _: Range<u64>) -> Option<Bytes> {
+            None
+        }
+    }
+    let body = document(100, 1, 10);
+    let delta = encode_in_steps(DeltaEncoder::new(Some(Arc::new(Lost)), 0), &body, 999);
+    assert_eq!(decode(b"", &delta), Some(body));
+}
+
+/// Archives, noise and things that look like headers, joined and then damaged.
+fn bodies() -> impl Strategy<Value = Vec<u8>> {
+    let text = || (0..300u64, 0..3u64).prop_map(|(lines, version)| document(lines, version, 20));
+    let part = prop_oneof![
+        (text(), 0..10u32).prop_map(|(text, level)| gzip(&text, level)),
+        text().prop_map(|text| zip_member("a", &text)),
+        text(),
+        prop::collection::vec(any::<u8>(), 0..200),
+        (0..32u8).prop_map(|flags| vec![0x1f, 0x8b, 8, flags]),
+    ];
+    let damage = prop::collection::vec(any::<(usize, u8)>(), 0..3);
+    (prop::collection::vec(part, 0..5), damage).prop_map(|(parts, damage)| {
+        let mut body = [parts.concat(), vec![0]].concat();
+        for (position, byte) in damage {
+            let position = position % body.len();
+            body[position] = byte;
+        }
+        body
+    })
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        cases: 48,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
+
+    #[test]
+    fn any_body_comes_back_from_any_base_at_any_pace(
+        base in bodies(), body in bodies(), step in 300..9_000usize,
+    ) {
+        let delta = encode_in_steps(DeltaEncoder::new(source(&base), 0), &body, step);
+        prop_assert_eq!(decode(&base, &delta), Some(body));
+    }
+
+    #[test]
+    fn a_damaged_delta_gives_only_right_bytes_and_can_be_resumed(
+        base in bodies(), body in bodies(), position: usize, flip in 1..=255u8,
+    ) {
+        let mut delta = encode_in_steps(DeltaEncoder::new(source(&base), 0), &body, 2_000);
+        let position = position % delta.len();
+        delta[position] ^= flip;
+        let (mut decoder, mut decoded) = (DeltaDecoder::new(source(&base)), Vec::new());
+        let _ = decode_into(&mut decoder, &delta, &mut decoded);
+        prop_assert!(body.starts_with(&decoded));
+
+        let resumed = DeltaEncoder::new(source(&base), decoder.position());
+        decode_into(&mut decoder, &encode_in_steps(resumed, &body, 5_000), &mut decoded).unwrap();
+        prop_assert!(decoder.is_complete() && decoded == body);
+    }
+}
