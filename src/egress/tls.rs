@@ -16,7 +16,8 @@ use crate::certs::{self, CertError};
 
 pub struct TlsDialer {
     any_version: TlsConnector,
-    /// `Upgrade` does not exist in HTTP/2.
+    /// `Upgrade` does not exist in HTTP/2. And another node may be at the end of a long link, which
+    /// TCP's window grows to fill, while HTTP/2's fixed window would leave most of it idle.
     http1_only: TlsConnector,
 }
 
@@ -65,7 +66,7 @@ impl TlsDialer {
         let name = ServerName::try_from(target.endpoint.host().to_owned())
             .map_err(|error| AttemptError::Tls(error.to_string()))?;
         let connector = match target.purpose {
-            ConnectPurpose::Upgrade => &self.http1_only,
+            ConnectPurpose::Upgrade | ConnectPurpose::Peer => &self.http1_only,
             _ => &self.any_version,
         };
         connector
