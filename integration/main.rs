@@ -11,6 +11,7 @@ mod clients;
 mod configuring;
 mod curl;
 mod dashboard;
+mod deltas;
 mod demo;
 mod disk;
 mod faults;

@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 
+use super::delta_metrics;
 use super::exposition::MetricsWriter;
 use super::peers::PeerReport;
 use super::team_metrics;
@@ -32,6 +33,7 @@ pub fn render(proxy: &Proxy, connections: usize) -> String {
     usage.disk.inspect(|usage| disk(&mut out, usage));
     names(&mut out, &proxy.edge.counters);
     peers(&mut out, proxy);
+    delta_metrics::render(&mut out, &proxy.peers.deltas.counters);
     out.gauge("connections", "Open client connections.")
         .value(connections);
     out.gauge("build_info", "Always 1.")

@@ -3,6 +3,7 @@
 mod api;
 mod auth;
 mod dashboard;
+mod delta_metrics;
 mod error;
 pub mod explain;
 mod exposition;

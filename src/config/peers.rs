@@ -37,6 +37,8 @@ pub struct HierarchyConfig {
     /// In the order that they are tried.
     pub parents: Vec<RemoteNode>,
     pub siblings: Vec<RemoteNode>,
+    /// Whether to ask parents for deltas, and to send them to children.
+    pub deltas: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -131,6 +133,7 @@ pub(super) fn hierarchy(
             secret: secret::required(table, "secret", parse_long_secret)?,
             parents: parents.unwrap_or_default(),
             siblings: siblings.unwrap_or_default(),
+            deltas: table.flag("deltas")?.unwrap_or(true),
         })
     })
 }

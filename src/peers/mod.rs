@@ -4,6 +4,7 @@
 //! node fails, this one continues without it, and the client sees no error.
 
 pub mod cluster;
+pub mod deltas;
 pub mod hop;
 mod probe;
 mod purge;
@@ -15,6 +16,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use self::cluster::{Cluster, DatabaseError};
+use self::deltas::Deltas;
 use self::hop::{PeerBackoff, ReplayCache};
 pub use self::probe::PROBE_URL;
 pub use self::purge::PurgeCommand;
@@ -27,6 +29,7 @@ use crate::store::{PurgeMode, PurgeScope, Store};
 pub struct Peers {
     pub cluster: Option<Arc<Cluster>>,
     pub sharing: Option<Arc<Sharing>>,
+    pub deltas: Arc<Deltas>,
     pub replay_cache: ReplayCache,
     pub backoff: PeerBackoff,
     pub recent_purges: Arc<RecentPurges>,
@@ -50,6 +53,7 @@ impl Peers {
         Ok(Self {
             cluster: cluster.transpose()?.map(Arc::new),
             sharing: sharing.map(Arc::new),
+            deltas: Deltas::new(config.state_dir.as_deref()).into(),
             replay_cache: ReplayCache::since(SystemTime::now()),
             backoff: PeerBackoff::default(),
             recent_purges: purges,

@@ -6,6 +6,7 @@
 mod access;
 pub mod cache;
 pub mod context;
+mod deltas;
 mod filters;
 pub mod handlers;
 mod login;

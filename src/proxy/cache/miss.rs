@@ -109,7 +109,8 @@ pub fn store_and_serve(
         max_variants: ctx.proxy.config.limits.variants,
         body: fill::describe(ctx, &response, range, sent_range, when_range_is_read),
     };
-    if ctx.trigger == Trigger::Prefetch {
+    // A base saves money on the child's link, which this node's policy knows nothing about.
+    if ctx.trigger == Trigger::Prefetch || ctx.hop.is_some_and(|hop| hop.keeps_bases) {
         new.object.force_admit();
     }
     update_hit_for_miss(ctx, &head, now);

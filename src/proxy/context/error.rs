@@ -9,6 +9,7 @@ use jiff::Timestamp;
 use tokio::task::JoinError;
 
 use super::login_throttle::TooManyLogins;
+use crate::delta::DeltaError;
 use crate::egress::EgressError;
 use crate::http_cache::RequestUrlError;
 use crate::peers::hop::HopTokenError;
@@ -88,6 +89,8 @@ pub enum UpstreamError {
     CacheOnly,
     #[error(transparent)]
     Edge(#[from] EdgeError),
+    #[error(transparent)]
+    Delta(#[from] DeltaError),
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -152,7 +155,9 @@ impl ProxyError {
                 UpstreamError::Egress(error) => (error.status(), error.proxy_status()),
                 UpstreamError::Name(_) => (StatusCode::BAD_REQUEST, BAD_REQUEST),
                 UpstreamError::CacheOnly => (StatusCode::GATEWAY_TIMEOUT, DENIED),
-                UpstreamError::Redirects => (StatusCode::BAD_GATEWAY, "http_protocol_error"),
+                UpstreamError::Redirects | UpstreamError::Delta(_) => {
+                    (StatusCode::BAD_GATEWAY, "http_protocol_error")
+                }
                 UpstreamError::ReadOnly => (StatusCode::METHOD_NOT_ALLOWED, BAD_REQUEST),
                 UpstreamError::Edge(EdgeError::NoMirror(_)) => {
                     (StatusCode::BAD_GATEWAY, "destination_unavailable")

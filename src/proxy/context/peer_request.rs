@@ -25,6 +25,8 @@ pub struct PeerRequest {
     pub has_preset: bool,
     /// Whether it will take one stripe of a large object in place of all that it asked for.
     pub takes_stripes: bool,
+    /// Whether it may later ask for a delta against this response, which must then be cached here.
+    pub keeps_bases: bool,
     /// Whether it wants the bytes only if they are stored here or arriving. A stale copy may be
     /// revalidated.
     pub only_stored: bool,

@@ -141,6 +141,7 @@ impl Proxy {
         self.accounting.tick();
         self.reprice();
         self.peers.cluster.iter().for_each(|cluster| cluster.tick());
+        self.peers.deltas.files.save();
         self.store.sweep();
         self.metrics.sample();
         {
@@ -163,6 +164,7 @@ impl Proxy {
     /// Blocks until the access log and the disk tier have been written.
     pub fn flush(&self) {
         self.store.flush();
+        self.peers.deltas.files.save();
         if let Some(log) = &self.log {
             log.flush();
         }

@@ -1,10 +1,12 @@
-//! A response's body on its way in: an origin's as it comes, or a name's as it is verified.
+//! A response's body on its way in: as it comes, or as it is verified or decoded.
 
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
+use futures_util::stream::BoxStream;
 use http_body::{Body, Frame, SizeHint};
+use http_body_util::StreamBody;
 use parking_lot::Mutex;
 
 use super::error::UpstreamError;
@@ -15,7 +17,11 @@ pub enum UpstreamBody {
     Origin(Download),
     /// The lock only makes it `Sync`, so that a response's head can be borrowed across an await.
     Signed(Mutex<VerifiedBody>),
+    /// A parent's delta.
+    Decoded(Mutex<DecodedBody>),
 }
+
+pub type DecodedBody = StreamBody<BoxStream<'static, Result<Frame<Bytes>, UpstreamError>>>;
 
 impl From<Download> for UpstreamBody {
     fn from(body: Download) -> Self {
@@ -36,6 +42,7 @@ impl Body for UpstreamBody {
             Self::Signed(body) => Pin::new(body.get_mut())
                 .poll_frame(context)
                 .map_err(Into::into),
+            Self::Decoded(body) => Pin::new(body.get_mut()).poll_frame(context),
         }
     }
 
@@ -43,6 +50,7 @@ impl Body for UpstreamBody {
         match self {
             Self::Origin(body) => body.is_end_stream(),
             Self::Signed(body) => body.lock().is_end_stream(),
+            Self::Decoded(_) => false,
         }
     }
 
@@ -50,6 +58,7 @@ impl Body for UpstreamBody {
         match self {
             Self::Origin(body) => body.size_hint(),
             Self::Signed(body) => body.lock().size_hint(),
+            Self::Decoded(_) => SizeHint::default(),
         }
     }
 }

@@ -14,6 +14,7 @@ use crate::proxy::context::error::{HopError, ProxyError};
 use crate::proxy::context::peer_request::PeerRole;
 use crate::proxy::context::reply::Reply;
 use crate::proxy::context::request::RequestContext;
+use crate::proxy::deltas::{self, DeltaSender};
 use crate::proxy::upstream::peers::request_claims::AuthenticatedPeer;
 use crate::proxy::upstream::peers::response_claims::ResponseClaims;
 use crate::proxy::{access, cache, rules};
@@ -23,14 +24,21 @@ pub async fn answer(
     authenticated: Box<AuthenticatedPeer>,
     body: Incoming,
 ) -> Reply {
+    let delta_sender = DeltaSender::new(&ctx, &authenticated.claims).await;
     let answered = respond(&ctx, &authenticated, body).await;
     let (mut reply, claims) = answered.unwrap_or_else(|error| (error.into(), None));
     let response_claims =
         || ResponseClaims::for_reply(&ctx, authenticated.hop.role, &reply).to_claims();
-    let (claims, status) = (
+    let (mut claims, status) = (
         claims.unwrap_or_else(response_claims),
         reply.response.status(),
     );
+    if authenticated.hop.keeps_bases {
+        deltas::remember(&ctx, status);
+    }
+    if let Some(sender) = delta_sender {
+        claims = sender.encode(&ctx, &mut reply.response, claims).await;
+    }
     // Without a receipt, the asker goes another way.
     if status != StatusCode::LOOP_DETECTED {
         (authenticated.signer).sign(status, &claims, reply.response.headers_mut());

@@ -19,6 +19,8 @@ pub struct CacheStatus {
     pub detail: Option<&'static str>,
     /// The other farthing that answered, and whether it was a hit there.
     pub peer: Option<(UpstreamKind, bool)>,
+    /// Whether that node sent it as a delta.
+    pub is_delta: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -68,6 +70,7 @@ impl CacheStatus {
             stored: false,
             detail: None,
             peer: None,
+            is_delta: false,
         }
     }
 
@@ -98,8 +101,9 @@ impl CacheStatus {
     pub fn to_header(self) -> HeaderValue {
         let mut text = String::with_capacity(64);
         if let Some((supplier, is_hit)) = self.peer {
-            let outcome = if is_hit { "; hit, " } else { "; fwd=miss, " };
-            text.extend(["farthing-", supplier.as_str(), outcome]);
+            let outcome = if is_hit { "; hit" } else { "; fwd=miss" };
+            let detail = if self.is_delta { "; detail=delta" } else { "" };
+            text.extend(["farthing-", supplier.as_str(), outcome, detail, ", "]);
         }
         text.push_str("farthing");
         match self.forward {

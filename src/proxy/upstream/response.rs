@@ -25,6 +25,8 @@ pub struct UpstreamResponse {
     pub allowed_clients: AllowedClients,
     /// The other farthing that it came from, and whether it was a hit there.
     pub peer: Option<(UpstreamKind, bool)>,
+    /// Whether that node sent it as a delta.
+    pub is_delta: bool,
     /// What its price is known by.
     pub price_key: PriceKey,
     pub store_in: StoreIn,
@@ -70,6 +72,7 @@ impl UpstreamResponse {
                 Some((UpstreamKind::Owner | UpstreamKind::Peer, _)) => StoreIn::Neither,
                 _ => StoreIn::Both,
             },
+            is_delta: false,
             is_stripe: false,
             may_be_abridged: false,
             request_time,
@@ -99,6 +102,7 @@ impl UpstreamResponse {
         CacheStatus {
             forward_status: Some(self.head.status),
             peer: self.peer,
+            is_delta: self.is_delta,
             ..CacheStatus::forwarded(outcome, why)
         }
     }

@@ -29,6 +29,7 @@ use crate::proxy::context::error::UpstreamError;
 use crate::proxy::context::peer_request::PeerRole;
 use crate::proxy::context::request::RequestContext;
 use crate::proxy::context::stripe;
+use crate::proxy::deltas::{self, DeltaOffer};
 use crate::proxy::telemetry::cache_status::UpstreamKind;
 use crate::store::StoreIn;
 
@@ -244,6 +245,8 @@ async fn ask(
     if proxy.peers.backoff.contains(address) {
         return None;
     }
+    let offer = DeltaOffer::new(ctx, request, client, &claims, &headers).await;
+    let claims = offer.as_ref().map_or(claims, DeltaOffer::claims);
     let method = request.method.clone();
     let mut request = Request::new(Upload::empty());
     (*request.method_mut(), *request.headers_mut()) = (method, headers);
@@ -260,10 +263,16 @@ async fn ask(
     let (fetched, claims) = called.ok()?;
     proxy.peers.backoff.record_success(address);
     let response_claims = ResponseClaims::from_claims(&claims);
-    Some((
-        peer_response(ctx, fetched, asked, &response_claims, supplier),
-        response_claims,
-    ))
+    if supplier == UpstreamKind::Parent && deltas::are_on(ctx) {
+        deltas::remember(ctx, fetched.response.status());
+    }
+    let (fetched, is_delta) = match offer {
+        Some(offer) => offer.decode(fetched, &claims),
+        None => (fetched.map(Into::into), false),
+    };
+    let mut response = peer_response(ctx, fetched, asked, &response_claims, supplier);
+    response.is_delta = is_delta;
+    Some((response, response_claims))
 }
 
 /// A sibling is near, and answers from its cache.

@@ -10,6 +10,7 @@ use crate::proxy::context::error::HopError;
 use crate::proxy::context::peer_request::{PeerRequest, PeerRole, Trigger};
 use crate::proxy::context::request::RequestContext;
 use crate::proxy::context::shared::Proxy;
+use crate::proxy::deltas;
 
 pub struct AuthenticatedPeer {
     pub hop: PeerRequest,
@@ -27,6 +28,10 @@ pub fn request_claims(ctx: &RequestContext, role: &str, takes_stripes: bool) -> 
     };
     (ctx.principal.add_to_claims(claims))
         .with_some("for", purpose)
+        .with_some(
+            "keep",
+            (role == "child" && deltas::are_on(ctx)).then_some(true),
+        )
         .with_some("preset", ctx.rule.as_ref().map(|_| true))
         .with_some("stripes", takes_stripes.then_some(true))
 }
@@ -57,6 +62,7 @@ pub fn authenticate(
         },
         has_preset: token.claims.get("preset").unwrap_or(false),
         only_stored: trusted.get("only_stored").unwrap_or(false),
+        keeps_bases: trusted.get("keep").unwrap_or(false),
         takes_stripes: trusted.get("stripes").unwrap_or(false),
     };
     let claims = token.claims;

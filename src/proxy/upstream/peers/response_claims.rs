@@ -12,6 +12,7 @@ use crate::policy::MissPrice;
 use crate::proxy::context::peer_request::PeerRole;
 use crate::proxy::context::reply::{Reply, StoredMeta};
 use crate::proxy::context::request::RequestContext;
+use crate::proxy::context::upstream_body::UpstreamBody;
 use crate::proxy::telemetry::cache_status::UpstreamKind;
 use crate::proxy::upstream::request::UpstreamRequest;
 use crate::proxy::upstream::response::UpstreamResponse;
@@ -72,7 +73,7 @@ impl ResponseClaims {
 /// Takes in another farthing's response on the terms of its receipt.
 pub fn peer_response(
     ctx: &RequestContext,
-    mut fetched: Fetched,
+    mut fetched: Fetched<impl Into<UpstreamBody>>,
     asked: SystemTime,
     response_claims: &ResponseClaims,
     supplier: UpstreamKind,

@@ -1,0 +1,81 @@
+//! The child's request for a delta, and the switch to decoding if the parent sends one.
+
+use http::header::{CONTENT_LENGTH, RANGE};
+use http::{HeaderMap, Method};
+use tokio::sync::OwnedSemaphorePermit;
+
+use super::bases::{self, NamedBase};
+use super::claims::{DeltaRequest, DeltaResponse};
+use super::receive::{DeltaReceiver, ParentCall};
+use crate::delta::BaseSource;
+use crate::egress::Fetched;
+use crate::peers::hop::{Claims, PeerClient};
+use crate::proxy::context::request::RequestContext;
+use crate::proxy::context::upstream_body::UpstreamBody;
+use crate::proxy::upstream::request::UpstreamRequest;
+
+pub struct DeltaOffer {
+    call: ParentCall,
+    bases: Vec<NamedBase>,
+    memory: OwnedSemaphorePermit,
+}
+
+/// Whether this node asks its parents for deltas, at times when their link has a price.
+pub fn are_on(ctx: &RequestContext) -> bool {
+    let hierarchy = ctx.proxy.config.hierarchy.as_ref();
+    hierarchy.is_some_and(|it| it.deltas && it.parents.iter().any(|it| it.link.is_some()))
+}
+
+impl DeltaOffer {
+    /// `claims` and `headers` are those of the request to `parent`. `None` if deltas are off, would
+    /// save no money now, or would need more memory than is free.
+    pub async fn new(
+        ctx: &RequestContext,
+        request: &UpstreamRequest,
+        parent: &PeerClient,
+        claims: &Claims,
+        headers: &HeaderMap,
+    ) -> Option<Self> {
+        let proxy = &ctx.proxy;
+        let price = proxy.accounting.quote(parent.remote.link?).ok()?.per_gb();
+        let is_whole = request.method == Method::GET && !headers.contains_key(RANGE);
+        if !are_on(ctx) || price <= 0.0 || !is_whole || request.resumes.is_some() {
+            return None;
+        }
+        let bases = bases::choose(ctx).await;
+        let longest = bases.iter().map(|base| base.stored.length()).max();
+        Some(Self {
+            memory: proxy.peers.deltas.reserve(longest).await?,
+            bases,
+            call: ParentCall {
+                ctx: ctx.in_background(),
+                parent: parent.clone(),
+                claims: claims.clone(),
+                headers: headers.clone(),
+            },
+        })
+    }
+
+    pub fn claims(&self) -> Claims {
+        let request = DeltaRequest {
+            bases: self.bases.iter().map(|base| base.id).collect(),
+            ..DeltaRequest::default()
+        };
+        request.add_to(self.call.claims.clone())
+    }
+
+    /// The response as the origin gave it, and whether it crossed the link as a delta.
+    pub fn decode(self, mut fetched: Fetched, claims: &Claims) -> (Fetched<UpstreamBody>, bool) {
+        let Some(encoding) = DeltaResponse::from_claims(claims) else {
+            return (fetched.map(Into::into), false);
+        };
+        if let Some(length) = encoding.length {
+            (fetched.response.headers_mut()).insert(CONTENT_LENGTH, length.into());
+        }
+        let base = encoding.base.and_then(|it| self.bases.into_iter().nth(it));
+        let is_delta = base.is_some();
+        let receiver = DeltaReceiver::new(self.call, base, fetched.usage.clone(), self.memory);
+        let decode = |download| UpstreamBody::Decoded(receiver.spawn(download).into());
+        (fetched.map(decode), is_delta)
+    }
+}
