@@ -32,6 +32,11 @@ async fn the_demo_measures_a_lower_bill_where_prices_are_known() {
     assert_eq!(report["requests"], 1000);
     assert!(bill("coa-learned") < bill("lru"), "{report:#}");
     assert!(bill("lru") < report["bill_without_cache"].as_f64().unwrap());
+    let delta = |field: &str| report["delta"][field].as_u64().unwrap();
+    assert!(
+        delta("link_bytes") < delta("package_bytes") / 2,
+        "{report:#}"
+    );
 }
 
 #[tokio::test]
@@ -41,6 +46,7 @@ async fn the_demo_prints_both_bills_however_little_it_sends() {
         .assert_success()
         .assert_prints("price-blind")
         .assert_prints("price-aware")
+        .assert_prints("crossed as a delta")
         .assert_prints("0% lower");
     run_farthing(&["demo", "--requests", "0"])
         .await

@@ -3,6 +3,7 @@
 mod chaos;
 mod cluster;
 mod cores;
+mod deltas;
 mod disk;
 mod names;
 mod oha;
@@ -39,6 +40,7 @@ async fn main() -> anyhow::Result<()> {
         Some(Command::Memory(memory)) => memory.run(&options).await,
         Some(Command::Soak(soak)) => soak.run(&options).await,
         Some(Command::Cores(cores)) => cores.run(&options).await,
+        Some(Command::Deltas(deltas)) => deltas.run(&options).await,
         Some(Command::Disk(disk)) => disk.run(&options).await,
         Some(Command::Names(names)) => names.run(&options).await,
         Some(Command::Replay(replay)) => replay.run(&options).await,
@@ -69,6 +71,7 @@ enum Command {
     Cores(cores::CoresArgs),
     Memory(chaos::MemoryArgs),
     Soak(chaos::SoakArgs),
+    Deltas(deltas::DeltasArgs),
     Disk(disk::DiskArgs),
     Names(names::NamesArgs),
     Sim(sim::SimArgs),

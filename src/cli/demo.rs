@@ -3,12 +3,14 @@
 use std::time::{Duration, Instant};
 
 use clap::value_parser;
+use serde::Serialize;
 
 use super::output::{Table, note, print, print_json};
 use super::progress;
 use crate::config::units::Size;
 use crate::demo::comparison::{DemoComparison, DemoResult, compare};
 use crate::demo::showcase::Showcase;
+use crate::demo::upgrade::{DemoUpgrade, upgrade};
 
 /// Demonstrate the saving, using priced origins started on loopback
 #[derive(clap::Args)]
@@ -28,6 +30,13 @@ pub struct DemoArgs {
     json: bool,
 }
 
+#[derive(Serialize)]
+struct DemoReport {
+    #[serde(flatten)]
+    comparison: DemoComparison,
+    delta: DemoUpgrade,
+}
+
 impl DemoArgs {
     pub fn run(self) -> anyhow::Result<()> {
         let runtime = tokio::runtime::Runtime::new()?;
@@ -45,9 +54,10 @@ impl DemoArgs {
         let bar = progress::bar(requests);
         let comparison = compare(requests, deadline, || bar.inc(1)).await;
         bar.finish_and_clear();
+        let (comparison, delta) = (comparison?, upgrade().await?);
         match self.json {
-            true => print_json(&comparison?),
-            false => print(report(&comparison?)),
+            true => print_json(&DemoReport { comparison, delta }),
+            false => print(report(&comparison) + &delta_report(&delta)),
         }
     }
 
@@ -90,6 +100,16 @@ fn report(comparison: &DemoComparison) -> String {
          With no cache it would be {:.5}.",
         table(comparison),
         comparison.bill_without_cache,
+    )
+}
+
+fn delta_report(upgrade: &DemoUpgrade) -> String {
+    format!(
+        "\n\nWith a second proxy at the far end of the link, a new version of a {} package crossed \
+         as a delta of {}: {:.1}% of its size.",
+        Size(upgrade.package_bytes).rounded(),
+        Size(upgrade.link_bytes).rounded(),
+        100.0 * upgrade.link_bytes as f64 / upgrade.package_bytes as f64,
     )
 }
 

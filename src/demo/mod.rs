@@ -2,11 +2,14 @@
 
 mod client;
 pub(crate) mod comparison;
+mod file_origin;
 mod origins;
 pub(crate) mod showcase;
 mod traffic;
+pub(crate) mod upgrade;
 
 pub use self::client::Client;
+pub use self::file_origin::FileOrigin;
 pub use self::origins::{NO_STORE, Object, Origins};
 pub use self::traffic::zipf;
 
