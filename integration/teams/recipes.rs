@@ -35,7 +35,8 @@ async fn in_ci_a_runaway_job_is_stopped_while_another_team_s_build_goes_on() {
     // The budget buys 4.8 MB, so the fifth package is the last that is started.
     assert_eq!(refused, 25);
     build(1).await;
-    package("lib0-0".into(), ML).await.assert_hit();
+    let cached = package("lib0-0".into(), ML).await;
+    cached.assert_status(200).assert_body(content(megabytes(1)));
 }
 
 #[tokio::test]
