@@ -110,7 +110,7 @@ impl UnpackedBase {
         inspect: impl FnOnce(&Segment, &[u8]),
     ) -> Result<Splitter, DeltaError> {
         let (mut splitter, length) = (self.checkpoints[number].clone(), self.source.length());
-        let end = length.min(splitter.offset + READ_LEN as u64);
+        let end = length.min(splitter.offset + splitter.wanted_input(READ_LEN) as u64);
         let input = (self.source.read(splitter.offset..end)).ok_or(DeltaError::BaseLost)?;
         let segment = splitter.split(&input, end == length);
         let unpacked = both_forms(&segment);

@@ -60,7 +60,7 @@ impl DeltaEncoder {
 
     /// Whether the next segment would gain from more input.
     pub fn wants_input(&self) -> bool {
-        !self.has_ended && self.pending.len() < MAX_SEGMENT_LEN
+        !self.has_ended && self.pending.len() < self.splitter.wanted_input(MAX_SEGMENT_LEN)
     }
 
     /// Whether all of the body has been encoded, and only [`Self::finish`] remains.
@@ -79,7 +79,7 @@ impl DeltaEncoder {
     /// plain, so that a slow origin does not keep the client waiting. Can take seconds.
     pub fn encode(&mut self) -> Vec<u8> {
         let start = self.splitter.offset;
-        let wanted = MAX_SEGMENT_LEN;
+        let wanted = self.splitter.wanted_input(MAX_SEGMENT_LEN);
         let input = &self.pending[..self.pending.len().min(wanted)];
         let Some(packer) = &mut self.packer else {
             let length = input.len();

@@ -1,7 +1,7 @@
 //! Fuzz targets for the three things that the codec parses: archives, frames and payloads.
 
 use super::payload;
-use super::samples::{decode, document, encode, gzip, zip_member};
+use super::samples::{decode, document, encode, gzip, xz, zip_member};
 use super::split::Splitter;
 
 /// Panics unless any bytes at all come back as they were.
@@ -27,6 +27,7 @@ pub fn sample_archive() -> Vec<u8> {
         gzip(&text, 6),
         gzip(b"stored", 0),
         zip_member("a", b"fixed"),
+        xz(b"lzma", 1),
     ]
     .concat()
 }

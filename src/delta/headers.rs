@@ -1,5 +1,7 @@
 //! Finds the gzip, zip and xz headers in a run of bytes.
 
+use super::xz;
+
 pub enum HeaderSearch {
     /// Compressed data starts here, just after a header.
     Found(usize, StreamFormat),
@@ -9,10 +11,11 @@ pub enum HeaderSearch {
 
 pub enum StreamFormat {
     Deflate,
+    Xz { check_len: usize },
 }
 
 pub fn find_header(input: &[u8], is_last: bool) -> HeaderSearch {
-    for start in memchr::memchr2_iter(GZIP_MAGIC[0], ZIP_MAGIC[0], input) {
+    for start in memchr::memchr3_iter(GZIP_MAGIC[0], ZIP_MAGIC[0], XZ_MAGIC[0], input) {
         let candidate = &input[start..input.len().min(start + MAX_HEADER_LEN)];
         match parse(candidate) {
             Some(Some((length, format))) if length <= candidate.len() => {
@@ -51,6 +54,10 @@ fn parse(input: &[u8]) -> Option<Option<(usize, StreamFormat)>> {
             }
             Some((length + usize::from(flags & 2), StreamFormat::Deflate))
         }
+        XZ_MAGIC => {
+            let check_len = xz::check_len(*input.get(7)?);
+            Some((12, StreamFormat::Xz { check_len }))
+        }
         _ => None,
     })
 }
@@ -58,3 +65,4 @@ fn parse(input: &[u8]) -> Option<Option<(usize, StreamFormat)>> {
 const MAX_HEADER_LEN: usize = 4096;
 const GZIP_MAGIC: [u8; 3] = [0x1f, 0x8b, 8];
 const ZIP_MAGIC: [u8; 4] = *b"PK\x03\x04";
+const XZ_MAGIC: [u8; 4] = *b"\xfd7zX";

@@ -30,6 +30,7 @@ mod split;
 #[cfg(test)]
 mod tests;
 mod varint;
+mod xz;
 
 pub use self::base::BaseSource;
 pub use self::decoder::DeltaDecoder;

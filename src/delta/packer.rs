@@ -9,7 +9,7 @@ use super::base::{BaseSource, PageRange};
 use super::compress::compress;
 use super::index::IndexedBase;
 use super::payload::{self, MAX_PAYLOAD_LEN};
-use super::segment::Segment;
+use super::segment::{Segment, SegmentPart};
 
 pub struct Packer {
     base: Option<IndexedBase>,
@@ -67,8 +67,10 @@ impl Packer {
         if size <= segment.length / SMALL_ENOUGH || self.segment_count < self.next_text {
             return None;
         }
-        let payload = payload::as_text(segment, |part| {
-            !self.base.iter().any(|base| base.contains(part))
+        let payload = payload::as_text(segment, |part| match (&self.base, part) {
+            (Some(base), _) => !base.contains(part),
+            // By itself, zstd cannot beat xz.
+            (None, part) => !matches!(part, SegmentPart::Xz(_)),
         });
         let packed = payload.and_then(|payload| self.compress(&payload, LEVEL));
         let packed = packed.filter(|packed| packed.size() < size - size / MIN_TEXT_GAIN);

@@ -14,6 +14,7 @@ use super::deflate::{BitWriter, write_blocks};
 use super::error::DeltaError;
 use super::segment::{Segment, SegmentPart};
 use super::varint::{self, take_array, take_bytes};
+use super::xz::{self, MAX_XZ_TEXT_LEN};
 
 /// The form that takes little time, and works for any compressor. xz stays as it is.
 pub fn as_tokens(segment: &Segment) -> Vec<u8> {
@@ -40,7 +41,7 @@ pub fn as_text(segment: &Segment, is_wanted: impl Fn(&SegmentPart) -> bool) -> O
 fn put_tokens(payload: &mut Vec<u8>, part: &SegmentPart) {
     match part {
         SegmentPart::Deflate { lead, .. } => payload.extend([TOKENS, *lead]),
-        SegmentPart::Raw(_) => payload.push(RAW),
+        SegmentPart::Raw(_) | SegmentPart::Xz(_) => payload.push(RAW),
     }
     varint::put_bytes(payload, part.tokens());
 }
@@ -54,6 +55,10 @@ fn put_text(payload: &mut Vec<u8>, part: &SegmentPart) -> Option<()> {
             varint::put(payload, blocks.window_len);
             varint::put_bytes(payload, &corrections);
             varint::put_bytes(payload, &blocks.text);
+        }
+        SegmentPart::Xz(block) => {
+            payload.extend([XZ, block.preset()?]);
+            varint::put_bytes(payload, &block.text);
         }
     }
     Some(())
@@ -78,6 +83,10 @@ pub fn rebuild(mut payload: &[u8]) -> Result<Vec<u8>, DeltaError> {
                 };
                 output.extend(deflate(lead, &predicted.tokens()?)?);
             }
+            XZ => {
+                let [preset] = take_array(input)?;
+                output.extend(xz::rebuild(take_bytes(input)?, preset)?);
+            }
             _ => return Err(DeltaError::Malformed("a part is of an unknown kind")),
         }
         if output.len() > MAX_PAYLOAD_LEN {
@@ -96,7 +105,8 @@ fn deflate(lead: u8, tokens: &[u8]) -> Result<Vec<u8>, DeltaError> {
 }
 
 /// Room for the largest segment.
-pub const MAX_PAYLOAD_LEN: usize = 26 << 20;
+pub const MAX_PAYLOAD_LEN: usize = MAX_XZ_TEXT_LEN + (2 << 20);
 const RAW: u8 = 0;
 const TOKENS: u8 = 1;
 const TEXT: u8 = 2;
+const XZ: u8 = 3;

@@ -32,6 +32,10 @@ pub fn gzip(text: &[u8], level: u32) -> Vec<u8> {
     encoder.finish().expect("it writes to memory")
 }
 
+pub fn xz(text: &[u8], preset: u32) -> Vec<u8> {
+    liblzma::encode_all(text, preset).expect("it writes to memory")
+}
+
 /// A zip member: its local header, and its deflate stream.
 pub fn zip_member(name: &str, text: &[u8]) -> Vec<u8> {
     let mut header = [0; 30];

@@ -1,6 +1,7 @@
 //! A stretch of a body with its compression undone: the unit that is encoded and sent.
 
 use super::deflate::Inflated;
+use super::xz::XzBlock;
 
 #[derive(Default)]
 pub struct Segment<'a> {
@@ -18,6 +19,7 @@ pub enum SegmentPart<'a> {
         lead: u8,
         blocks: Inflated,
     },
+    Xz(XzBlock<'a>),
 }
 
 impl<'a> Segment<'a> {
@@ -46,6 +48,7 @@ impl SegmentPart<'_> {
         match self {
             Self::Raw(bytes) => bytes,
             Self::Deflate { blocks, .. } => &blocks.tokens,
+            Self::Xz(block) => block.compressed,
         }
     }
 
@@ -53,6 +56,7 @@ impl SegmentPart<'_> {
         match self {
             Self::Raw(_) => None,
             Self::Deflate { blocks, .. } => Some(&blocks.text[blocks.window_len..]),
+            Self::Xz(block) => Some(&block.text),
         }
     }
 }

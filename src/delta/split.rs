@@ -9,6 +9,7 @@
 use super::deflate::{BitReader, Inflated, WINDOW_LEN, read_block};
 use super::headers::{HeaderSearch, StreamFormat, find_header};
 use super::segment::{Segment, SegmentPart};
+use super::xz::{self, MAX_XZ_BLOCK_LEN, MAX_XZ_TEXT_LEN, XzBlock, XzLayout};
 
 #[derive(Clone, Default)]
 pub struct Splitter {
@@ -17,11 +18,13 @@ pub struct Splitter {
     stream: Option<OpenStream>,
     /// The bytes inflated so far, including those inflated in vain.
     decoded: u64,
+    xz_text_len: usize,
 }
 
 #[derive(Clone)]
 enum OpenStream {
     Deflate(DeflateState),
+    Xz { check_len: usize },
 }
 
 #[derive(Clone, Default)]
@@ -44,11 +47,22 @@ impl Splitter {
             let rest = &input[segment.length..];
             can_continue = match self.stream.take() {
                 Some(OpenStream::Deflate(it)) => self.add_blocks(it, rest, is_last, &mut segment),
+                Some(OpenStream::Xz { check_len }) => {
+                    self.add_xz_block(check_len, rest, is_last, &mut segment)
+                }
                 None => self.add_raw(rest, is_last, &mut segment),
             };
         }
         self.offset += segment.length as u64;
         segment
+    }
+
+    /// How much input the next segment should be given, if the usual amount is `usual`.
+    pub fn wanted_input(&self, usual: usize) -> usize {
+        match self.stream {
+            Some(OpenStream::Xz { .. }) => MAX_XZ_BLOCK_LEN,
+            _ => usual,
+        }
     }
 
     /// Adds the bytes up to the next stream. Returns whether there is one.
@@ -58,10 +72,46 @@ impl Splitter {
             HeaderSearch::Found(end, StreamFormat::Deflate) => {
                 (end, Some(OpenStream::Deflate(DeflateState::default())))
             }
+            HeaderSearch::Found(end, StreamFormat::Xz { check_len }) => {
+                (end, Some(OpenStream::Xz { check_len }))
+            }
             HeaderSearch::NoneBefore(end) => (end, None),
         };
         segment.add_raw(&input[..length]);
         self.stream.is_some()
+    }
+
+    /// Adds one block of an xz stream. Returns false if it has to wait for the next segment.
+    fn add_xz_block<'a>(
+        &mut self,
+        check_len: usize,
+        input: &'a [u8],
+        is_last: bool,
+        segment: &mut Segment<'a>,
+    ) -> bool {
+        let has_room = segment.unpacked_len < MAX_LEN_BEFORE_XZ;
+        let must_wait = match xz::layout(input, check_len) {
+            XzLayout::Incomplete if !is_last && input.len() < MAX_XZ_BLOCK_LEN => true,
+            XzLayout::Block { .. } if !has_room => true,
+            XzLayout::Block {
+                start,
+                end,
+                next,
+                text_len,
+            } if text_len <= MAX_XZ_TEXT_LEN && self.xz_text_len < MAX_XZ_TEXT_PER_BODY => {
+                self.xz_text_len += text_len.max(MIN_XZ_COST);
+                let Some(block) = XzBlock::decode(&input[start..end], text_len) else {
+                    return true;
+                };
+                segment.add_raw(&input[..start]);
+                segment.add(SegmentPart::Xz(block), end - start);
+                segment.add_raw(&input[end..next]);
+                false
+            }
+            _ => return true,
+        };
+        self.stream = Some(OpenStream::Xz { check_len });
+        !must_wait
     }
 
     /// Adds whole blocks of a stream. Returns false if the next one needs more input.
@@ -117,6 +167,11 @@ impl Splitter {
 pub const MAX_BLOCK_LEN: usize = 1 << 20;
 /// A segment ends with the block that takes it past this size.
 const MAX_UNPACKED_LEN: usize = 8 << 20;
+const MAX_LEN_BEFORE_XZ: usize = 1 << 20;
+/// Redoing xz is slow, so a body's blocks are left as they are once it has had this much text.
+const MAX_XZ_TEXT_PER_BODY: usize = 32 << 20;
+/// Even a tiny block takes as long as this much text, to set up the compressor.
+const MIN_XZ_COST: usize = 256 * 1024;
 /// Decoding stops while a body has expanded by more than this factor, as a zip bomb would.
 const MAX_EXPANSION: u64 = 64;
 const FREE_EXPANSION: u64 = 32 << 20;

@@ -39,6 +39,16 @@ fn gzip_is_seen_through_at_every_level() {
 }
 
 #[test]
+fn xz_is_seen_through_at_the_usual_presets_and_comes_back_at_any() {
+    let pair = |preset| [1, 2].map(|version| xz(&document(3_000, version, 2_000), preset));
+    for [old, new] in [1, 6].map(pair) {
+        assert!(share(&old, &new) < 0.1);
+    }
+    let [old, new] = pair(0);
+    assert!(share(&old, &new) < 1.01);
+}
+
+#[test]
 fn zip_members_are_found_in_any_order() {
     let member = |lines, version| zip_member("name", &document(lines, version, 400));
     let old = [member(900, 1), member(2_000, 1), random(1, 9_000)].concat();
@@ -122,12 +132,20 @@ fn a_sender_that_loses_its_base_continues_without_it() {
     assert_eq!(decode(b"", &delta), Some(body));
 }
 
+/// Each version is two outputs of gzip 1.12 and one of xz 5.4. The delta has every kind of part.
+#[test]
+fn a_delta_of_format_1_is_decoded() {
+    let decoded = decode(include_bytes!("old.bin"), include_bytes!("format-1.delta"));
+    assert_eq!(decoded.unwrap(), include_bytes!("new.bin"));
+}
+
 /// Archives, noise and things that look like headers, joined and then damaged.
 fn bodies() -> impl Strategy<Value = Vec<u8>> {
     let text = || (0..300u64, 0..3u64).prop_map(|(lines, version)| document(lines, version, 20));
     let part = prop_oneof![
         (text(), 0..10u32).prop_map(|(text, level)| gzip(&text, level)),
         text().prop_map(|text| zip_member("a", &text)),
+        text().prop_map(|text| xz(&text, 1)),
         text(),
         prop::collection::vec(any::<u8>(), 0..200),
         (0..32u8).prop_map(|flags| vec![0x1f, 0x8b, 8, flags]),
