@@ -36,8 +36,12 @@ impl Browser {
         };
         let session = browser.post("", capabilities()).await;
         browser.session += &format!("/{}", session["sessionId"].as_str().unwrap());
-        browser.post("/url", json!({ "url": url })).await;
+        browser.visit(url).await;
         browser
+    }
+
+    pub async fn visit(&self, url: &str) {
+        self.post("/url", json!({ "url": url })).await;
     }
 
     /// Waits until the first element that `selector` finds shows `part`.

@@ -1,6 +1,10 @@
 //! The dashboard in a real browser, and the API behind it.
 
+mod advice;
 mod browser;
+mod links;
+mod lookup;
+mod sign_in;
 
 use serde_json::json;
 
@@ -16,7 +20,7 @@ async fn it_starts_empty_follows_the_traffic_and_says_when_the_proxy_has_gone() 
     .await;
     let setup = Farthing::setup().toml("billing.currency = 'EUR'");
     let mut proxy = setup.route(&origin, per_gb(1000.0)).start().await;
-    let browser = Browser::open(&format!("http://{}/", proxy.admin_address())).await;
+    let browser = dashboard(&proxy).await;
 
     browser.sees("#advice", "No traffic yet").await;
     browser.sees("#spent", "0.00").await;
@@ -161,12 +165,20 @@ async fn the_other_farthings_are_shown_with_their_health() {
     let proxy = Farthing::setup().toml(toml).start().await;
     proxy.get(origin.url("/a")).await.assert_stored();
 
-    let browser = Browser::open(&format!("http://{}/", proxy.admin_address())).await;
+    let browser = dashboard(&proxy).await;
     for part in ["Parent", "down", "isp-b", "Received"] {
         browser.sees("#peers", part).await;
     }
     assert_no_broken_figures(&browser).await;
     browser.assert_quiet_console().await;
+}
+
+async fn dashboard(proxy: &Farthing) -> Browser {
+    Browser::open(&address_of(proxy)).await
+}
+
+fn address_of(proxy: &Farthing) -> String {
+    format!("http://{}/", proxy.admin_address())
 }
 
 async fn assert_no_broken_figures(browser: &Browser) {

@@ -3,6 +3,7 @@
 mod connections;
 mod failover;
 mod failures;
+mod probes;
 mod tls;
 mod tunnels;
 mod ways;
