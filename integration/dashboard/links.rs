@@ -119,10 +119,11 @@ async fn a_price_by_the_request_is_not_called_free() {
     let browser = dashboard(&proxy).await;
     for (card, price) in [
         (1, "0.4 per million requests now"),
-        (2, "0.09/GB plus 5 per million requests now"),
+        (2, "0.09/GB now"),
+        (2, "5 per million requests"),
         (3, "free now"),
     ] {
-        let selector = format!("#links li:nth-child({card}) .price");
+        let selector = format!("#links li:nth-child({card})");
         browser.sees(&selector, price).await;
     }
     let explained = proxy.command(&["explain", "http://a.example/"]).await;

@@ -16,8 +16,8 @@ export class Money {
 
   /** @param {number} amount */
   figure(amount) {
-    // A large amount, such as a monthly fee, needs only two decimal places.
-    const places = Math.abs(amount) >= 1 ? 2 : this.places;
+    // Zero, or a large amount such as a monthly fee, needs only two decimal places.
+    const places = amount === 0 || Math.abs(amount) >= 1 ? 2 : this.places;
     const smallest = 10 ** -places;
     if (amount > 0 && amount < smallest / 2) return `<${smallest.toFixed(places)}`;
     return number(amount, { minimumFractionDigits: places, maximumFractionDigits: places });

@@ -32,7 +32,8 @@ export function joinLinks(bill, status) {
     const limits = kinds.flatMap((kind) => {
       const [bytes, left] = [state?.[`${kind}_bytes`], billed[`${kind}_bytes_left`]];
       if (!bytes || left === null) return [];
-      return [{ kind, bytes, left, lasts: state?.[`${kind}_seconds_left`] ?? null }];
+      const seconds = state?.[`${kind}_seconds_left`] ?? null;
+      return [{ kind, bytes, left, lasts: seconds === null ? null : Math.max(seconds, 1) }];
     });
     return { name: billed.name, billed, state, limits };
   });
@@ -50,16 +51,17 @@ export function linkCards(links, money) {
 /** @type {(link: Link, total: number, money: Money) => Child} */
 function linkCard({ name, billed, state, limits }, total, money) {
   const { cost, fixed, forecast, percentile_mbps } = billed;
-  const [price, ...morePrices] = state && state.price_per_gb !== null ? money.prices(state) : [];
+  const [price, secondPrice] = state && state.price_per_gb !== null ? money.prices(state) : [];
   const latency = state?.latency_ms ?? null;
   return html(
     "li",
     html("div.pair", html("h3", name), health(state?.health ?? "removed")),
-    html("p.price", price ? [price, html("small", morePrices.map(plus), " now")] : "closed"),
+    html("p.price", price ? [price, html("small", " now")] : "closed"),
     facts([
+      ["Plus", secondPrice],
       ["Spent", money.amount(cost)],
-      ["Share of the bill", total > 0 && cost >= 0 && percent(cost, total)],
       ["Of which fixed", fixed !== 0 && money.amount(fixed)],
+      ["Share of the bill", total > 0 && cost >= 0 && percent(cost, total)],
       ["Forecast", forecast !== null && money.amount(forecast)],
       ["Fetched", size(billed.bytes_down)],
       ["95th percentile", percentile_mbps !== null && `${rounded(percentile_mbps)} Mbit/s`],
@@ -68,8 +70,6 @@ function linkCard({ name, billed, state, limits }, total, money) {
     limits.map(gauge),
   );
 }
-
-const plus = (/** @type {string} */ price) => ` plus ${price}`;
 
 /** @type {(limit: Limit) => Child} */
 function gauge(limit) {

@@ -73,7 +73,7 @@ const lastRequest = ({ seconds_ago: ago, status, outcome, error }) =>
 function candidate(link, money) {
   const price = link.price_per_gb !== null && `, ${money.prices(link).join(" plus ")}`;
   const { cause } = parseHealth(link.health);
-  const why = cause && html("span.note", " ", cause);
+  const why = cause && html("span.note", " ", prose(cause));
   return html("p", link.name, price, " ", health(link.health), why);
 }
 

@@ -27,8 +27,8 @@ function outage({ name, state }, links) {
   const effect = hasFallback
     ? "Other links take its traffic where the routes allow, perhaps at a higher price."
     : "No other link is working, so misses may fail.";
-  const remedy = condition === "stopped" && " Raise its `cap` and reload, or wait until then.";
-  const detail = [sentence(cause), " ", effect, remedy && prose(remedy)];
+  const remedy = condition === "stopped" ? " Raise its `cap` and reload, or wait." : "";
+  const detail = prose(`${sentence(cause)} ${effect}${remedy}`);
   return [{ tone: "bad", title: `${name} is ${condition}`, detail }];
 }
 
@@ -39,7 +39,7 @@ function failures({ recent_total: total, recent_failed: failed, errors }) {
   if (!commonest || failed === 0 || failed < MIN_FAILED_SHARE * total) return [];
   const title = `${number(failed)} of ${count(total, "request")} failed in the last 5 minutes`;
   const host = commonest.last_host ? `, last for ${commonest.last_host}` : "";
-  const detail = `The commonest cause is that ${commonest.why} (${commonest.status})${host}.`;
+  const detail = `Most often, ${commonest.why}${host}.`;
   return [{ tone: "bad", title, detail }];
 }
 
@@ -47,7 +47,7 @@ function failures({ recent_total: total, recent_failed: failed, errors }) {
 function peerOutage({ name, role, up, health }) {
   if (up) return [];
   const { cause } = parseHealth(health);
-  const detail = [cause && `${sentence(cause)} `, "Requests go on without it."];
+  const detail = prose(`${cause && sentence(cause)} Requests go on without it.`);
   return [{ tone: "warn", title: `The ${role} ${name} is down`, detail }];
 }
 
