@@ -73,6 +73,7 @@ pub struct LinkHealth {
     probes: ProbeSchedule,
     /// The latest hosts that may use this link and that some link reached, newest first.
     probe_targets: Vec<ConnectTarget>,
+    last_reached: Option<Endpoint>,
 }
 
 impl Default for LinkHealth {
@@ -84,6 +85,7 @@ impl Default for LinkHealth {
             latency: None,
             probes: ProbeSchedule::new(Instant::now()),
             probe_targets: Vec::new(),
+            last_reached: None,
         }
     }
 }
@@ -158,6 +160,9 @@ impl LinkHealth {
     /// Returns whether the link was thought to be down.
     pub fn record_success(&mut self, endpoint: &Endpoint, now: Instant) -> bool {
         self.probes.record_success(now);
+        if self.last_reached.as_ref() != Some(endpoint) {
+            self.last_reached = Some(endpoint.clone());
+        }
         self.strikes.clear();
         if !self.unreachable.is_empty() {
             self.unreachable.remove(endpoint);
@@ -235,7 +240,12 @@ impl LinkHealth {
         if is_web && self.probe_targets.first() != Some(target) {
             self.probe_targets.retain(|known| !is_same_host(known));
             self.probe_targets.insert(0, target.clone());
-            self.probe_targets.truncate(MAX_PROBE_TARGETS);
+        }
+        if self.probe_targets.len() > MAX_PROBE_TARGETS {
+            // A link that reaches only some hosts, such as a peering link, needs one of those.
+            let is_spare = |it: &ConnectTarget| Some(&it.endpoint) != self.last_reached.as_ref();
+            let oldest = self.probe_targets.iter().rposition(is_spare);
+            self.probe_targets.remove(oldest.unwrap_or_default());
         }
     }
 

@@ -88,3 +88,20 @@ fn latency_is_a_moving_average_that_caps_long_polls_and_expires() {
     assert_eq!(health.latency(now), Some(Duration::from_millis(320)));
     assert_eq!(health.latency(now + LATENCY_TTL), None);
 }
+
+#[test]
+fn probes_keep_the_last_host_that_the_link_reached_and_avoid_other_services() {
+    let mut health = LinkHealth::default();
+    health.record_success(&web(1).endpoint, Instant::now());
+    (1..=9).for_each(|number| health.add_probe_target(&web(number)));
+    health.add_probe_target(&tunnel("ssh.example:22"));
+    assert_eq!(health.probe_targets(), [9, 8, 1].map(web));
+}
+
+fn web(number: usize) -> ConnectTarget {
+    tunnel(&format!("{number}.example:443"))
+}
+
+fn tunnel(authority: &str) -> ConnectTarget {
+    ConnectTarget::tunnel(&authority.parse().unwrap(), [127, 0, 0, 1].into()).unwrap()
+}
