@@ -60,7 +60,7 @@ async fn a_link_that_fails_for_one_host_is_failing_and_one_that_left_the_config_
 #[tokio::test]
 async fn a_cap_is_forecast_from_the_recent_rate_and_reaching_it_is_shown_and_logged() {
     let origin = uncacheable(megabytes(2)).await;
-    let mut proxy = Farthing::setup().link("sky", "cap = '5MB'").start().await;
+    let proxy = Farthing::setup().link("sky", "cap = '5MB'").start().await;
     let browser = dashboard(&proxy).await;
     browser.sees("#links", "lasts the period").await;
 

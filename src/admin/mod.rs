@@ -19,7 +19,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use http::header::{
-    ACCEPT, CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, WWW_AUTHENTICATE,
+    ACCEPT, AUTHORIZATION, CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, WWW_AUTHENTICATE,
     X_CONTENT_TYPE_OPTIONS,
 };
 use http::{HeaderValue, Method, Request, Response, request};
@@ -44,7 +44,9 @@ pub async fn handle(context: AdminContext, request: Request<Incoming>) -> Respon
     let headers = &request.headers;
     let accept = headers.get(ACCEPT).and_then(|it| it.to_str().ok());
     let wants_page = request.uri.path() == "/" && accept.is_some_and(|it| it.contains("text/html"));
-    let is_from_page = headers.contains_key("x-requested-with");
+    // The browser's own dialog suits a first visit. After that, the page's form says what is wrong.
+    let shows_form = headers.contains_key("x-requested-with")
+        || (wants_page && headers.contains_key(AUTHORIZATION));
     let mut response = match respond(context, request).await {
         Ok(page) => page.into_response(),
         // The dashboard asks the API, and so shows the error, or a form for the token.
@@ -58,7 +60,7 @@ pub async fn handle(context: AdminContext, request: Request<Incoming>) -> Respon
     };
     let headers = response.headers_mut();
     // A Basic challenge would open the browser's own dialog over that form.
-    if is_from_page && headers.contains_key(WWW_AUTHENTICATE) {
+    if shows_form && headers.contains_key(WWW_AUTHENTICATE) {
         headers.insert(WWW_AUTHENTICATE, error::BEARER_CHALLENGE);
     }
     headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));

@@ -40,6 +40,7 @@ fn config(root: &mut TomlTable) -> Result<ProxyConfig, UnlocatedError> {
         sharing: peers::sharing(root, &links)?,
         pac: root.table("pac", pac)?,
         access_log: root.has("access_log").then_some(access_log),
+        probe_interval: root.table("health", probe_interval)?,
         timeouts: root.table("timeouts", timeouts)?,
         limits: root.table("limits", limits)?,
         routes: HostMatcher::new(origins.iter().map(|origin| &origin.host)),
@@ -142,6 +143,16 @@ fn access_log(table: &mut TomlTable) -> Result<AccessLogConfig, UnlocatedError> 
     })
 }
 
+fn probe_interval(table: &mut TomlTable) -> Result<Option<Duration>, UnlocatedError> {
+    let interval = table.value("probe_interval", parse_duration)?;
+    let interval = interval.unwrap_or(Duration::from_secs(30));
+    if interval < Duration::from_secs(1) {
+        let problem = "use 1s or more, or turn probes off with `probes = false`";
+        return Err(table.error("probe_interval", problem));
+    }
+    Ok(table.flag("probes")?.unwrap_or(true).then_some(interval))
+}
+
 fn timeouts(table: &mut TomlTable) -> Result<Timeouts, UnlocatedError> {
     let default = Timeouts::default();
     let drain = table.value("drain", parse_duration)?;
@@ -197,7 +208,7 @@ fn number_where(text: &str, wanted: &str, holds: impl Fn(f64) -> bool) -> Result
     }
 }
 
-const TOP_LEVEL: [&str; 20] = [
+const TOP_LEVEL: [&str; 21] = [
     "state_dir",
     "listen",
     "access",
@@ -216,6 +227,7 @@ const TOP_LEVEL: [&str; 20] = [
     "peer",
     "pac",
     "access_log",
+    "health",
     "timeouts",
     "limits",
 ];

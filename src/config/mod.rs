@@ -80,6 +80,8 @@ pub struct ProxyConfig {
     pub sharing: Option<SharingConfig>,
     pub pac: PacConfig,
     pub access_log: Option<AccessLogConfig>,
+    /// How long a link or another node may be idle before it is probed. `None` turns probes off.
+    pub probe_interval: Option<Duration>,
     pub timeouts: Timeouts,
     pub limits: Limits,
     routes: HostMatcher,

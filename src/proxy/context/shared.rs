@@ -144,8 +144,7 @@ impl Proxy {
         self.peers.deltas.files.save();
         self.store.sweep();
         self.metrics.sample();
-        {
-            let interval = std::time::Duration::from_secs(30);
+        if let Some(interval) = self.config.probe_interval {
             self.egress.probe_links(&self.config, interval);
             self.peers.probe_nodes(&self.config, &self.egress, interval);
         }
