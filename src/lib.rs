@@ -34,6 +34,7 @@ mod billing;
 mod certs;
 #[doc(hidden)]
 pub mod cli;
+mod client_setup;
 mod config;
 mod delta;
 #[doc(hidden)]

@@ -1,6 +1,7 @@
 //! One address for everything that a fleet of build machines downloads.
 
 mod credentials;
+mod env;
 mod mounts;
 
 use crate::harness::*;

@@ -11,6 +11,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use data_encoding::BASE64;
 use rcgen::{
     BasicConstraints, Certificate, CertificateParams, DistinguishedName, DnType,
     ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair, KeyUsagePurpose,
@@ -58,6 +59,16 @@ impl CertAuthority {
             is_new,
             root,
         })
+    }
+
+    /// The certificate of the CA in `folder`, without anything else that its file holds.
+    pub fn certificate_pem(folder: &Path) -> Result<String, CertError> {
+        let root = super::roots(&files(folder, CA_FILE_STEM).certificate)?.swap_remove(0);
+        // 48 bytes make a line of 64 characters.
+        let lines: String = (root.chunks(48).map(|line| BASE64.encode(line) + "\n")).collect();
+        Ok(format!(
+            "-----BEGIN CERTIFICATE-----\n{lines}-----END CERTIFICATE-----\n"
+        ))
     }
 
     /// Opens the CA in `folder`, which must already exist.

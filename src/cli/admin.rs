@@ -43,30 +43,17 @@ impl AdminArgs {
         let request = request
             .body(Empty::new())
             .context("cannot make the request")?;
-        let runtime = tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .build()?;
-        let response = runtime
-            .block_on(async { tokio::time::timeout(RESPONSE_TIMEOUT, self.send(request)).await })
-            .with_context(|| format!("{} did not answer in time", self.admin))??;
-        self.read(&response)
-    }
-
-    async fn send(&self, request: Request<Empty<Bytes>>) -> anyhow::Result<Response<Bytes>> {
-        let admin = &self.admin;
-        let stream = TcpStream::connect(admin.as_str()).await.with_context(|| {
-            format!("cannot reach farthing at {admin}; is it running? --admin sets another address")
+        let response = exchange(self.admin.as_str(), request).map_err(|error| {
+            let admin = &self.admin;
+            let context = match error.is::<std::io::Error>() {
+                true => format!(
+                    "cannot reach farthing at {admin}; is it running? --admin sets another address"
+                ),
+                false => self.not_admin(),
+            };
+            error.context(context)
         })?;
-        let (mut sender, connection) =
-            hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
-        tokio::spawn(connection);
-        let response = sender.send_request(request).await;
-        let (head, body) = response.with_context(|| self.not_admin())?.into_parts();
-        let body = Limited::new(body, MAX_RESPONSE_LEN)
-            .collect()
-            .await
-            .map_err(anyhow::Error::from_boxed)?;
-        Ok(Response::from_parts(head, body.to_bytes()))
+        self.read(&response)
     }
 
     fn read<T: DeserializeOwned>(&self, response: &Response<Bytes>) -> anyhow::Result<T> {
@@ -87,6 +74,26 @@ impl AdminArgs {
     fn not_admin(&self) -> String {
         format!("{} does not seem to be farthing's admin port", self.admin)
     }
+}
+
+/// Sends one request to `address`, and reads the whole response. Blocks.
+pub fn exchange(address: &str, request: Request<Empty<Bytes>>) -> anyhow::Result<Response<Bytes>> {
+    let exchange = async {
+        let stream = TcpStream::connect(address).await?;
+        let (mut sender, connection) =
+            hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
+        tokio::spawn(connection);
+        let (head, body) = sender.send_request(request).await?.into_parts();
+        let body = Limited::new(body, MAX_RESPONSE_LEN).collect().await;
+        let body = body.map_err(anyhow::Error::from_boxed)?;
+        Ok(Response::from_parts(head, body.to_bytes()))
+    };
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
+    runtime
+        .block_on(async { tokio::time::timeout(RESPONSE_TIMEOUT, exchange).await })
+        .context("it did not answer in time")?
 }
 
 fn parse_address(text: &str) -> Result<Authority, &'static str> {

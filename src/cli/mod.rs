@@ -8,6 +8,7 @@ mod bill;
 mod cert;
 mod check;
 mod demo;
+mod env;
 mod explain;
 mod generate;
 mod init;
@@ -66,6 +67,7 @@ enum Command {
     Serve(serve::ServeArgs),
     Demo(demo::DemoArgs),
     Init(init::InitArgs),
+    Env(env::EnvArgs),
     Explain(explain::ExplainArgs),
     Purge(purge::PurgeArgs),
     Prefetch(prefetch::PrefetchArgs),
@@ -87,6 +89,7 @@ impl Command {
             Self::Serve(serve) => serve.run(),
             Self::Demo(demo) => demo.run(),
             Self::Init(init) => init.run(),
+            Self::Env(env) => env.run(),
             Self::Explain(explain) => explain.run(),
             Self::Purge(purge) => purge.run(),
             Self::Prefetch(prefetch) => prefetch.run(),

@@ -27,7 +27,7 @@ use self::context::request::RequestContext;
 use self::context::request_log::RequestLog;
 pub use self::context::shared::{Proxy, ProxyPorts, ProxySetupError};
 pub use self::handlers::tunnel::Interception;
-use self::handlers::{allow, local, mirror, peer, tunnel, usage};
+use self::handlers::{allow, client_setup, local, mirror, peer, tunnel, usage};
 pub use self::telemetry::cache_status::Outcome;
 pub use self::telemetry::metrics::{LATENCY_BOUNDS, ResponseCounts, Responses};
 use self::upstream::peers::request_claims;
@@ -77,6 +77,9 @@ async fn respond(
 
     if usage::is_requested(&ctx) {
         return usage::answer(&ctx);
+    }
+    if client_setup::is_requested(&ctx) {
+        return Box::pin(client_setup::respond(ctx)).await;
     }
     if let Some(reply) = allow::refusal(&ctx) {
         return Ok(reply);

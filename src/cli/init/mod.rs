@@ -1,6 +1,8 @@
 //! `farthing init`
 
+mod ci;
 mod deltas;
+mod upstreams;
 
 use std::fs::File;
 use std::io::{ErrorKind, Write};
@@ -31,7 +33,7 @@ pub struct InitArgs {
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum UseCase {
-    /// A mirror of packages and container images for a CI fleet
+    /// One address for a CI fleet's downloads, from the registries that this machine uses
     Ci,
     /// A cache for the readers of a bucket that charges for egress
     ObjectStore,
@@ -48,7 +50,7 @@ enum UseCase {
 impl InitArgs {
     pub fn run(self) -> anyhow::Result<()> {
         let config = match self.case {
-            UseCase::Ci => include_str!("../../../config/ci.toml"),
+            UseCase::Ci => return ci::write(&self.output),
             UseCase::ObjectStore => include_str!("../../../config/object-store.toml"),
             UseCase::RemoteSite => include_str!("../../../config/remote-site.toml"),
             UseCase::ReverseProxy => include_str!("../../../config/reverse-proxy.toml"),

@@ -5,6 +5,7 @@
 use http::header::WWW_AUTHENTICATE;
 use http::{HeaderValue, Method};
 
+use crate::config::OriginConfig;
 use crate::proxy::context::error::ProxyError;
 use crate::proxy::context::peer_request::PeerRole;
 use crate::proxy::context::reply::Reply;
@@ -12,7 +13,7 @@ use crate::proxy::context::request::RequestContext;
 
 /// `None` if the origin serves this client.
 pub fn refusal(ctx: &RequestContext) -> Option<Reply> {
-    if !ctx.origin().is_restricted() || is_checked_elsewhere(ctx) || is_allowed(ctx) {
+    if is_allowed(ctx, ctx.origin()) || is_checked_elsewhere(ctx) {
         return None;
     }
     if ctx.principal.user.is_some() || ctx.proxy.config.access.users.is_empty() {
@@ -34,11 +35,16 @@ fn is_checked_elsewhere(ctx: &RequestContext) -> bool {
     (ctx.hop).is_some_and(|hop| matches!(hop.role, PeerRole::Member | PeerRole::Peer(_)))
 }
 
-fn is_allowed(ctx: &RequestContext) -> bool {
-    let principal = &ctx.principal;
-    let Some(names) = &ctx.origin().allow else {
-        return principal.user.is_some() || ctx.proxy.config.access.allows(principal.address);
+pub fn is_allowed(ctx: &RequestContext, origin: &OriginConfig) -> bool {
+    let Some(names) = &origin.allow else {
+        return !origin.has_credentials() || is_known(ctx);
     };
+    let principal = &ctx.principal;
     let team = principal.team.as_ref().map(|team| &team.name);
     (principal.user.iter().chain(team)).any(|own| names.iter().any(|name| **name == **own))
+}
+
+/// Whether the client is among `access.clients` or `access.users`.
+pub fn is_known(ctx: &RequestContext) -> bool {
+    ctx.principal.user.is_some() || ctx.proxy.config.access.allows(ctx.principal.address)
 }

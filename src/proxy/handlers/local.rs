@@ -43,13 +43,17 @@ pub fn is_for_proxy_itself(ctx: &RequestContext) -> bool {
 
 /// Whether the request is to a host that this proxy serves, but under none of its paths.
 fn is_beside_mounts(ctx: &RequestContext) -> bool {
-    let is_forward = ctx.client.connection.tunnel_to.is_some()
-        || ctx.request.method == Method::CONNECT
-        || (ctx.request.uri.authority().is_some() && ctx.request.version < Version::HTTP_2);
-    !is_forward && ctx.origin().upstream.is_none() && ctx.proxy.config.has_mounts(&ctx.url)
+    !is_forward(ctx) && ctx.origin().upstream.is_none() && ctx.proxy.config.has_mounts(&ctx.url)
 }
 
-fn is_own_address(ctx: &RequestContext) -> bool {
+/// Whether the client knows that it is talking to a proxy.
+pub fn is_forward(ctx: &RequestContext) -> bool {
+    ctx.client.connection.tunnel_to.is_some()
+        || ctx.request.method == Method::CONNECT
+        || (ctx.request.uri.authority().is_some() && ctx.request.version < Version::HTTP_2)
+}
+
+pub fn is_own_address(ctx: &RequestContext) -> bool {
     let local = ctx.client.connection.local;
     let is_own_host = || match ctx.url.ip() {
         Some(ip) => ip.to_canonical() == local.ip(),

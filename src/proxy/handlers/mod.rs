@@ -1,6 +1,7 @@
 //! One handler for each kind of request that is not a plain request to the cache.
 
 pub mod allow;
+pub mod client_setup;
 pub mod local;
 pub mod mirror;
 pub mod neighbour;

@@ -1,0 +1,113 @@
+//! `farthing env`, and `farthing init ci`.
+
+use super::get;
+use crate::harness::*;
+
+fn mirrors() -> Setup {
+    let origin = |setup: Setup, keys: &str| setup.origin("*", keys.replace("; ", "\n"));
+    [
+        "path = '/pypi'; preset = 'pypi'; upstream = 'https://python.example'",
+        "path = '/npm'; preset = 'npm'; upstream = 'https://node.example'",
+        "path = '/cargo'; preset = 'cargo'; upstream = 'https://crates.example'",
+        "path = '/apt'; preset = 'apt'; upstream = 'http://deb.example/debian'",
+        "preset = 'oci'; namespace = 'a.example'; upstream = 'https://a.example'",
+        "preset = 'oci'; namespace = 'b.example'; upstream = 'https://b.example'",
+    ]
+    .into_iter()
+    .fold(Farthing::setup(), origin)
+}
+
+#[tokio::test]
+async fn a_file_of_the_users_own_is_left_as_it_is() {
+    let (proxy, runner) = (mirrors().start().await, Desk::empty());
+    let apply = format!(r#"eval "$(farthing env {})""#, proxy.address());
+    assert_eq!(runner.try_sh(format!("{apply}; {apply}")).await.stderr, "");
+
+    runner.write(".cargo/config.toml", "mine");
+    runner
+        .try_sh(apply)
+        .await
+        .assert_complains("is left as it is");
+    assert_eq!(runner.read(".cargo/config.toml"), b"mine");
+}
+
+#[tokio::test]
+async fn the_system_script_sets_up_containerd_and_only_the_mirrored_apt_sources() {
+    let (proxy, machine) = (mirrors().start().await, Desk::empty());
+    let address = proxy.address();
+    let sources = "URIs: https://deb.example/debian\nURIs: http://deb.example/debian-other\n";
+    machine.write("etc/apt/sources.list.d/debian.sources", sources);
+    (machine.sh(format!(
+        "farthing env {address} --format system | DESTDIR=$PWD sh -e"
+    )))
+    .await;
+
+    let edited = machine.sh("cat etc/apt/sources.list.d/*").await;
+    let expected = format!("URIs: http://{address}/apt\nURIs: http://deb.example/debian-other");
+    assert_eq!(edited, expected);
+    let hosts = machine
+        .sh("cat etc/containerd/certs.d/b.example/hosts.toml")
+        .await;
+    let hosts: toml::Table = hosts.parse().unwrap();
+    assert!(hosts["host"][format!("http://{address}")]["capabilities"].is_array());
+    let docker = get(&proxy, "/_farthing/env?file=docker").await.json();
+    assert_eq!(docker["registry-mirrors"][0], format!("http://{address}"));
+}
+
+#[tokio::test]
+async fn a_client_is_told_only_of_what_it_may_use() {
+    let teams = "access.clients = ['127.0.0.1', '127.0.0.2']
+                 team = [{ name = 'ml', clients = ['127.0.0.2'] }]";
+    let keys =
+        "path = '/hf'\npreset = 'huggingface'\nupstream = 'https://hub.example'\nallow = 'ml'";
+    let proxy = mirrors().toml(teams).origin("*", keys).start().await;
+    let ask = |client| get(&proxy, "/_farthing/env").from(client);
+
+    assert!(!ask("127.0.0.1").await.text().contains("HF_ENDPOINT"));
+    assert_contains(&ask("127.0.0.2").await.text(), "HF_ENDPOINT");
+    ask("127.0.0.3").await.assert_status(403);
+}
+
+#[tokio::test]
+async fn through_the_proxy_clients_trust_its_ca_beside_the_systems_roots() {
+    let origin = Origin::setup()
+        .tls(&["http/1.1"])
+        .serving("/file", 1_000)
+        .await;
+    let setup = Farthing::setup().trust(&origin);
+    setup.run(&["cert"]).await.assert_success();
+    let intercept = format!(
+        "intercept = {{ hosts = ['{}'], ca = 'certs' }}",
+        origin.address()
+    );
+    let proxy = setup
+        .toml(intercept)
+        .toml("pac.bypass = ['*.lan.example']")
+        .start()
+        .await;
+
+    let runner = Desk::empty();
+    // Left to itself, Java uses no proxy for any loopback address.
+    let get_file = r#"import java.net.*;
+        class Get { public static void main(String[] url) throws Exception {
+            var address = new InetSocketAddress(
+                System.getProperty("https.proxyHost"), Integer.getInteger("https.proxyPort"));
+            var proxy = new Proxy(Proxy.Type.HTTP, address);
+            new URL(url[0]).openConnection(proxy).getInputStream().readAllBytes();
+        } }"#;
+    runner.write("Get.java", get_file);
+    let (address, url) = (proxy.address(), origin.url("/file"));
+    let job = format!(
+        r#"eval "$(curl -fsS http://{address}/_farthing/env)"
+           curl -fsS -o file {url}
+           python -c "import urllib.request; urllib.request.urlopen('{url}').read()"
+           java Get.java {url}
+           test "$(grep -c BEGIN "$SSL_CERT_FILE")" -gt 1
+           test -z "$(grep -r PRIVATE .config)"
+           echo $NO_PROXY"#
+    );
+    let no_proxy = runner.sh(job).await;
+    assert_contains(&no_proxy, "169.254.169.254");
+    assert!(no_proxy.ends_with(",.lan.example"), "{no_proxy}");
+    assert_eq!(origin.requests_seen(), 1);
+}
