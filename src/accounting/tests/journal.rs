@@ -192,3 +192,31 @@ fn format_1_is_still_read() {
     );
     assert_eq!(june.links[1].percentile_mbps, Some(0.0));
 }
+
+#[test]
+fn the_traffic_of_a_ledger_without_teams_is_in_no_team() {
+    let folder = TempStateDir::new();
+    folder.write("2026-06-01T000000Z.jsonl", include_str!("format-1.jsonl"));
+    let june = folder.open().unwrap().statement(Some("2026-06")).unwrap();
+    assert!(june.by_team.teams.is_empty());
+    assert_eq!(june.by_team.no_team.share, 86.0);
+}
+
+#[test]
+fn format_1_with_teams_is_still_read() {
+    let folder = TempStateDir::new();
+    folder.write(
+        "2026-07-25T094324Z.jsonl",
+        include_str!("format-1-teams.jsonl"),
+    );
+    let july = folder.open().unwrap().statement(Some("2026-07")).unwrap();
+    let teams = july.by_team.teams.iter().chain([&july.by_team.no_team]);
+    let cents = teams.map(|team| (team.name.as_str(), (team.share * 100.0).round() as u32));
+    let expected = [("r20", 608), ("q", 316), ("r1", 79), ("(no team)", 39)];
+    assert_eq!(Vec::from_iter(cents), expected);
+    let ann = &july.by_team.users[1];
+    assert_eq!(
+        (ann.name.as_str(), ann.quota_bytes_used),
+        ("ann", 3_000_259)
+    );
+}
