@@ -13,6 +13,7 @@ mod replay;
 mod server;
 mod sim;
 mod speed;
+mod teams;
 mod trace;
 mod tunnels;
 mod workload;
@@ -44,6 +45,7 @@ async fn main() -> anyhow::Result<()> {
         Some(Command::Disk(disk)) => disk.run(&options).await,
         Some(Command::Names(names)) => names.run(&options).await,
         Some(Command::Replay(replay)) => replay.run(&options).await,
+        Some(Command::Teams(teams)) => teams.run(&options).await,
         Some(Command::Sim(sim)) => sim.run(&options),
     }
 }
@@ -74,6 +76,7 @@ enum Command {
     Deltas(deltas::DeltasArgs),
     Disk(disk::DiskArgs),
     Names(names::NamesArgs),
+    Teams(teams::TeamsArgs),
     Sim(sim::SimArgs),
 }
 

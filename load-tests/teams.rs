@@ -50,7 +50,11 @@ impl TeamsArgs {
         let server_options = ServerOptions {
             farthing: &options.farthing,
             prices: &[0.09],
-            capacity: CacheCapacity { bytes: 64 << 20, disk: 0, object_size: OBJECT.size },
+            capacity: CacheCapacity {
+                bytes: 64 << 20,
+                disk: 0,
+                object_size: OBJECT.size,
+            },
             protocol: ClientProtocol::Plain,
             core: Some(process::split_cores()?),
         };
@@ -74,8 +78,14 @@ impl TeamsArgs {
             }
             rounds.push(micros);
         }
-        let last_team = format!(r#"farthing_team_cached_bytes{{team="t{}"}}"#, self.teams - 1);
-        ensure!(teamed.metric(&last_team).await? > 0.0, "the hits were credited to no team");
+        let last_team = format!(
+            r#"farthing_team_cached_bytes{{team="t{}"}}"#,
+            self.teams - 1
+        );
+        ensure!(
+            teamed.metric(&last_team).await? > 0.0,
+            "the hits were credited to no team"
+        );
         TeamsReport::new(self.teams, &rounds).print(options)
     }
 
@@ -97,7 +107,10 @@ impl TeamsArgs {
     }
 
     async fn cpu_micros_per_hit(&self, server: &Server, clients: &[Client]) -> anyhow::Result<f64> {
-        let (before, end) = (server.processes()?.cpu_time(), Instant::now() + Duration::from_secs(self.seconds));
+        let (before, end) = (
+            server.processes()?.cpu_time(),
+            Instant::now() + Duration::from_secs(self.seconds),
+        );
         let repeat = async |client: &Client| {
             let mut hits = 0;
             while Instant::now() < end {
@@ -119,7 +132,10 @@ impl TeamsReport {
             values.sort_by(f64::total_cmp);
             values
         };
-        let (percents, middle) = (sorted(|[without, with]| (with / without - 1.0) * 100.0), rounds.len() / 2);
+        let (percents, middle) = (
+            sorted(|[without, with]| (with / without - 1.0) * 100.0),
+            rounds.len() / 2,
+        );
         Self {
             teams,
             cpu_micros_without_teams: sorted(|round| round[0])[middle],
@@ -139,7 +155,10 @@ impl TeamsReport {
         table.row([
             self.teams.to_string(),
             format!("{:.2}", self.cpu_micros_with_teams),
-            format!("{:+.1}% ({lowest:+.1}% to {highest:+.1}%)", self.percent_more),
+            format!(
+                "{:+.1}% ({lowest:+.1}% to {highest:+.1}%)",
+                self.percent_more
+            ),
         ]);
         output::print(table)
     }
@@ -149,4 +168,8 @@ fn address_of(team: u32) -> IpAddr {
     Ipv4Addr::from_bits(Ipv4Addr::new(127, 64, 0, 1).to_bits() + team).into()
 }
 
-static OBJECT: LazyLock<Object> = LazyLock::new(|| Object { origin: 0, name: "hot".into(), size: 1000 });
+static OBJECT: LazyLock<Object> = LazyLock::new(|| Object {
+    origin: 0,
+    name: "hot".into(),
+    size: 1000,
+});

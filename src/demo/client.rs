@@ -23,7 +23,7 @@ impl Client {
         Self::from_source(server, None)
     }
 
-    pub(super) fn from_source(server: SocketAddr, source: Option<IpAddr>) -> Self {
+    pub fn from_source(server: SocketAddr, source: Option<IpAddr>) -> Self {
         let mut connector = HttpConnector::new();
         connector.set_local_address(source);
         connector.set_nodelay(true);
