@@ -28,6 +28,8 @@ async fn past_its_budget_a_team_gets_hits_but_no_misses_or_tunnels() {
         &refused.assert_status(429).text(),
         "team `ml` has used up the budget of 2.5",
     );
+    let wait: u64 = refused.header("retry-after").unwrap().parse().unwrap();
+    assert!((1..=31 * 86_400).contains(&wait));
     proxy.process.wait_for_log("team `ml` has used 80%").await;
     assert!(proxy.metric("farthing_team_limit_used_ratio").await >= 1.0);
 
@@ -43,7 +45,7 @@ async fn past_its_budget_a_team_gets_hits_but_no_misses_or_tunnels() {
     assert_contains(&tunnel.read_head().await, " 429 ");
     assert_eq!(proxy.metric("farthing_link_down").await, 0.0);
 
-    proxy.stop().await;
+    proxy.kill().await;
     proxy.restart().await;
     file(&proxy, 11).from(ML).await.assert_status(429);
 

@@ -87,4 +87,6 @@ async fn updates_are_fetched_only_in_free_hours_where_no_quota_applies() {
     proxy.get(origin.url("/a")).await.assert_hit();
     let refused = proxy.get(origin.url("/b")).await;
     assert_contains(&refused.assert_status(403).text(), "rule `updates`");
+    let wait = refused.header("retry-after").unwrap().parse().unwrap();
+    assert_within_percent(3, wait, 7200.0);
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use http::{Response, StatusCode};
 use parking_lot::Mutex;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
 use super::connection::UpstreamConnection;
 use super::dial::{Dialer, Stream, forwarding_parent};
@@ -16,7 +16,7 @@ use super::parent;
 use super::pool::Pool;
 use super::request::RetryableRequest;
 use super::target::{ConnectPurpose, ConnectTarget, Endpoint};
-use crate::accounting::{Accounting, FetchRefusal, Payer, UsageMeter};
+use crate::accounting::{Accounting, FetchRefusal, Payer, ReadTurn, UsageMeter};
 use crate::billing::{LinkId, Money, Tariff};
 use crate::config::{self, ProxyConfig, Timeouts};
 use crate::destination_guard::AllowedClients;
@@ -138,6 +138,7 @@ impl Uplink {
         last_resort: bool,
     ) -> Result<Fetched, AttemptError> {
         let usage = self.usage_meter(attribution);
+        wait_for_turn(&usage).await;
         if let Some(connection) = self.pool.take(&outgoing.target, outgoing.is_replayable()) {
             match self
                 .exchange(connection, outgoing, &usage, last_resort)
@@ -176,6 +177,7 @@ impl Uplink {
         last_resort: bool,
     ) -> Result<Fetched, AttemptError> {
         let parent = forwarding_parent(&self.config, &outgoing.target);
+        wait_for_turn(usage).await;
         let start = Instant::now();
         connection.charge_to(usage);
         let outcome = connection.exchange(outgoing, parent, &self.timeouts).await;
@@ -266,6 +268,14 @@ impl Uplink {
         if let (true, Health::Down(fault)) = (before.is_usable(), after) {
             tracing::warn!("link `{}` is down: {fault}", self.config.name);
         }
+    }
+}
+
+/// Waits here for a rate or a full link, so that the wait counts neither towards a time-out nor as
+/// the link's latency.
+async fn wait_for_turn(usage: &UsageMeter) {
+    while let ReadTurn::After(wait) = usage.read_turn() {
+        sleep(wait).await;
     }
 }
 

@@ -46,11 +46,11 @@ function table(heading, rows, money) {
 function limit({ team, budget, quota, each, limit_used: used }, money) {
   if (used === null) return null;
   const limits = [
-    budget !== null && `a budget of ${money.amount(budget)}`,
-    quota !== null && `a quota of ${size(quota)}`,
+    budget !== null && `budget ${money.amount(budget)}`,
+    quota !== null && `quota ${size(quota)}`,
   ];
   const who = each && !team ? " by one person" : "";
-  const text = `${percent(Math.min(used, 1), 1)} used${who} of ${limits.filter(Boolean).join(" or ")}`;
+  const text = `${percent(Math.min(used, 1), 1)} used${who} (${limits.filter(Boolean).join(", ")})`;
   const [tone, label] = state(used);
   return [
     label && [" ", html(`span.badge.${tone}`, label)],

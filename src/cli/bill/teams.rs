@@ -37,8 +37,8 @@ fn limit_used(row: &SpenderRow) -> String {
     let Some(used) = row.limit_used else {
         return String::new();
     };
-    let budget = row.budget.map(|budget| format!("a budget of {budget}"));
-    let quota = row.quota.map(|quota| format!("a quota of {}", Size(quota)));
+    let budget = row.budget.map(|budget| format!("budget {budget}"));
+    let quota = row.quota.map(|quota| format!("quota {}", Size(quota)));
     let limits: Vec<_> = budget.into_iter().chain(quota).collect();
     let who = if row.each && row.team.is_none() {
         " by one person"
@@ -46,5 +46,5 @@ fn limit_used(row: &SpenderRow) -> String {
         ""
     };
     let percent = (used.min(1.0) * 100.0).floor();
-    format!("{percent}% used{who} of {}", limits.join(" or "))
+    format!("{percent}% used{who} ({})", limits.join(", "))
 }
