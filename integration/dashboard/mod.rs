@@ -5,6 +5,7 @@ mod browser;
 mod links;
 mod lookup;
 mod sign_in;
+mod teams;
 
 use serde_json::json;
 

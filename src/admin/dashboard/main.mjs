@@ -11,8 +11,8 @@ import { joinLinks, linkCards } from "./links.mjs";
 import { lookUp } from "./lookup.mjs";
 import * as panels from "./panels.mjs";
 import { peers } from "./peers.mjs";
-import { showTeams } from "./teams.mjs";
 import { askForToken } from "./sign_in.mjs";
+import { showTeams } from "./teams.mjs";
 
 const INTERVAL_MS = 2000;
 const chart = new Chart();
