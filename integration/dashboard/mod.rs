@@ -1,7 +1,7 @@
 //! The dashboard in a real browser, and the API behind it.
 
 mod advice;
-mod browser;
+pub mod browser;
 mod links;
 mod lookup;
 mod sign_in;

@@ -107,7 +107,6 @@ pub enum HopError {
 
 impl ProxyError {
     /// How long it will be until the same request is allowed, if that is known.
-    #[allow(dead_code)]
     pub fn retry_after(&self) -> Option<Duration> {
         match self {
             Self::TooManyLogins(_) => Some(TooManyLogins::RETRY_AFTER),
