@@ -112,6 +112,11 @@ impl Server {
         Pid::from_child(&self.child)
     }
 
+    /// Where its config and its state are.
+    pub fn folder(&self) -> &Path {
+        self.folder.path()
+    }
+
     pub fn log(&self) -> std::io::Result<String> {
         fs::read_to_string(self.folder.path().join(LOG))
     }

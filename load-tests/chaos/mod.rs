@@ -2,6 +2,7 @@
 
 mod client;
 mod memory;
+mod node;
 mod origin;
 mod soak;
 

@@ -1,23 +1,28 @@
 //! Steady traffic for a long time, with faults at the origin, the clients and the process.
+//!
+//! It runs a cluster of two. One node is upgraded and has its disk hung, and the other is stopped.
 
 use std::cell::Cell;
+use std::process::Stdio;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use farthing::cli::output::{Table, note, print, print_json};
 use futures_util::future::try_join_all;
 use rand::RngExt;
 use rand_distr::Zipf;
 use rustix::process::{Resource, Signal, getrlimit, kill_process, prlimit};
 use serde::Serialize;
+use tokio::process::Command;
 use tokio::time::{sleep, timeout};
 
 use super::client::{FetchError, VerifyingClient};
+use super::node::ChaosNode;
 use super::origin::{FaultyOrigin, TestFile};
 use super::{mebibytes, start};
 use crate::Options;
-use crate::server::Server;
+use crate::server::{Server, free_ports};
 
 /// Checks every byte, the memory, the descriptors and the ledger over a long run with faults
 #[derive(clap::Args)]
@@ -43,28 +48,41 @@ struct SoakResults {
 impl SoakArgs {
     pub async fn run(&self, options: &Options) -> anyhow::Result<()> {
         let origin = FaultyOrigin::start(0.01)?;
-        let extra_config = "[timeouts]\nstall = '2s'\nresponse = '2s'";
-        let server = start(options, &origin, 256 << 20, extra_config).await?;
+        let [redis] = free_ports()?;
+        let _redis = Command::new("redis-server")
+            .args(["--bind", "127.0.0.1", "--save", "", "--port"])
+            .arg(redis.port().to_string())
+            .stdout(Stdio::null())
+            .kill_on_drop(true)
+            .spawn()
+            .context("cannot run redis-server")?;
+        let extra_config = format!(
+            "[timeouts]\nstall = '2s'\nresponse = '2s'
+             [cluster]\nstore = 'redis://{redis}'\nsecret = '0123456789abcdef'"
+        );
+        let node = ChaosNode::new(start(options, &origin, 256 << 20, &extra_config).await?);
+        let other = start(options, &origin, 256 << 20, &extra_config).await?;
         let (length, mut results) = (Duration::from_mins(self.minutes), SoakResults::default());
         let end = Instant::now() + length;
-        let clients = try_join_all((0..32).map(|_| run_client(&server, end, &results)));
+        let clients = try_join_all((0..32).map(|_| run_client(&node.server, end, &results)));
         let (_, samples, ()) = tokio::try_join!(
             clients,
-            sample(&server, length),
-            inject_process_faults(&server, end)
+            sample(&node, length),
+            inject_faults(&node, &other, length, end)
         )?;
         (results.resident_bytes, results.descriptors) = samples.into_iter().unzip();
 
         sleep(Duration::from_secs(3)).await;
-        let metric = r#"farthing_link_bytes_total{link="chaos",direction="down"}"#;
-        results.ledger_bytes = server.metric(metric).await?;
+        results.ledger_bytes = node.billed_bytes().await?;
         results.origin_bytes = origin.counts.bytes_sent.load(Relaxed) as f64;
         results.origin_faults = origin.counts.faults.load(Relaxed);
         match options.json {
             true => print_json(&results)?,
             false => print(results.table())?,
         }
-        ensure!(!server.log()?.contains("panicked"), "{}", server.log()?);
+        for log in [node.server.log()?, other.log()?] {
+            ensure!(!log.contains("panicked"), "{log}");
+        }
         results.check()
     }
 }
@@ -103,28 +121,47 @@ async fn run_client(server: &Server, end: Instant, results: &SoakResults) -> any
     Ok(())
 }
 
+/// The upgrade and the stop come early, so that one process's memory is watched for most of the run.
+async fn inject_faults(
+    node: &ChaosNode,
+    other: &Server,
+    length: Duration,
+    end: Instant,
+) -> anyhow::Result<()> {
+    sleep(length / 12).await;
+    node.upgrade().await?;
+    let once = async {
+        sleep(length / 12).await;
+        kill_process(other.id(), Signal::TERM)?;
+        sleep(length / 6).await;
+        node.hang_disk(Duration::from_secs(15)).await
+    };
+    tokio::try_join!(once, inject_process_faults(node, end))?;
+    Ok(())
+}
+
 /// Makes the proxy reload every five seconds, and sets its file descriptor limit to zero for one
 /// second in every minute.
-async fn inject_process_faults(server: &Server, end: Instant) -> anyhow::Result<()> {
+async fn inject_process_faults(node: &ChaosNode, end: Instant) -> anyhow::Result<()> {
     while Instant::now() + Duration::from_secs(58) < end {
         for _ in 0..11 {
             sleep(Duration::from_secs(5)).await;
-            kill_process(server.id(), Signal::HUP)?;
+            kill_process(node.pid(), Signal::HUP)?;
         }
         let mut limit = getrlimit(Resource::Nofile);
         limit.current = Some(0);
-        let usual = prlimit(Some(server.id()), Resource::Nofile, limit)?;
+        let usual = prlimit(Some(node.pid()), Resource::Nofile, limit)?;
         sleep(Duration::from_secs(1)).await;
-        prlimit(Some(server.id()), Resource::Nofile, usual)?;
+        prlimit(Some(node.pid()), Resource::Nofile, usual)?;
     }
     Ok(())
 }
 
-async fn sample(server: &Server, length: Duration) -> anyhow::Result<Vec<(u64, usize)>> {
+async fn sample(node: &ChaosNode, length: Duration) -> anyhow::Result<Vec<(u64, usize)>> {
     let mut samples = Vec::new();
     for _ in 0..6 {
         sleep(length / 6).await;
-        let process = server.processes()?;
+        let process = node.processes()?;
         let (resident, descriptors) = (process.resident(), process.descriptors());
         note(format!(
             "{}, {descriptors} descriptors",
@@ -146,8 +183,8 @@ impl SoakResults {
         ensure!(is_flat, "descriptors have leaked");
         let error = self.ledger_bytes / self.origin_bytes - 1.0;
         ensure!(
-            error.abs() < 0.01,
-            "the ledger and the origin differ by more than 1%"
+            error.abs() < 0.001,
+            "the ledger and the origin differ by more than 0.1%"
         );
         Ok(())
     }
