@@ -27,6 +27,7 @@ mod syntax;
 #[cfg(test)]
 mod tests;
 mod update;
+pub mod url_spelling;
 mod validators;
 mod vary;
 
