@@ -1,5 +1,6 @@
 //! Reads the `[[link]]` tables.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use percent_encoding::percent_decode_str;
@@ -12,14 +13,13 @@ use super::{LinkConfig, Parent, ParentProtocol, Secret, UserCredentials, secret,
 use crate::billing::LinkId;
 
 pub(super) fn links(root: &mut TomlTable) -> Result<Vec<LinkConfig>, UnlocatedError> {
-    let mut names: Vec<Arc<str>> = Vec::new();
+    let mut names = HashSet::new();
     let mut links = root.tables("link", |table| {
         let name: Arc<str> = table.required("name", parse_name)?.into();
-        if names.contains(&name) {
+        if !names.insert(name.clone()) {
             let problem = format!("there is already a link `{name}`; rename one");
             return Err(table.error("name", problem));
         }
-        names.push(name.clone());
         Ok(LinkConfig {
             name,
             source: table.value("source", parse_ip)?,
@@ -43,10 +43,12 @@ pub(super) fn links(root: &mut TomlTable) -> Result<Vec<LinkConfig>, UnlocatedEr
 }
 
 pub(super) fn find_link(name: &str, links: &[LinkConfig]) -> Result<LinkId, String> {
-    let names: Vec<&str> = links.iter().map(|link| &*link.name).collect();
-    let index = names.iter().position(|&known| known == name.trim());
-    (index.map(LinkId))
-        .ok_or_else(|| format!("no [[link]] is named `{name}`; {}", suggest(name, &names)))
+    let wanted = name.trim();
+    let index = links.iter().position(|link| *link.name == *wanted);
+    index.map(LinkId).ok_or_else(|| {
+        let names: Vec<&str> = links.iter().map(|link| &*link.name).collect();
+        format!("no [[link]] is named `{name}`; {}", suggest(name, &names))
+    })
 }
 
 /// A name appears in metrics, logs, headers and the ledger, so it must need no quoting in any.

@@ -2,6 +2,8 @@
 //!
 //! Invariant: every key of a tariff that is accepted can affect the bill or the routing.
 
+use std::collections::BTreeSet;
+
 use jiff::civil::Time;
 use jiff::tz::TimeZone;
 
@@ -16,20 +18,38 @@ use crate::billing::{
 impl ProxyConfig {
     /// Each link's name and tariff, by `LinkId`.
     pub fn contracts(&self) -> Vec<Contract> {
-        let ids = || (0..self.links.len()).map(LinkId);
-        let is_alternative = |id, other| {
-            let mut routes = self
-                .origins
-                .iter()
-                .filter(|origin| origin.links.contains(&id));
-            other != id && routes.all(|origin| origin.links.contains(&other))
+        let lists = self.partial_link_lists();
+        let mut lists_with = vec![Vec::new(); self.links.len()];
+        for (index, list) in lists.iter().enumerate() {
+            list.iter().for_each(|link| lists_with[link.0].push(index));
+        }
+        let alternatives = |id: LinkId| {
+            let indexes = &lists_with[id.0];
+            let mut others = match indexes.first() {
+                Some(&first) => lists[first].to_vec(),
+                None => (0..self.links.len()).map(LinkId).collect(),
+            };
+            let is_in = |other: LinkId, index| lists_with[other.0].binary_search(index).is_ok();
+            others.retain(|&other| other != id && indexes.iter().all(|it| is_in(other, it)));
+            others
         };
-        let contract = |(id, link): (LinkId, &LinkConfig)| Contract {
+        let contract = |(index, link): (usize, &LinkConfig)| Contract {
             name: link.name.clone(),
             tariff: link.tariff.clone(),
-            alternatives: ids().filter(|&other| is_alternative(id, other)).collect(),
+            // They matter only to a link whose traffic moves elsewhere at some volume.
+            alternatives: match link.tariff.allowance > 0 || link.tariff.cap.is_some() {
+                true => alternatives(LinkId(index)),
+                false => Vec::new(),
+            },
         };
-        ids().zip(&self.links).map(contract).collect()
+        self.links.iter().enumerate().map(contract).collect()
+    }
+
+    /// The distinct lists of links of those origins that may not use every link.
+    fn partial_link_lists(&self) -> Vec<&[LinkId]> {
+        let lists = self.origins.iter().map(|origin| &*origin.links);
+        let partial = lists.filter(|list| list.len() < self.links.len());
+        Vec::from_iter(BTreeSet::from_iter(partial))
     }
 }
 
