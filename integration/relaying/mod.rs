@@ -1,9 +1,11 @@
 //! What passes through the proxy, in either direction, whether or not it is cached.
 
+mod error_pages;
 mod failures;
 mod fields;
 mod framing;
 mod streams;
+mod targets;
 
 use crate::harness::*;
 

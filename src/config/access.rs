@@ -26,6 +26,11 @@ pub struct AccessConfig {
     pub admin_token: Option<Secret>,
     /// Host names that the admin port answers to, beside IP addresses and `localhost`.
     pub admin_hosts: Vec<String>,
+    /// Networks whose errors may name internal addresses and links. `None` for every client and
+    /// user.
+    trusted: Option<Vec<IpNet>>,
+    /// Whom an error page tells people to ask.
+    pub contact: Option<String>,
     /// Each user's index in `users`.
     user_indexes: HashMap<String, usize>,
 }
@@ -76,6 +81,8 @@ pub(super) fn access(
         users,
         admin_token,
         admin_hosts: admin_hosts.unwrap_or_default(),
+        trusted: table.list("trusted", parse_network)?,
+        contact: table.value("contact", |text| Ok::<_, Infallible>(text.to_owned()))?,
         user_indexes,
     })
 }
@@ -129,6 +136,16 @@ impl AccessConfig {
     pub fn allows(&self, client: IpAddr) -> bool {
         let client = client.to_canonical();
         self.clients.iter().any(|network| network.contains(&client))
+    }
+
+    /// Whether a client may be told of internal addresses and link names.
+    pub fn trusts(&self, client: IpAddr, is_user: bool) -> bool {
+        match &self.trusted {
+            Some(networks) => networks
+                .iter()
+                .any(|it| it.contains(&client.to_canonical())),
+            None => is_user || self.allows(client),
+        }
     }
 
     pub fn user(&self, name: &str) -> Option<&UserCredentials> {

@@ -18,6 +18,7 @@ use socket2::SockRef;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_rustls::TlsAcceptor;
+use tracing::Instrument;
 
 use super::socket::{ClientSocket, WriteProgress};
 use super::state::{ConnectionGuard, ServerState};
@@ -121,7 +122,10 @@ async fn serve(transport: impl ClientTransport, client: Client, shared: Arc<Serv
         let is_last = is_replaced.load(Relaxed)
             && request.version() == Version::HTTP_11
             && request.method() != Method::CONNECT;
-        proxy::handle(shared.proxy.load_full(), client.clone(), request).map({
+        // At a higher level, every hit would pay for a span. `RequestLog` records the id.
+        let span = tracing::debug_span!("request", id = tracing::field::Empty);
+        let handled = proxy::handle(shared.proxy.load_full(), client.clone(), request);
+        handled.instrument(span).map({
             let (client, shared) = (client.clone(), shared.clone());
             move |mut response| {
                 if let Some(tunnel) = response.extensions_mut().remove() {

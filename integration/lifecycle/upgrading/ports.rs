@@ -92,7 +92,7 @@ async fn an_upgrade_can_widen_the_address_of_a_port() {
     process.wait_for_log(" ready").await;
     desk.write(
         "farthing.toml",
-        "listen.proxy = '0.0.0.0:3128'\naccess.clients = '127.0.0.1'",
+        "listen.proxy = '0.0.0.0:3128'\naccess.clients = '10.0.0.0/8'",
     );
 
     let _new = upgrade(&process).await;

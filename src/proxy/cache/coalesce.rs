@@ -9,6 +9,7 @@ use std::sync::Arc;
 use http::Method;
 use http::header::{IF_MODIFIED_SINCE, IF_NONE_MATCH, RANGE};
 use tokio::time::{Instant, timeout_at};
+use tracing::Instrument;
 use xxhash_rust::xxh3::Xxh3Default;
 
 use super::lookup::{self, Lookup, Miss, Next, Stale};
@@ -147,7 +148,7 @@ where
         return informational.open_during(fetch).await;
     }
     // As a task, it goes on for the waiting requests even if this client leaves.
-    let task = informational.open_during(async { tokio::spawn(fetch).await });
+    let task = informational.open_during(async { tokio::spawn(fetch.in_current_span()).await });
     task.await.map_err(ProxyError::Internal)?
 }
 

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use crate::accounting::{Accounting, Payer};
 use crate::config::{TeamConfig, Teams};
 use crate::peers::hop::Claims;
+use crate::proxy::telemetry::request_id::RequestId;
 
 #[derive(Clone)]
 pub struct Principal {
@@ -16,6 +17,8 @@ pub struct Principal {
     /// that opened its tunnel.
     pub user: Option<Arc<str>>,
     pub team: Option<Arc<TeamConfig>>,
+    /// Like the fields above, it is given by the first node of this operator that a request reaches.
+    pub request_id: RequestId,
 }
 
 impl Principal {
@@ -24,6 +27,7 @@ impl Principal {
             team: teams.find(user.as_deref(), address).cloned(),
             address,
             user,
+            request_id: RequestId::random(),
         }
     }
 
@@ -34,12 +38,14 @@ impl Principal {
         if let Some(team) = claims.get::<String>("team").and_then(|it| teams.named(&it)) {
             principal.team = Some(team.clone());
         }
+        principal.request_id = claims.get("request").unwrap_or(principal.request_id);
         principal
     }
 
     /// Adds what [`Self::from_claims`] reads.
     pub fn add_to_claims(&self, claims: Claims) -> Claims {
         (claims.with("client", self.address))
+            .with("request", self.request_id)
             .with_some("user", self.user.as_ref())
             .with_some("team", self.team_name())
     }

@@ -8,6 +8,7 @@ use http::header::{CACHE_STATUS, CONTENT_LENGTH, CONTENT_TYPE};
 use http::{HeaderValue, Method, Response, StatusCode};
 
 use super::body::{Body, Content};
+use super::error_page;
 use super::request_log::RequestLog;
 use crate::billing::LinkId;
 use crate::destination_guard::AllowedClients;
@@ -70,6 +71,9 @@ impl Reply {
 
     /// The record stays open until the body or the tunnel has ended.
     pub fn send(mut self, mut log: RequestLog) -> Response<Body> {
+        if self.status.outcome == Outcome::Error {
+            error_page::write(&mut self.response, &mut log);
+        }
         log.record_response(&self.response, self.status, self.link);
         // hyper leaves the body out of an answer to HEAD only in HTTP/1.
         if log.method == Method::HEAD {

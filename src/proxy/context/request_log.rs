@@ -1,9 +1,10 @@
 //! Follows one request from its head to its last byte, then counts it and logs it.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use http::header::CONTENT_TYPE;
+use http::header::{ACCEPT, CONTENT_TYPE};
 use http::{HeaderValue, Method, Request, Response, StatusCode, Version};
 use hyper::body::Incoming;
 
@@ -14,24 +15,32 @@ use crate::billing::LinkId;
 use crate::http_cache::RequestUrl;
 use crate::proxy::telemetry::access_log::LogLine;
 use crate::proxy::telemetry::cache_status::{CacheStatus, Outcome};
+use crate::proxy::telemetry::error_log;
 use crate::proxy::telemetry::failures::FailureCause;
 use crate::proxy::telemetry::recent_misses::{RecentMiss, RequestKind};
+use crate::proxy::telemetry::request_id::RequestId;
 use crate::store::BodyError;
 
 pub struct RequestLog {
     proxy: Arc<Proxy>,
     client: Arc<Client>,
+    pub id: RequestId,
     pub method: Method,
     version: Version,
     pub url: Option<RequestUrl>,
     /// The `[[rule]]` that restricted the request, or that would have.
     pub rule: Option<Arc<str>>,
+    /// Whether a person in a browser will see the response.
+    pub wants_html: bool,
+    /// The principal's address, and whether it has a user.
+    sender: Option<(IpAddr, bool)>,
     /// Set only if there is an access log.
     principal: Option<Principal>,
     started: Instant,
     response: Option<LoggedResponse>,
     bytes: u64,
     is_broken: bool,
+    error: Option<Box<str>>,
 }
 
 struct LoggedResponse {
@@ -45,23 +54,53 @@ struct LoggedResponse {
 impl RequestLog {
     pub fn open(proxy: &Arc<Proxy>, client: &Arc<Client>, request: &Request<Incoming>) -> Self {
         client.open_request();
+        // A browser that is loading a page lists HTML first. Some tools list it as a last resort.
+        let accept = request.headers().get(ACCEPT);
         Self {
             proxy: proxy.clone(),
             client: client.clone(),
+            id: RequestId::random(),
             method: request.method().clone(),
             version: request.version(),
             url: None,
             rule: None,
+            wants_html: accept.is_some_and(|it| it.as_bytes().starts_with(b"text/html")),
+            sender: None,
             principal: None,
             started: Instant::now(),
             response: None,
             bytes: 0,
             is_broken: false,
+            error: None,
         }
     }
 
     pub fn record_principal(&mut self, principal: &Principal) {
+        self.id = principal.request_id;
+        if tracing::enabled!(tracing::Level::DEBUG) {
+            tracing::Span::current().record("id", tracing::field::display(self.id));
+        }
+        self.sender = Some((principal.address, principal.user.is_some()));
         self.principal = self.proxy.log.as_ref().map(|_| principal.clone());
+    }
+
+    /// An `is_internal` message is not shown to every client, so it also goes to the process's log.
+    pub fn record_error(&mut self, message: &str, is_internal: bool) {
+        if is_internal {
+            error_log::write(self.id, message);
+        }
+        self.error = Some(message.into());
+    }
+
+    /// Whether the client may be told of internal addresses and link names.
+    pub fn is_trusted(&self) -> bool {
+        let access = &self.proxy.config.access;
+        (self.sender).is_some_and(|(address, is_user)| access.trusts(address, is_user))
+    }
+
+    /// Whom the client should ask for help.
+    pub fn contact(&self) -> Option<&str> {
+        self.proxy.config.access.contact.as_deref()
     }
 
     pub fn record_response<B>(
@@ -107,7 +146,8 @@ impl RequestLog {
     }
 
     pub fn record_abort(&mut self, failure: &BodyError) {
-        tracing::debug!("a response broke off: {failure}");
+        tracing::debug!(request = %self.id, "a response broke off: {failure}");
+        self.error = Some(failure.to_string().into());
         self.is_broken = true;
         self.record_for_explain();
         if self.version == Version::HTTP_10 {
@@ -137,6 +177,8 @@ impl Drop for RequestLog {
         if let Some(log) = &self.proxy.log {
             let principal = self.principal.as_ref();
             log.write(&LogLine {
+                id: self.id,
+                error: self.error.as_deref(),
                 client: self.client.connection.client_ip,
                 user: principal.and_then(|it| it.user.as_deref()),
                 team: principal.and_then(Principal::team_name),

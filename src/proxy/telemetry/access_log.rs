@@ -17,6 +17,7 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use serde_json::json;
 
 use super::cache_status::{CacheStatus, Forward, Outcome};
+use super::request_id::RequestId;
 use crate::config::{self, LogFormat};
 use crate::http_cache::{self, RequestUrl};
 
@@ -33,6 +34,7 @@ enum WriterMessage {
 }
 
 pub struct LogLine<'a> {
+    pub id: RequestId,
     pub client: IpAddr,
     pub user: Option<&'a str>,
     pub team: Option<&'a str>,
@@ -45,6 +47,7 @@ pub struct LogLine<'a> {
     pub cache: &'a CacheStatus,
     pub link: Option<&'a str>,
     pub content_type: Option<&'a HeaderValue>,
+    pub error: Option<&'a str>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -127,6 +130,7 @@ impl LogLine<'_> {
     fn json(&self, now: Timestamp) -> String {
         let line = json!({
             "time": format!("{now:.3}"),
+            "request_id": self.id.to_string(),
             "client": self.client,
             "user": self.user,
             "team": self.team,
@@ -138,6 +142,7 @@ impl LogLine<'_> {
             "cache": self.cache.outcome.as_str(),
             "detail": self.cache.reason(),
             "link": self.link,
+            "error": self.error,
             "rule": self.rule,
         });
         line.to_string()

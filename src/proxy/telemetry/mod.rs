@@ -2,6 +2,8 @@
 
 pub mod access_log;
 pub mod cache_status;
+pub mod error_log;
 pub mod failures;
 pub mod metrics;
 pub mod recent_misses;
+pub mod request_id;
