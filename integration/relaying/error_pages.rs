@@ -3,9 +3,10 @@
 use std::net::SocketAddr;
 use std::process::Command;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::browsers::CHROMIUM_FLAGS;
+use crate::dashboard::browser::Browser;
 use crate::harness::*;
 
 const BROWSER: &str = "text/html,application/xhtml+xml,*/*;q=0.8";
@@ -93,6 +94,33 @@ async fn a_request_keeps_its_id_from_a_child_to_its_parent() {
 
     let line = logged(&child, &origin.url("/")).await;
     logged(&parent, line["request_id"].as_str().unwrap()).await;
+}
+
+#[tokio::test]
+async fn the_page_fits_a_phone() {
+    let contact = format!("access.contact = 'https://help.example/{}'", "a".repeat(80));
+    let setup = Farthing::setup().toml(contact);
+    let upstream = format!("upstream = 'http://{}'", closed_port());
+    let proxy = setup.origin("*", upstream).start().await;
+    let browser = Browser::open(&format!("http://{}/", proxy.address())).await;
+    let phone = json!({ "width": 320, "height": 568, "deviceScaleFactor": 2, "mobile": true });
+    browser
+        .devtools("Emulation.setDeviceMetricsOverride", phone)
+        .await;
+
+    browser.sees("h1", "Cannot open 127.0.0.1").await;
+    assert_eq!(
+        browser
+            .evaluate("document.documentElement.scrollWidth")
+            .await,
+        320
+    );
+    assert_eq!(
+        browser
+            .evaluate("getComputedStyle(document.body).fontSize")
+            .await,
+        "17px"
+    );
 }
 
 /// What Chromium shows for `url`, with `proxy` as its proxy. It resolves no name itself.

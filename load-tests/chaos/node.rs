@@ -78,7 +78,7 @@ impl ChaosNode {
     pub async fn billed_bytes(&self) -> anyhow::Result<f64> {
         let bill = self.api("/api/bill").await?;
         let links = bill["links"].as_array().into_iter().flatten();
-        let bytes = links.map(|link| link["down"].as_f64());
+        let bytes = links.map(|link| link["bytes_down"].as_f64());
         bytes.sum::<Option<f64>>().context("the bill has no bytes")
     }
 
