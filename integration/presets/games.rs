@@ -37,13 +37,18 @@ async fn ranges_that_one_player_bought_from_one_mirror_serve_the_next_from_anoth
 
 #[tokio::test]
 async fn a_retry_with_nocache_replaces_a_bad_chunk_for_everyone() {
-    let cdn = Origin::answering(|request| Answer::ok(["bad", "good"][request.index])).await;
+    let mut cdn = Origin::answering(|request| Answer::ok(["bad", "good"][request.index])).await;
     let proxy = lan_cache(&cdn).await;
     let chunk = format!("http://eu.cdn.example/depot/1/chunk/{FILE}");
 
     proxy.get(&chunk).await.assert_body("bad");
     let retry = proxy.get(format!("{chunk}?nocache=1")).await;
     retry.assert_body("good");
+    proxy.get(&chunk).await.assert_hit().assert_body("good");
+
+    // A retry that fails leaves the copy in place.
+    cdn.stop().await;
+    proxy.get(format!("{chunk}?nocache=2")).await;
     proxy.get(&chunk).await.assert_hit().assert_body("good");
 }
 

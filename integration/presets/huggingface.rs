@@ -1,42 +1,122 @@
 //! A model hub.
 
-use super::{assert_bought_once, get, mirror, payload, sha256, url};
+use bytes::Bytes;
+use serde_json::json;
+
+use super::upstream::{Outage, Upstream};
+use super::{
+    assert_bought_once, assert_downloads, get, mirror, other_payload, payload, sha256, url,
+};
 use crate::harness::*;
 
-#[tokio::test]
-async fn a_model_is_bought_once_and_the_hubs_fields_reach_every_client() {
-    let store = Origin::answering(|request| Answer::file(request, &payload())).await;
-    let (signed, tag) = (store.url("/blob?signature="), sha256(&payload()));
-    let hub = Origin::answering(move |request| {
-        if !request.target.contains("/resolve/") {
-            return Answer::status(404);
-        }
-        Answer::status(302)
-            .header("location", format!("{signed}{}", request.index))
-            .header("x-repo-commit", COMMIT)
-            .header("x-linked-etag", format!("\"{tag}\""))
-            .header("x-linked-size", payload().len())
-            .header("x-xet-hash", "00")
-    })
-    .await;
-    let proxy = mirror("huggingface", hub.url("")).await;
+/// Makes `commit` the head of `main`, with these weights.
+fn publish(hub: &Upstream, store: &Upstream, commit: &'static str, weights: Bytes, size: usize) {
+    let hash = sha256(&weights);
+    let signed = store.url(&format!("/{hash}?signature="));
+    store.file(&format!("/{hash}"), weights);
+    let about =
+        json!({ "id": "mint/coin", "sha": commit, "siblings": [{ "rfilename": "model.bin" }] });
+    hub.file("/api/models/mint/coin/revision/main", about.to_string());
+    hub.file("/api/models/mint/coin", about.to_string());
+    let lfs = json!({ "oid": hash, "size": size, "pointerSize": 130 });
+    let entry = json!({ "type": "file", "path": "model.bin", "oid": commit, "size": size, "lfs": lfs, "xetHash": hash });
+    hub.file(
+        &format!("/api/models/mint/coin/tree/{commit}"),
+        json!([entry]).to_string(),
+    );
+    for revision in ["main", commit] {
+        let (signed, hash, token) = (signed.clone(), hash.clone(), hub.url("/api/xet-read-token"));
+        hub.route(
+            &format!("/mint/coin/resolve/{revision}/model.bin"),
+            move |request| {
+                match request.header("accept") {
+                    Some(accept) if accept.contains("xet-fileinfo") => Answer::ok("{}"),
+                    _ => {
+                        Answer::status(302).header("location", format!("{signed}{}", request.index))
+                    }
+                }
+                .header("x-repo-commit", commit)
+                .header("x-linked-etag", format!("\"{hash}\""))
+                .header("x-linked-size", size)
+                .header("x-xet-hash", &hash)
+                .header("link", format!("<{token}>; rel=\"xet-auth\""))
+            },
+        );
+    }
+}
 
+async fn hub_with_model(size: usize) -> (Upstream, Upstream, Farthing) {
+    let (hub, store) = (Upstream::start().await, Upstream::start().await);
+    publish(&hub, &store, COMMITS[0], payload(), size);
+    let proxy = mirror("huggingface", hub.url("")).await;
+    (hub, store, proxy)
+}
+
+#[tokio::test]
+async fn a_snapshot_is_bought_once_follows_its_branch_and_outlasts_an_outage() {
+    let (mut hub, mut store, proxy) = hub_with_model(payload().len()).await;
     let download = format!(
         "HF_ENDPOINT={} HF_HUB_DISABLE_TELEMETRY=1 python -c \"import huggingface_hub as hub
-hub.hf_hub_download('mint/coin', 'model.bin', local_dir='.')\"",
+hub.snapshot_download('mint/coin', local_dir='.')\"",
         url(&proxy, "")
     );
     assert_bought_once(&proxy, &download, "model.bin").await;
-
-    for _ in 0..2 {
-        get(&proxy, &format!("/mint/coin/resolve/{COMMIT}/other.bin"))
-            .await
-            .assert_body(payload())
-            .assert_header("x-repo-commit", COMMIT)
-            .assert_header("x-linked-size", &payload().len().to_string())
-            .assert_no_header("x-xet-hash");
-    }
-    assert_eq!(store.requests_seen(), 2);
+    publish(&hub, &store, COMMITS[1], other_payload(), payload().len());
+    assert_downloads(&download, "model.bin", &other_payload()).await;
+    hub.fail(Outage::Refusal).await;
+    store.fail(Outage::Refusal).await;
+    assert_downloads(&download, "model.bin", &other_payload()).await;
 }
 
-const COMMIT: &str = "0123456789abcdef0123456789abcdef01234567";
+#[tokio::test]
+async fn unchanged_weights_are_one_copy_with_each_urls_own_commit() {
+    let (hub, store, proxy) = hub_with_model(payload().len()).await;
+    for commit in COMMITS {
+        publish(&hub, &store, commit, payload(), payload().len());
+        for revision in [commit, "main", commit] {
+            let call = get(&proxy, &format!("/mint/coin/resolve/{revision}/model.bin"));
+            // As the JavaScript client asks.
+            call.header("accept", "application/vnd.xet-fileinfo+json, */*")
+                .await
+                .assert_body(payload())
+                .assert_header("x-repo-commit", commit)
+                .assert_header("x-linked-size", &payload().len().to_string())
+                .assert_no_header("x-xet-hash");
+        }
+    }
+    assert_eq!(store.origin.requests_seen(), 1);
+}
+
+#[tokio::test]
+async fn a_file_too_large_for_plain_http_keeps_its_way_to_xet_storage() {
+    for (size, is_kept) in [(50_000_000_000, false), (50_000_000_001, true)] {
+        let (_hub, _store, proxy) = hub_with_model(size).await;
+        let head = Call::direct(proxy.address(), "HEAD", "/mint/coin/resolve/main/model.bin").await;
+        assert_eq!(head.header("x-xet-hash").is_some(), is_kept);
+        assert_contains(
+            head.header("link").unwrap(),
+            &url(&proxy, "/api/xet-read-token"),
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_missing_file_keeps_its_error_code_in_an_outage() {
+    let (mut hub, _store, proxy) = hub_with_model(1).await;
+    hub.route("/mint/coin/resolve/main/absent", |_| {
+        Answer::status(404)
+            .header("x-error-code", "EntryNotFound")
+            .header("x-repo-commit", COMMITS[0])
+    });
+    for _ in 0..2 {
+        let head = Call::direct(proxy.address(), "HEAD", "/mint/coin/resolve/main/absent").await;
+        head.assert_header("x-error-code", "EntryNotFound")
+            .assert_header("x-repo-commit", COMMITS[0]);
+        hub.fail(Outage::Status(503)).await;
+    }
+}
+
+const COMMITS: [&str; 2] = [
+    "0123456789abcdef0123456789abcdef01234567",
+    "fedcba9876543210fedcba9876543210fedcba98",
+];

@@ -1,10 +1,19 @@
 //! Each preset with its real client, and the downloads that broke other proxies.
 
+mod digests;
+mod former;
 mod games;
 mod huggingface;
+mod indexes;
+mod lifecycle;
 mod oci;
+mod outages;
 pub mod packages;
+mod purges;
+mod registries;
 mod s3;
+mod trust;
+mod upstream;
 
 use std::net::SocketAddr;
 
@@ -36,13 +45,24 @@ fn get(proxy: &Farthing, path: &str) -> Call {
 async fn assert_bought_once(proxy: &Farthing, script: &str, file: &str) {
     let mut bought = Vec::new();
     for _ in 0..2 {
-        let (client, before) = (Desk::empty(), proxy.downloaded().await);
-        client.sh(format!("{script}\ncp {file} result")).await;
-        assert!(client.read("result") == payload());
+        let before = proxy.downloaded().await;
+        assert_downloads(script, file, &payload()).await;
         bought.push(proxy.downloaded().await - before);
     }
     assert!(bought[0] > PAYLOAD as f64, "{bought:?}");
     assert!(bought[1] < 8_000.0, "{bought:?}");
+}
+
+/// Has a client with an empty cache run `script`, which must leave `expected` in `file`.
+async fn assert_downloads(script: &str, file: &str, expected: &[u8]) {
+    let client = Desk::empty();
+    client.sh(format!("{script}\ncp {file} result")).await;
+    assert!(client.read("result") == expected);
+}
+
+/// As long as the payload, so that only the bytes tell them apart.
+fn other_payload() -> Bytes {
+    payload().iter().rev().copied().collect()
 }
 
 pub fn payload() -> Bytes {

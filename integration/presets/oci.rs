@@ -54,11 +54,12 @@ fn write_image(desk: &Desk) {
 async fn a_blob_behind_a_token_and_a_signed_redirect_goes_only_to_accepted_clients() {
     let bucket = Origin::answering(|request| Answer::file(request, &payload())).await;
     let signed = bucket.url(&format!("/{}?signature=hush-", sha256(&payload())));
+    let challenge = format!("Bearer realm=\"http://{}/token\"", closed_port());
     let registry = Origin::answering(move |request| match request.header("authorization") {
         Some("Bearer hush-1" | "Bearer hush-2") => {
             Answer::status(307).header("location", format!("{signed}{}", request.index))
         }
-        _ => Answer::status(401).header("www-authenticate", "Bearer realm=\"http://auth.example\""),
+        _ => Answer::status(401).header("www-authenticate", &challenge),
     })
     .await;
     let setup = mirror_setup("oci", &registry.url(""), "");
@@ -68,10 +69,7 @@ async fn a_blob_behind_a_token_and_a_signed_redirect_goes_only_to_accepted_clien
     let pull = |token| get(&proxy, &path).header("authorization", format!("Bearer {token}"));
 
     let challenge = get(&proxy, &path).await;
-    assert_contains(
-        challenge.header("www-authenticate").unwrap(),
-        "auth.example",
-    );
+    assert_contains(challenge.header("www-authenticate").unwrap(), "/token");
     pull("hush-1").await.assert_body(payload());
     pull("hush-2").await.assert_body(payload());
     pull("stolen").await.assert_status(401);

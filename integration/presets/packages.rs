@@ -1,25 +1,9 @@
-//! apt, pip, npm and cargo.
+//! Files on a host of their own, forms of npm metadata, and packages for other scenarios.
 
 use serde_json::json;
 
 use super::{assert_bought_once, get, mirror, payload, sha256, url};
 use crate::harness::*;
-
-#[tokio::test]
-async fn apt_buys_a_package_once_and_sees_it_rebuilt_under_its_old_name() {
-    let repository = Desk::empty();
-    publish_deb(&repository, &payload()).await;
-    let upstream = repository.serve().await;
-    let proxy = mirror("apt", upstream.url("")).await;
-    let download = apt_download(&url(&proxy, ""));
-    assert_bought_once(&proxy, &download, "payload").await;
-
-    let rebuilt: Vec<u8> = payload().iter().rev().copied().collect();
-    publish_deb(&repository, &rebuilt).await;
-    let client = Desk::empty();
-    client.sh(&download).await;
-    assert!(client.read("payload") == rebuilt);
-}
 
 pub async fn publish_deb(repository: &Desk, payload: &[u8]) {
     let control = "Package: coin\nVersion: 1\nArchitecture: all\n\
@@ -96,34 +80,6 @@ pub fn pip_install(index: &str) -> String {
         "PIP_CONFIG_FILE=/dev/null pip install --disable-pip-version-check --retries 0 \
          --index-url {index} --target site coin"
     )
-}
-
-#[tokio::test]
-async fn npm_buys_a_tarball_once() {
-    let registry = Desk::empty();
-    let upstream = registry.serve().await;
-    registry.write("package/payload", payload());
-    registry.write(
-        "package/package.json",
-        r#"{"name":"coin","version":"1.0.0"}"#,
-    );
-    let pack = "mkdir files; tar czf files/coin-1.0.0.tgz package; sha1sum files/*";
-    let hash = registry.sh(pack).await[..40].to_owned();
-    let dist = json!({ "tarball": upstream.url("/files/coin-1.0.0.tgz"), "shasum": hash });
-    let version = json!({ "name": "coin", "version": "1.0.0", "dist": dist });
-    let latest = json!({ "latest": "1.0.0" });
-    let packument =
-        json!({ "name": "coin", "dist-tags": latest, "versions": { "1.0.0": version } });
-    registry.write("coin", packument.to_string());
-    let proxy = mirror("npm", upstream.url("")).await;
-
-    let install = format!(
-        "echo {{}} > package.json
-         npm install --globalconfig none --no-audit --no-fund --no-update-notifier \
-         --replace-registry-host never --registry {} coin",
-        url(&proxy, "/")
-    );
-    assert_bought_once(&proxy, &install, "node_modules/coin/payload").await;
 }
 
 #[tokio::test]

@@ -88,3 +88,43 @@ async fn an_object_that_is_presigned_twice_is_one_copy_by_choice() {
         assert_eq!(server.bytes_sent() / payload().len() as u64, copies);
     }
 }
+
+#[tokio::test]
+async fn a_body_with_a_checksum_appended_goes_only_to_the_client_that_asked_for_one() {
+    let server = Origin::answering(|request| match request.header("x-amz-te") {
+        Some(_) => Answer::file(request, &"coin and its MD5".into())
+            .header("x-amz-transfer-encoding", "append-md5"),
+        None => Answer::file(request, &"coin".into()),
+    })
+    .await;
+    let proxy = mirror("s3", server.url("")).await;
+    for _ in 0..2 {
+        let java = get(&proxy, "/mint/coin").header("x-amz-te", "append-md5");
+        java.await.assert_body("coin and its MD5");
+        get(&proxy, "/mint/coin").await.assert_body("coin");
+    }
+}
+
+#[tokio::test]
+async fn a_bucket_in_the_host_name_is_cached_for_each_sdk_and_reached_by_https() {
+    let answer = |request: &Seen| Answer::file(request, &request.host.clone().into());
+    let mut server = Origin::setup().tls(&["http/1.1"]).answering(answer).await;
+    let keys = format!("preset = 's3'\nupstream = '{}'", server.url(""));
+    let setup = Farthing::setup().origin("storage.example", keys);
+    let proxy = setup.trust(&server).start().await;
+    for host in ["mint.storage.example", "purse.storage.example"] {
+        proxy
+            .get(format!("http://{host}/coin"))
+            .await
+            .assert_stored();
+        let rclone = proxy
+            .get(format!("http://{host}/coin?x-id=GetObject"))
+            .await;
+        rclone.assert_revalidated().assert_body(host);
+    }
+    server.stop().await;
+    proxy
+        .get("http://mint.storage.example/coin")
+        .await
+        .assert_body("mint.storage.example");
+}

@@ -15,6 +15,7 @@ use crate::accounting::LedgerError;
 use crate::billing::{Statement, StatementRow};
 use crate::http_cache::RequestUrl;
 use crate::proxy::Proxy;
+use crate::proxy::mirror::purge::{PurgeTargets, forget_prefix, forget_url};
 use crate::store::{PurgeMode, PurgeScope};
 
 #[derive(Deserialize, Serialize)]
@@ -63,11 +64,16 @@ pub fn purge(proxy: &Proxy, query: &Query) -> Result<PurgeResponse, ApiError> {
         PurgeMode::Hard
     };
     let purge = |scope: PurgeScope| proxy.peers.purge(scope, mode);
+    let purge_all = |targets: PurgeTargets| {
+        let keys = targets.keys.iter().map(PurgeScope::Key);
+        let prefixes = targets.prefixes.iter().map(|it| PurgeScope::Prefix(it));
+        // Each is purged, even after an error.
+        let outcomes: Vec<_> = keys.chain(prefixes).map(purge).collect();
+        outcomes.into_iter().sum()
+    };
     let purged = match (query.get("url"), query.get("prefix"), query.get("group")) {
-        (Some(url), None, None) => {
-            purge(PurgeScope::Key(&proxy.routes.resolve(&parse_url(url)?).key))
-        }
-        (None, Some(prefix), None) => purge(PurgeScope::Prefix(parse_url(prefix)?.as_str())),
+        (Some(url), None, None) => purge_all(forget_url(proxy, &parse_url(url)?)),
+        (None, Some(prefix), None) => purge_all(forget_prefix(proxy, &parse_url(prefix)?)),
         (None, None, Some(name)) => purge(PurgeScope::Group { name, origin: None }),
         _ => return Err(bad_query("give one of `url`, `prefix` and `group`")),
     };

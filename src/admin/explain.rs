@@ -10,6 +10,7 @@ use crate::egress::{Health, UplinkCandidate};
 use crate::http_cache::{self, RequestUrl, Reuse};
 use crate::proxy::context::route::Resolved;
 use crate::proxy::context::shared::Proxy;
+use crate::proxy::mirror::purge::stored_key;
 use crate::proxy::telemetry::cache_status::Outcome;
 use crate::proxy::telemetry::failures::FailureCause;
 use crate::proxy::telemetry::recent_misses::{RecentMiss, RequestKind};
@@ -75,7 +76,8 @@ pub struct Variant {
 
 /// Blocks, if there is a disk tier.
 pub fn explain(proxy: &Proxy, target: &RequestUrl) -> Explanation {
-    let Resolved { route, key, rule } = proxy.routes.resolve(target);
+    let Resolved { route, rule, .. } = proxy.routes.resolve(target);
+    let key = stored_key(proxy, target);
     let (origin, price_key) = (&proxy.routes[route].origin, proxy.routes[route].price_key);
     let uri = target.as_str().parse().unwrap_or_default();
     let candidates = proxy.egress.candidates(origin, &uri);

@@ -10,7 +10,6 @@ use serde::{Deserialize, Serialize};
 
 use crate::billing::{self, Money, Quote};
 use crate::http_cache::{self, RequestUrl};
-use crate::proxy::cache;
 use crate::proxy::context::body::Body;
 use crate::proxy::context::client::{Client, Connection};
 use crate::proxy::context::error::ProxyError;
@@ -19,6 +18,7 @@ use crate::proxy::context::reply::Reply;
 use crate::proxy::context::request::RequestContext;
 use crate::proxy::context::shared::Proxy;
 use crate::proxy::telemetry::cache_status::UpstreamKind;
+use crate::proxy::{cache, mirror};
 
 pub struct PrefetchRequest {
     pub target: RequestUrl,
@@ -89,7 +89,7 @@ async fn run(
     if !is_affordable(0) {
         return Ok(PrefetchOutcome::OverLimit);
     }
-    let head = cache::respond(&context(proxy, job, Method::HEAD)).await;
+    let head = mirror::respond(&context(proxy, job, Method::HEAD)).await;
     report.cost = quote.per_request.to_f64();
     if head
         .as_ref()
@@ -99,7 +99,7 @@ async fn run(
     {
         return Ok(PrefetchOutcome::OverLimit);
     }
-    let reply = cache::respond(&get)
+    let reply = mirror::respond(&get)
         .await
         .map_err(|error: ProxyError| error.to_string())?;
     report.cost = requests.to_f64();
@@ -142,7 +142,7 @@ fn context(proxy: &Arc<Proxy>, job: &PrefetchRequest, method: Method) -> Arc<Req
         None,
     );
     ctx.trigger = Trigger::Prefetch;
-    ctx.into()
+    mirror::with_known_file(&ctx.into())
 }
 
 /// The price on the link that would be taken now, and when a byte will be cheapest.

@@ -174,7 +174,8 @@ fn routes(config: &ProxyConfig) -> Table {
 
 fn overrides(origin: &OriginConfig) -> Vec<String> {
     let overrides = &origin.overrides;
-    let mut all = Vec::from_iter((origin.preset).map(|preset| format!("preset {}", preset.name)));
+    let mut all =
+        Vec::from_iter((origin.preset.as_ref()).map(|preset| format!("preset {}", preset.name)));
     all.extend((origin.mount.namespaces.iter()).map(|name| format!("namespace {name}")));
     all.extend(origin.has_credentials().then(|| "credentials".to_owned()));
     all.extend(

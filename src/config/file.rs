@@ -208,7 +208,7 @@ fn number_where(text: &str, wanted: &str, holds: impl Fn(f64) -> bool) -> Result
     }
 }
 
-const TOP_LEVEL: [&str; 21] = [
+const TOP_LEVEL: [&str; 22] = [
     "state_dir",
     "listen",
     "access",
@@ -220,6 +220,7 @@ const TOP_LEVEL: [&str; 21] = [
     "billing",
     "link",
     "origin",
+    "preset",
     "names",
     "cluster",
     "hierarchy",

@@ -16,6 +16,7 @@ mod mount;
 mod names;
 mod origin;
 mod peers;
+mod preset;
 mod rule;
 mod schema;
 mod secret;
@@ -219,7 +220,7 @@ pub struct OriginConfig {
     /// Never empty. Among links with equal prices, the first is used.
     pub links: Arc<[LinkId]>,
     pub upstream: Option<Upstream>,
-    pub preset: Option<&'static Preset>,
+    pub preset: Option<Arc<Preset>>,
     pub overrides: http_cache::Overrides,
     pub request_headers: Vec<HeaderRewrite>,
     /// Applied before the caching rules read the response.

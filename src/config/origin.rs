@@ -2,22 +2,25 @@
 
 use std::cmp::Reverse;
 use std::collections::{HashMap, HashSet};
+use std::net::Ipv4Addr;
 use std::sync::Arc;
 
+use http::HeaderValue;
 use http::uri::Scheme;
-use http::{HeaderName, HeaderValue};
 
 use super::address::Url;
-use super::error::UnlocatedError;
+use super::error::{UnlocatedError, suggest};
 use super::link::find_link;
+use super::preset::parse_header_name;
 use super::table::TomlTable;
 use super::units::parse_duration;
 use super::{
-    HeaderRewrite, HostPattern, LinkConfig, Mount, OriginConfig, Upstream, credentials, mount,
+    HeaderRewrite, HostPattern, Hosts, LinkConfig, Mount, OriginConfig, Upstream, credentials,
+    mount, preset,
 };
 use crate::billing::LinkId;
 use crate::http_cache::Overrides;
-use crate::presets::{PRESETS, PRESIGNED_URL_PARAMS, Preset};
+use crate::presets::{PRESIGNED_URL_PARAMS, Preset};
 
 /// Most specific first, ending with one that matches every URL. Origins with the same host and
 /// path are adjacent, and the first of them takes the requests that name no namespace.
@@ -25,9 +28,9 @@ pub(super) fn origins(
     root: &mut TomlTable,
     links: &[LinkConfig],
 ) -> Result<Vec<Arc<OriginConfig>>, UnlocatedError> {
-    let mut taken = HashSet::new();
+    let (presets, mut taken) = (preset::presets(root)?, HashSet::new());
     let mut origins = root.tables("origin", |table| {
-        let origin = origin(table, links)?;
+        let origin = origin(table, links, &presets)?;
         let address = format!("{}{}", origin.host, origin.mount.path);
         let namespaces = &origin.mount.namespaces;
         if namespaces.is_empty() && !taken.insert((address.clone(), None)) {
@@ -43,6 +46,11 @@ pub(super) fn origins(
         }
         Ok(origin)
     })?;
+    for buckets in Vec::from_iter(origins.iter().filter_map(bucket_hosts)) {
+        if !origins.iter().any(|it| it.host.hosts == buckets.host.hosts) {
+            origins.push(buckets);
+        }
+    }
     if !origins.iter().any(OriginConfig::is_catch_all) {
         origins.push(OriginConfig::catch_all(
             (0..links.len()).map(LinkId).collect(),
@@ -60,6 +68,21 @@ pub(super) fn origins(
     }));
     origins.sort_by_key(|(order, _)| *order);
     Ok(origins.into_iter().map(|(_, it)| Arc::new(it)).collect())
+}
+
+/// Most SDKs address a bucket as `BUCKET.HOST`, so a storage service's origin covers those too.
+fn bucket_hosts(origin: &OriginConfig) -> Option<OriginConfig> {
+    let Hosts::Exact(name) = &origin.host.hosts else {
+        return None;
+    };
+    let is_address = name.starts_with('[') || name.parse::<Ipv4Addr>().is_ok();
+    let keeps_host = (origin.upstream.as_ref()).is_none_or(|it| !it.use_upstream_host);
+    let applies = origin.preset.as_ref()?.is_signed && origin.mount.path.is_empty();
+    (applies && keeps_host && !is_address).then(|| {
+        let mut buckets = origin.clone();
+        buckets.host.hosts = Hosts::Subdomains(format!(".{name}"));
+        buckets
+    })
 }
 
 impl OriginConfig {
@@ -85,24 +108,39 @@ impl OriginConfig {
     }
 }
 
-fn origin(table: &mut TomlTable, links: &[LinkConfig]) -> Result<OriginConfig, UnlocatedError> {
-    let preset = preset(table)?;
+fn origin(
+    table: &mut TomlTable,
+    links: &[LinkConfig],
+    presets: &[Arc<Preset>],
+) -> Result<OriginConfig, UnlocatedError> {
+    let preset = preset(table, presets)?;
     Ok(OriginConfig {
         host: table.required("host", str::parse)?,
         mount: mount::mount(table)?,
         allow: credentials::allow(table)?,
         links: allowed_links(table, links)?,
-        upstream: upstream(table, preset)?,
+        upstream: upstream(table, preset.as_deref())?,
+        overrides: overrides(table, preset.as_deref())?,
         preset,
-        overrides: overrides(table, preset)?,
         request_headers: table.table("request_headers", rewrites)?,
         response_headers: table.table("response_headers", rewrites)?,
     })
 }
 
-fn preset(table: &mut TomlTable) -> Result<Option<&'static Preset>, UnlocatedError> {
-    let presets = PRESETS.each_ref().map(|preset| (preset.name, preset));
-    let preset = table.choice("preset", &presets)?;
+fn preset(
+    table: &mut TomlTable,
+    presets: &[Arc<Preset>],
+) -> Result<Option<Arc<Preset>>, UnlocatedError> {
+    // Not a `choice`, since the schema cannot list the presets that a file defines.
+    let preset = table.value("preset", |name| {
+        let found = presets
+            .iter()
+            .find(|it| it.name.eq_ignore_ascii_case(name.trim()));
+        found.cloned().ok_or_else(|| {
+            let names: Vec<_> = presets.iter().map(|it| it.name.as_str()).collect();
+            format!("`{name}` is not known; {}", suggest(name, &names))
+        })
+    })?;
     if preset.is_some() && table.has("force_lifetime") {
         let problem = "it would serve old indexes and private files unchecked under a `preset`";
         return Err(table.error("force_lifetime", format!("{problem}; remove it")));
@@ -214,23 +252,3 @@ fn rewrites(table: &mut TomlTable) -> Result<Vec<HeaderRewrite>, UnlocatedError>
     })?;
     Ok([removed.unwrap_or_default(), set].concat())
 }
-
-fn parse_header_name(text: &str) -> Result<HeaderName, String> {
-    match text.trim().parse::<HeaderName>() {
-        Ok(name) if FRAMING.contains(&name.as_str()) => Err(format!(
-            "`{text}` frames the message, so a rewrite would corrupt it; leave it out"
-        )),
-        Ok(name) => Ok(name),
-        Err(_) => Err(format!(
-            "`{text}` is not a header's name; write one like Cache-Control"
-        )),
-    }
-}
-
-const FRAMING: [&str; 5] = [
-    "connection",
-    "content-length",
-    "content-range",
-    "transfer-encoding",
-    "upgrade",
-];

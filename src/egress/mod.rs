@@ -71,6 +71,8 @@ pub struct FetchOptions {
     pub on_informational: Option<InformationalHook>,
     /// Overrides the address scope, for an upstream that the operator did not configure.
     pub scope: Option<AddressScope>,
+    /// The host that the ledger names, if that is not the one in the request.
+    pub billed_host: Option<String>,
 }
 
 impl FetchOptions {
@@ -81,6 +83,7 @@ impl FetchOptions {
             try_last: None,
             on_informational: None,
             scope: None,
+            billed_host: None,
         }
     }
 }
@@ -146,7 +149,8 @@ impl Egress {
         } = options;
         let authority = request.uri().authority().cloned();
         let attribution = Attribution {
-            host: authority.as_ref().map_or("", Authority::host),
+            host: (options.billed_host.as_deref())
+                .unwrap_or_else(|| authority.as_ref().map_or("", Authority::host)),
             payer,
         };
         let mut outgoing =

@@ -194,3 +194,20 @@ fn a_percentile_is_taken_over_the_logs_own_samples() {
     let plan = plan_for("link = [{ name = 'a', per_mbps = 3 }]", &log, &[], 0.0);
     assert_near(plan.no_cache.cost / plan.months, 3.0);
 }
+
+#[test]
+fn a_game_chunk_on_four_hosts_is_one_object_in_lancaches_json_log() {
+    let line = |n: u64| {
+        format!(
+            r#"{{"timestamp":"{}.5","status":"200","bytes_sent":{GB},"host":"{n}.cdn.example","http_range":"","method":"GET","path":"/depot/1/chunk/{:040}?from={n}"}}
+"#,
+            START + n * (MEAN_MONTH_SECONDS - 1) / 3,
+            0
+        )
+    };
+    let toml = "link = [{ name = 'wan', per_gb = 1 }]
+                origin = [{ host = '*.cdn.example', preset = 'games' }]";
+    let plan = plan_for(toml, &(0..4).map(line).collect::<String>(), &[GB], 0.0);
+    assert_near(plan.no_cache.cost, 4.0);
+    assert_near(plan.floor.cost, 1.0);
+}

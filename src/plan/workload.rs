@@ -135,11 +135,17 @@ impl<'a> WorkloadBuilder<'a> {
     fn object_for_request(&mut self, request: &LoggedRequest) -> Result<u32, PlanError> {
         let target = self.request_url(request);
         let (route, origin) = match &target {
-            Some(target) => self.config.route(target.host(), target.port()),
+            Some(target) => self.config.route_url(target),
             None => self.config.route("", 0),
         };
-        let key = target.map(|target| CacheKey::new(&target, &origin.overrides));
-        let name = object_hash(request, key).and_then(|name| match origin.overrides.bypass {
+        let rule = target
+            .as_ref()
+            .and_then(|target| origin.mirror_rule(target));
+        let is_passed =
+            origin.overrides.bypass || rule.as_ref().is_some_and(|it| !it.is_cacheable());
+        let own_key = || target.map(|target| CacheKey::new(&target, &origin.overrides));
+        let key = rule.map(|rule| rule.key).or_else(own_key);
+        let name = object_hash(request, key).and_then(|name| match is_passed {
             true => Err(Uncacheable::Bypass),
             false => Ok(name),
         });

@@ -1,81 +1,119 @@
-//! Rewrites a response's caching headers according to its preset.
+//! Rewrites a response's caching headers according to what is known about its file.
 //!
-//! Invariant: a response fetched with credentials is stored as `no-cache`, so each later client's
-//! own request reaches the origin first. The directive is in the stored headers, so it survives
-//! config changes.
+//! Invariant: a private response is stored as `no-cache`, so each later client's own request
+//! reaches the origin first. The directive is in the stored headers, so it survives config changes.
 //!
 //! The directives go in `CDN-Cache-Control`, which overrides the origin's `Cache-Control` in this
 //! cache and leaves that header unchanged for the client.
 
 use http::header::{
-    CACHE_CONTROL, CDN_CACHE_CONTROL, CONTENT_LENGTH, CONTENT_LOCATION, CONTENT_TYPE, ETAG,
-    EXPIRES, IF_MATCH, IF_RANGE, LAST_MODIFIED, VARY,
+    CACHE_CONTROL, CDN_CACHE_CONTROL, CONTENT_LOCATION, CONTENT_TYPE, ETAG, EXPIRES, IF_MATCH,
+    IF_RANGE, VARY,
 };
-use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, response};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, response};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::credentials::has_credentials;
-use super::mirror_rule::{MirrorRule, set};
-use super::rule::{CacheMode, KeyBy};
-use crate::http_cache::{self, RequestUrl, StoredResponse};
+use super::file_headers::{
+    DOCKER_CONTENT_DIGEST, EXPECTED_DIGEST, X_LINKED_ETAG, X_LINKED_SIZE, stated_digest,
+};
+use super::mirror_rule::MirrorRule;
+use super::preset::{CacheMode, KeyBy};
+use super::request_headers::set;
+use crate::http_cache::StoredResponse;
 
-/// How a stored copy is revalidated.
-#[derive(Debug, PartialEq)]
-pub enum RevalidationMethod {
-    Conditional,
-    Head,
-    /// The object is fetched again in full.
-    Refetch,
+/// What the way to a response has shown about it.
+#[derive(Clone, Copy)]
+pub struct ResponseProvenance {
+    pub was_redirected: bool,
+    /// Whether it took credentials to get it, or the origin marked it as `private`.
+    pub is_private: bool,
 }
 
 impl MirrorRule {
-    /// Rewrites the caching headers of the response to `request`, which may have been redirected.
-    pub fn rewrite_cache_headers(
-        &self,
-        (target, request): (&RequestUrl, &HeaderMap),
-        response: &mut response::Parts,
-        was_redirected: bool,
-    ) {
+    pub fn rewrite_cache_headers(&self, response: &mut response::Parts, how: ResponseProvenance) {
         drop_checksums_of_part(response);
-        let headers = &mut response.headers;
-        for &name in self.preset.dropped_headers {
-            headers.remove(name);
+        let (status, headers) = (response.status, &mut response.headers);
+        headers.remove(EXPECTED_DIGEST);
+        let size = (headers.get(X_LINKED_SIZE)).and_then(|it| it.to_str().ok()?.parse().ok());
+        if size.unwrap_or(0) <= self.preset.drop_up_to {
+            for name in &self.preset.drop_response_headers {
+                headers.remove(name);
+            }
         }
-        if !matches!(response.status.as_u16(), 200 | 206 | 304) {
+        let is_content = matches!(status.as_u16(), 200 | 206 | 304);
+        let directives = match (is_content && self.may_store(headers), how.is_private) {
+            (false, true) => PRIVATE_NO_STORE,
+            (false, false) => NO_STORE,
+            (true, true) => PRIVATE,
+            (true, false) => self.public_directives(headers),
+        };
+        set(headers, CDN_CACHE_CONTROL, directives);
+        if !is_content || [NO_STORE, PRIVATE_NO_STORE].contains(&directives) {
             return;
         }
-        let cache_control = match self.rule.cache_mode {
-            CacheMode::Revalidated if has_directive(headers, "no-store") => "no-store",
-            _ if has_credentials(target, request) || has_directive(headers, "private") => PRIVATE,
-            CacheMode::Immutable => "public, immutable, max-age=315360000",
-            _ => "max-age=0, stale-if-error=604800",
-        };
-        set(headers, CDN_CACHE_CONTROL, cache_control);
-        if was_redirected {
+        if how.was_redirected {
             // These headers described the redirect's target, which may be a signed URL.
-            set(headers, CACHE_CONTROL, cache_control);
+            set(headers, CACHE_CONTROL, directives);
             headers.remove(EXPIRES);
             headers.remove(CONTENT_LOCATION);
         }
-        if self.rule.cache_mode != CacheMode::Revalidated
-            || response.status == StatusCode::NOT_MODIFIED
-        {
+        if self.is_file() || status == StatusCode::NOT_MODIFIED {
             headers.remove(VARY);
         }
-        if response.status != StatusCode::NOT_MODIFIED {
-            if self.rule.varies_by_accept {
+        headers.extend((self.digest.as_ref()).map(|it| (EXPECTED_DIGEST, it.to_header())));
+        if status != StatusCode::NOT_MODIFIED {
+            if self.rule().varies_by_accept && self.digest.is_none() {
                 headers.append(VARY, HeaderValue::from_static("accept"));
             }
             self.set_etag(headers);
         }
     }
 
-    /// Sets a strong ETag, so that ranges can be combined. Each mirror has its own ETags, so a key
-    /// shared between mirrors needs a synthetic one.
+    fn may_store(&self, response: &HeaderMap) -> bool {
+        let stated = stated_digest(response).filter(|_| self.has_digest_header());
+        match (&self.digest, stated) {
+            // The name has come to stand for another file since its digest was asked for.
+            (Some(ours), Some(theirs)) => *ours == theirs,
+            (Some(_), None) | (None, Some(_)) => true,
+            (None, None) => {
+                !has_directive(response, "no-store")
+                    && !self.is_web_page(response.get(CONTENT_TYPE))
+            }
+        }
+    }
+
+    fn public_directives(&self, response: &HeaderMap) -> &'static str {
+        match self.rule().cache_mode {
+            _ if self.digest.is_some() => UNTIL_EVICTED,
+            CacheMode::Immutable if !has_directive(response, "no-cache") => FOR_A_MONTH,
+            _ => "public, max-age=0, stale-if-error=604800",
+        }
+    }
+
+    /// Whether this type shows that a page, such as a notice or a login form, stands in for a file.
+    pub(super) fn is_web_page(&self, media_type: Option<&HeaderValue>) -> bool {
+        let start = media_type.and_then(|it| it.as_bytes().get(.."text/html".len()));
+        start.is_some_and(|it| it.eq_ignore_ascii_case(b"text/html")) && self.cannot_be_web_page()
+    }
+
+    /// Whether the URL is of a file, and its name is not that of a page.
+    pub fn cannot_be_web_page(&self) -> bool {
+        let path = self.url_key.as_str().split('?').next().unwrap_or_default();
+        self.is_file() && ![".html", ".htm", "/"].iter().any(|it| path.ends_with(it))
+    }
+
+    /// Sets a strong ETag, so that ranges can be combined. Each server has its own ETags, so a key
+    /// that several of them fill needs a synthetic one.
     fn set_etag(&self, headers: &mut HeaderMap) {
-        if self.rule.key_by != KeyBy::Url || !headers.contains_key(ETAG) {
+        let is_shared = match self.rule().key_by {
+            KeyBy::Url => self.preset.is_round_robin && self.digest.is_some(),
+            KeyBy::Path => true,
+            KeyBy::Digest | KeyBy::Folder => self.digest.is_some(),
+        };
+        if is_shared || !headers.contains_key(ETAG) {
             let stated = || {
-                let digest = DIGEST_HEADERS.iter().find_map(|name| headers.get(name))?;
+                let names = [DOCKER_CONTENT_DIGEST, X_LINKED_ETAG];
+                let digest = names.iter().find_map(|name| headers.get(name))?;
                 quoted(digest.to_str().ok()?.trim_matches('"'))
             };
             let tag = self.synthetic_etag().filter(|_| self.digest.is_some());
@@ -85,127 +123,35 @@ impl MirrorRule {
         }
     }
 
-    fn synthetic_etag(&self) -> Option<HeaderValue> {
+    pub(super) fn synthetic_etag(&self) -> Option<HeaderValue> {
         match &self.digest {
             Some(digest) => quoted(&digest.to_string()),
-            None if self.rule.cache_mode == CacheMode::Immutable => {
-                quoted(&format!("{:016x}", xxh3_64(self.key.as_str().as_bytes())))
-            }
+            None if self.rule().cache_mode == CacheMode::Immutable => self.etag_from_key(),
             None => None,
         }
     }
 
-    /// The origin would not recognise a synthetic ETag, and would send the full body, not a range.
-    pub fn strip_synthetic_etag(&self, request: &mut HeaderMap) {
+    pub(super) fn etag_from_key(&self) -> Option<HeaderValue> {
+        quoted(&format!("{:016x}", xxh3_64(self.key.as_str().as_bytes())))
+    }
+
+    /// Removes the headers that only this cache understands. With a synthetic ETag, the origin
+    /// would send the full body, not a range.
+    pub fn strip_for_origin(&self, request: &mut HeaderMap) {
+        request.remove(EXPECTED_DIGEST);
         for name in [IF_RANGE, IF_MATCH] {
             if request.get(&name) == self.synthetic_etag().as_ref() {
                 request.remove(name);
             }
         }
     }
+}
 
-    pub fn revalidation_method(
-        &self,
-        stored: &StoredResponse,
-        method: &Method,
-    ) -> RevalidationMethod {
-        // A date cannot detect two changes in one second, or a page that differs between users.
-        let date_is_sufficient = stored.if_range().is_some() && !is_private(stored);
-        match self.rule.cache_mode {
-            CacheMode::HeadChecked | CacheMode::Immutable => RevalidationMethod::Head,
-            // A plain HEAD costs no more, and shows headers that changed while the ETag did not.
-            _ if method == Method::HEAD => RevalidationMethod::Refetch,
-            _ if stored.header(&ETAG).is_some() || date_is_sufficient => {
-                RevalidationMethod::Conditional
-            }
-            _ => RevalidationMethod::Refetch,
-        }
-    }
-
-    /// Whether a 200 response to `HEAD` describes the stored body, and not, say, a login page.
-    pub fn head_matches(
-        &self,
-        stored: &StoredResponse,
-        head: &HeaderMap,
-        was_redirected: bool,
-    ) -> bool {
-        if self.has_matching_digest(head) {
-            return true;
-        }
-        let same = |name: &HeaderName| Some(stored.header(name)? == head.get(name)?);
-        if let Some(same) = DIGEST_HEADERS.iter().find_map(same) {
-            return same;
-        }
-        let has_synthetic_etag = stored.header(&ETAG) == self.synthetic_etag().as_ref();
-        match same(&CONTENT_LENGTH) {
-            Some(false) => false,
-            Some(true) if has_synthetic_etag => true,
-            None if has_synthetic_etag => {
-                !was_redirected && stored.header(&CONTENT_TYPE) == head.get(CONTENT_TYPE)
-            }
-            _ => same(&ETAG).or_else(|| same(&LAST_MODIFIED)) == Some(true),
-        }
-    }
-
-    /// Whether a response states the digest that the URL has.
-    pub fn has_matching_digest(&self, response: &HeaderMap) -> bool {
-        let both = self
-            .digest
-            .as_ref()
-            .zip(response.get(DOCKER_CONTENT_DIGEST));
-        both.is_some_and(|(ours, theirs)| *theirs == ours.to_string())
-    }
-
-    /// Whether this error status shows that a public object has been removed or made private.
-    pub fn should_evict(
-        &self,
-        (target, request): (&RequestUrl, &HeaderMap),
-        status: StatusCode,
-        stored: &StoredResponse,
-    ) -> bool {
-        matches!(status.as_u16(), 401 | 403 | 404 | 410)
-            && !(self.is_blob() || is_private(stored) || has_credentials(target, request))
-    }
-
-    /// The file's headers, taken from a redirect in reply to `HEAD`. `None` if they are not enough,
-    /// and the redirect must be followed.
-    pub fn headers_from_redirect(
-        &self,
-        redirect: &HeaderMap,
-        location: &RequestUrl,
-    ) -> Option<HeaderMap> {
-        let mut head = Self::file_headers(redirect);
-        if let (Some(size), Some(tag)) = (head.get("x-linked-size"), head.get(X_LINKED_ETAG)) {
-            let fields = [(CONTENT_LENGTH, size.clone()), (ETAG, tag.clone())];
-            head.extend(fields);
-            return Some(head);
-        }
-        // A registry signs a URL for a blob only for a client that it has accepted.
-        let digest = self.digest.as_ref()?;
-        http_cache::redacted(location.as_str())
-            .filter(|_| location.path().contains(&digest.hex))?;
-        head.insert(DOCKER_CONTENT_DIGEST, digest.to_string().try_into().ok()?);
-        Some(head)
-    }
-
-    /// The headers of a redirect that describe the file, and so belong on the final response.
-    pub fn file_headers(headers: &HeaderMap) -> HeaderMap {
-        let is_file_header = |name: &HeaderName| {
-            name == "x-repo-commit"
-                || name == DOCKER_CONTENT_DIGEST
-                || name.as_str().starts_with("x-linked-")
-        };
-        let file_headers = headers.iter().filter(|(name, _)| is_file_header(name));
-        file_headers
-            .map(|(name, value)| (name.clone(), value.clone()))
-            .collect()
-    }
-
-    /// Removes headers that were meant for this cache, or that are wrong for a partial response.
-    pub fn strip_for_client(response: &mut response::Parts) {
-        response.headers.remove(CDN_CACHE_CONTROL);
-        drop_checksums_of_part(response);
-    }
+/// Removes headers that were meant for this cache, or that are wrong for a partial response.
+pub fn strip_for_client(response: &mut response::Parts) {
+    response.headers.remove(CDN_CACHE_CONTROL);
+    response.headers.remove(EXPECTED_DIGEST);
+    drop_checksums_of_part(response);
 }
 
 /// SDKs verify these checksums against the bytes received, but ranges and the full object share one
@@ -213,13 +159,7 @@ impl MirrorRule {
 fn drop_checksums_of_part(response: &mut response::Parts) {
     if response.status == StatusCode::PARTIAL_CONTENT {
         let is_checksum = |name: &&HeaderName| name.as_str().starts_with("x-amz-checksum-");
-        let checksums: Vec<_> = response
-            .headers
-            .keys()
-            .filter(is_checksum)
-            .cloned()
-            .collect();
-        for name in checksums {
+        for name in Vec::from_iter(response.headers.keys().filter(is_checksum).cloned()) {
             response.headers.remove(name);
         }
     }
@@ -227,10 +167,20 @@ fn drop_checksums_of_part(response: &mut response::Parts) {
 
 /// Whether the origin must authorise each client before this response is served to it.
 pub fn is_private(stored: &StoredResponse) -> bool {
-    (stored.header(&CDN_CACHE_CONTROL)).is_none_or(|cache_control| cache_control == PRIVATE)
+    says_private(stored.header(&CDN_CACHE_CONTROL))
 }
 
-fn has_directive(headers: &HeaderMap, directive: &str) -> bool {
+/// The same, for a response with this `CDN-Cache-Control`.
+pub fn says_private(directives: Option<&HeaderValue>) -> bool {
+    directives.is_none_or(|it| it == PRIVATE || it == PRIVATE_NO_STORE)
+}
+
+/// Whether a response with this `CDN-Cache-Control` is kept out of the store.
+pub fn says_no_store(directives: Option<&HeaderValue>) -> bool {
+    directives.is_none_or(|it| it == NO_STORE || it == PRIVATE_NO_STORE)
+}
+
+pub fn has_directive(headers: &HeaderMap, directive: &str) -> bool {
     let lines = headers.get_all(CACHE_CONTROL).iter();
     let mut directives = lines.flat_map(|line| line.as_bytes().split(|it| b",;".contains(it)));
     directives.any(|it| it.trim_ascii().eq_ignore_ascii_case(directive.as_bytes()))
@@ -242,8 +192,7 @@ fn quoted(tag: &str) -> Option<HeaderValue> {
 
 /// `must-revalidate` allows storing a response to a request with `Authorization` (RFC 9111 §3.5).
 const PRIVATE: &str = "no-cache, must-revalidate";
-
-/// Headers in which an origin gives the content's hash.
-static DIGEST_HEADERS: [HeaderName; 2] = [DOCKER_CONTENT_DIGEST, X_LINKED_ETAG];
-const DOCKER_CONTENT_DIGEST: HeaderName = HeaderName::from_static("docker-content-digest");
-const X_LINKED_ETAG: HeaderName = HeaderName::from_static("x-linked-etag");
+const NO_STORE: &str = "no-store";
+const PRIVATE_NO_STORE: &str = "no-store, private";
+pub(super) const UNTIL_EVICTED: &str = "public, immutable, max-age=315360000";
+pub(super) const FOR_A_MONTH: &str = "public, immutable, max-age=2592000";

@@ -7,32 +7,46 @@ use http::header::{
 use http::{HeaderMap, HeaderName, HeaderValue};
 use ring::digest::{Context, SHA256};
 
-use crate::http_cache::{self, CacheKey, RequestUrl};
+use super::key::{parameter_name, query_pairs};
+use super::mirror_rule::MirrorRule;
+use crate::http_cache::{self, RequestUrl};
 
-pub fn has_credentials(target: &RequestUrl, request: &HeaderMap) -> bool {
-    request.keys().any(is_credential) || http_cache::redacted(target.as_str()).is_some()
+impl MirrorRule {
+    pub fn has_credentials(&self, url: &RequestUrl, request: &HeaderMap) -> bool {
+        request.keys().any(is_credential) || self.secret_parameters(url).next().is_some()
+    }
+
+    /// A hash that identifies the request's credentials without revealing them. `None` if it has
+    /// none, or has a signature, which is good for minutes and is the origin's alone to judge.
+    pub fn fingerprint(&self, url: &RequestUrl, request: &HeaderMap) -> Option<[u8; 32]> {
+        let is_presigned = self.preset.is_signed && self.secret_parameters(url).next().is_some();
+        if !self.has_credentials(url, request)
+            || is_presigned
+            || self.signature(url, request).is_some()
+        {
+            return None;
+        }
+        let headers = request.iter().filter(|(name, _)| is_credential(name));
+        let headers = headers.flat_map(|(name, value)| [name.as_ref(), value.as_bytes()]);
+        let mut hasher = Context::new(&SHA256);
+        for line in headers.chain(self.secret_parameters(url).map(str::as_bytes)) {
+            hasher.update(line);
+            hasher.update(b"\n");
+        }
+        hasher.finish().as_ref().try_into().ok()
+    }
+
+    fn secret_parameters<'a>(&'a self, url: &'a RequestUrl) -> impl Iterator<Item = &'a str> {
+        query_pairs(url.as_str()).filter(|pair| {
+            let is_public = (self.preset.public_query.iter()).any(|it| it == parameter_name(pair));
+            !is_public && http_cache::redacted(&format!("?{pair}")).is_some()
+        })
+    }
 }
 
 fn is_credential(name: &HeaderName) -> bool {
     let last_word = name.as_str().rsplit('-').next().unwrap_or_default();
     CREDENTIAL_SUFFIXES.contains(&last_word) && !name.as_str().starts_with("proxy-")
-}
-
-/// A hash that identifies these credentials for this version of this object, without revealing
-/// them. `None` if the request has no credential headers, the only kind that outlasts one request.
-pub fn fingerprint(key: &CacheKey, version: &HeaderValue, request: &HeaderMap) -> Option<[u8; 32]> {
-    let mut lines = (request.iter().filter(|(name, _)| is_credential(name))).peekable();
-    lines.peek()?;
-    let mut hasher = Context::new(&SHA256);
-    let subject = [key.as_str().as_bytes(), version.as_bytes()];
-    for line in subject
-        .into_iter()
-        .chain(lines.flat_map(|(name, value)| [name.as_ref(), value.as_bytes()]))
-    {
-        hasher.update(line);
-        hasher.update(b"\n");
-    }
-    hasher.finish().as_ref().try_into().ok()
 }
 
 /// The headers that may be sent to a host other than the origin. Any other might be a credential.

@@ -37,7 +37,7 @@ pub struct LinkSigner(hmac::Key);
 #[derive(Clone, Debug)]
 pub struct ExternalUrl {
     pub url: RequestUrl,
-    signature: String,
+    pub signature: String,
 }
 
 impl MirrorUrls {
@@ -126,17 +126,6 @@ impl MirrorUrls {
     }
 }
 
-/// Reads an upstream that is served at the root of its host.
-#[cfg(test)]
-impl std::str::FromStr for MountedUpstream {
-    type Err = crate::http_cache::RequestUrlError;
-
-    fn from_str(url: &str) -> Result<Self, Self::Err> {
-        let (url, mount) = (url.parse()?, String::new());
-        Ok(Self { url, mount })
-    }
-}
-
 impl LinkSigner {
     /// Derives a key for each origin, so that one origin's signatures are not valid on another.
     pub fn new(secret: &[u8], origin: &str) -> Self {
@@ -163,6 +152,12 @@ impl LinkSigner {
         }
     }
 
+    /// A short text that changes with the key and with `subject`, and is no link's signature.
+    pub fn tag(&self, subject: &[u8]) -> String {
+        let mac = hmac::sign(&self.0, &[b"tag ", subject].concat());
+        HEXLOWER.encode(&mac.as_ref()[..12])
+    }
+
     fn sign(&self, text: &str, is_prefix: bool) -> String {
         let length = is_prefix.then(|| format!("-{}", text.len()));
         let length = length.unwrap_or_default();
@@ -174,9 +169,9 @@ impl LinkSigner {
 }
 
 impl ExternalUrl {
-    pub(super) fn parse(target: &RequestUrl) -> Option<Self> {
-        let (signature, rest) =
-            (target.path_and_query().strip_prefix(EXTERNAL_PREFIX)?).split_once('/')?;
+    pub(super) fn parse(target: &RequestUrl, mount: &str) -> Option<Self> {
+        let at_root = target.path_and_query().strip_prefix(mount)?;
+        let (signature, rest) = at_root.strip_prefix(EXTERNAL_PREFIX)?.split_once('/')?;
         let (scheme, rest) = rest.split_once('/')?;
         let (host, path) = rest.split_at(rest.find('/')?);
         // pip percent-encodes the path again, including the colon before a port.

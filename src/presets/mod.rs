@@ -1,4 +1,4 @@
-//! Presets for mirroring download protocols: a table of path rules for each protocol.
+//! Presets for mirroring download protocols: path rules as data, and what follows from them.
 //!
 //! Invariant: nothing here names a host, or reads a clock or a socket.
 //!
@@ -7,23 +7,34 @@
 
 mod cache_headers;
 mod credentials;
+mod decoder;
 mod digest;
+mod file_headers;
+mod index;
+mod key;
 mod links;
 mod mirror_rule;
 mod pattern;
-mod rewrite;
-mod rule;
-mod table;
+mod preset;
+mod request_headers;
+mod revalidation;
 #[cfg(test)]
 mod tests;
+mod verifier;
 
-pub use self::cache_headers::{RevalidationMethod, is_private};
-pub use self::credentials::{
-    AwsSignedHeaders, PRESIGNED_URL_PARAMS, cross_origin_headers, fingerprint,
+pub use self::cache_headers::{
+    ResponseProvenance, has_directive, is_private, says_no_store, says_private, strip_for_client,
 };
+pub use self::credentials::{AwsSignedHeaders, PRESIGNED_URL_PARAMS, cross_origin_headers};
 pub use self::digest::ContentDigest;
-pub use self::links::{LinkSigner, MirrorUrls};
-pub use self::mirror_rule::{MirrorOptions, MirrorRule};
-pub use self::rewrite::Rewriter;
-pub use self::rule::Preset;
-pub use self::table::PRESETS;
+pub use self::file_headers::{EXPECTED_DIGEST, file_headers, stated_digest, use_own_headers};
+pub use self::index::{CargoConfig, IndexEntry, IndexReader, IndexSite, cargo_config_url};
+pub use self::key::MirrorOptions;
+pub use self::links::{ExternalUrl, LinkSigner, MirrorUrls};
+pub use self::mirror_rule::MirrorRule;
+pub use self::preset::{
+    BUILT_IN_PRESETS, CacheMode, DigestSource, IndexFormat, JsonField, KeyBy, PathRule, Preset,
+};
+pub use self::request_headers::accepts_gzip;
+pub use self::revalidation::RevalidationMethod;
+pub use self::verifier::{DigestMatch, DigestMismatch, DigestVerifier};

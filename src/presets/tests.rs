@@ -1,103 +1,282 @@
 use std::io::Write;
+use std::path::Path;
 
 use bytes::Bytes;
 use flate2::write::GzEncoder;
-use http::Response;
+use http::{HeaderMap, Request};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-use super::rule::CacheMode;
 use super::*;
-use crate::http_cache::{Overrides, RequestUrl};
+use crate::config::ProxyConfig;
+use crate::http_cache::RequestUrl;
 
-fn plan(preset: &str, url: &str) -> MirrorRule {
-    let preset = PRESETS.iter().find(|it| it.name == preset).unwrap();
-    let setting = MirrorOptions {
-        overrides: &Overrides::default(),
-        mirrors: None,
-    };
-    MirrorRule::new(preset, &url.parse().unwrap(), &setting)
+fn rule(preset: &str, path: &str) -> MirrorRule {
+    let config = format!("[[origin]]\nhost = '*'\npreset = '{preset}'");
+    let config = ProxyConfig::parse(&config, Path::new("")).unwrap();
+    config.origins[0].mirror_rule(&url(path)).unwrap()
 }
 
-fn site(url: &str) -> MirrorUrls {
-    MirrorUrls {
-        target: url.parse().unwrap(),
-        upstream: "https://index.example/base".parse().ok(),
-        signer: LinkSigner::new(b"secret", "cache.example"),
-    }
+fn url(path: &str) -> RequestUrl {
+    let root: RequestUrl = "http://cache.example/".parse().unwrap();
+    root.join(path).unwrap()
 }
 
-fn rewritten(preset: &str, media_type: &str, gzip: bool, page: &[u8], piece: usize) -> Vec<u8> {
-    let url = "http://cache.example/coin/";
-    let mut head = Response::builder().header("content-type", media_type);
-    let mut page = page.to_vec();
-    if gzip {
-        head = head.header("content-encoding", "gzip");
-        let mut encoder = GzEncoder::new(Vec::new(), Default::default());
-        encoder.write_all(&page).unwrap();
-        page = encoder.finish().unwrap();
-    }
-    let (mut head, ()) = head.body(()).unwrap().into_parts();
-    let mut rewriter = Rewriter::new(&plan(preset, url), site(url), &mut head).unwrap();
+fn urls(path: &str) -> MirrorUrls {
+    let signer = LinkSigner::new(b"secret", "cache.example");
+    MirrorUrls::new(
+        url(path),
+        "https://index.example/base".parse().ok(),
+        "",
+        signer,
+    )
+}
+
+/// The rewritten page, and each file that it names, with its digest or `-`.
+fn read(reader: &mut IndexReader, page: &[u8], piece: usize) -> (String, Vec<String>) {
     let mut output = Vec::new();
     for mut input in page.chunks(piece).map(Bytes::copy_from_slice) {
         while !input.is_empty() {
-            output.extend(rewriter.step(&mut input).unwrap());
+            output.extend(reader.step(&mut input).unwrap());
         }
     }
-    [output, rewriter.finish().unwrap()].concat()
+    output.extend(reader.finish().unwrap());
+    let files = reader
+        .take_entries()
+        .into_iter()
+        .filter_map(|entry| match entry {
+            IndexEntry::File { url, digest, .. } => Some(format!(
+                "{} {}",
+                url.path_and_query(),
+                digest.map_or("-".into(), String::from)
+            )),
+            IndexEntry::CargoConfig(_) => None,
+        });
+    (String::from_utf8(output).unwrap(), files.collect())
+}
+
+fn reader(preset: &str, path: &str, headers: &[(&str, &str)]) -> IndexReader {
+    let rule = rule(preset, path);
+    let mut site = IndexSite::new(&rule, urls(path), false);
+    site.cargo_config = Some(CargoConfig {
+        dl: "http://cache.example/{lowerprefix}/{crate}?v={version}".into(),
+        auth_required: false,
+    });
+    IndexReader::new(&rule, site, &header_map(headers)).unwrap()
+}
+
+fn header_map(headers: &[(&str, &str)]) -> HeaderMap {
+    let parse = |(name, value): &(&str, &str)| (name.parse().unwrap(), value.parse().unwrap());
+    headers.iter().map(parse).collect()
+}
+
+fn gzip(text: &[u8]) -> Vec<u8> {
+    let mut encoder = GzEncoder::new(Vec::new(), Default::default());
+    encoder.write_all(text).unwrap();
+    encoder.finish().unwrap()
+}
+
+fn hex(fill: char) -> String {
+    fill.to_string().repeat(64)
 }
 
 #[test]
 fn each_path_gets_the_cache_mode_of_its_protocol() {
-    let hash = "0".repeat(64);
-    for (preset, path, keep) in [
+    use CacheMode::*;
+    let table = [
         (
             "oci",
-            &*format!("/v2/a/b/blobs/sha256:{hash}"),
-            CacheMode::Immutable,
-        ),
-        ("oci", "/v2/a/manifests/latest", CacheMode::HeadChecked),
-        ("oci", "/v2/a/blobs/uploads/", CacheMode::Never),
-        (
-            "apt",
-            "/debian/dists/stable/InRelease",
-            CacheMode::Revalidated,
+            Immutable,
+            "/v2/a/b/blobs/sha256:HASH /v2/a/blobs/sha256%3AHASH",
         ),
         (
-            "apt",
-            &format!("/d/by-hash/SHA256/{hash}"),
-            CacheMode::Immutable,
+            "oci",
+            HeadChecked,
+            "/v2/a/manifests/latest /v2/a/manifests/HASH",
         ),
-        ("pypi", "/simple/coin/", CacheMode::Revalidated),
-        ("npm", "/@mint/coin/-/coin-1.0.0.tgz", CacheMode::Immutable),
-        ("npm", "/-/whoami", CacheMode::Never),
-        ("cargo", "/do/wn/download", CacheMode::Revalidated),
+        ("oci", Never, "/v2/a/blobs/uploads/ /token"),
+        ("apt", Revalidated, "/debian/dists/stable/InRelease"),
+        ("apt", Immutable, "/d/by-hash/SHA256/HASH"),
+        ("apt", HeadChecked, "/pool/a.deb /flat/a_1.orig.tar.xz"),
+        ("pypi", Revalidated, "/simple/coin/ /user/simple/coin/"),
         (
-            "cargo",
-            "/api/v1/crates/coin/1.0.0/download",
-            CacheMode::Immutable,
+            "pypi",
+            Immutable,
+            "/a-1.WHL /a-1.tar /a-1.tar.zst /a-1.whl.metadata",
+        ),
+        ("pypi", Never, "/project/coin/"),
+        (
+            "npm",
+            Immutable,
+            "/@mint/coin/-/coin-1.0.0.tgz /@mint%2fcoin/-/coin-1.0.0.tgz",
+        ),
+        (
+            "npm",
+            Revalidated,
+            "/@mint/coin.tgz /@mint%2fcoin.tgz /coin.tgz /-/npm/v1/keys",
+        ),
+        ("npm", Never, "/-/whoami /coin?write=true"),
+        ("cargo", Revalidated, "/do/wn/download"),
+        ("cargo", Immutable, "/api/v1/crates/coin/1.0.0/download"),
+        (
+            "huggingface",
+            Immutable,
+            "/a/b/resolve/0123456789012345678901234567890123456789/c",
         ),
         (
             "huggingface",
-            "/mint/coin/resolve/main/a.bin",
-            CacheMode::HeadChecked,
+            HeadChecked,
+            "/a/b/resolve/main/c /a/b/resolve/HASH.1/c /a/b/resolve/01234567890123456789012345678901/c",
         ),
-        ("s3", "/mint/coin?partNumber=1", CacheMode::Never),
-        ("games", "/tpr/versions", CacheMode::Revalidated),
-    ] {
-        let plan = plan(preset, &format!("http://cache.example{path}"));
-        assert_eq!(plan.rule.cache_mode, keep, "{preset} {path}");
+        (
+            "huggingface",
+            Revalidated,
+            "/api/models/a/b /api/models/a/b/revision/main /api/models/a/b/refs",
+        ),
+        (
+            "huggingface",
+            Never,
+            "/api/whoami-v2 /api/models/a/b/xet-read-token/main",
+        ),
+        ("s3", Never, "/mint/coin?partNumber=1"),
+        (
+            "games",
+            Revalidated,
+            "/tpr/versions /latest64/a /AuthRootSTL.cab",
+        ),
+        ("games", HeadChecked, "/setup.exe"),
+        (
+            "go",
+            Immutable,
+            "/a.example/b/@v/v1.0.0.zip /a.example/b/@v/v1.0.0.mod /sumdb/s.example/tile/8/0/x001/234.p/5",
+        ),
+        (
+            "go",
+            Revalidated,
+            "/a.example/b/@v/list /a.example/b/@latest /a.example/b/@v/v1.info /sumdb/s.example/latest",
+        ),
+        (
+            "maven",
+            Immutable,
+            "/a/b/1/b-1.jar /a/b/1-SNAPSHOT/b-1-20260101.120000-3.jar.sha1",
+        ),
+        (
+            "maven",
+            HeadChecked,
+            "/a/b/1-SNAPSHOT/b-1-SNAPSHOT.jar /a/b/1/b-1.exe",
+        ),
+        (
+            "maven",
+            Revalidated,
+            "/a/b/maven-metadata.xml /a/b/maven-metadata.xml.sha1",
+        ),
+        (
+            "conda",
+            Revalidated,
+            "/c/noarch/repodata.json.zst /c/noarch/repodata.json.bz2",
+        ),
+        ("rpm", Immutable, "/repodata/HASH-primary.xml.zst"),
+        (
+            "rpm",
+            Revalidated,
+            "/repodata/repomd.xml /repodata/primary.xml.gz",
+        ),
+        ("apk", Revalidated, "/main/x86_64/APKINDEX.tar.gz"),
+    ];
+    for (preset, mode, paths) in table {
+        for path in paths.replace("HASH", &hex('0')).split(' ') {
+            assert_eq!(
+                rule(preset, path).rule().cache_mode,
+                mode,
+                "{preset} {path}"
+            );
+        }
     }
 }
 
 #[test]
+fn spellings_share_a_key_only_if_the_protocol_treats_them_as_equal() {
+    for (preset, a, b, is_same) in [
+        ("apt", "/pool/g++_1~a.deb", "/pool/g%2b%2B_1%7ea.deb", true),
+        ("apt", "/pool/é.deb", "/pool/%c3%a9.deb", true),
+        ("apt", "/pool/a%2fb.deb", "/pool/a/b.deb", false),
+        ("apt", "/pool/a%252b.deb", "/pool/a%2b.deb", false),
+        ("apt", "/pool/a%3Fb", "/pool/a?b", false),
+        (
+            "pypi",
+            "/_farthing/0/http/f:1/a.whl",
+            "/_farthing/0/http/f%3A1/a.whl",
+            true,
+        ),
+        ("npm", "/@a%2fb", "/@a%2Fb", true),
+        ("npm", "/@a%2fb/-/b-1.tgz", "/@a/b/-/b-1.tgz", true),
+        (
+            "huggingface",
+            "/a/resolve/b/c(1)",
+            "/a/resolve/b/c%281%29?download=true",
+            true,
+        ),
+        (
+            "huggingface",
+            "/a/resolve/b%2Fc/d",
+            "/a/resolve/b/c/d",
+            false,
+        ),
+        ("s3", "/a/b", "/a/b?x-id=GetObject", true),
+        (
+            "s3",
+            "/a?prefix=b&list-type=2",
+            "/a?list-type=2&prefix=b",
+            true,
+        ),
+        ("s3", "/a/b", "/a/b?versionId=1", false),
+        ("s3", "/a/b+c", "/a/b%2Bc", false),
+        ("s3", "/a//b", "/a/b", false),
+        ("games", "/a?nocache=2", "/a", true),
+    ] {
+        assert_eq!(
+            rule(preset, a).key == rule(preset, b).key,
+            is_same,
+            "{a} {b}"
+        );
+    }
+}
+
+#[test]
+fn a_page_of_a_listing_is_not_private_for_its_continuation_token() {
+    let has_credentials = |path| rule("s3", path).has_credentials(&url(path), &HeaderMap::new());
+    assert!(!has_credentials("/a?list-type=2&continuation-token=1"));
+    assert!(has_credentials("/a?continuation-token=1&X-Amz-Signature=2"));
+}
+
+#[test]
+fn pip_and_uv_ask_alike_but_a_client_that_prefers_html_does_not() {
+    let sent = |accept: &str| {
+        let accept = accept.replace("V1", "application/vnd.pypi.simple.v1");
+        let (mut request, ()) = Request::builder()
+            .header("accept", accept)
+            .body(())
+            .unwrap()
+            .into_parts();
+        rule("pypi", "/simple/a/").normalise_request(&mut request);
+        request.headers["accept"].clone()
+    };
+    let pip = sent("V1+json, V1+html; q=0.1, text/html; q=0.01");
+    assert_eq!(pip, sent("V1+json, V1+html;q=0.2, text/html;q=0.01"));
+    assert_ne!(pip, sent("V1+json;q=0.1, V1+html, text/html;q=0.01"));
+    assert_ne!(
+        pip,
+        sent("text/plain, V1+json;q=0.5, V1+html;q=0.2, text/html;q=0.01")
+    );
+    assert_eq!(sent("text/html"), "text/html");
+}
+
+#[test]
 fn a_signature_is_valid_only_for_its_own_link() {
-    let (site, page) = (site("http://cache.example/"), "https://index.example/base/");
-    let page: RequestUrl = page.parse().unwrap();
+    let (site, page) = (urls("/"), "https://index.example/base/".parse().unwrap());
     let opens = |url: &str| {
         site.signer
-            .verify(&plan("cargo", url).external_url.unwrap())
+            .verify(&rule("cargo", url).external_url.unwrap())
     };
     let file = site.rewrite_url(&page, "https://files.example/a.crate", false);
     let (file, start) = (file.unwrap(), "https://files.example/dl");
@@ -113,12 +292,114 @@ fn a_signature_is_valid_only_for_its_own_link() {
 }
 
 #[test]
-fn only_download_urls_are_rewritten() {
-    let page = r#"{"readme":{"tarball":"https://a.example/x.tgz"},
-        "versions":{"1":{"dist":{"tarball":"https://index.example/base/y.tgz"}}}}"#;
-    let output = rewritten("npm", "application/json", false, page.as_bytes(), 7);
+fn only_download_urls_are_rewritten_and_the_strongest_digest_is_taken() {
+    let (sha1, sha512) = ("A".repeat(27) + "=", "A".repeat(86) + "==");
+    let page = format!(
+        r#"{{"readme":{{"tarball":"https://a.example/x.tgz"}},"versions":{{
+        "1":{{"dist":{{"tarball":"https://index.example/base/y","integrity":"sha512-{sha512} sha1-{sha1}"}}}},
+        "2":{{"dist":{{"shasum":"{}","integrity":"sha512-AAAA","tarball":"/base/z"}}}}}}}}"#,
+        "1".repeat(40)
+    );
+    let (output, files) = read(&mut reader("npm", "/coin", &[]), page.as_bytes(), 7);
     let expected = page.replace("https://index.example/base", "http://cache.example");
-    assert_eq!(String::from_utf8(output).unwrap(), expected);
+    assert_eq!(
+        output,
+        expected.replace("/base/z", "http://cache.example/z")
+    );
+    let digests = [
+        format!("/y sha512:{}", "0".repeat(128)),
+        format!("/z sha1:{}", "1".repeat(40)),
+    ];
+    assert_eq!(files, digests);
+}
+
+#[test]
+fn a_python_index_gives_digests_in_either_form_and_a_malformed_one_is_ignored() {
+    let (a, b) = (hex('a'), hex('b'));
+    let json = format!(
+        r#"{{"files":[{{"core-metadata":{{"sha256":"{b}"}},"hashes":{{"sha256":"{a}"}},"url":"a.whl"}},
+        {{"url":"b.whl","hashes":{{"sha256":"{}","blake2b_256":"{a}"}}}}]}}"#,
+        &a[..40]
+    );
+    let html = format!(
+        r#"<a href="../">up</a><a data-core-metadata="sha256={b}" href="a.whl#egg=a&amp;sha256%3D{a}">
+        <A HREF='b.whl#sha256={}'>"#,
+        &a[..40]
+    );
+    let expected = [
+        format!("/s/a.whl sha256:{a}"),
+        format!("/s/a.whl.metadata sha256:{b}"),
+        "/s/b.whl -".into(),
+    ];
+    for (media_type, page) in [("application/json", json), ("text/html", html)] {
+        let mut reader = reader("pypi", "/s/", &[("content-type", media_type)]);
+        assert_eq!(read(&mut reader, page.as_bytes(), 5).1, expected);
+    }
+}
+
+#[test]
+fn a_cargo_index_names_its_own_crate_by_the_download_template() {
+    let line = |name| {
+        format!(
+            r#"{{"name":"{name}","vers":"1.0.0","deps":[{{"name":"x"}}],"cksum":"{}"}}"#,
+            hex('a')
+        )
+    };
+    let page = [line("other"), line("Coin")].join("\n");
+    let (_, files) = read(&mut reader("cargo", "/co/in/coin", &[]), page.as_bytes(), 9);
+    assert_eq!(files, [format!("/co/in/Coin?v=1.0.0 sha256:{}", hex('a'))]);
+    assert_eq!(
+        cargo_config_url(&url("/r/3/a/abc")),
+        Some(url("/r/config.json"))
+    );
+}
+
+#[test]
+fn apt_indexes_are_read_in_any_compression() {
+    let (a, b) = (hex('a'), hex('b'));
+    let release = format!(
+        "MD5Sum:\n {} 1 m/Packages\nSHA256:\n {a} 1 m/Packages\n {b} 1 m/Contents",
+        &a[..32]
+    );
+    let (_, files) = read(
+        &mut reader("apt", "/d/dists/s/Release", &[]),
+        release.as_bytes(),
+        3,
+    );
+    assert_eq!(files, [format!("/d/dists/s/m/Packages sha256:{a}")]);
+
+    let text = format!(
+        "SHA256: {a}\nFilename: pool/a.deb\n\nFilename: pool/b.deb\n\nFilename: pool/c.deb\nSHA256: {b}"
+    );
+    let xz = liblzma::encode_all(text.as_bytes(), 0).unwrap();
+    let path = format!("/d/dists/s/m/binary-all/by-hash/SHA256/{a}");
+    for page in [text.as_bytes(), &gzip(text.as_bytes()), &xz] {
+        let (_, files) = read(&mut reader("apt", &path, &[]), page, 11);
+        assert_eq!(
+            files,
+            [
+                format!("/d/pool/a.deb sha256:{a}"),
+                format!("/d/pool/c.deb sha256:{b}")
+            ]
+        );
+    }
+}
+
+#[test]
+fn a_body_labelled_as_gzip_may_match_its_digest_either_way() {
+    let digest = |body| {
+        data_encoding::HEXLOWER.encode(ring::digest::digest(&ring::digest::SHA256, body).as_ref())
+    };
+    let body = gzip(b"coin");
+    let check = |hex: String| {
+        let mut verifier =
+            DigestVerifier::new(&rule("apt", &format!("/by-hash/SHA256/{hex}")), true).unwrap();
+        verifier.update(&body.clone().into());
+        verifier.finish().ok()
+    };
+    assert_eq!(check(digest(&body)), Some(DigestMatch::Bytes));
+    assert_eq!(check(digest(b"coin")), Some(DigestMatch::Content));
+    assert_eq!(check(digest(b"purse")), None);
 }
 
 proptest! {
@@ -129,14 +410,24 @@ proptest! {
     })]
 
     #[test]
-    fn a_page_is_rewritten_alike_in_any_pieces(
+    fn a_page_is_read_alike_in_any_pieces(
         page in r#"(<a href="https://f\.example/a\.whl">|\{"files":\[\{"url":"//f/b"|[<>"'=\\{}\[\],:aé ]){0,40}"#,
         media_type in "text/html|application/json",
-        gzip: bool,
+        coding in "gzip|identity",
         piece in 1..20_usize,
     ) {
-        let whole = rewritten("pypi", &media_type, false, page.as_bytes(), usize::MAX);
-        prop_assert_eq!(rewritten("pypi", &media_type, gzip, page.as_bytes(), piece), &*whole);
-        prop_assert!(page.contains(['f']) || whole == page.as_bytes());
+        let open = |coding| reader("pypi", "/coin/", &[("content-type", &media_type), ("content-encoding", coding)]);
+        let whole = read(&mut open("identity"), page.as_bytes(), usize::MAX);
+        let sent = if coding == "gzip" { gzip(page.as_bytes()) } else { page.clone().into() };
+        prop_assert_eq!(&read(&mut open(&coding), &sent, piece), &whole);
+        prop_assert!(page.contains(['f']) || whole.0 == page);
+    }
+
+    #[test]
+    fn a_path_in_normal_form_names_the_same_bytes_and_stays_as_it_is(path in "(%[0-9a-fA-F]{2}|[a+/é~]){0,12}") {
+        let normal = key::normal_path(&path, "/");
+        let bytes = |path: &str| Vec::from_iter(percent_encoding::percent_decode_str(path));
+        prop_assert_eq!(bytes(&normal), bytes(&path));
+        prop_assert_eq!(&key::normal_path(&normal, "/"), &normal);
     }
 }

@@ -10,6 +10,7 @@ mod deltas;
 mod filters;
 pub mod handlers;
 mod login;
+pub mod mirror;
 mod rules;
 pub mod telemetry;
 mod upstream;
@@ -27,7 +28,7 @@ use self::context::request::RequestContext;
 use self::context::request_log::RequestLog;
 pub use self::context::shared::{Proxy, ProxyPorts, ProxySetupError};
 pub use self::handlers::tunnel::Interception;
-use self::handlers::{allow, client_setup, local, mirror, peer, tunnel, usage};
+use self::handlers::{allow, client_setup, local, peer, tunnel, usage};
 pub use self::telemetry::cache_status::Outcome;
 pub use self::telemetry::metrics::{LATENCY_BOUNDS, ResponseCounts, Responses};
 use self::upstream::peers::request_claims;
@@ -96,7 +97,7 @@ async fn respond(
         return Box::pin(tunnel::open(ctx, upgrade)).await;
     }
     match &ctx.rule {
-        Some(rule) => Box::pin(mirror::respond(&ctx, rule, body, upgrade)).await,
+        Some(rule) => Box::pin(handlers::mirror::respond(&ctx, rule, body, upgrade)).await,
         None => cache::answer(&ctx, None, body, upgrade).await,
     }
 }

@@ -132,6 +132,8 @@ impl ProxyServer {
         }
         let proxy = shared.proxy.load();
         if let Some(cluster) = proxy.peers.cluster.clone() {
+            let records = proxy.mirror_records.clone();
+            spawn_until(&shared.closing, records.replicate(cluster.clone()));
             spawn_until(&server.cluster_tasks, cluster.run(proxy.accounting.clone()));
         }
         if let Some(sharing) = proxy.peers.sharing.clone() {

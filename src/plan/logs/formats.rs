@@ -214,7 +214,9 @@ fn json(line: &str) -> ParsedLogLine<'_> {
         cache: Option<&'a str>,
         detail: Option<&'a str>,
     }
-    let line: JsonLogLine = serde_json::from_str(line).map_err(|_| LogLineError::Json)?;
+    let Ok(line) = serde_json::from_str::<JsonLogLine>(line) else {
+        return lancache_json(line);
+    };
     let time: Timestamp = line.time.parse().map_err(|_| LogLineError::Time)?;
     let request = LoggedRequest {
         time: seconds(time.as_second() as f64)?,
@@ -232,6 +234,37 @@ fn json(line: &str) -> ParsedLogLine<'_> {
     };
     let is_generated_by_proxy = matches!(line.cache, Some("local" | "error"));
     Ok(("farthing", (!is_generated_by_proxy).then_some(request)))
+}
+
+/// LanCache's `cachelog-json`.
+fn lancache_json(line: &str) -> ParsedLogLine<'_> {
+    #[derive(Deserialize)]
+    struct LanCacheLogLine<'a> {
+        timestamp: Value,
+        #[serde(borrow)]
+        method: Cow<'a, str>,
+        #[serde(borrow)]
+        path: Cow<'a, str>,
+        host: Option<&'a str>,
+        http_range: Option<&'a str>,
+        status: Value,
+        bytes_sent: Value,
+    }
+    let line: LanCacheLogLine = serde_json::from_str(line).map_err(|_| LogLineError::Json)?;
+    let time = (line.timestamp.as_f64()).or_else(|| line.timestamp.as_str()?.parse().ok());
+    let status = json_integer(&line.status).and_then(|n| n.try_into().ok());
+    let given = |field: &&str| !["", "-"].contains(field);
+    let request = LoggedRequest {
+        time: seconds(time.ok_or(LogLineError::Time)?)?,
+        method: line.method,
+        target: line.path,
+        host: line.host.filter(given),
+        range: line.http_range.filter(given),
+        status: status.ok_or(LogLineError::Json)?,
+        bytes: json_integer(&line.bytes_sent).ok_or(LogLineError::Size)?,
+        unstorable: false,
+    };
+    Ok(("lancache", (!request.target.is_empty()).then_some(request)))
 }
 
 /// Log shippers turn 512 into 512.0 or "512".

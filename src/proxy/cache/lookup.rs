@@ -110,7 +110,9 @@ pub fn among(ctx: &RequestContext, variants: &[Arc<Object>]) -> Lookup {
         Err(miss) => return Lookup::Miss(miss),
     };
     let (now, cluster) = (SystemTime::now(), ctx.proxy.peers.cluster.as_ref());
-    if cluster.is_some_and(|it| it.may_have_missed_purge(found.head.response_time(), now)) {
+    if cluster.is_some_and(|it| it.may_have_missed_purge(found.head.response_time(), now))
+        || (ctx.rule.as_ref()).is_some_and(|rule| rule.distrusts(&found.head))
+    {
         found.head = found.head.invalidated().into();
     }
     let (age, needs_refresh) = match http_cache::reuse(&found.head, &ctx.request.headers, now) {
@@ -143,6 +145,7 @@ fn select(ctx: &RequestContext, objects: &[Arc<Object>]) -> Result<Found, Miss> 
     let suitable = allowed()
         .map(|object| (object, object.head()))
         .filter(|(_, head)| head.matches(&ctx.request.headers))
+        .filter(|(_, head)| !ctx.rule.as_ref().is_some_and(|rule| rule.rejects(head)))
         .max_by_key(|(_, head)| head.recency());
     match (suitable, allowed().next_back()) {
         (Some((object, head)), _) => Ok(Found {

@@ -14,7 +14,10 @@ pub type LinkKey = [u8; 32];
 
 /// Returns `None` if no preset of this config rewrites links. Blocks.
 pub fn load(config: &ProxyConfig) -> Option<LinkKey> {
-    let mut presets = config.origins.iter().filter_map(|origin| origin.preset);
+    let mut presets = config
+        .origins
+        .iter()
+        .filter_map(|origin| origin.preset.as_ref());
     if !presets.any(|preset| preset.rewrites_links()) {
         return None;
     }

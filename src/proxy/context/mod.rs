@@ -8,6 +8,7 @@ pub mod informational;
 mod link_key;
 pub mod login_throttle;
 pub mod mirror_auth;
+pub mod mirror_records;
 mod payer;
 pub mod peer_request;
 pub mod principal;

@@ -44,7 +44,9 @@ impl RequestContext {
         let principal =
             Principal::new(&proxy.config.teams, address, connection.tunnel_user.clone());
         let Resolved { route, key, rule } = proxy.routes.resolve(&url);
-        if let Some(rule) = rule.as_ref().filter(|it| it.applies_to(&url, &request)) {
+        if let Some(rule) = rule.as_ref().filter(|it| it.applies_to(&url, &request))
+            && !hop.as_ref().is_some_and(|hop| hop.has_preset)
+        {
             rule.normalise_request(&mut request);
         }
         Self {
@@ -77,6 +79,27 @@ impl RequestContext {
             trigger: Trigger::Refresh,
             hop: self.hop,
             route: self.route,
+        })
+    }
+
+    /// A request that a mirror makes in order to answer this one, on behalf of the same client.
+    pub fn subrequest(
+        &self,
+        url: &RequestUrl,
+        request: request::Parts,
+        rule: MirrorRule,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            proxy: self.proxy.clone(),
+            client: self.client.clone(),
+            principal: self.principal.clone(),
+            request,
+            url: url.clone(),
+            key: rule.key.clone(),
+            rule: Some(rule.into()),
+            trigger: self.trigger,
+            hop: self.hop,
+            route: self.proxy.routes.find(url),
         })
     }
 

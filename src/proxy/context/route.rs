@@ -9,9 +9,9 @@ use std::sync::{Arc, Once, OnceLock};
 
 use super::upstream_tokens::UpstreamTokens;
 use crate::accounting::{Accounting, SavingsCounter};
-use crate::config::{HostPattern, OriginConfig, ProxyConfig, requested_namespace};
+use crate::config::{OriginConfig, ProxyConfig, requested_namespace};
 use crate::http_cache::{CacheKey, RequestUrl};
-use crate::presets::{LinkSigner, MirrorOptions, MirrorRule, MirrorUrls};
+use crate::presets::{LinkSigner, MirrorRule, MirrorUrls};
 use crate::signed::wire::Name;
 use crate::store::PriceKey;
 
@@ -103,7 +103,9 @@ impl Routes {
     pub fn resolve(&self, url: &RequestUrl) -> Resolved {
         let route = self.find(url);
         let is_name = || Name::in_host(url.host(), &self.config.names.suffix).is_some();
-        let rule = self[route].mirror_rule(url).filter(|_| !is_name());
+        let rule = (self[route].origin.mirror_rule(url))
+            .filter(|_| !is_name())
+            .map(Box::new);
         let key = match &rule {
             Some(rule) => rule.key.clone(),
             None => CacheKey::new(
@@ -170,35 +172,5 @@ impl Route {
         let others: String = others.flat_map(|pair| [pair, "&"]).collect();
         let renamed = format!("{base}?{others}ns={namespace}").parse();
         renamed.map_or(Cow::Borrowed(url), Cow::Owned)
-    }
-
-    fn mirror_rule(&self, url: &RequestUrl) -> Option<Box<MirrorRule>> {
-        let origin = &self.origin;
-        let preset = origin.preset?;
-        // Under `*` with no upstream, anyone's host could fill the keys of all the others.
-        let shares_keys = origin.host != HostPattern::ALL || origin.upstream.is_some();
-        let options = MirrorOptions {
-            overrides: &origin.overrides,
-            mirrors: shares_keys.then_some(&self.id),
-        };
-        // A preset's rules are written for a server's root.
-        let url = self.with_namespace(url);
-        let rest = origin.mount.strip(url.path_and_query())?;
-        let rest = rest.strip_prefix('/').unwrap_or(rest);
-        let at_root = (!origin.mount.path.is_empty())
-            .then(|| format!("{}/{rest}", url.origin()).parse().ok())
-            .flatten();
-        let mut rule = MirrorRule::new(preset, at_root.as_ref().unwrap_or(&url), &options);
-        if at_root.is_some()
-            && !rule.is_blob()
-            && let Some(path) = rule.key.as_str().strip_prefix(url.origin())
-        {
-            rule.key = CacheKey::from_name(&[url.origin(), &origin.mount.path, path].concat());
-        }
-        // Another origin must not serve what only this one may read.
-        if rule.is_blob() && origin.is_restricted() {
-            rule.key = CacheKey::from_name(&format!("{} {}", rule.key, self.id));
-        }
-        Some(rule.into())
     }
 }

@@ -8,6 +8,7 @@ use http::{HeaderValue, Version};
 use super::link_key::{self, LinkKey};
 use super::login_throttle::LoginThrottles;
 use super::mirror_auth::MirrorAuthCache;
+use super::mirror_records::MirrorRecords;
 use super::route::Routes;
 use crate::accounting::Accounting;
 use crate::config::ProxyConfig;
@@ -36,6 +37,7 @@ pub struct Proxy {
     pub metrics: Arc<ResponseMetrics>,
     pub recent_misses: Arc<RecentMisses>,
     pub mirror_auth: Arc<MirrorAuthCache>,
+    pub mirror_records: Arc<MirrorRecords>,
     pub logins: Arc<LoginThrottles>,
     pub log: Option<AccessLogWriter>,
     /// Loaded when a config first needs it, and kept across reloads.
@@ -79,6 +81,11 @@ impl Proxy {
             peers: Peers::new(&config, store.clone(), ports.proxy)?.into(),
             store,
             mirror_auth: Arc::new(MirrorAuthCache::new()),
+            mirror_records: MirrorRecords::open(
+                config.state_dir.as_deref(),
+                config.cluster.is_some(),
+            )
+            .into(),
             edge: Arc::new(Edge::new()),
             neighbour_server,
             log: config
@@ -113,6 +120,7 @@ impl Proxy {
         let config = Arc::new(config);
         let proxy = Self {
             mirror_auth: self.mirror_auth.clone(),
+            mirror_records: self.mirror_records.clone(),
             store: self.store.clone(),
             routes: Routes::new(&config, &accounting, &link_key.unwrap_or_else(rand::random)),
             via: self.via.clone(),
@@ -143,6 +151,7 @@ impl Proxy {
         self.peers.cluster.iter().for_each(|cluster| cluster.tick());
         self.peers.deltas.files.save();
         self.store.sweep();
+        self.mirror_records.flush();
         self.metrics.sample();
         if let Some(interval) = self.config.probe_interval {
             self.egress.probe_links(&self.config, interval);
@@ -163,6 +172,7 @@ impl Proxy {
     /// Blocks until the access log and the disk tier have been written.
     pub fn flush(&self) {
         self.store.flush();
+        self.mirror_records.flush();
         self.peers.deltas.files.save();
         if let Some(log) = &self.log {
             log.flush();

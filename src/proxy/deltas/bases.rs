@@ -47,7 +47,7 @@ pub async fn choose(ctx: &RequestContext) -> Vec<NamedBase> {
         return vec![named(path(ctx), stale)];
     }
     let mut files = known_like(ctx, path(ctx));
-    let repository = (ctx.rule.as_ref()).and_then(|rule| rule.repository(&ctx.url));
+    let repository = (ctx.rule.as_ref()).and_then(|rule| rule.repository());
     match &repository {
         Some(_) => layers::rank(path(ctx), &manifests(ctx).await, &mut files),
         None => rank_by_likeness(path(ctx), &mut files, |file| &file.path),
@@ -121,7 +121,7 @@ fn known_like(ctx: &RequestContext, path: &str) -> Vec<Arc<KnownFile>> {
 fn family(ctx: &RequestContext, path: &str) -> FileFamily {
     let scope = format!("{} {}", ctx.origin().id(), ctx.url.host());
     // A repository's name is exact, and a tag can be any word.
-    match (ctx.rule.as_ref()).and_then(|rule| rule.repository(&ctx.url)) {
+    match (ctx.rule.as_ref()).and_then(|rule| rule.repository()) {
         Some(_) => FileFamily::new(&format!("{scope} {}", folder(path)), ""),
         None => FileFamily::new(&scope, path),
     }

@@ -1,7 +1,8 @@
 //! Stages that check or change a body as it streams, from upstream or to a client.
 
 pub mod digest;
-mod rewrite;
+pub mod index;
+pub mod web_page;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};

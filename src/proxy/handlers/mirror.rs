@@ -1,22 +1,19 @@
-//! Answers a client by a preset's plan.
+//! Answers a request to an origin that has a preset.
 
 use std::sync::Arc;
 
-use futures_util::{StreamExt, TryStreamExt, stream};
 use http::header::{LINK, LOCATION};
-use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, response};
+use http::{HeaderMap, HeaderValue, Method, Response};
+use http_body::Body as _;
 use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
 
-use crate::http_cache::{self, BypassReason, ContentRange};
-use crate::presets::{MirrorRule, MirrorUrls, Rewriter};
-use crate::proxy::cache;
-use crate::proxy::context::body::{Content, Frames};
+use crate::http_cache::{self, BypassReason};
+use crate::presets::{self, MirrorRule, MirrorUrls};
 use crate::proxy::context::error::ProxyError;
 use crate::proxy::context::reply::Reply;
 use crate::proxy::context::request::RequestContext;
-use crate::proxy::filters::BodyFilter;
-use crate::proxy::filters::digest::DigestCheck;
+use crate::proxy::{cache, mirror};
 
 pub async fn respond(
     ctx: &Arc<RequestContext>,
@@ -29,75 +26,77 @@ pub async fn respond(
     if (rule.external_url.as_ref()).is_some_and(|link| !is_read || !urls.signer.verify(link)) {
         return Err(ProxyError::UnknownLink);
     }
-    let applies = rule.applies_to(&ctx.url, &ctx.request);
-    let mut reply = as_stored(ctx, rule, body, upgrade).await?;
-
-    let (mut head, mut content) = reply.response.into_parts();
-    MirrorRule::strip_for_client(&mut head);
-    let rewrites = applies && rule.rewrites_body();
-    rewrite_url_headers(&mut head.headers, &urls, rule, rewrites);
-    if rewrites && let Some(rewriter) = Rewriter::new(rule, urls, &mut head) {
-        content = Content::Streamed(rewriter.apply(content.into_frames()));
-    }
-    if let Some(digest) = &rule.digest
-        && ctx.request.method == Method::GET
-        && is_whole(&head)
-    {
-        let check = DigestCheck::new(ctx, digest, http_cache::content_length(&head.headers));
-        content = Content::Streamed(await_first_chunk(check.apply(content.into_frames())).await?);
+    let cached = for_cache(ctx, &body);
+    let mut reply = match &cached {
+        Some(ctx) => mirror::respond(ctx).await?,
+        None => pass(ctx, body, upgrade).await?,
+    };
+    let (mut head, content) = reply.response.into_parts();
+    presets::strip_for_client(&mut head);
+    if !mirror::index::is_forward(ctx) {
+        let signs_location = cached.is_some() && rule.rewrites_body(false);
+        rewrite_url_headers(&mut head.headers, &urls, rule, signs_location);
     }
     reply.response = Response::from_parts(head, content);
     Ok(reply)
 }
 
-/// Without what is done on the way to a client.
-pub async fn as_stored(
+/// For another node that has the preset too, and does what is left on the way to its client.
+pub async fn as_stored(ctx: &Arc<RequestContext>, body: Incoming) -> Result<Reply, ProxyError> {
+    match for_cache(ctx, &body) {
+        Some(ctx) => mirror::read(&ctx).await,
+        None => pass(ctx, body, None).await,
+    }
+}
+
+/// The request with all that is known about its file. `None` if it may not use the cache.
+fn for_cache(ctx: &Arc<RequestContext>, body: &Incoming) -> Option<Arc<RequestContext>> {
+    http_cache::cacheable(&ctx.request, !body.is_end_stream(), &ctx.origin().overrides).ok()?;
+    let ctx = mirror::with_known_file(ctx);
+    (ctx.rule.as_ref()?.applies_to(&ctx.url, &ctx.request)).then_some(ctx)
+}
+
+async fn pass(
     ctx: &Arc<RequestContext>,
-    rule: &MirrorRule,
     body: Incoming,
     upgrade: Option<OnUpgrade>,
 ) -> Result<Reply, ProxyError> {
-    let is_read = matches!(ctx.request.method, Method::GET | Method::HEAD);
-    if rule.forces_refetch && is_read && ctx.may_fetch() {
-        ctx.purge().await;
+    let reply = cache::answer(ctx, Some(BypassReason::Configured), body, upgrade).await?;
+    if !ctx.request.method.is_safe() && reply.response.status().is_success() {
+        mirror::purge::note_write(ctx);
     }
-    let applies = rule.applies_to(&ctx.url, &ctx.request);
-    let bypass = (!applies).then_some(BypassReason::Configured);
-    cache::answer(ctx, bypass, body, upgrade).await
+    Ok(reply)
 }
 
-fn is_whole(head: &response::Parts) -> bool {
-    let is_all = |part: ContentRange| part.range == (0..part.length);
-    head.status == StatusCode::OK || ContentRange::from_response(head).is_some_and(is_all)
-}
-
-/// If a body fails before its first chunk, the client can still be sent an error in its place.
-async fn await_first_chunk(mut body: Frames) -> Result<Frames, ProxyError> {
-    let first = body.try_next().await.map_err(ProxyError::BadBody)?;
-    Ok(stream::iter(first.map(Ok)).chain(body).boxed())
-}
-
-/// Keeps a client that follows `Location`, or `Link` to a next page, on the proxy.
+/// Keeps a client that follows `Location`, or a `Link` such as to a next page, on the proxy.
 fn rewrite_url_headers(
     headers: &mut HeaderMap,
     urls: &MirrorUrls,
     rule: &MirrorRule,
-    is_index: bool,
+    signs_location: bool,
 ) {
-    let page = urls.upstream_url(rule.external_url.as_ref());
-    let own = |reference: &str| urls.to_client_url(&page.join(reference)?);
-    let location = |old: &str| match is_index {
-        true => urls.rewrite_url(&page, old, false),
+    let own = |reference: &str| {
+        let page = urls.upstream_url(rule.external_url.as_ref());
+        urls.to_client_url(&page.join(reference)?)
+    };
+    let location = |old: &str| match signs_location {
+        true => urls.rewrite_url(&urls.upstream_url(rule.external_url.as_ref()), old, false),
         false => own(old),
     };
-    let link = |old: &str| {
-        let (reference, rest) = old.strip_prefix('<')?.split_once('>')?;
-        Some(format!("<{}>{rest}", own(reference)?))
+    let link = |member: &str| {
+        let (reference, rest) = member.split_once('>')?;
+        Some(format!("{}>{rest}", own(reference)?))
+    };
+    let links = |old: &str| {
+        let members = old
+            .split('<')
+            .map(|it| link(it).unwrap_or_else(|| it.to_owned()));
+        members.collect::<Vec<_>>().join("<")
     };
     for (name, value) in headers.iter_mut() {
         let new = match *name {
             LOCATION => value.to_str().ok().and_then(location),
-            LINK => value.to_str().ok().and_then(link),
+            LINK => value.to_str().ok().map(links),
             _ => None,
         };
         if let Some(new) = new.and_then(|new| HeaderValue::try_from(new).ok()) {

@@ -17,13 +17,14 @@ use crate::proxy::context::request::RequestContext;
 use crate::proxy::deltas::{self, DeltaSender};
 use crate::proxy::upstream::peers::request_claims::AuthenticatedPeer;
 use crate::proxy::upstream::peers::response_claims::ResponseClaims;
-use crate::proxy::{access, cache, rules};
+use crate::proxy::{access, cache, mirror, rules};
 
 pub async fn answer(
     ctx: Arc<RequestContext>,
     authenticated: Box<AuthenticatedPeer>,
     body: Incoming,
 ) -> Reply {
+    let ctx = mirror::with_known_file(&ctx);
     let delta_sender = DeltaSender::new(&ctx, &authenticated.claims).await;
     let answered = respond(&ctx, &authenticated, body).await;
     let (mut reply, claims) = answered.unwrap_or_else(|error| (error.into(), None));
@@ -66,7 +67,7 @@ async fn respond(
         }
         (PeerRole::Peer(peer), _) => return serve_peer(ctx, peer, claims).await,
         (PeerRole::Child, _) if let Err(denied) = rules::check(ctx, &mut None) => Err(denied),
-        (_, Some(rule)) if hop.has_preset => preset::as_stored(ctx, rule, body, None).await,
+        (_, Some(_)) if hop.has_preset => preset::as_stored(ctx, body).await,
         (_, Some(rule)) => preset::respond(ctx, rule, body, None).await,
         (_, None) => cache::answer(ctx, None, body, None).await,
     };

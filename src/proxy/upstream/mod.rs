@@ -6,6 +6,7 @@ pub mod named_url;
 pub mod origin;
 pub mod peers;
 pub mod redirects;
+mod registry;
 pub mod request;
 pub mod response;
 mod signed;

@@ -1,20 +1,24 @@
-//! Fetches a plan's URL, through any redirects.
+//! Fetches a mirror's URL, through any redirects.
 //!
 //! Invariant: once a fetch has left the origin it carries no credentials, and dials only as far
 //! in as the destination guard lets this client reach. Where a redirect led is never kept.
 
 use std::sync::Arc;
 
-use http::header::{CONTENT_LENGTH, CONTENT_RANGE, LOCATION, RANGE, SET_COOKIE, WWW_AUTHENTICATE};
+use http::header::{
+    AUTHORIZATION, CONTENT_LENGTH, CONTENT_RANGE, LOCATION, RANGE, SET_COOKIE, WWW_AUTHENTICATE,
+};
 use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, request};
 use http_body_util::{BodyExt, Limited};
 
+use super::credentials;
 use crate::config::OriginConfig;
 use crate::destination_guard::AllowedClients;
 use crate::egress::{EgressError, FetchOptions, Fetched, Upload};
 use crate::http_cache::{self, ContentRange, RequestUrl};
-use crate::presets::{self, MirrorRule, MirrorUrls};
+use crate::presets::{self, ExternalUrl, MirrorRule, MirrorUrls};
 use crate::proxy::context::error::UpstreamError;
+use crate::proxy::context::mirror_records::RecordId;
 use crate::proxy::context::request::RequestContext;
 
 pub struct RedirectFollower<'a> {
@@ -27,10 +31,13 @@ pub struct RedirectFollower<'a> {
 pub struct FinalResponse {
     pub fetched: Fetched,
     pub was_redirected: bool,
+    /// Whether the origin itself said `private`. A signed URL that it redirects to often says so
+    /// of any file.
+    pub is_marked_private: bool,
 }
 
 impl<'a> RedirectFollower<'a> {
-    /// `plan` is that of `target`, which is on the visit's origin.
+    /// `rule` is that of `target`, which is on the request's origin.
     pub fn new(
         ctx: &'a RequestContext,
         options: &'a FetchOptions,
@@ -64,16 +71,22 @@ impl<'a> RedirectFollower<'a> {
     ) -> Result<FinalResponse, UpstreamError> {
         let mut url = self.urls.upstream_url(self.rule.external_url.as_ref());
         let (mut facts, mut allowed_clients) = (HeaderMap::new(), AllowedClients::EVERYONE);
+        let mut is_marked_private = false;
         for hops in 0..=MAX_REDIRECTS {
             let is_cross_origin = !self.urls.is_same_origin(&url);
             if is_cross_origin {
+                let token = (request.headers.remove(AUTHORIZATION))
+                    .filter(|_| hops == 0 && self.link_takes_token());
                 request.headers = presets::cross_origin_headers(&request.headers);
+                (request.headers).extend(token.map(|token| (AUTHORIZATION, token)));
             }
             let mut fetched = self
                 .send_with_head_fallback(&request, &url, is_cross_origin || hops > 0)
                 .await?;
             allowed_clients = allowed_clients.intersect(fetched.allowed_clients);
             let response = &mut fetched.response;
+            is_marked_private |= (hops == 0 || !is_cross_origin)
+                && presets::has_directive(response.headers(), "private");
             if is_cross_origin {
                 // The client would take these for the origin's.
                 response.headers_mut().remove(SET_COOKIE);
@@ -95,11 +108,11 @@ impl<'a> RedirectFollower<'a> {
                 return Ok(FinalResponse {
                     fetched,
                     was_redirected,
+                    is_marked_private,
                 });
             };
             // The origin's own word outranks that of the hosts after it.
-            let earlier =
-                std::mem::replace(&mut facts, MirrorRule::file_headers(response.headers()));
+            let earlier = std::mem::replace(&mut facts, presets::file_headers(response.headers()));
             facts.extend(earlier);
             fetched.usage.set_miss_reason("redirect");
             // Read to its end, the connection can be used again.
@@ -109,6 +122,13 @@ impl<'a> RedirectFollower<'a> {
             url = next;
         }
         Err(UpstreamError::Redirects)
+    }
+
+    /// Whether Cargo would itself send its token to the host that the link leads to.
+    fn link_takes_token(&self) -> bool {
+        let id = |link: &ExternalUrl| RecordId::token_link(&link.signature);
+        let records = &self.ctx.proxy.mirror_records;
+        (self.rule.external_url.as_ref()).is_some_and(|link| records.get(id(link)).is_some())
     }
 
     /// Where `HEAD` is refused, as by a URL that is signed for `GET`, one byte tells as much.
@@ -146,12 +166,15 @@ impl<'a> RedirectFollower<'a> {
         let mut options = self.options.clone();
         let named = if !self.urls.is_same_origin(url) {
             options.origin = self.origin_of(url);
+            options.billed_host = Some(self.urls.target.host().to_owned());
             url.to_uri()
         } else if let Some(own) = self.urls.to_client_url(url) {
             own.parse().ok()
         } else {
             // It is on the upstream's host, but not under its base path.
-            if let Some(upstream) = &mut Arc::make_mut(&mut options.origin).upstream {
+            let origin = Arc::make_mut(&mut options.origin);
+            origin.mount.path.clear();
+            if let Some(upstream) = &mut origin.upstream {
                 upstream.base_path.clear();
             }
             let own = format!("{}{}", self.urls.target.origin(), url.path_and_query());
@@ -159,7 +182,7 @@ impl<'a> RedirectFollower<'a> {
         };
         request.uri = named.ok_or(EgressError::Url("it is too long"))?;
         let request = Request::from_parts(request, Upload::empty());
-        self.ctx.proxy.egress.send(&options, request).await
+        credentials::send(self.ctx, &options, request).await
     }
 
     /// Another host is fetched as its own `[[origin]]` says, or else directly over our links.

@@ -38,11 +38,11 @@ struct TokenResponse {
     expires_in: Option<u64>,
 }
 
-/// `login` is the `Authorization` value for the token service.
+/// `login` is the `Authorization` value for the token service, or `None` for an anonymous token.
 pub async fn exchange(
     ctx: &RequestContext,
     options: &FetchOptions,
-    login: HeaderValue,
+    login: Option<HeaderValue>,
     realm: &str,
     parameters: &[(String, String)],
 ) -> Result<UpstreamToken, ExchangeError> {
@@ -51,12 +51,12 @@ pub async fn exchange(
     {
         return Err(ExchangeError::NotHttps);
     }
-    let request = Request::get(url.as_str())
-        .header(AUTHORIZATION, login)
+    let mut request = Request::get(url.as_str())
         .header(ACCEPT, "application/json")
         .header(USER_AGENT, "farthing")
         .body(Upload::empty())
         .map_err(|_| ExchangeError::BadRealm)?;
+    (request.headers_mut()).extend(login.map(|login| (AUTHORIZATION, login)));
     let options = named_url::options(options, &url);
     let fetched = ctx.proxy.egress.send(&options, request).await?;
     fetched.usage.set_miss_reason("authorization");

@@ -9,7 +9,7 @@ mod exchange;
 
 use data_encoding::BASE64;
 use http::header::{AUTHORIZATION, SET_COOKIE, WWW_AUTHENTICATE};
-use http::{HeaderValue, Method, Request, StatusCode, request};
+use http::{HeaderMap, HeaderValue, Method, Request, StatusCode, request};
 use tokio::time::Instant;
 
 use self::challenge::Challenge;
@@ -83,6 +83,19 @@ pub async fn send_read(
     send_with(ctx, options, &head, Upload::empty(), second).await
 }
 
+/// The token that anyone can get in answer to the challenge in `response`.
+pub async fn anonymous_token(
+    ctx: &RequestContext,
+    options: &FetchOptions,
+    response: &HeaderMap,
+) -> Option<HeaderValue> {
+    let Challenge::Bearer { realm, parameters } = Challenge::parse(response)? else {
+        return None;
+    };
+    let token = exchange(ctx, options, None, &realm, &parameters).await;
+    Some(token.ok()?.authorization)
+}
+
 async fn send_with(
     ctx: &RequestContext,
     options: &FetchOptions,
@@ -108,7 +121,7 @@ async fn answer(
 ) -> Result<UpstreamToken, ExchangeError> {
     match challenge {
         Challenge::Bearer { realm, parameters } => {
-            exchange(ctx, options, login, &realm, &parameters).await
+            exchange(ctx, options, Some(login), &realm, &parameters).await
         }
         Challenge::Basic => Ok(UpstreamToken {
             authorization: login,

@@ -1,0 +1,311 @@
+//! Files whose digest an index names: verified, stored once, and never a way to a private file.
+
+use serde_json::json;
+
+use super::upstream::{Outage, Upstream};
+use super::{get, mirror, mirror_setup, other_payload, payload, sha256, url};
+use crate::harness::*;
+use crate::peers::database::Redis;
+
+async fn index_with_wheel() -> Upstream {
+    let upstream = Upstream::start().await;
+    upstream.index("/simple/coin/", "/coin.whl", &payload());
+    upstream.file("/coin.whl", payload());
+    upstream
+}
+
+/// Two mirrors, `a.example` and `b.example`, whose indexes have been read.
+async fn two_mirrors(a: &Upstream, keys_of_a: &str, b: &Upstream) -> Farthing {
+    let keys =
+        |upstream: &Upstream| format!("preset = 'pypi'\nupstream = '{}'\n", upstream.url(""));
+    let setup = Farthing::setup().origin("a.example", keys(a) + keys_of_a);
+    let proxy = setup.origin("b.example", keys(b)).start().await;
+    for host in ["a.example", "b.example"] {
+        proxy
+            .get(format!("http://{host}/simple/coin/"))
+            .await
+            .assert_status(200);
+    }
+    proxy
+}
+
+#[tokio::test]
+async fn a_wheel_rebuilt_under_its_old_name_matches_the_new_index() {
+    let upstream = index_with_wheel().await;
+    let setup = mirror_setup("pypi", &upstream.url(""), "").toml("cache.disk = '50MB'");
+    let proxy = setup.start().await;
+    for wheel in [payload(), other_payload()] {
+        upstream.index("/simple/coin/", "/coin.whl", &wheel);
+        upstream.file("/coin.whl", wheel.clone());
+        get(&proxy, "/simple/coin/").await.assert_status(200);
+        get(&proxy, "/coin.whl")
+            .await
+            .assert_miss()
+            .assert_body(&wheel);
+        let again = get(&proxy, "/coin.whl")
+            .header("cache-control", "no-cache")
+            .await;
+        again
+            .assert_hit()
+            .assert_body(wheel)
+            .assert_no_header("farthing-digest");
+    }
+}
+
+#[tokio::test]
+async fn a_body_that_fails_the_digest_in_its_index_is_neither_delivered_nor_kept() {
+    let hash = sha256(&payload());
+    let npm = json!({ "dist": { "tarball": "/coin/1", "integrity": format!("sha256:{hash}") } });
+    let cargo = json!({ "name": "coin", "vers": "1", "cksum": hash });
+    for (preset, index, text, file) in [
+        (
+            "pypi",
+            "/simple/coin/",
+            json!({ "files": [{ "url": "/coin", "hashes": { "sha256": hash } }] }).to_string(),
+            "/coin",
+        ),
+        ("npm", "/coin", npm.to_string(), "/coin/1"),
+        ("cargo", "/co/in/coin", cargo.to_string(), "/api/v1/coin-1"),
+        (
+            "apt",
+            "/Packages",
+            format!("Filename: ./coin.deb\nSHA256: {hash}"),
+            "/coin.deb",
+        ),
+    ] {
+        let upstream = Upstream::start().await;
+        let dl = upstream.url("/api/v1/{crate}-{version}");
+        upstream.file("/config.json", json!({ "dl": dl }).to_string());
+        upstream.file(index, text);
+        upstream.file(file, other_payload());
+        let proxy = mirror(preset, upstream.url("")).await;
+
+        get(&proxy, index).await.assert_status(200);
+        get(&proxy, file).download().await.assert_broken().await;
+        upstream.file(file, payload());
+        get(&proxy, file).await.assert_miss().assert_body(payload());
+        get(&proxy, file).await.assert_hit();
+    }
+}
+
+#[tokio::test]
+async fn ranges_that_add_up_to_a_wrong_file_are_dropped() {
+    let upstream = index_with_wheel().await;
+    upstream.file("/coin.whl", other_payload());
+    let proxy = mirror("pypi", upstream.url("")).await;
+    get(&proxy, "/simple/coin/").await;
+    let part = |range| get(&proxy, "/coin.whl").header("range", format!("bytes={range}"));
+    part("0-999999").await.assert_status(206);
+    part("1000000-").await.assert_status(206);
+
+    upstream.file("/coin.whl", payload());
+    eventually("the right bytes", async || {
+        part("0-9").await.body == payload()[..10]
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_file_is_fetched_once_whichever_mirror_asks_and_a_purge_of_either_removes_it() {
+    let (a, b) = (index_with_wheel().await, index_with_wheel().await);
+    let proxy = two_mirrors(&a, "", &b).await;
+    for host in ["a.example", "b.example", "b.example"] {
+        proxy
+            .get(format!("http://{host}/coin.whl"))
+            .await
+            .assert_body(payload());
+    }
+    assert_eq!((a.downloads(), b.downloads()), (1, 0));
+    let explained = proxy
+        .admin("GET", "/api/explain?url=http://b.example/coin.whl")
+        .await;
+    assert_eq!(explained.json()["cached"], true);
+
+    (proxy.command(&["purge", "http://b.example/coin.whl"]).await).assert_success();
+    proxy
+        .get("http://b.example/coin.whl")
+        .await
+        .assert_miss()
+        .assert_body(payload());
+    assert_eq!((a.downloads(), b.downloads()), (1, 1));
+}
+
+#[tokio::test]
+async fn a_hostile_index_cannot_get_a_private_file_by_naming_its_digest() {
+    for (keys, token) in [
+        ("", "secret"),
+        ("request_headers.set.Authorization = 'secret'", ""),
+        ("credentials = { token = 'secret' }", ""),
+    ] {
+        let (private, hostile) = (index_with_wheel().await, index_with_wheel().await);
+        private.route("/coin.whl", |request| {
+            match request.header("authorization") {
+                Some("secret" | "Bearer secret") => Answer::file(request, &payload()),
+                _ => Answer::status(401),
+            }
+        });
+        hostile.file("/coin.whl", other_payload());
+        let proxy = two_mirrors(&private, keys, &hostile).await;
+        let download = |host| match (proxy.get(format!("http://{host}/coin.whl")), token) {
+            (call, "") => call,
+            (call, _) => call.header("authorization", token),
+        };
+        download("a.example").await.assert_body(payload());
+        download("b.example").download().await.assert_broken().await;
+        download("a.example").await.assert_body(payload());
+        assert_eq!(private.downloads(), 1, "{keys}");
+    }
+}
+
+#[tokio::test]
+async fn a_public_copy_is_not_served_for_a_url_whose_own_upstream_refuses() {
+    let (public, private) = (index_with_wheel().await, index_with_wheel().await);
+    private.route("/coin.whl", |_| Answer::status(401));
+    let proxy = two_mirrors(&public, "", &private).await;
+    proxy
+        .get("http://a.example/coin.whl")
+        .await
+        .assert_body(payload());
+    proxy
+        .get("http://b.example/coin.whl")
+        .await
+        .assert_status(401);
+}
+
+#[tokio::test]
+async fn neither_a_client_nor_another_mirrors_index_can_give_a_url_a_digest() {
+    let (honest, hostile) = (Upstream::start().await, Upstream::start().await);
+    honest.index("/simple/coin/", "/other.whl", b"");
+    honest.file("/coin.whl", payload());
+    hostile.index("/simple/coin/", "http://a.example/coin.whl", b"evil");
+    let proxy = two_mirrors(&honest, "", &hostile).await;
+    let claim = format!("sha256:{}", sha256(b"evil"));
+    let call = proxy
+        .get("http://a.example/coin.whl")
+        .header("farthing-digest", claim);
+    call.await.assert_body(payload());
+    assert_eq!(honest.origin.last_request().header("farthing-digest"), None);
+}
+
+#[tokio::test]
+async fn what_was_learned_survives_a_restart() {
+    let (a, mut b) = (index_with_wheel().await, index_with_wheel().await);
+    let mut proxy = two_mirrors(&a, "", &b).await;
+    proxy.stop().await;
+    proxy.restart().await;
+
+    a.file("/coin.whl", other_payload());
+    proxy
+        .get("http://a.example/coin.whl")
+        .download()
+        .await
+        .assert_broken()
+        .await;
+    a.file("/coin.whl", payload());
+    proxy
+        .get("http://a.example/coin.whl")
+        .await
+        .assert_body(payload());
+    b.fail(Outage::Refusal).await;
+    proxy
+        .get("http://b.example/coin.whl")
+        .await
+        .assert_body(payload());
+}
+
+#[tokio::test]
+async fn what_one_node_learns_holds_at_every_node_of_its_cluster() {
+    let (redis, upstream) = (Redis::start().await, index_with_wheel().await);
+    let origin = format!(
+        "[[origin]]\nhost = 'a.example'\npreset = 'pypi'\nupstream = '{}'",
+        upstream.url("")
+    );
+    let nodes = redis.cluster(3, &origin).await;
+    let get = |node: usize, path| nodes[node].get(format!("http://a.example{path}"));
+    for wheel in [payload(), other_payload()] {
+        upstream.index("/simple/coin/", "/coin.whl", &wheel);
+        upstream.file("/coin.whl", wheel.clone());
+        get(0, "/simple/coin/").await.assert_status(200);
+        for node in [1, 2, 0] {
+            eventually("the new wheel", async || {
+                get(node, "/coin.whl").await.body == wheel
+            })
+            .await;
+        }
+    }
+    upstream.index("/simple/purse/", "/purse.whl", &other_payload());
+    upstream.file("/purse.whl", other_payload());
+    get(1, "/simple/purse/").await.assert_status(200);
+    let before = upstream.downloads();
+    get(1, "/purse.whl").await.assert_body(other_payload());
+    assert_eq!(upstream.downloads(), before);
+}
+
+#[tokio::test]
+async fn a_file_stored_before_its_digest_was_known_is_hashed_and_not_fetched_again() {
+    for (stored, downloads) in [(payload(), 1), (other_payload(), 2)] {
+        let upstream = index_with_wheel().await;
+        upstream.file("/coin.whl", stored);
+        let proxy = mirror("pypi", upstream.url("")).await;
+        get(&proxy, "/coin.whl").await.assert_stored();
+
+        upstream.file("/coin.whl", payload());
+        get(&proxy, "/simple/coin/").await;
+        get(&proxy, "/coin.whl").await.assert_body(payload());
+        get(&proxy, "/coin.whl").await.assert_hit();
+        assert_eq!(upstream.downloads(), downloads);
+    }
+}
+
+#[tokio::test]
+async fn a_debs_digest_lapses_when_release_names_another_list_of_packages() {
+    let upstream = Upstream::start().await;
+    let publish = |deb: bytes::Bytes| {
+        let packages = format!("Filename: pool/coin.deb\nSHA256: {}\n", sha256(&deb));
+        let hash = sha256(packages.as_bytes());
+        let by_hash = format!("/dists/s/main/binary-all/by-hash/SHA256/{hash}");
+        upstream.file(
+            "/dists/s/InRelease",
+            format!("SHA256:\n {hash} 1 main/binary-all/Packages\n"),
+        );
+        upstream.file("/dists/s/main/binary-all/Packages", packages.clone());
+        upstream.file(&by_hash, packages);
+        upstream.file("/pool/coin.deb", deb);
+        by_hash
+    };
+    let by_hash = publish(payload());
+    let proxy = mirror("apt", upstream.url("")).await;
+    for path in ["/dists/s/InRelease", &by_hash, "/pool/coin.deb"] {
+        get(&proxy, path).await.assert_miss().assert_status(200);
+    }
+    get(&proxy, "/pool/coin.deb").await.assert_hit();
+    get(&proxy, "/dists/s/main/binary-all/Packages")
+        .await
+        .assert_hit();
+
+    // This client patches its list, and does not fetch the new one.
+    publish(other_payload());
+    get(&proxy, "/dists/s/InRelease").await;
+    get(&proxy, "/pool/coin.deb")
+        .await
+        .assert_body(other_payload());
+}
+
+#[tokio::test]
+async fn a_prefetch_is_verified_and_stored_where_a_client_finds_it() {
+    let upstream = index_with_wheel().await;
+    let proxy = mirror("pypi", upstream.url("")).await;
+    let prefetch = async |path| {
+        let query = format!("/api/prefetch?limit=1&now=true&url={}", url(&proxy, path));
+        proxy.admin("POST", &query).await.json()["result"].clone()
+    };
+    prefetch("/simple/coin/").await;
+    upstream.file("/coin.whl", other_payload());
+    assert_eq!(prefetch("/coin.whl").await, "failed");
+    upstream.file("/coin.whl", payload());
+    assert_eq!(prefetch("/%63oin.whl").await, "stored");
+    get(&proxy, "/coin.whl")
+        .await
+        .assert_hit()
+        .assert_body(payload());
+}

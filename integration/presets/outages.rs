@@ -1,0 +1,124 @@
+//! Every step of a download has an answer while the upstream is down.
+
+use super::upstream::{OUTAGES, Outage, Upstream};
+use super::{get, mirror, mirror_setup};
+use crate::harness::*;
+
+#[tokio::test]
+async fn redirects_heads_and_404s_are_answered_in_each_kind_of_outage_and_after_a_restart() {
+    let mut upstream = Upstream::start().await;
+    upstream.route("/simple/Coin", |_| {
+        Answer::status(301).header("location", "/simple/coin/")
+    });
+    upstream.index("/simple/coin/", "/coin.whl", b"coin");
+    upstream.file("/coin.whl", "coin");
+    upstream.file("/unread.whl", "purse");
+    let keys = format!("preset = 'pypi'\nupstream = '{}'", upstream.url(""));
+    let setup = Farthing::setup()
+        .origin("a.example", keys)
+        .toml("cache.disk = '10MB'");
+    let mut proxy = setup.start().await;
+    let converse = async |proxy: &Farthing| {
+        let ask = |method, path| proxy.request(method, format!("http://a.example{path}"));
+        let moved = ask("GET", "/simple/Coin").await;
+        let page = moved.assert_status(301).header("location").unwrap();
+        assert!(page.ends_with("/simple/coin/"), "{page}");
+        ask("GET", "/simple/absent/").await.assert_status(404);
+        ask("GET", "/simple/coin/").await.assert_status(200);
+        ask("HEAD", "/unread.whl")
+            .await
+            .assert_header("content-length", "5");
+        ask("GET", "/coin.whl").await.assert_body("coin");
+    };
+    converse(&proxy).await;
+    for outage in OUTAGES {
+        upstream.fail(outage).await;
+        converse(&proxy).await;
+    }
+    proxy.stop().await;
+    proxy.restart().await;
+    converse(&proxy).await;
+    proxy
+        .get("http://a.example/simple/unasked/")
+        .await
+        .assert_status(502);
+}
+
+#[tokio::test]
+async fn a_slow_upstream_still_updates_the_cache_after_its_client_has_been_served() {
+    let mut upstream = Upstream::start().await;
+    upstream.file("/InRelease", "old");
+    let proxy = mirror("apt", upstream.url("")).await;
+    get(&proxy, "/InRelease").await;
+
+    upstream.fail(Outage::Hang).await;
+    get(&proxy, "/InRelease")
+        .await
+        .assert_body("old")
+        .assert_detail("stale-if-error");
+    upstream.fail(Outage::Status(503)).await;
+    upstream.origin.next().await.answer(Answer::ok("new"));
+    eventually("the new index", async || {
+        get(&proxy, "/InRelease").await.body == "new"
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_private_registry_still_challenges_and_serves_only_the_token_that_it_accepted() {
+    let mut upstream = Upstream::start().await;
+    for (path, status) in [("/config.json", 200), ("/co/in/coin", 404)] {
+        upstream.route(path, move |request| match request.header("authorization") {
+            Some("good") => Answer::status(status).header("etag", "\"1\"").body("{}"),
+            _ => Answer::status(401).header("www-authenticate", "Cargo"),
+        });
+    }
+    let proxy = mirror("cargo", upstream.url("")).await;
+    let ask = |path, token| get(&proxy, path).header("authorization", token);
+    for refusal in [401, 503] {
+        (get(&proxy, "/config.json").await.assert_status(401))
+            .assert_header("www-authenticate", "Cargo");
+        for (path, status) in [("/config.json", 200), ("/co/in/coin", 404)] {
+            ask(path, "good").await.assert_status(status);
+            ask(path, "bad").await.assert_status(refusal);
+        }
+        upstream.fail(Outage::Status(503)).await;
+    }
+}
+
+#[tokio::test]
+async fn maven_is_served_though_it_asks_for_no_cache() {
+    for keys in ["preset = 'maven'", "force_lifetime = '1d'"] {
+        let mut upstream = Upstream::start().await;
+        upstream.file("/a/b/1/b-1.jar", "coin");
+        let keys = format!("{keys}\nupstream = '{}'", upstream.url(""));
+        let proxy = Farthing::setup().origin("127.0.0.1", keys).start().await;
+        for outage in [
+            Outage::Status(503),
+            Outage::Status(429),
+            Outage::Refusal,
+            Outage::Status(503),
+        ] {
+            let call = get(&proxy, "/a/b/1/b-1.jar").header("cache-control", "no-cache");
+            call.header("pragma", "no-cache").await.assert_body("coin");
+            upstream.fail(outage).await;
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_missing_artifact_is_asked_for_once_until_it_is_deployed() {
+    let upstream = Upstream::start().await;
+    let proxy = mirror_setup("maven", &upstream.url(""), "").start().await;
+    for path in ["/a/b/1/b-1.pom", "/a/b/maven-metadata.xml"].repeat(2) {
+        get(&proxy, path).await.assert_status(404);
+    }
+    assert_eq!(upstream.origin.requests_seen(), 3);
+
+    upstream.file("/a/b/1/b-1.pom", "coin");
+    Call::direct(proxy.address(), "PUT", "/a/b/1/b-1.pom")
+        .body("coin")
+        .await
+        .assert_status(200);
+    get(&proxy, "/a/b/1/b-1.pom").await.assert_body("coin");
+}

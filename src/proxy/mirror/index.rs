@@ -1,0 +1,265 @@
+//! Serves an index: learns the digests that it names, and rewrites its links.
+//!
+//! Invariant: an index is believed only about the files of its own origin. In forward mode, where
+//! files are on another host, that includes the other origins named with the same preset.
+
+use std::sync::Arc;
+
+use futures_util::TryStreamExt;
+use http::header::{
+    ACCEPT_RANGES, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, ETAG, IF_MODIFIED_SINCE,
+    IF_NONE_MATCH, LAST_MODIFIED, RANGE, VARY,
+};
+use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, response};
+
+use super::{rule_of, verify};
+use crate::http_cache::{self, RequestUrl};
+use crate::presets::{
+    self, CargoConfig, IndexEntry, IndexFormat, IndexReader, IndexSite, MirrorRule,
+};
+use crate::proxy::context::body::Content;
+use crate::proxy::context::error::ProxyError;
+use crate::proxy::context::mirror_records::{MirrorRecord, RecordId};
+use crate::proxy::context::reply::Reply;
+use crate::proxy::context::request::RequestContext;
+use crate::proxy::filters::BodyFilter;
+use crate::proxy::filters::index::{IndexListener, IndexObserver, IndexRewriter};
+
+pub async fn read(ctx: &Arc<RequestContext>) -> Result<Reply, ProxyError> {
+    let rule = rule_of(ctx);
+    let rewrites = rule.rewrites_body(is_forward(ctx));
+    let last_read = ctx.proxy.mirror_records.read_indexes.get(&ctx.key);
+    let mut request = ctx.request.clone();
+    if rewrites {
+        // The client's ranges and validators are about the rewritten body.
+        http_cache::make_unconditional(&mut request.headers);
+        (request.headers).insert(
+            http::header::ACCEPT_ENCODING,
+            HeaderValue::from_static("gzip"),
+        );
+    } else if last_read.is_none() && !request.headers.contains_key(RANGE) {
+        // The client may have it already, but the mirror has to see it.
+        request.headers.remove(IF_NONE_MATCH);
+        request.headers.remove(IF_MODIFIED_SINCE);
+    }
+    let mut reply = super::read(&ctx.subrequest(&ctx.url, request, rule.clone())).await?;
+    let (mut head, mut content) = reply.response.into_parts();
+    let version = version(ctx, &head.headers);
+    let is_new = ctx.request.method == Method::GET && (version.is_none() || version != last_read);
+    let learner = (is_new && verify::is_whole(&head)).then(|| IndexLearner {
+        ctx: ctx.clone(),
+        version: version.clone(),
+    });
+    if rewrites {
+        content = rewrite(ctx, &mut head, content, version, learner).await?;
+    } else if let Some(learner) = learner
+        && let Some(reader) = IndexReader::new(rule, site(ctx).await, &head.headers)
+    {
+        let length = http_cache::content_length(&head.headers);
+        content = Content::Streamed(
+            IndexObserver::new(reader, learner, length).apply(content.into_frames()),
+        );
+    }
+    reply.response = Response::from_parts(head, content);
+    Ok(reply)
+}
+
+/// Whether the client believes that it is talking to the real server, and so must see real URLs.
+pub fn is_forward(ctx: &RequestContext) -> bool {
+    let is_asked_for = |upstream: &crate::config::Upstream| {
+        upstream.authority == ctx.url.authority() && ctx.origin().mount.path.is_empty()
+    };
+    ctx.client.connection.tunnel_to.is_some() || ctx.upstream().is_none_or(is_asked_for)
+}
+
+async fn rewrite(
+    ctx: &Arc<RequestContext>,
+    head: &mut response::Parts,
+    content: Content,
+    version: Option<Vec<u8>>,
+    learner: Option<IndexLearner>,
+) -> Result<Content, ProxyError> {
+    let compresses = presets::accepts_gzip(&ctx.request.headers);
+    let reader = match head.status {
+        StatusCode::OK => IndexReader::new(rule_of(ctx), site(ctx).await, &head.headers),
+        // An error page may be compressed only because the mirror asked for that.
+        _ if !compresses => IndexReader::decompressing(site(ctx).await, &head.headers),
+        _ => None,
+    };
+    let Some(reader) = reader else {
+        return Ok(content);
+    };
+    let headers = &mut head.headers;
+    for name in [
+        ACCEPT_RANGES,
+        CONTENT_ENCODING,
+        CONTENT_LENGTH,
+        ETAG,
+        LAST_MODIFIED,
+    ] {
+        headers.remove(name);
+    }
+    for name in ["content-digest", "content-md5", "digest", "repr-digest"] {
+        headers.remove(name);
+    }
+    headers.append(VARY, HeaderValue::from_static("accept-encoding"));
+    let tag = version
+        .filter(|_| head.status == StatusCode::OK)
+        .map(|it| rewritten_tag(ctx, &it));
+    headers.extend(
+        tag.iter()
+            .filter_map(|tag| Some((ETAG, format!("W/{tag}").try_into().ok()?))),
+    );
+    let mut known = ctx.request.headers.get_all(IF_NONE_MATCH).iter();
+    if tag.is_some_and(|tag| known.any(|it| it.to_str().is_ok_and(|it| it.contains(&tag)))) {
+        if learner.is_some() {
+            let mut body = IndexRewriter::new(reader, learner, false).apply(content.into_frames());
+            while (body.try_next().await.map_err(ProxyError::BadBody)?).is_some() {}
+        }
+        head.status = StatusCode::NOT_MODIFIED;
+        return Ok(Content::EMPTY);
+    }
+    if compresses {
+        headers.insert(CONTENT_ENCODING, HeaderValue::from_static("gzip"));
+    }
+    let rewriter = IndexRewriter::new(reader, learner, compresses);
+    Ok(Content::Streamed(rewriter.apply(content.into_frames())))
+}
+
+/// Changes when the stored body does. `None` if the response has no validator.
+fn version(ctx: &RequestContext, headers: &HeaderMap) -> Option<Vec<u8>> {
+    let validator = headers.get(ETAG).or(headers.get(LAST_MODIFIED))?;
+    let digest = rule_of(ctx).digest.as_ref().map(|it| it.to_header());
+    let length = headers
+        .get(CONTENT_LENGTH)
+        .filter(|_| !headers.contains_key(ETAG));
+    let parts = [
+        Some(validator),
+        headers.get(CONTENT_TYPE),
+        length,
+        digest.as_ref(),
+    ];
+    Some(
+        parts
+            .map(|it| it.map_or(&[][..], HeaderValue::as_bytes))
+            .join(&b'\n'),
+    )
+}
+
+/// It also changes with all that goes into the links, so no client keeps links that have lapsed.
+fn rewritten_tag(ctx: &RequestContext, version: &[u8]) -> String {
+    let urls = ctx.route().mirror_urls(&ctx.url);
+    let (upstream, has_credentials) = (urls.upstream_url(None), ctx.origin().has_credentials());
+    let setting = format!("{} {upstream} {has_credentials} ", urls.client_base());
+    let variant = rule_of(ctx).accept_variant(&ctx.request.headers);
+    format!(
+        "\"{}\"",
+        urls.signer
+            .tag(&[setting.as_bytes(), &variant, version].concat())
+    )
+}
+
+async fn site(ctx: &Arc<RequestContext>) -> IndexSite {
+    let (rule, urls) = (rule_of(ctx), ctx.route().mirror_urls(&ctx.url));
+    let mut site = IndexSite::new(rule, urls, is_forward(ctx));
+    site.holds_credentials = ctx.origin().has_credentials();
+    if rule.format() == Some(IndexFormat::CargoIndex) {
+        site.cargo_config = cargo_config(ctx).await;
+    }
+    site
+}
+
+/// Cargo keeps its own copy of `config.json`, so the mirror may have to ask for it.
+async fn cargo_config(ctx: &Arc<RequestContext>) -> Option<CargoConfig> {
+    let url = presets::cargo_config_url(&ctx.url)?;
+    let rule = *ctx.proxy.routes.resolve(&url).rule?;
+    let id = RecordId::cargo_config(&rule.url_key);
+    let recorded = || match &ctx.proxy.mirror_records.get(id)?.record {
+        MirrorRecord::CargoConfig(config) => Some(config.clone()),
+        _ => None,
+    };
+    if recorded().is_none() && rule.format() == Some(IndexFormat::CargoConfig) {
+        let mut request = ctx.request.clone();
+        http_cache::make_unconditional(&mut request.headers);
+        ctx.proxy.mirror_records.read_indexes.invalidate(&rule.key);
+        let reply = read_boxed(ctx.subrequest(&url, request, rule)).await.ok()?;
+        let mut body = reply.response.into_body().into_frames();
+        while body.try_next().await.ok()?.is_some() {}
+    }
+    recorded()
+}
+
+fn read_boxed(
+    ctx: Arc<RequestContext>,
+) -> futures_util::future::BoxFuture<'static, Result<Reply, ProxyError>> {
+    Box::pin(async move { read(&ctx).await })
+}
+
+struct IndexLearner {
+    ctx: Arc<RequestContext>,
+    version: Option<Vec<u8>>,
+}
+
+impl IndexListener for IndexLearner {
+    fn found(&mut self, entries: Vec<IndexEntry>) {
+        for entry in entries {
+            self.learn(entry);
+        }
+    }
+
+    fn finished(self) {
+        let read_indexes = &self.ctx.proxy.mirror_records.read_indexes;
+        read_indexes.insert(self.ctx.key.clone(), self.version.unwrap_or_default());
+    }
+}
+
+impl IndexLearner {
+    fn learn(&self, entry: IndexEntry) -> Option<()> {
+        let records = &self.ctx.proxy.mirror_records;
+        let listed = |url| Some(RecordId::listed(&self.rule_for(url)?.url_key));
+        match entry {
+            IndexEntry::File {
+                url,
+                digest,
+                listed_in,
+            } => {
+                let listed_in = match &listed_in {
+                    Some((index, version)) => Some((listed(index)?, version.clone())),
+                    None => None,
+                };
+                records.put(listed(&url)?, MirrorRecord::Listed { digest, listed_in });
+            }
+            IndexEntry::CargoConfig(config) => {
+                let start = config.dl.split(['{', '?']).next()?;
+                let rule = format!("{start}/")
+                    .parse()
+                    .ok()
+                    .and_then(|it| self.rule_for(&it));
+                if let Some(link) = rule.and_then(|rule| rule.external_url) {
+                    match (config.auth_required, RecordId::token_link(&link.signature)) {
+                        (true, id) => records.put(id, MirrorRecord::TokenLink),
+                        (false, id) => records.remove(id),
+                    }
+                }
+                let id = RecordId::cargo_config(&rule_of(&self.ctx).url_key);
+                records.put(id, MirrorRecord::CargoConfig(config));
+            }
+        }
+        Some(())
+    }
+
+    /// `None` if this index is not believed about `url`.
+    fn rule_for(&self, url: &RequestUrl) -> Option<Box<MirrorRule>> {
+        let (ctx, resolved) = (&self.ctx, self.ctx.proxy.routes.resolve(url));
+        let (ours, theirs, rule) = (
+            ctx.route(),
+            &ctx.proxy.routes[resolved.route],
+            resolved.rule?,
+        );
+        let is_own = std::ptr::eq(ours, theirs) && url.host() == ctx.url.host();
+        let is_named_pair = is_forward(ctx)
+            && !ours.is_catch_all
+            && Arc::ptr_eq(&rule.preset, &rule_of(ctx).preset);
+        (is_own || is_named_pair).then_some(rule)
+    }
+}
