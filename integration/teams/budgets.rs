@@ -34,6 +34,9 @@ async fn past_its_budget_a_team_gets_hits_but_no_misses_or_tunnels() {
     assert!(proxy.metric("farthing_team_limit_used_ratio").await >= 1.0);
 
     file(&proxy, 0).from(ML).await.assert_hit();
+    let reload = |directive| file(&proxy, 0).from(ML).header("cache-control", directive);
+    reload("max-age=0").await.assert_hit();
+    reload("no-cache").await.assert_status(429);
     file(&proxy, 10).from(WEB).await.assert_status(200);
     let mut tunnel = proxy.connect().await;
     let (target, ann) = (origin.address(), basic("ann", "ann-secret"));
@@ -124,6 +127,17 @@ async fn a_shared_fetch_continues_for_a_reader_who_is_within_limits() {
     follower.assert_body(content(megabytes(3)));
     assert!(number(&row(&proxy, "teams", "ml").await, "cost") >= 1.0);
     assert!(number(&row(&proxy, "teams", "web").await, "cost") < 2.5);
+}
+
+#[tokio::test]
+async fn a_reader_within_limits_also_gets_a_shared_body_that_has_no_validator() {
+    let origin = Origin::answering(|_| Answer::fresh(content(megabytes(3)))).await;
+    let proxy = two_teams("quota = '1MB'\nrate = '500kB'").start().await;
+    let starter = proxy.get(origin.url("/a")).from(ML).download().await;
+    let follower = proxy.get(origin.url("/a")).from(WEB).spawn();
+    let (_, follower) = tokio::join!(starter.try_finish(), follower);
+    follower.assert_body(content(megabytes(3)));
+    assert_eq!(origin.requests_seen(), 2);
 }
 
 #[tokio::test]

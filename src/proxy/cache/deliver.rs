@@ -162,8 +162,11 @@ impl Delivery {
         failure: Option<BodyError>,
     ) -> Result<Refetch, BodyError> {
         // A body that the origin aborted is not started again, since all of it would be paid twice.
-        let was_peer = |error: &BodyError| UpstreamAborted::of(error).is_some_and(|it| it.was_peer);
-        if let Some(error) = failure.filter(|error| !was_peer(error)) {
+        // One that a peer or another client's limit ended is: this client should not fail for that.
+        let may_retry = |error: &BodyError| {
+            UpstreamAborted::of(error).is_some_and(|it| it.was_peer || it.was_refused)
+        };
+        if let Some(error) = failure.filter(|error| !may_retry(error)) {
             return Err(error);
         }
         let changed = || Arc::new(VersionChanged) as BodyError;

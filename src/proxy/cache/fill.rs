@@ -19,6 +19,8 @@ use crate::store::{BodyError, BodyReader, FetchTerms, Fill, NewBody, WhenUnwante
 pub struct UpstreamAborted {
     pub link: Option<LinkId>,
     pub was_peer: bool,
+    /// Whether a limit or a rule of the client that started it ended it.
+    pub was_refused: bool,
     cause: UpstreamError,
 }
 
@@ -59,9 +61,11 @@ pub fn describe(
 pub fn spawn(fill: Fill, response: UpstreamResponse, why: Forward) {
     let (was_peer, link, usage) = (response.peer.is_some(), response.link, response.usage);
     usage.set_miss_reason(fill.stored.map_or_else(|it| it.as_str(), |()| why.as_str()));
+    let meter = usage.clone();
     let body = BodyReader::new(response.body.map_err(move |cause| UpstreamAborted {
         link,
         was_peer,
+        was_refused: meter.refusal().is_some(),
         cause,
     }));
     tokio::spawn(async move {

@@ -1,14 +1,16 @@
 //! Asks the origin whether a stored response is still valid (RFC 9111 §4.3).
 
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use http::header::{IF_RANGE, RANGE};
-use http::{Method, StatusCode};
+use http::{HeaderMap, Method, StatusCode};
 
-use super::lookup::{Found, Lookup, Miss, Next, Stale};
+use super::lookup::{Found, Hit, Lookup, Miss, Next, Stale};
 use super::{deliver, miss, stale_if_error};
-use crate::http_cache::{self, Update, ValidationFailure};
-use crate::proxy::context::error::ProxyError;
+use crate::egress::EgressError;
+use crate::http_cache::{self, Reuse, Update, ValidationFailure, ValidationReason};
+use crate::proxy::context::error::{ProxyError, UpstreamError};
 use crate::proxy::context::reply::Reply;
 use crate::proxy::context::request::RequestContext;
 use crate::proxy::telemetry::cache_status::{Forward, Outcome};
@@ -31,6 +33,11 @@ pub async fn fetch(
     let response = match upstream::send(request, ctx).await {
         Ok(response) => response,
         Err(error) => {
+            if matches!(error, UpstreamError::Egress(EgressError::Refused(_)))
+                && let Some(hit) = hit_despite_max_age(ctx, &found, stale.reason)
+            {
+                return Ok(Next::Restart(Lookup::Hit(hit)));
+            }
             let reply = stale_if_error::serve(ctx, &found, ValidationFailure::Unreachable, forward);
             return reply
                 .map(Next::Reply)
@@ -63,6 +70,27 @@ pub async fn fetch(
     }
     let reply = miss::handle_response(ctx, response, guard, forward, Some(&found));
     Ok(Next::Reply(reply))
+}
+
+/// pip, apt and a browser's reload send `max-age=0`. A client that may not fetch still gets a fresh
+/// response, since request directives are advisory (RFC 9111 §5.2.1).
+fn hit_despite_max_age(
+    ctx: &RequestContext,
+    found: &Found,
+    reason: ValidationReason,
+) -> Option<Hit> {
+    let now = SystemTime::now();
+    let Reuse::Serve { age } = http_cache::reuse(&found.head, &HeaderMap::new(), now) else {
+        return None;
+    };
+    (reason == ValidationReason::RequestMaxAge && found.has_wanted_bytes(ctx)).then(|| Hit {
+        found: found.clone(),
+        kind: found.response_kind(ctx, now),
+        now,
+        age,
+        needs_refresh: false,
+        is_arriving: false,
+    })
 }
 
 fn conditional_request(ctx: &RequestContext, found: &Found) -> UpstreamRequest {
