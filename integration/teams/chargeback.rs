@@ -119,6 +119,9 @@ async fn a_person_sees_their_own_use_and_nobody_else_s() {
     let ann = ann.await.json();
     assert_eq!([&ann["user"]["name"], &ann["team"]["name"]], ["ann", "ml"]);
     assert_within_percent(1, number(&ann["team"], "limit_used"), 0.25);
+    assert_within_percent(1, number(&ann, "budget_left"), 3.0);
+    let mistyped = page().header("authorization", basic("ann", "ann-secrte"));
+    mistyped.await.assert_status(401);
 
     let html = page().from(ML).header("accept", "text/html").await;
     html.assert_header("cache-control", "no-store");
@@ -152,6 +155,7 @@ async fn a_mistake_in_a_team_or_a_rule_is_named() {
         ),
         ("[[team]]\nname = 'x'\nbudget = -1", "is negative"),
         ("[[team]]\nname = 'x'\nrate = 0", "a rate of zero"),
+        ("[[team]]\nname = '(no team)'", "the bill uses this name"),
         (&many, "at most 10000 teams"),
         ("[[rule]]\nname = 'x'", "rule.action"),
         (

@@ -19,6 +19,7 @@ async fn a_mirror_keeps_a_user_s_credentials_and_forwards_any_others() {
     let own = [
         &basic("ann", "ann-secret"),
         "Bearer ann:ann-secret",
+        "token ann:ann-secret",
         "ann:ann-secret",
     ];
     for (path, credentials) in own.into_iter().enumerate() {
@@ -36,7 +37,7 @@ async fn a_mirror_keeps_a_user_s_credentials_and_forwards_any_others() {
             Some(credentials)
         );
     }
-    assert_eq!(row(&proxy, "users", "ann").await["requests"], 3);
+    assert_eq!(row(&proxy, "users", "ann").await["requests"], 4);
 }
 
 #[tokio::test]
@@ -66,4 +67,6 @@ async fn guessing_is_slowed_on_both_ports_and_the_right_password_still_works() {
         guess(&at_proxy, 407, "ann-secret"),
         guess(&at_admin, 401, "a-token-that-is-long")
     );
+    let warning = "127.0.0.1 has sent many wrong passwords";
+    proxy.process.wait_for_log(warning).await;
 }

@@ -90,3 +90,10 @@ async fn updates_are_fetched_only_in_free_hours_where_no_quota_applies() {
     let wait = refused.header("retry-after").unwrap().parse().unwrap();
     assert_within_percent(3, wait, 7200.0);
 }
+
+#[tokio::test]
+async fn check_warns_of_a_free_hours_rule_where_no_link_has_any() {
+    let setup = two_teams("").toml("[[rule]]\nname = 'updates'\naction = 'free-hours'");
+    let check = setup.run(&["check", "farthing.toml"]).await;
+    check.assert_complains("rule `updates` never allows a fetch");
+}

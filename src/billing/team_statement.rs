@@ -64,6 +64,9 @@ pub struct OwnUsage {
     pub address: Option<StatementRow>,
     /// Set if the client is in a team whose limits it shares.
     pub team: Option<SpenderRow>,
+    /// What is left of the limits that apply to the client.
+    pub budget_left: Option<f64>,
+    pub quota_bytes_left: Option<u64>,
 }
 
 impl TeamStatement {
@@ -117,7 +120,11 @@ impl OwnUsage {
             add_up(&mut links, ledger, &name.team);
             row(&*name.team, &links, limits)
         });
+        let limited = team.as_ref().or(user.as_ref());
         Self {
+            budget_left: limited.and_then(|it| Some((it.budget? - it.cost).max(0.0))),
+            quota_bytes_left: limited
+                .and_then(|it| Some(it.quota?.saturating_sub(it.quota_bytes_used))),
             currency: ledger.currency.clone(),
             period: ledger.period,
             address: user

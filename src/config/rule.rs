@@ -60,6 +60,12 @@ impl AccessRules {
         self.for_everyone.is_empty() && self.by_team.is_empty()
     }
 
+    /// Any one of the rules with this action.
+    pub fn any_with(&self, action: RuleAction) -> Option<&AccessRule> {
+        let lists = std::iter::once(&self.for_everyone).chain(self.by_team.values());
+        (lists.flatten().map(Arc::as_ref)).find(|rule| rule.action == action)
+    }
+
     pub fn find(&self, team: Option<&str>, target: &RuleTarget) -> RuleMatches<'_> {
         let rules = team.and_then(|team| self.by_team.get(team));
         let mut matches = RuleMatches::default();

@@ -17,7 +17,7 @@ use super::link::{parse_name, parse_rate};
 use super::table::TomlTable;
 use super::tariff::parse_cost;
 use super::units::parse_size;
-use crate::billing::{LimitsByTeam, SpendingLimits};
+use crate::billing::{LimitsByTeam, SpendingLimits, TeamStatement};
 
 #[derive(Debug)]
 pub struct TeamConfig {
@@ -67,6 +67,10 @@ impl Teams {
     fn add(&mut self, team: TeamConfig, table: &TomlTable) -> Result<(), UnlocatedError> {
         if self.teams.len() == MAX_TEAMS {
             let problem = format!("there may be at most {MAX_TEAMS} teams; merge some");
+            return Err(table.error("name", problem));
+        }
+        if &*team.name == TeamStatement::NO_TEAM {
+            let problem = "the bill uses this name for traffic in no team; choose another";
             return Err(table.error("name", problem));
         }
         let team = Arc::new(team);

@@ -1,8 +1,8 @@
 //! Finds settings that are valid but unlikely to do what was meant.
 
 use super::units::Size;
-use super::{ProxyConfig, RemoteNode};
-use crate::billing::LinkId;
+use super::{ProxyConfig, RemoteNode, RuleAction};
+use crate::billing::{LinkId, Money, Tariff};
 use crate::policy::Kind;
 
 impl ProxyConfig {
@@ -12,6 +12,7 @@ impl ProxyConfig {
         self.warn_of_cache(&mut warnings);
         self.warn_of_access(&mut warnings);
         self.warn_of_teams(&mut warnings);
+        self.warn_of_rules(&mut warnings);
         self.warn_of_peers(&mut warnings);
         self.warn_of_unused(&mut warnings);
         warnings
@@ -61,6 +62,21 @@ impl ProxyConfig {
         if has_limits && self.state_dir.is_none() {
             warnings
                 .push("budgets and quotas start again at each restart; set `state_dir`".to_owned());
+        }
+    }
+
+    fn warn_of_rules(&self, warnings: &mut Vec<String>) {
+        let is_ever_free = |tariff: &Tariff| {
+            tariff.is_free() || tariff.hours.iter().any(|it| it.per_byte == Money::ZERO)
+        };
+        if let Some(rule) = self.rules.any_with(RuleAction::FreeHours)
+            && !self.links.iter().any(|link| is_ever_free(&link.tariff))
+        {
+            warnings.push(format!(
+                "no link has free hours, so rule `{}` never allows a fetch; \
+                 give a link `hours` with a price of 0",
+                rule.name
+            ));
         }
     }
 

@@ -73,15 +73,16 @@ async fn authenticate(
 }
 
 /// `NAME:PASSWORD`, from Basic credentials (RFC 7617) or from a token. Tools that only have a
-/// setting for a token send it after `Bearer`, or alone as Cargo does.
+/// setting for a token send it after `Bearer` or `Token`, or alone as Cargo does.
 fn name_and_password(credentials: &HeaderValue) -> Option<Cow<'_, str>> {
     let text = str::from_utf8(credentials.as_bytes()).ok()?;
-    match text.split_once(' ') {
-        Some((scheme, token)) if scheme.eq_ignore_ascii_case("basic") => {
+    let (scheme, token) = text.split_once(' ').unwrap_or_default();
+    match &*scheme.to_ascii_lowercase() {
+        "basic" => {
             let decoded = BASE64.decode(token.trim().as_bytes()).ok()?;
             String::from_utf8(decoded).ok().map(Cow::Owned)
         }
-        Some((scheme, token)) if scheme.eq_ignore_ascii_case("bearer") => Some(token.trim().into()),
+        "bearer" | "token" => Some(token.trim().into()),
         _ => Some(text.into()),
     }
 }

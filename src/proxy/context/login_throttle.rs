@@ -32,6 +32,8 @@ struct LoginFailures {
     full_at: Instant,
     /// The hashes of the latest failures that count only once.
     recent: VecDeque<u64>,
+    /// Whether the log has named this address since its bucket was last full.
+    is_logged: bool,
 }
 
 pub enum WrongPassword {
@@ -69,6 +71,11 @@ impl LoginThrottle {
         let mut failures = failures.map_err(|_| TooManyLogins)?;
         let next_check = failures.full_at.checked_sub(INTERVAL * (BURST - 1));
         if let Some(next_check) = next_check.filter(|&time| time > Instant::now()) {
+            if !std::mem::replace(&mut failures.is_logged, true) {
+                tracing::warn!(
+                    "{client} has sent many wrong passwords; its logins are slowed down"
+                );
+            }
             sleep_until(next_check).await;
         }
         Ok(check().map_err(|wrong| failures.record(wrong)).is_ok())
@@ -86,6 +93,7 @@ impl LoginThrottle {
         let new = || LoginFailures {
             full_at: now,
             recent: VecDeque::new(),
+            is_logged: false,
         };
         (clients
             .entry(client)
@@ -103,7 +111,9 @@ impl LoginFailures {
             self.recent.truncate(MAX_RECENT - 1);
             self.recent.push_front(hash);
         }
-        self.full_at = self.full_at.max(Instant::now()) + INTERVAL;
+        let now = Instant::now();
+        self.is_logged &= self.full_at > now;
+        self.full_at = self.full_at.max(now) + INTERVAL;
     }
 }
 

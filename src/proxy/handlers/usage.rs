@@ -5,7 +5,8 @@
 use std::fmt::Write;
 
 use http::header::{
-    ACCEPT, CACHE_CONTROL, CONTENT_SECURITY_POLICY, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS,
+    ACCEPT, AUTHORIZATION, CACHE_CONTROL, CONTENT_SECURITY_POLICY, WWW_AUTHENTICATE,
+    X_CONTENT_TYPE_OPTIONS,
 };
 use http::{HeaderValue, Method, StatusCode};
 
@@ -29,7 +30,10 @@ pub fn answer(ctx: &RequestContext) -> Result<Reply, ProxyError> {
     let (access, principal) = (&ctx.proxy.config.access, &ctx.principal);
     let is_known = access.allows(principal.address) || principal.team.is_some();
     let may_log_in = principal.user.is_none() && !access.users.is_empty();
-    let mut reply = if may_log_in && (!is_known || ctx.request.uri.query() == Some("login")) {
+    // Right credentials have been removed by now, so any that are left are wrong.
+    let wants_to_log_in =
+        ctx.request.uri.query() == Some("login") || ctx.request.headers.contains_key(AUTHORIZATION);
+    let mut reply = if may_log_in && (!is_known || wants_to_log_in) {
         challenge()
     } else if is_known || principal.user.is_some() {
         page(
