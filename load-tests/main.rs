@@ -5,6 +5,11 @@ mod cluster;
 mod cores;
 mod deltas;
 mod disk;
+mod fleet;
+#[path = "../integration/fleet/scenario/mod.rs"]
+pub mod fleet_scenario;
+#[path = "../integration/harness/mod.rs"]
+pub mod harness;
 mod names;
 mod oha;
 mod process;
@@ -43,6 +48,7 @@ async fn main() -> anyhow::Result<()> {
         Some(Command::Cores(cores)) => cores.run(&options).await,
         Some(Command::Deltas(deltas)) => deltas.run(&options).await,
         Some(Command::Disk(disk)) => disk.run(&options).await,
+        Some(Command::Fleet(fleet)) => fleet.run(&options).await,
         Some(Command::Names(names)) => names.run(&options).await,
         Some(Command::Replay(replay)) => replay.run(&options).await,
         Some(Command::Teams(teams)) => teams.run(&options).await,
@@ -75,6 +81,7 @@ enum Command {
     Soak(chaos::SoakArgs),
     Deltas(deltas::DeltasArgs),
     Disk(disk::DiskArgs),
+    Fleet(fleet::FleetArgs),
     Names(names::NamesArgs),
     Teams(teams::TeamsArgs),
     Sim(sim::SimArgs),

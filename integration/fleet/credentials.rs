@@ -1,6 +1,9 @@
 //! Credentials that farthing holds for an upstream, and who may use them.
 
-use super::{get, mount};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU16, Ordering::SeqCst};
+
+use super::{get, mount, sha256};
 use crate::harness::*;
 
 const PASSWORD: &str = "credentials = { user = 'ci', password = 'hunter2' }";
@@ -15,6 +18,31 @@ async fn private(authorization: &'static str) -> Origin {
         _ => Answer::status(401).header("www-authenticate", "Basic realm=\"r\""),
     })
     .await
+}
+
+/// Gives the token `t` for the password, or answers with the status that is set.
+async fn token_service() -> (Origin, Arc<AtomicU16>) {
+    let status = Arc::new(AtomicU16::new(200));
+    let now = status.clone();
+    let service = Origin::answering(move |seen| match seen.header("authorization") {
+        Some(BASIC) => Answer::status(now.load(SeqCst)).body(r#"{"token":"t"}"#),
+        _ => Answer::status(401),
+    });
+    (service.await, status)
+}
+
+async fn registry(setup: OriginSetup, realm: String) -> Origin {
+    let challenge = format!(r#"Bearer realm="{realm}",service="r",scope="repository:app:pull""#);
+    let answer = move |seen: &Seen| match seen.header("authorization") {
+        Some("Bearer t") => Answer::file(seen, &content(1_000)),
+        _ => Answer::status(401).header("www-authenticate", &challenge),
+    };
+    setup.answering(answer).await
+}
+
+async fn registry_mirror(registry: &Origin) -> Farthing {
+    let keys = format!("preset = 'oci'\n{PASSWORD}");
+    (mount(Farthing::setup(), &registry.url(""), &keys).start()).await
 }
 
 #[tokio::test]
@@ -40,6 +68,88 @@ async fn a_password_or_a_token_is_used_to_read_and_never_to_write() {
         own.await.assert_status(200);
         assert!(!proxy.process.log().contains("hunter2"));
     }
+}
+
+#[tokio::test]
+async fn a_registry_token_is_obtained_once_and_stays_in_the_proxy() {
+    let (service, _) = token_service().await;
+    let registry = registry(Origin::setup(), service.url("/token")).await;
+    let proxy = registry_mirror(&registry).await;
+
+    let pulls = (0..8).map(|tag| get(&proxy, &format!("/v2/app/manifests/{tag}")).spawn());
+    for pull in pulls.collect::<Vec<_>>() {
+        (pull.await.assert_body(content(1_000))).assert_no_header("www-authenticate");
+    }
+    get(&proxy, "/v2/app/tags/list").await.assert_status(200);
+
+    assert_eq!(service.requests_seen(), 1);
+    let asked = service.last_request().target;
+    assert_eq!(asked, "/token?service=r&scope=repository%3Aapp%3Apull");
+    let sent_password = |seen: &Seen| seen.header("authorization") == Some(BASIC);
+    assert!(!registry.requests().iter().any(sent_password));
+    get(&proxy, "/v2/auth").await.assert_status(401);
+    let push = Call::direct(proxy.address(), "POST", "/v2/app/blobs/uploads/");
+    push.await.assert_status(401);
+}
+
+#[tokio::test]
+async fn a_token_service_that_is_down_is_an_outage_and_not_a_refusal() {
+    let (service, status) = token_service().await;
+    let registry = registry(Origin::setup(), service.url("/token")).await;
+    let proxy = registry_mirror(&registry).await;
+    let tag = "/v2/app/manifests/latest";
+    get(&proxy, tag).await.assert_status(200);
+
+    status.store(503, SeqCst);
+    // A reload forgets the token.
+    proxy.reload().await;
+    get(&proxy, tag).await.assert_body(content(1_000));
+    proxy
+        .process
+        .wait_for_log("token service answered 503")
+        .await;
+}
+
+#[tokio::test]
+async fn an_https_registry_may_not_send_the_password_to_plain_http() {
+    let (service, _) = token_service().await;
+    let registry = registry(Origin::setup().tls(&["http/1.1"]), service.url("/token")).await;
+    let keys = format!("preset = 'oci'\n{PASSWORD}");
+    let setup = mount(Farthing::setup().trust(&registry), &registry.url(""), &keys);
+    let proxy = setup.start().await;
+
+    (get(&proxy, "/v2/app/manifests/latest").await).assert_status(401);
+    proxy.process.wait_for_log("token service does not").await;
+    assert_eq!(service.requests_seen(), 0);
+}
+
+#[tokio::test]
+async fn a_layer_that_needed_the_credentials_is_not_served_by_another_origin() {
+    let (service, _) = token_service().await;
+    let private = registry(Origin::setup(), service.url("/token")).await;
+    let public = Origin::answering(|_| Answer::status(404)).await;
+    let keys = format!("preset = 'oci'\nnamespace = 'private.example'\n{PASSWORD}");
+    let setup = mount(Farthing::setup(), &private.url(""), &keys);
+    let proxy = (mount(setup, &public.url(""), "preset = 'oci'").start()).await;
+
+    let blob = format!("/v2/app/blobs/sha256:{}", sha256(&content(1_000)));
+    let named = format!("{blob}?ns=private.example");
+    get(&proxy, &named).await.assert_body(content(1_000));
+    get(&proxy, &named).await.assert_hit();
+    get(&proxy, &blob).await.assert_status(404);
+}
+
+#[tokio::test]
+async fn a_redirect_to_another_host_carries_no_credentials() {
+    let storage = Origin::serving("/coin.whl", 1_000).await;
+    let location = storage.url("/coin.whl");
+    let index = Origin::answering(move |_| Answer::status(302).header("location", &location)).await;
+    let keys = format!("preset = 'pypi'\n{PASSWORD}");
+    let proxy = (mount(Farthing::setup(), &index.url(""), &keys).start()).await;
+
+    get(&proxy, "/coin.whl").await.assert_body(content(1_000));
+    assert_eq!(index.last_request().header("authorization"), Some(BASIC));
+    assert_eq!(storage.last_request().header("authorization"), None);
 }
 
 #[tokio::test]

@@ -9,12 +9,43 @@ fn mirrors() -> Setup {
         "path = '/pypi'; preset = 'pypi'; upstream = 'https://python.example'",
         "path = '/npm'; preset = 'npm'; upstream = 'https://node.example'",
         "path = '/cargo'; preset = 'cargo'; upstream = 'https://crates.example'",
+        "path = '/git'; preset = 'git'; upstream = \"https://git.example/o'$HOME\"",
         "path = '/apt'; preset = 'apt'; upstream = 'http://deb.example/debian'",
         "preset = 'oci'; namespace = 'a.example'; upstream = 'https://a.example'",
         "preset = 'oci'; namespace = 'b.example'; upstream = 'https://b.example'",
     ]
     .into_iter()
     .fold(Farthing::setup(), origin)
+}
+
+#[tokio::test]
+async fn the_command_the_proxy_and_the_config_give_the_same_settings() {
+    let proxy = mirrors().start().await;
+    let address = proxy.address().to_string();
+    let served = get(&proxy, "/_farthing/env").await.text();
+
+    assert_eq!(proxy.run(&["env", &address]).await.stdout, served);
+    let offline = proxy
+        .run(&["env", &address, "--config", "farthing.toml"])
+        .await;
+    assert_eq!(offline.stdout, served);
+    let runner = Desk::empty();
+    runner.write("env", served);
+    let shown = runner
+        .sh(". ./env; echo $PIP_INDEX_URL $GIT_CONFIG_VALUE_0")
+        .await;
+    assert_eq!(
+        shown,
+        format!("http://{address}/pypi/simple/ https://git.example/o'$HOME/")
+    );
+
+    let file = get(&proxy, "/_farthing/env?format=env-file").await.text();
+    assert_contains(
+        &file,
+        &format!("\nnpm_config_registry=http://{address}/npm/\n"),
+    );
+    let wrong = get(&proxy, "/_farthing/env?format=xml").await;
+    assert_contains(&wrong.assert_status(400).text(), "shell, env-file");
 }
 
 #[tokio::test]
@@ -110,4 +141,44 @@ async fn through_the_proxy_clients_trust_its_ca_beside_the_systems_roots() {
     assert_contains(&no_proxy, "169.254.169.254");
     assert!(no_proxy.ends_with(",.lan.example"), "{no_proxy}");
     assert_eq!(origin.requests_seen(), 1);
+}
+
+#[tokio::test]
+async fn init_takes_upstreams_from_the_machines_settings_without_their_passwords() {
+    let machine = Desk::empty();
+    machine.write(
+        ".npmrc",
+        "@own:registry=https://no.example\nregistry=https://node.example/r/\n",
+    );
+    let cargo =
+        "source.crates-io.replace-with = 'm'\nsource.m.registry = 'sparse+https://crates.example/'";
+    machine.write(".cargo/config.toml", cargo);
+    let maven =
+        "<!-- <mirror><url>https://no.example</url> --><mirror><url>https://java.example/m2</url>";
+    machine.write(".m2/settings.xml", maven);
+    let init = "export PIP_INDEX_URL=https://ci:hunter2@python.example/simple/ GOPROXY=https://go.example,direct
+                farthing init ci >/dev/null; farthing check --json farthing.toml";
+    let checked: serde_json::Value = machine.sh(init).await.parse().unwrap();
+
+    let routes = checked["routes"].as_array().unwrap();
+    let upstream = |path| {
+        routes
+            .iter()
+            .find(|it| it["path"] == path)
+            .map(|it| &it["upstream"])
+    };
+    for (path, expected) in [
+        ("/pypi", "https://python.example"),
+        ("/npm", "https://node.example/r"),
+        ("/cargo", "https://crates.example"),
+        ("/maven", "https://java.example/m2"),
+        ("/go", "https://go.example"),
+    ] {
+        assert_eq!(upstream(path).unwrap(), expected);
+    }
+    assert_eq!(upstream("/huggingface"), None);
+    let env = machine
+        .sh("farthing env cache.example:3128 --config farthing.toml")
+        .await;
+    assert_contains(&env, "GOPROXY='http://cache.example:3128/go,direct'");
 }

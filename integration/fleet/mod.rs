@@ -1,8 +1,12 @@
 //! One address for everything that a fleet of build machines downloads.
 
+mod clients;
 mod credentials;
 mod env;
+mod git;
 mod mounts;
+mod prefetch;
+mod scenario;
 
 use crate::harness::*;
 

@@ -1,9 +1,11 @@
 //! The endpoints behind the `bill`, `explain`, `prefetch` and `purge` commands.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
+use std::str::FromStr;
 use std::sync::Arc;
 
-use http::Uri;
+use http::header::ACCEPT;
+use http::{HeaderMap, Uri};
 use serde::{Deserialize, Serialize};
 use tokio::runtime::Handle;
 
@@ -13,6 +15,7 @@ use super::prefetch::{self, PrefetchReport, PrefetchRequest};
 use super::remedies;
 use crate::accounting::LedgerError;
 use crate::billing::{Statement, StatementRow};
+use crate::client_setup::{MirrorSummary, list_mirrors};
 use crate::http_cache::RequestUrl;
 use crate::proxy::Proxy;
 use crate::proxy::mirror::purge::{PurgeTargets, forget_prefix, forget_url};
@@ -92,14 +95,30 @@ pub fn prefetch(
     operator: IpAddr,
     query: &Query,
 ) -> Result<PrefetchReport, ApiError> {
-    let limit = query.get("limit").and_then(|limit| limit.parse().ok());
+    let (limit, max_bytes) = (query.parsed("limit")?, query.parsed("max_bytes")?);
+    if limit.is_none() && max_bytes.is_none() {
+        return Err(bad_query("give a `limit`, such as 2.50, or `max_bytes`"));
+    }
     let request = PrefetchRequest {
         target: parse_url(query.get("url").ok_or_else(|| bad_query("give a `url`"))?)?,
-        limit: limit.ok_or_else(|| bad_query("give a `limit`, such as 2.50"))?,
+        limit,
+        max_bytes,
+        headers: HeaderMap::from_iter(query.parsed("accept")?.map(|value| (ACCEPT, value))),
+        wants_body: query.flag("body")?,
         may_wait: !query.flag("now")?,
         operator,
     };
     Ok(Handle::current().block_on(prefetch::prefetch(proxy.clone(), request)))
+}
+
+/// The mirrors, for a client that reaches the proxy at the URL `proxy`, or else on this machine.
+pub fn mirrors(proxy: &Proxy, query: &Query) -> Result<Vec<MirrorSummary>, ApiError> {
+    let mut address = proxy.ports.proxy;
+    if address.ip().is_unspecified() {
+        address.set_ip(Ipv4Addr::LOCALHOST.into());
+    }
+    let url = parse_url(query.get("proxy").unwrap_or(&format!("http://{address}")))?;
+    Ok(list_mirrors(&proxy.config, &url, |_| true))
 }
 
 fn parse_url(url: &str) -> Result<RequestUrl, ApiError> {
@@ -126,6 +145,11 @@ impl Query {
     fn flag(&self, name: &str) -> Result<bool, ApiError> {
         let value = self.get(name).unwrap_or("false").parse();
         value.map_err(|_| bad_query(&format!("`{name}` must be `true` or `false`")))
+    }
+
+    fn parsed<T: FromStr>(&self, name: &str) -> Result<Option<T>, ApiError> {
+        let value = self.get(name).map(str::parse).transpose();
+        value.map_err(|_| bad_query(&format!("the value of `{name}` is not valid")))
     }
 
     fn get(&self, wanted: &str) -> Option<&str> {

@@ -113,6 +113,7 @@ fn route(context: &AdminContext, request: &request::Parts) -> Result<AdminRespon
         "/api" => Ok(AdminResponse(TEXT, INDEX.into())),
         "/api/bill" => AdminResponse::json(&api::bill(proxy, &query)?),
         "/api/explain" => AdminResponse::json(&api::explain(proxy, &query)?),
+        "/api/mirrors" => AdminResponse::json(&api::mirrors(proxy, &query)?),
         "/api/prefetch" => AdminResponse::json(&api::prefetch(proxy, context.operator, &query)?),
         "/api/purge" => AdminResponse::json(&api::purge(proxy, &query)?),
         "/api/status" => AdminResponse::json(&StatusReport::of(proxy)),
@@ -149,6 +150,7 @@ GET  /healthz
 GET  /api/bill[?period=2026-11][&top=10]
 GET  /api/status
 GET  /api/explain?url=URL
-POST /api/prefetch?url=URL&limit=MONEY[&now=true]
+GET  /api/mirrors[?proxy=URL]
+POST /api/prefetch?url=URL&limit=MONEY[&max_bytes=COUNT][&now=true]
 POST /api/purge?url=URL | prefix=URL | group=NAME [&soft=true]
 ";

@@ -8,7 +8,7 @@ mod script;
 
 use clap::ValueEnum;
 
-pub use self::mirrors::list_mirrors;
+pub use self::mirrors::{MirrorSummary, list_mirrors};
 use crate::certs::{CertAuthority, CertError};
 use crate::config::{OriginConfig, ProxyConfig};
 use crate::http_cache::RequestUrl;

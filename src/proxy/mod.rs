@@ -27,10 +27,12 @@ use self::context::reply::Reply;
 use self::context::request::RequestContext;
 use self::context::request_log::RequestLog;
 pub use self::context::shared::{Proxy, ProxyPorts, ProxySetupError};
+use self::handlers::git::GitEndpoint;
 pub use self::handlers::tunnel::Interception;
 use self::handlers::{allow, client_setup, local, peer, tunnel, usage};
 pub use self::telemetry::cache_status::Outcome;
 pub use self::telemetry::metrics::{LATENCY_BOUNDS, ResponseCounts, Responses};
+pub use self::upstream::credentials::anonymous_token;
 use self::upstream::peers::request_claims;
 use crate::http_cache::RequestUrl;
 
@@ -95,6 +97,9 @@ async fn respond(
     rules::check(&ctx, &mut log.rule)?;
     if ctx.request.method == Method::CONNECT {
         return Box::pin(tunnel::open(ctx, upgrade)).await;
+    }
+    if let Some(endpoint) = GitEndpoint::of(&ctx) {
+        return Box::pin(endpoint.respond(&ctx, body)).await;
     }
     match &ctx.rule {
         Some(rule) => Box::pin(handlers::mirror::respond(&ctx, rule, body, upgrade)).await,

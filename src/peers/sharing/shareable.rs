@@ -156,7 +156,7 @@ impl<'a> SharingFilter<'a> {
         self.is_one_machine || clients == AllowedClients::EVERYONE
     }
 
-    /// Excludes origins that not every client may read, and those whose config sets a request
+    /// Excludes origins that not every client may read, which includes git hosts, and those whose config sets a request
     /// header, since that may be a credential.
     pub fn allows_site(&self, site: &RequestUrl) -> bool {
         let (_, origin) = self.config.route_url(site);
@@ -164,6 +164,7 @@ impl<'a> SharingFilter<'a> {
         let mut rewrites = origin.request_headers.iter();
         !rewrites.any(|it| matches!(it, HeaderRewrite::Set(..)))
             && !origin.is_restricted()
+            && !origin.has_preset("git")
             && (!self.verified_only || is_name())
     }
 }

@@ -85,6 +85,8 @@ pub enum UpstreamError {
     ReadOnly,
     #[error("the origin's redirects go on for too long, or in a circle")]
     Redirects,
+    #[error("the origin is not answering")]
+    NotAnswering,
     #[error("nothing is fetched for a sibling or a peer")]
     CacheOnly,
     #[error(transparent)]
@@ -153,6 +155,9 @@ impl ProxyError {
             Self::Upstream(error) | Self::CannotRevalidate(error) => match error {
                 UpstreamError::Egress(error) => (error.status(), error.proxy_status()),
                 UpstreamError::Name(_) => (StatusCode::BAD_REQUEST, BAD_REQUEST),
+                UpstreamError::NotAnswering => {
+                    (StatusCode::GATEWAY_TIMEOUT, "http_response_timeout")
+                }
                 UpstreamError::CacheOnly => (StatusCode::GATEWAY_TIMEOUT, DENIED),
                 UpstreamError::Redirects | UpstreamError::Delta(_) => {
                     (StatusCode::BAD_GATEWAY, "http_protocol_error")

@@ -2,6 +2,7 @@
 
 pub mod allow;
 pub mod client_setup;
+pub mod git;
 pub mod local;
 pub mod mirror;
 pub mod neighbour;

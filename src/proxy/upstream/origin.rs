@@ -5,6 +5,7 @@ use std::time::SystemTime;
 use http::Request;
 use http::header::IF_RANGE;
 
+use super::git::{self, GitRequest};
 use super::mirror::fetch as fetch_by_plan;
 use super::request::UpstreamRequest;
 use super::response::UpstreamResponse;
@@ -33,6 +34,10 @@ pub async fn fetch(
 
     let request_time = SystemTime::now();
     let fetched = match ctx.name().transpose()? {
+        None if let Some(git) = GitRequest::of(ctx) => {
+            let fetching = git::fetch(ctx, git, &upstream_request.options, request);
+            Box::pin(fetching).await?.map(UpstreamBody::Origin)
+        }
         None if let Some(rule) = &ctx.rule => {
             let stored = upstream_request.revalidates.as_deref();
             let fetching = fetch_by_plan(ctx, rule, &upstream_request.options, request, stored);

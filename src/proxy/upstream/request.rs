@@ -43,7 +43,8 @@ impl UpstreamRequest {
             headers.remove(name);
         }
         // A preset's upstream is somebody else's server, to which the proxy is the client.
-        if ctx.origin().upstream.is_some() && ctx.rule.is_none() {
+        if ctx.origin().upstream.is_some() && ctx.rule.is_none() && !ctx.origin().has_preset("git")
+        {
             add_forwarded_headers(ctx, &mut headers);
         }
         headers.append(VIA, ctx.proxy.via.entry(ctx.request.version));

@@ -56,7 +56,7 @@ impl UpstreamResponse {
         }
         head.version = Version::HTTP_11;
         let is_mounted = ctx.upstream().is_some() && !ctx.origin().mount.path.is_empty();
-        if is_mounted && ctx.rule.is_none() && supplier.is_none() {
+        if is_mounted && ctx.origin().preset.is_none() && supplier.is_none() {
             add_mount_to_location(ctx, &mut head.headers);
         }
         HeaderRewrite::apply(&ctx.origin().response_headers, &mut head.headers);

@@ -1,0 +1,107 @@
+//! One URL to prefetch, and the further URLs that its body leads to.
+
+use anyhow::Context;
+use serde_json::Value;
+
+use super::image::ImagePull;
+use super::lock_file::LockedCrate;
+use crate::http_cache::RequestUrl;
+
+pub struct PrefetchTask {
+    pub url: RequestUrl,
+    /// Set if the body is an index, to be read for more URLs.
+    pub index: Option<IndexLookup>,
+    /// Tried in this one's place if it fails.
+    pub fallback: Option<Box<Self>>,
+}
+
+/// What to look for in an index.
+pub enum IndexLookup {
+    Manifest(ImagePull),
+    NpmVersion(String),
+    /// The names of files.
+    PythonFiles(Vec<String>),
+    Crates(Vec<LockedCrate>),
+}
+
+impl PrefetchTask {
+    pub fn new(url: &str, index: Option<IndexLookup>) -> anyhow::Result<Self> {
+        Ok(Self {
+            url: url.parse().with_context(|| format!("cannot use `{url}`"))?,
+            index,
+            fallback: None,
+        })
+    }
+
+    pub fn follow(&self, body: &str) -> anyhow::Result<Vec<Self>> {
+        let json = || serde_json::from_str::<Value>(body).context("it is not JSON");
+        let file = |link: &str| {
+            let url = self
+                .url
+                .join(link)
+                .context("it has a link that is not valid")?;
+            Self::new(url.as_str(), None)
+        };
+        match &self.index {
+            None => Ok(Vec::new()),
+            Some(IndexLookup::Manifest(pull)) => pull.follow(&json()?),
+            Some(IndexLookup::NpmVersion(version)) => {
+                let packument = json()?;
+                let tarball = packument["versions"][version]["dist"]["tarball"].as_str();
+                Ok(vec![file(tarball.with_context(|| {
+                    format!("it has no version {version}")
+                })?)?])
+            }
+            Some(IndexLookup::PythonFiles(names)) => {
+                let links = python_links(body);
+                let find = |name: &String| {
+                    let link = links.iter().find(|link| file_name(link) == *name);
+                    file(link.with_context(|| format!("it does not list {name}"))?)
+                };
+                names.iter().map(find).collect()
+            }
+            Some(IndexLookup::Crates(crates)) => {
+                let config = json()?;
+                let template = config["dl"].as_str().context("it has no `dl`")?;
+                // The index comes first, so that the proxy knows each crate's digest.
+                let links = crates
+                    .iter()
+                    .flat_map(|it| [it.index_path(), it.download_url(template)]);
+                links.map(|link| file(&link)).collect()
+            }
+        }
+    }
+}
+
+impl IndexLookup {
+    /// What the usual client sends, since the proxy keeps a copy for each value.
+    pub fn accept(&self) -> Option<&'static str> {
+        match self {
+            Self::NpmVersion(_) => Some("application/json"),
+            _ => None,
+        }
+    }
+}
+
+/// From the JSON or the HTML form of a project's page.
+fn python_links(page: &str) -> Vec<String> {
+    if let Ok(json) = serde_json::from_str::<Value>(page) {
+        let files = json["files"].as_array().into_iter().flatten();
+        return files
+            .filter_map(|file| Some(file["url"].as_str()?.to_owned()))
+            .collect();
+    }
+    let link = |rest: &str| {
+        let quote = rest.chars().next().filter(|it| ['"', '\''].contains(it))?;
+        Some(rest[1..].split(quote).next()?.replace("&amp;", "&"))
+    };
+    page.split("href=").skip(1).filter_map(link).collect()
+}
+
+pub fn file_name(url: &str) -> String {
+    let path = url.split(['?', '#']).next().unwrap_or(url);
+    let name = path.rsplit('/').next().unwrap_or(path);
+    percent_encoding::percent_decode_str(name)
+        .decode_utf8_lossy()
+        .into_owned()
+}
