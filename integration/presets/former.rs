@@ -12,9 +12,10 @@ use crate::harness::*;
 /// A mirror that has `stored` under `path`, kept for ten years.
 async fn upgraded(upstream: &Upstream, preset: &str, path: &str, stored: Answer) -> Farthing {
     let stored = stored.header("cdn-cache-control", "public, immutable, max-age=315360000");
-    upstream.route(&path.replace("%2b", "+"), move |_| {
-        stored.clone().header("etag", "\"1\"")
-    });
+    upstream.route(
+        &path.split('?').next().unwrap().replace("%2b", "+"),
+        move |_| stored.clone().header("etag", "\"1\""),
+    );
     let proxy = Farthing::setup()
         .upstream("127.0.0.1", &upstream.origin)
         .start()
@@ -35,6 +36,23 @@ async fn a_file_under_another_spelling_is_checked_once_and_not_fetched_again() {
         .assert_body(payload());
     get(&proxy, "/a%2b1.whl").await.assert_hit();
     assert_eq!(upstream.downloads(), 1);
+}
+
+#[tokio::test]
+async fn an_object_under_a_parameter_that_is_now_ignored_is_revalidated() {
+    let upstream = Upstream::start().await;
+    let proxy = upgraded(
+        &upstream,
+        "s3",
+        "/a/b?x-id=GetObject",
+        Answer::ok(payload()),
+    )
+    .await;
+    upstream.route("/a/b", |_| Answer::status(304));
+    get(&proxy, "/a/b?x-id=GetObject")
+        .await
+        .assert_revalidated()
+        .assert_body(payload());
 }
 
 #[tokio::test]

@@ -281,13 +281,18 @@ async fn dnf() {
 }
 
 #[tokio::test]
+async fn aws() {
+    let publish = async |it: Release<'_>| it.desk.write("mint/coin", it.payload);
+    let script = "AWS_EC2_METADATA_DISABLED=true aws --no-sign-request --region us-east-1 \
+                  --endpoint-url $mirror s3api get-object --bucket mint --key coin coin";
+    assert_lifecycle("s3", publish, script, "coin").await;
+}
+
+/// Debian has no package of apk, nor of a game's launcher.
+#[tokio::test]
 async fn curl() {
-    let publish = async |it: Release<'_>| it.desk.write("releases/latest/coin", it.payload);
-    assert_lifecycle(
-        "files",
-        publish,
-        "curl -fsSO $mirror/releases/latest/coin",
-        "coin",
-    )
-    .await;
+    for preset in ["files", "apk", "games"] {
+        let publish = async |it: Release<'_>| it.desk.write("coin.apk", it.payload);
+        assert_lifecycle(preset, publish, "curl -fsSO $mirror/coin.apk", "coin.apk").await;
+    }
 }

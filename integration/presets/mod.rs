@@ -12,6 +12,7 @@ pub mod packages;
 mod purges;
 mod registries;
 mod s3;
+mod sharing;
 mod trust;
 mod upstream;
 

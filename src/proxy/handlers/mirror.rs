@@ -33,7 +33,7 @@ pub async fn respond(
     };
     let (mut head, content) = reply.response.into_parts();
     presets::strip_for_client(&mut head);
-    if !mirror::index::is_forward(ctx) {
+    if !mirror::is_forward(ctx) {
         let signs_location = cached.is_some() && rule.rewrites_body(false);
         rewrite_url_headers(&mut head.headers, &urls, rule, signs_location);
     }

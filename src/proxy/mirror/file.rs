@@ -52,7 +52,7 @@ pub async fn read(
     mut description: Option<HeaderMap>,
 ) -> Result<Reply, ProxyError> {
     let (mut source, mut reply) = (ctx.clone(), None);
-    if rule_of(ctx).is_file() && !copies::is_stored(ctx).await {
+    if !copies::is_stored(ctx).await {
         if let Some(former) = Box::pin(copies::under_former_key(ctx)).await {
             source = former;
         } else if let Some(shared) = Box::pin(read_shared(ctx, &mut description)).await {

@@ -1,29 +1,26 @@
-//! Serves an index: learns the digests that it names, and rewrites its links.
-//!
-//! Invariant: an index is believed only about the files of its own origin. In forward mode, where
-//! files are on another host, that includes the other origins named with the same preset.
+//! Serves an index: has its digests learned, and rewrites its links.
 
 use std::sync::Arc;
 
 use futures_util::TryStreamExt;
+use futures_util::future::BoxFuture;
 use http::header::{
-    ACCEPT_RANGES, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, ETAG, IF_MODIFIED_SINCE,
-    IF_NONE_MATCH, LAST_MODIFIED, RANGE, VARY,
+    ACCEPT_ENCODING, ACCEPT_RANGES, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, ETAG,
+    IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED, RANGE, VARY,
 };
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, response};
 
-use super::{rule_of, verify};
-use crate::http_cache::{self, RequestUrl};
-use crate::presets::{
-    self, CargoConfig, IndexEntry, IndexFormat, IndexReader, IndexSite, MirrorRule,
-};
+use super::learner::IndexLearner;
+use super::{is_forward, rule_of, verify};
+use crate::http_cache;
+use crate::presets::{self, CargoConfig, IndexFormat, IndexReader, IndexSite};
 use crate::proxy::context::body::Content;
 use crate::proxy::context::error::ProxyError;
 use crate::proxy::context::mirror_records::{MirrorRecord, RecordId};
 use crate::proxy::context::reply::Reply;
 use crate::proxy::context::request::RequestContext;
 use crate::proxy::filters::BodyFilter;
-use crate::proxy::filters::index::{IndexListener, IndexObserver, IndexRewriter};
+use crate::proxy::filters::index::{IndexObserver, IndexRewriter};
 
 pub async fn read(ctx: &Arc<RequestContext>) -> Result<Reply, ProxyError> {
     let rule = rule_of(ctx);
@@ -33,10 +30,7 @@ pub async fn read(ctx: &Arc<RequestContext>) -> Result<Reply, ProxyError> {
     if rewrites {
         // The client's ranges and validators are about the rewritten body.
         http_cache::make_unconditional(&mut request.headers);
-        (request.headers).insert(
-            http::header::ACCEPT_ENCODING,
-            HeaderValue::from_static("gzip"),
-        );
+        (request.headers).insert(ACCEPT_ENCODING, HeaderValue::from_static("gzip"));
     } else if last_read.is_none() && !request.headers.contains_key(RANGE) {
         // The client may have it already, but the mirror has to see it.
         request.headers.remove(IF_NONE_MATCH);
@@ -62,14 +56,6 @@ pub async fn read(ctx: &Arc<RequestContext>) -> Result<Reply, ProxyError> {
     }
     reply.response = Response::from_parts(head, content);
     Ok(reply)
-}
-
-/// Whether the client believes that it is talking to the real server, and so must see real URLs.
-pub fn is_forward(ctx: &RequestContext) -> bool {
-    let is_asked_for = |upstream: &crate::config::Upstream| {
-        upstream.authority == ctx.url.authority() && ctx.origin().mount.path.is_empty()
-    };
-    ctx.client.connection.tunnel_to.is_some() || ctx.upstream().is_none_or(is_asked_for)
 }
 
 async fn rewrite(
@@ -189,77 +175,7 @@ async fn cargo_config(ctx: &Arc<RequestContext>) -> Option<CargoConfig> {
     recorded()
 }
 
-fn read_boxed(
-    ctx: Arc<RequestContext>,
-) -> futures_util::future::BoxFuture<'static, Result<Reply, ProxyError>> {
+/// Breaks the cycle in the future's type.
+fn read_boxed(ctx: Arc<RequestContext>) -> BoxFuture<'static, Result<Reply, ProxyError>> {
     Box::pin(async move { read(&ctx).await })
-}
-
-struct IndexLearner {
-    ctx: Arc<RequestContext>,
-    version: Option<Vec<u8>>,
-}
-
-impl IndexListener for IndexLearner {
-    fn found(&mut self, entries: Vec<IndexEntry>) {
-        for entry in entries {
-            self.learn(entry);
-        }
-    }
-
-    fn finished(self) {
-        let read_indexes = &self.ctx.proxy.mirror_records.read_indexes;
-        read_indexes.insert(self.ctx.key.clone(), self.version.unwrap_or_default());
-    }
-}
-
-impl IndexLearner {
-    fn learn(&self, entry: IndexEntry) -> Option<()> {
-        let records = &self.ctx.proxy.mirror_records;
-        let listed = |url| Some(RecordId::listed(&self.rule_for(url)?.url_key));
-        match entry {
-            IndexEntry::File {
-                url,
-                digest,
-                listed_in,
-            } => {
-                let listed_in = match &listed_in {
-                    Some((index, version)) => Some((listed(index)?, version.clone())),
-                    None => None,
-                };
-                records.put(listed(&url)?, MirrorRecord::Listed { digest, listed_in });
-            }
-            IndexEntry::CargoConfig(config) => {
-                let start = config.dl.split(['{', '?']).next()?;
-                let rule = format!("{start}/")
-                    .parse()
-                    .ok()
-                    .and_then(|it| self.rule_for(&it));
-                if let Some(link) = rule.and_then(|rule| rule.external_url) {
-                    match (config.auth_required, RecordId::token_link(&link.signature)) {
-                        (true, id) => records.put(id, MirrorRecord::TokenLink),
-                        (false, id) => records.remove(id),
-                    }
-                }
-                let id = RecordId::cargo_config(&rule_of(&self.ctx).url_key);
-                records.put(id, MirrorRecord::CargoConfig(config));
-            }
-        }
-        Some(())
-    }
-
-    /// `None` if this index is not believed about `url`.
-    fn rule_for(&self, url: &RequestUrl) -> Option<Box<MirrorRule>> {
-        let (ctx, resolved) = (&self.ctx, self.ctx.proxy.routes.resolve(url));
-        let (ours, theirs, rule) = (
-            ctx.route(),
-            &ctx.proxy.routes[resolved.route],
-            resolved.rule?,
-        );
-        let is_own = std::ptr::eq(ours, theirs) && url.host() == ctx.url.host();
-        let is_named_pair = is_forward(ctx)
-            && !ours.is_catch_all
-            && Arc::ptr_eq(&rule.preset, &rule_of(ctx).preset);
-        (is_own || is_named_pair).then_some(rule)
-    }
 }

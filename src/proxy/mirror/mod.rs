@@ -9,6 +9,7 @@ mod answers;
 mod copies;
 mod file;
 pub mod index;
+mod learner;
 mod outage;
 pub mod purge;
 mod verify;
@@ -23,6 +24,7 @@ use super::context::mirror_records::{MirrorRecord, MirrorRecords, RecordId};
 use super::context::peer_request::PeerRole;
 use super::context::reply::Reply;
 use super::context::request::RequestContext;
+use crate::config::Upstream;
 use crate::presets::{ContentDigest, EXPECTED_DIGEST, MirrorRule};
 
 /// Answers a `GET` or `HEAD` that may use the cache, with the body as it is stored. `ctx` has been
@@ -63,6 +65,14 @@ pub fn with_known_file(ctx: &Arc<RequestContext>) -> Arc<RequestContext> {
         Some(digest) => as_file(ctx, digest),
         None => ctx.clone(),
     }
+}
+
+/// Whether the client believes that it is talking to the real server, and so must see real URLs.
+pub fn is_forward(ctx: &RequestContext) -> bool {
+    let is_asked_for = |upstream: &Upstream| {
+        upstream.authority == ctx.url.authority() && ctx.origin().mount.path.is_empty()
+    };
+    ctx.client.connection.tunnel_to.is_some() || ctx.upstream().is_none_or(is_asked_for)
 }
 
 /// `Some` if an index links to the URL as a download, with the digest if it gives one.

@@ -31,14 +31,11 @@ pub fn stored_key(proxy: &Proxy, url: &RequestUrl) -> CacheKey {
     source.map_or(resolved.key, |(_, key)| key)
 }
 
-/// Forgets what is recorded about `url`, and returns what is stored for it.
+/// Forgets the answers for `url`, and returns what is stored for it. Its digest stays known.
 pub fn forget_url(proxy: &Proxy, url: &RequestUrl) -> PurgeTargets {
     let resolved = proxy.routes.resolve(url);
     let mut keys = vec![resolved.key];
     if let Some(rule) = resolved.rule {
-        proxy.mirror_records.remove(RecordId::listed(&rule.url_key));
-        // So that the index teaches the digest again.
-        proxy.mirror_records.read_indexes.invalidate_all();
         keys.extend(
             proxy.routes[resolved.route]
                 .origin
