@@ -2,6 +2,7 @@
 
 mod bases;
 mod faults;
+mod reporting;
 mod upgrades;
 
 use std::collections::HashMap;

@@ -69,7 +69,9 @@ async fn nothing_is_encoded_while_the_link_is_free_but_what_crosses_then_can_be_
     pair.child.reload().await;
     assert!(pair.get(origin.url("/list-1.txt"), &old).await > 1.0);
 
-    pair.child.edit_config("per_gb = 0.0", "per_gb = 2.0");
+    // Bytes within an allowance are not free: they use it up.
+    pair.child
+        .edit_config("per_gb = 0.0", "per_gb = 2.0\nallowance = '50GB'");
     pair.child.reload().await;
     assert!(pair.get(origin.url("/list-2.txt"), &new).await < DELTA);
 }

@@ -38,6 +38,12 @@ pub enum LedgerEntry {
         route: Vec<Arc<str>>,
         served: Traffic,
     },
+    /// Traffic that a delta kept off this link.
+    DeltaSaving {
+        spender: SpenderName,
+        link: Arc<str>,
+        saved: Traffic,
+    },
     /// A report from another node of the cluster.
     NodeUsage { usage: NodeUsage, is_recent: bool },
 }

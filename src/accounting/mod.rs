@@ -138,6 +138,11 @@ impl Accounting {
         UsageMeter::open(&self.state, prices, limits, host, payer)
     }
 
+    /// Whether the link is in a free hour, or never charges. Using up an allowance is not free.
+    pub fn is_free_now(&self, link: LinkId) -> bool {
+        self.link_limits[link.0].terms.lock().is_free_now
+    }
+
     /// `Some` if the payer may not use the link now.
     pub fn refusal(&self, link: LinkId, payer: &Payer) -> Option<FetchRefusal> {
         let terms = *self.link_limits[link.0].terms.lock();

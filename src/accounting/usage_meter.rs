@@ -137,6 +137,11 @@ impl UsageMeter {
         self.update(|usage| usage.unread = usage.unread.saturating_add(bytes));
     }
 
+    /// Counts bytes that a client got, and that a delta kept off the link.
+    pub fn record_delta_saving(&self, bytes: u64) {
+        self.update(|usage| usage.delta_saving += bytes);
+    }
+
     fn update(&self, change: impl FnOnce(&mut OpenUsage)) {
         if let Some(usage) = &self.0 {
             usage.state.lock().update_usage(usage.id, change);

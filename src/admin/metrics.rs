@@ -98,6 +98,11 @@ fn period(out: &mut MetricsWriter, statement: &Statement) {
     out.gauge("period_saved", "What the cache has saved in this period.")
         .value(statement.saved);
     out.gauge(
+        "period_saved_by_deltas",
+        "The part of that saving that is from deltas.",
+    )
+    .value(statement.saved_by_deltas);
+    out.gauge(
         "period_forecast",
         "The bill for this whole period, if traffic continues at the same rate.",
     )

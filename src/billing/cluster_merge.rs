@@ -25,6 +25,7 @@ impl Ledger {
         let whole = NodeTotals {
             links: names.map(|name| (name.clone(), link(name))).collect(),
             served: self.served,
+            deltas: self.deltas,
             chargeback: self.chargeback.clone(),
         };
         let samples = self.meters.links.iter().filter_map(|(name, meter)| {
@@ -51,6 +52,7 @@ impl Ledger {
             let growth = node_usage.totals.clone().minus(known);
             known.clone_from(&node_usage.totals);
             self.served += growth.served;
+            self.deltas += growth.deltas;
             self.chargeback.add(&growth.chargeback);
             for (name, link) in growth.links {
                 self.meters.merge_usage(&name, link.real, at);

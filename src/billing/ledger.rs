@@ -32,6 +32,9 @@ pub struct Ledger {
     pub(super) chargeback: Chargeback,
     /// What was served without being fetched.
     pub(super) served: Traffic,
+    /// The part of `served` that deltas kept off a link, and what it would have cost.
+    #[serde(default)]
+    pub(super) deltas: Account,
     pub shadows: GhostCostTotals,
     #[serde(default)]
     pub(super) history: BillHistory,
@@ -90,6 +93,7 @@ impl Ledger {
             details: BTreeMap::new(),
             chargeback: Chargeback::default(),
             served: Traffic::default(),
+            deltas: Account::default(),
             shadows: GhostCostTotals::default(),
             history: BillHistory::default(),
             others: BTreeMap::new(),
@@ -197,6 +201,21 @@ impl Ledger {
             // Without a cache, every link would have reached its cap, and this would have failed.
             self.chargeback.usage_mut(spender, link).served.traffic += traffic;
         }
+    }
+
+    /// Records traffic that a delta kept off `link`.
+    pub fn credit_delta(
+        &mut self,
+        spender: &SpenderName,
+        link: &Arc<str>,
+        traffic: Traffic,
+        links: &[Contract],
+        at: &PeriodTime,
+    ) {
+        let before = self.without_cache.cost(link);
+        self.credit_saving(spender, std::slice::from_ref(link), traffic, links, at);
+        let cost = self.without_cache.cost(link) - before;
+        self.deltas += Account { traffic, cost };
     }
 
     fn cheapest(

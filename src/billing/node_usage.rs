@@ -31,6 +31,7 @@ pub struct NodeUsage {
 pub(super) struct NodeTotals {
     pub links: BTreeMap<Arc<str>, LinkTotals>,
     pub served: Traffic,
+    pub deltas: Account,
     #[serde(skip_serializing_if = "Chargeback::is_empty")]
     pub chargeback: Chargeback,
 }
@@ -66,6 +67,8 @@ impl NodeTotals {
 
     pub fn minus(mut self, other: &Self) -> Self {
         self.served = self.served - other.served;
+        self.deltas.traffic = self.deltas.traffic - other.deltas.traffic;
+        self.deltas.cost = self.deltas.cost - other.deltas.cost;
         self.chargeback.subtract(&other.chargeback);
         for (name, link) in &mut self.links {
             let theirs = other.links.get(name).copied().unwrap_or_default();

@@ -31,6 +31,11 @@ pub struct Statement {
     pub saved: f64,
     /// The cost of fetches that would not have been made without a cache.
     pub overhead: f64,
+    /// The part of `saved` that comes from sending fewer bytes between nodes.
+    #[serde(default)]
+    pub saved_by_deltas: f64,
+    #[serde(default)]
+    pub bytes_saved_by_deltas: u64,
     pub bytes_from_cache: u64,
     pub requests_from_cache: u64,
     pub links: Vec<LinkRow>,
@@ -105,7 +110,9 @@ impl Statement {
             forecast: None,
             saved: ledger.saved().to_f64(),
             overhead: ledger.overhead().to_f64(),
-            bytes_from_cache: ledger.served.down,
+            saved_by_deltas: ledger.deltas.cost.to_f64(),
+            bytes_saved_by_deltas: ledger.deltas.traffic.down,
+            bytes_from_cache: (ledger.served.down).saturating_sub(ledger.deltas.traffic.down),
             requests_from_cache: ledger.served.requests,
             links: links
                 .map(|(name, meter)| LinkRow::closed(name, meter, &ledger.period))

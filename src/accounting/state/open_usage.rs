@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use super::AccountingState;
 use crate::accounting::ledger_entry::LedgerEntry;
 use crate::accounting::savings::TrafficCounters;
-use crate::billing::{Account, Charge, ChargeCause, PeriodTime, SpenderName};
+use crate::billing::{Account, Charge, ChargeCause, PeriodTime, SpenderName, Traffic};
 
 pub type UsageId = u64;
 
@@ -21,6 +21,8 @@ pub struct OpenUsage {
     pub reason: Option<&'static str>,
     /// The bytes that no client read, and that are not yet recorded as overhead.
     pub unread: u64,
+    /// The bytes that a delta kept off the link, and that are not yet recorded as a saving.
+    pub delta_saving: u64,
     /// Flushed traffic that is not overhead.
     pub useful: Account,
     /// Flushed traffic that is not yet attributed to a miss reason.
@@ -89,6 +91,7 @@ impl AccountingState {
             usage.useful += account;
             usage.unattributed += account;
         }
+        self.flush_delta_saving(usage, at);
         if usage.unread > 0 && !usage.useful.traffic.is_empty() {
             let overhead = usage.useful.split_off(usage.unread);
             usage.unread = usage.unread.saturating_sub(overhead.traffic.down);
@@ -97,6 +100,20 @@ impl AccountingState {
         if usage.reason.is_some() && !usage.unattributed.traffic.is_empty() {
             let account = std::mem::take(&mut usage.unattributed);
             self.attribute(&usage.link, ChargeCause::Miss(usage.reason), account);
+        }
+    }
+
+    fn flush_delta_saving(&mut self, usage: &mut OpenUsage, at: &PeriodTime) {
+        let (spender, link, mut saved) = (&usage.spender, &usage.link, Traffic::default());
+        // Without a cache, what no client read would not have been fetched at all.
+        saved.down = std::mem::take(&mut usage.delta_saving).saturating_sub(usage.unread);
+        if !saved.is_empty() {
+            (self.ledger).credit_delta(spender, link, saved, &self.contracts, at);
+            self.replicas.send(|| LedgerEntry::DeltaSaving {
+                spender: spender.clone(),
+                link: link.clone(),
+                saved,
+            });
         }
     }
 

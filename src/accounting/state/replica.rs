@@ -52,6 +52,13 @@ impl AccountingState {
             } => {
                 (self.ledger).credit_saving(&spender, &route, served, &self.contracts, &at);
             }
+            LedgerEntry::DeltaSaving {
+                spender,
+                link,
+                saved,
+            } => {
+                (self.ledger).credit_delta(&spender, &link, saved, &self.contracts, &at);
+            }
             LedgerEntry::NodeUsage { usage, is_recent } => {
                 self.merge_node_usage(&usage, is_recent, now);
             }

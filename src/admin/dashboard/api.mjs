@@ -10,6 +10,8 @@
  * @property {number} cost
  * @property {number} forecast
  * @property {number} saved
+ * @property {number} saved_by_deltas
+ * @property {number} bytes_saved_by_deltas
  * @property {number} bytes_from_cache
  * @property {number} requests_from_cache
  * @property {(Row & LinkBill)[]} links

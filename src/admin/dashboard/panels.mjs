@@ -30,7 +30,10 @@ export function saved(bill, money) {
   const { saved, cost } = bill;
   const served = `${size(bill.bytes_from_cache)} served from the cache`;
   const share = saved > 0 && against(bill, cost + saved);
-  return total(saved, money, toneOf(saved), [share && [share, "; "], served]);
+  const deltas =
+    bill.bytes_saved_by_deltas > 0 &&
+    `; deltas saved ${money.amount(bill.saved_by_deltas)} (${size(bill.bytes_saved_by_deltas)})`;
+  return total(saved, money, toneOf(saved), [share && [share, "; "], served, deltas]);
 }
 
 /** @type {(bill: Bill, status: Status, money: Money) => Child} */

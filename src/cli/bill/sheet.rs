@@ -108,11 +108,15 @@ impl<'a> SheetRow<'a> {
 }
 
 fn totals(statement: &Statement) -> impl Iterator<Item = (&'static str, f64)> {
-    let other = statement.alternatives;
+    let (other, has_deltas) = (statement.alternatives, statement.bytes_saved_by_deltas > 0);
     let totals = [
         ("cost", Some(statement.cost)),
         ("forecast", statement.forecast),
         ("saved", Some(statement.saved)),
+        (
+            "saved_by_deltas",
+            has_deltas.then_some(statement.saved_by_deltas),
+        ),
         ("overhead", Some(statement.overhead)),
         ("lru", other.map(|other| other.lru)),
         ("half_the_space", other.map(|other| other.half_the_space)),

@@ -87,6 +87,11 @@ impl<'a> BillReport<'a> {
             self.amount(statement.overhead)
         );
         row("saved", statement.saved, &served);
+        if statement.bytes_saved_by_deltas > 0 {
+            let bytes = Size(statement.bytes_saved_by_deltas).rounded();
+            let note = format!("{bytes} kept off the link to a parent");
+            row("of that, by deltas", statement.saved_by_deltas, &note);
+        }
         if let Some(other) = statement.alternatives {
             row("with LRU", other.lru, "estimated");
             row("with half the space", other.half_the_space, "estimated");

@@ -37,9 +37,9 @@ impl DeltaOffer {
         headers: &HeaderMap,
     ) -> Option<Self> {
         let proxy = &ctx.proxy;
-        let price = proxy.accounting.quote(parent.remote.link?).ok()?.per_gb();
+        let is_free = proxy.accounting.is_free_now(parent.remote.link?);
         let is_whole = request.method == Method::GET && !headers.contains_key(RANGE);
-        if !are_on(ctx) || price <= 0.0 || !is_whole || request.resumes.is_some() {
+        if !are_on(ctx) || is_free || !is_whole || request.resumes.is_some() {
             return None;
         }
         let bases = bases::choose(ctx).await;

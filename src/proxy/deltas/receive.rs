@@ -39,6 +39,8 @@ pub struct DeltaReceiver {
     /// `None` while a worker has it, or if the worker failed.
     decoder: Option<DeltaDecoder>,
     usage: UsageMeter,
+    /// The bytes received that decoded bytes have not yet made up for.
+    excess: u64,
     _memory: OwnedSemaphorePermit,
 }
 
@@ -57,6 +59,7 @@ impl DeltaReceiver {
             },
             decoder: Some(DeltaDecoder::new(base.map(|base| base.stored as _))),
             usage,
+            excess: 0,
             _memory: memory,
         }
     }
@@ -134,10 +137,15 @@ impl DeltaReceiver {
         decoded
     }
 
-    fn count(&self, encoded: u64, decoded: u64) {
+    fn count(&mut self, encoded: u64, decoded: u64) {
         let counters = &self.call.ctx.proxy.peers.deltas.counters;
         counters.encoded_bytes.fetch_add(encoded, Relaxed);
         counters.decoded_bytes.fetch_add(decoded, Relaxed);
+        let spent = self.excess + encoded;
+        self.excess = spent.saturating_sub(decoded);
+        if decoded > spent {
+            self.usage.record_delta_saving(decoded - spent);
+        }
     }
 
     /// Returns whether asking again could help.
