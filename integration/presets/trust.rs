@@ -12,7 +12,7 @@ const FILES: [(&str, &str); 8] = [
     ("cargo", "/coin/1.0.0/download"),
     (
         "huggingface",
-        "/a/b/resolve/0123456789012345678901234567890123456789/c",
+        "/a/b/resolve/0123456789012345678901234567890123456789/c.bin",
     ),
     ("games", "/depot/1/chunk/00112233445566778899aabbccddeeff"),
     ("go", "/a.example/b/@v/v1.0.0.zip"),
@@ -25,6 +25,8 @@ async fn a_notice_in_place_of_a_file_is_not_kept() {
     let notices = [
         Answer::ok("Back soon").cache_control("no-store"),
         Answer::fresh("Back soon").header("content-type", "text/html; charset=utf-8"),
+        Answer::ok(r#""Back soon""#).header("content-type", "application/json"),
+        Answer::ok(r#"{"error": "Back soon"}"#),
         Answer::fresh("\n<!DOCTYPE html>Back soon"),
     ];
     for (preset, path) in FILES {

@@ -77,7 +77,7 @@ impl MirrorRule {
             (Some(_), None) | (None, Some(_)) => true,
             (None, None) => {
                 !has_directive(response, "no-store")
-                    && !self.is_web_page(response.get(CONTENT_TYPE))
+                    && !self.is_notice_type(response.get(CONTENT_TYPE))
             }
         }
     }
@@ -88,18 +88,6 @@ impl MirrorRule {
             CacheMode::Immutable if !has_directive(response, "no-cache") => FOR_A_MONTH,
             _ => "public, max-age=0, stale-if-error=604800",
         }
-    }
-
-    /// Whether this type shows that a page, such as a notice or a login form, stands in for a file.
-    pub(super) fn is_web_page(&self, media_type: Option<&HeaderValue>) -> bool {
-        let start = media_type.and_then(|it| it.as_bytes().get(.."text/html".len()));
-        start.is_some_and(|it| it.eq_ignore_ascii_case(b"text/html")) && self.cannot_be_web_page()
-    }
-
-    /// Whether the URL is of a file, and its name is not that of a page.
-    pub fn cannot_be_web_page(&self) -> bool {
-        let path = self.url_key.as_str().split('?').next().unwrap_or_default();
-        self.is_file() && ![".html", ".htm", "/"].iter().any(|it| path.ends_with(it))
     }
 
     /// Sets a strong ETag, so that ranges can be combined. Each server has its own ETags, so a key

@@ -14,6 +14,7 @@ mod index;
 mod key;
 mod links;
 mod mirror_rule;
+mod notice;
 mod pattern;
 mod preset;
 mod request_headers;

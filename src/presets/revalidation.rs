@@ -44,7 +44,7 @@ impl MirrorRule {
         let is_other_file = match (&self.digest, stored_as(stored)) {
             (Some(ours), Some(theirs)) => ours.contradicts(&theirs),
             (_, Some(_)) => false,
-            (_, None) => self.is_web_page(stored.header(&CONTENT_TYPE)),
+            (_, None) => self.is_notice_type(stored.header(&CONTENT_TYPE)),
         };
         has_other_size || has_appended_checksum || is_other_file
     }

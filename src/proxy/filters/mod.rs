@@ -2,7 +2,7 @@
 
 pub mod digest;
 pub mod index;
-pub mod web_page;
+pub mod notice;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};

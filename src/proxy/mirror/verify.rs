@@ -18,7 +18,7 @@ use crate::proxy::context::reply::Reply;
 use crate::proxy::context::request::RequestContext;
 use crate::proxy::filters::BodyFilter;
 use crate::proxy::filters::digest::{DigestCheck, WholeCopy};
-use crate::proxy::filters::web_page::WebPageCheck;
+use crate::proxy::filters::notice::NoticeCheck;
 use crate::proxy::telemetry::cache_status::Outcome;
 
 pub async fn read(ctx: &Arc<RequestContext>) -> Result<Reply, ProxyError> {
@@ -50,7 +50,7 @@ pub async fn read(ctx: &Arc<RequestContext>) -> Result<Reply, ProxyError> {
         let body = content.into_frames();
         content = Content::Streamed(match DigestCheck::new(ctx, &head.headers, on_match) {
             Some(check) => await_first_chunk(check.apply(body)).await?,
-            None => WebPageCheck::new(ctx).apply(body),
+            None => NoticeCheck::new(ctx).apply(body),
         });
     }
     reply.response = Response::from_parts(head, content);
