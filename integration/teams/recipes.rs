@@ -13,7 +13,8 @@ async fn in_ci_a_runaway_job_is_stopped_while_another_team_s_build_goes_on() {
     ];
     let proxy = recipe(include_str!("../../config/ci.toml"), &edits).await;
     let package = |name: String, client| {
-        let url = format!("http://apt.cache.example/debian/pool/main/l/{name}/{name}_1_all.deb");
+        let url =
+            format!("http://cache.example:3128/apt/debian/pool/main/l/{name}/{name}_1_all.deb");
         proxy.get(url).reverse().from(client)
     };
 
