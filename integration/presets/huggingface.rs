@@ -116,6 +116,28 @@ async fn a_missing_file_keeps_its_error_code_in_an_outage() {
     }
 }
 
+#[tokio::test]
+async fn a_repository_cannot_get_gated_weights_by_naming_their_digest() {
+    let hub = Upstream::start().await;
+    for (name, body) in [("gated", payload()), ("hostile", other_payload())] {
+        hub.route(&format!("/a/{name}/resolve/main/w"), move |request| {
+            if name == "gated" && request.header("authorization").is_none() {
+                return Answer::status(401);
+            }
+            let file = Answer::file(request, &body).header("x-linked-size", body.len());
+            file.header("x-linked-etag", sha256(&payload()))
+        });
+    }
+    let proxy = mirror("huggingface", hub.url("")).await;
+    let gated = get(&proxy, "/a/gated/resolve/main/w").header("authorization", "token");
+    gated.await.assert_body(payload());
+    get(&proxy, "/a/hostile/resolve/main/w")
+        .download()
+        .await
+        .assert_broken()
+        .await;
+}
+
 const COMMITS: [&str; 2] = [
     "0123456789abcdef0123456789abcdef01234567",
     "fedcba9876543210fedcba9876543210fedcba98",

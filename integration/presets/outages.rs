@@ -87,6 +87,19 @@ async fn a_private_registry_still_challenges_and_serves_only_the_token_that_it_a
 }
 
 #[tokio::test]
+async fn a_token_that_has_been_refused_is_not_served_in_an_outage() {
+    let mut upstream = Upstream::start().await;
+    upstream.file("/coin.whl", "coin");
+    let proxy = mirror("pypi", upstream.url("")).await;
+    let ask = || get(&proxy, "/coin.whl").header("authorization", "token");
+    ask().await.assert_body("coin");
+    upstream.route("/coin.whl", |_| Answer::status(401));
+    ask().await.assert_status(401);
+    upstream.fail(Outage::Status(503)).await;
+    ask().await.assert_status(503);
+}
+
+#[tokio::test]
 async fn maven_is_served_though_it_asks_for_no_cache() {
     for keys in ["preset = 'maven'", "force_lifetime = '1d'"] {
         let mut upstream = Upstream::start().await;

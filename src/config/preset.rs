@@ -131,7 +131,7 @@ fn rule(table: &mut TomlTable) -> Result<PathRule, UnlocatedError> {
         let problem = "the list is empty; add a pattern, or leave `paths` out to match all";
         return Err(table.error("paths", problem));
     }
-    if matches!(rule.key_by, KeyBy::Digest | KeyBy::Folder) && rule.digest_source.is_none() {
+    if !matches!(rule.key_by, KeyBy::Url | KeyBy::Path) && rule.digest_source.is_none() {
         return Err(table.error("key", "this key is made from a digest; add `digest`"));
     }
     Ok(rule)
@@ -174,10 +174,11 @@ const CACHE_MODES: [(&str, CacheMode); 4] = [
 const DIGEST_SOURCES: [(&str, DigestSource); 2] =
     [("url", DigestSource::Url), ("header", DigestSource::Header)];
 
-const KEYS: [(&str, KeyBy); 4] = [
+const KEYS: [(&str, KeyBy); 5] = [
     ("url", KeyBy::Url),
     ("path", KeyBy::Path),
     ("digest", KeyBy::Digest),
+    ("model", KeyBy::Model),
     ("folder", KeyBy::Folder),
 ];
 

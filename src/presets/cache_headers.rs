@@ -96,7 +96,7 @@ impl MirrorRule {
         let is_shared = match self.rule().key_by {
             KeyBy::Url => self.preset.is_round_robin && self.digest.is_some(),
             KeyBy::Path => true,
-            KeyBy::Digest | KeyBy::Folder => self.digest.is_some(),
+            KeyBy::Digest | KeyBy::Model | KeyBy::Folder => self.digest.is_some(),
         };
         if is_shared || !headers.contains_key(ETAG) {
             let stated = || {

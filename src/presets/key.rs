@@ -65,6 +65,11 @@ impl MirrorOptions<'_> {
     ) -> Option<CacheKey> {
         let base = match key_by {
             KeyBy::Digest => format!("{}{}/#{digest}", url_key.origin(), self.mount),
+            KeyBy::Model => {
+                let path = url_key.as_str()[url_key.origin().len()..].strip_prefix(self.mount)?;
+                let (model, _) = path.split('?').next()?.split_once("/resolve/")?;
+                format!("{}{}{model}/#{digest}", url_key.origin(), self.mount)
+            }
             KeyBy::Folder => {
                 let (folder, _) = url_key.as_str().split('?').next()?.rsplit_once('/')?;
                 format!("{folder}/{digest}")

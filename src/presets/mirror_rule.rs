@@ -143,7 +143,7 @@ impl MirrorRule {
 
     /// Whether the key is a digest, which many URLs may lead to.
     pub fn is_blob(&self) -> bool {
-        self.rule().key_by == KeyBy::Digest && self.digest.is_some()
+        matches!(self.rule().key_by, KeyBy::Digest | KeyBy::Model) && self.digest.is_some()
     }
 
     /// Whether the answer to a `HEAD` gives the file's digest.

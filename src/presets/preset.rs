@@ -79,7 +79,7 @@ pub enum DigestSource {
     Header,
 }
 
-/// What the cache key is made from. With no digest known, the last two fall back to the URL.
+/// What the cache key is made from. With no digest known, the last three fall back to the URL.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum KeyBy {
     #[default]
@@ -88,6 +88,8 @@ pub enum KeyBy {
     Path,
     /// The digest alone, shared by every path of the origin.
     Digest,
+    /// The digest, shared by the paths that are the same up to `/resolve/`: one model's.
+    Model,
     /// The path, with the digest in place of its last segment.
     Folder,
 }

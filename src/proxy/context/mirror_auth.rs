@@ -58,6 +58,12 @@ impl MirrorAuthCache {
         }
     }
 
+    pub fn record_refused(&self, asked: Asked, rule: &MirrorRule, version: &HeaderValue) {
+        if let Some(acceptance) = acceptance(asked, rule, version) {
+            self.accepted.invalidate(&acceptance);
+        }
+    }
+
     pub fn was_accepted(&self, asked: Asked, rule: &MirrorRule, version: &HeaderValue) -> bool {
         acceptance(asked, rule, version).is_some_and(|it| self.accepted.contains_key(&it))
     }

@@ -60,9 +60,11 @@ pub async fn fetch(
         }
         _ => None,
     };
+    let asked = (&ctx.url, &ctx.request.headers);
     if let Some(version) = accepted_for {
-        let asked = (&ctx.url, &ctx.request.headers);
         ctx.proxy.mirror_auth.record_accepted(asked, rule, version);
+    } else if let (Some(version), 401 | 403) = (stored_version, head.status.as_u16()) {
+        ctx.proxy.mirror_auth.record_refused(asked, rule, version);
     }
     last.fetched.response = Response::from_parts(head, body);
     Ok(last.fetched)
