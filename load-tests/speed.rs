@@ -3,12 +3,13 @@
 //! Rounds are interleaved and each result is a median, so that drift in the machine's speed favours
 //! no server.
 
+use std::collections::HashSet;
 use std::path::Path;
 
 use anyhow::Context;
 use clap::value_parser;
 use farthing::cli::output::{Table, note, print, print_json};
-use farthing::demo::{Object, PRICES};
+use farthing::demo::{Client, Object, PRICES};
 use serde::Serialize;
 use tempfile::NamedTempFile;
 
@@ -20,11 +21,12 @@ use crate::{Options, process, tunnels};
 
 #[derive(clap::Args)]
 pub struct SpeedArgs {
-    /// Any of farthing, nginx, varnish, trafficserver and squid
+    /// Any of farthing, nginx, nginx-nopush, haproxy, varnish, trafficserver and squid
     #[arg(long, value_delimiter = ',', default_value = "farthing,nginx")]
     #[arg(value_parser = ProxyUnderTest::named)]
     servers: Vec<&'static ProxyUnderTest>,
-    /// Any of hot, hot-100k, hot-1m, relay, zipf, tls, http2, tunnel, tunnel-1m and disk
+    /// Any of hot, hot-100k, hot-1m, relay, zipf, tls, http2, tunnel, tunnel-1m, disk, disk-small
+    /// and disk-mix
     #[arg(long, value_delimiter = ',', default_value = "hot,zipf")]
     #[arg(value_parser = Workload::named)]
     workloads: Vec<&'static Workload>,
@@ -84,7 +86,11 @@ impl SpeedArgs {
             .iter()
             .filter(|proxy| workload.is_supported_by(proxy))
         {
-            running.push((Server::start(proxy, server_options).await?, Vec::new()));
+            let server = Server::start(proxy, server_options).await?;
+            if workload.capacity.disk > 0 {
+                store_all(&server, &objects).await?;
+            }
+            running.push((server, Vec::new()));
         }
         for round in 0..=self.rounds {
             for (server, rounds) in &mut running {
@@ -109,6 +115,15 @@ impl SpeedArgs {
         };
         running.iter().map(row).collect()
     }
+}
+
+/// A round to warm up would leave many of a large catalog's objects unfetched.
+async fn store_all(server: &Server, objects: &[Object]) -> anyhow::Result<()> {
+    let (client, mut seen) = (Client::new(server.address), HashSet::new());
+    for object in objects.iter().filter(|object| seen.insert(&object.name)) {
+        client.fetch(object).await?;
+    }
+    Ok(())
 }
 
 async fn drive(

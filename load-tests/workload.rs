@@ -2,6 +2,7 @@
 
 use anyhow::Context;
 use farthing::demo::{NO_STORE, Object, zipf};
+use xxhash_rust::xxh3::xxh3_64;
 
 use crate::proxies::{CacheCapacity, ClientProtocol, ProxyUnderTest};
 
@@ -34,11 +35,35 @@ pub const WORKLOADS: &[Workload] = &[
         },
         ..HOT
     },
+    Workload {
+        name: "disk-small",
+        catalog: 20_000,
+        mix: RequestMix::Uniform,
+        capacity: CacheCapacity {
+            bytes: 16 << 20,
+            disk: 1 << 30,
+            object_size: 16 << 10,
+        },
+        ..HOT
+    },
+    Workload {
+        name: "disk-mix",
+        catalog: 100,
+        mix: RequestMix::ZipfOfManySizes,
+        connections: 8,
+        capacity: CacheCapacity {
+            bytes: 32 << 20,
+            disk: 2 << 30,
+            object_size: 1 << 20,
+        },
+        ..HOT
+    },
 ];
 
 const HOT: Workload = Workload {
     name: "hot",
     catalog: 1,
+    mix: RequestMix::Zipf,
     is_cacheable: true,
     protocol: ClientProtocol::Plain,
     connections: 64,
@@ -54,10 +79,19 @@ pub struct Workload {
     pub name: &'static str,
     /// How many objects there are.
     catalog: u32,
+    mix: RequestMix,
     is_cacheable: bool,
     pub protocol: ClientProtocol,
     pub connections: u32,
     pub capacity: CacheCapacity,
+}
+
+#[derive(Clone, Copy)]
+enum RequestMix {
+    Zipf,
+    Uniform,
+    /// From 1 KiB to 100 MiB, spread evenly on a log scale, whatever an object's popularity.
+    ZipfOfManySizes,
 }
 
 impl Workload {
@@ -76,6 +110,21 @@ impl Workload {
     pub fn requests(&self) -> Vec<Object> {
         let requests = zipf(self.catalog, self.capacity.object_size);
         let mut requests: Vec<_> = requests.take(self.catalog as usize * 5).collect();
+        match self.mix {
+            RequestMix::Zipf => {}
+            RequestMix::Uniform => {
+                requests.truncate(self.catalog as usize);
+                for (index, object) in requests.iter_mut().enumerate() {
+                    object.name = index.to_string();
+                }
+            }
+            RequestMix::ZipfOfManySizes => {
+                for object in &mut requests {
+                    let share = xxh3_64(object.name.as_bytes()) as f64 / u64::MAX as f64;
+                    object.size = (1024.0 * (100.0 * 1024.0_f64).powf(share)) as u64;
+                }
+            }
+        }
         if !self.is_cacheable {
             for object in &mut requests {
                 object.name = NO_STORE.into();

@@ -4,6 +4,7 @@
 //! the same cache capacity.
 
 mod farthing;
+mod haproxy;
 mod nginx;
 mod squid;
 mod trafficserver;
@@ -19,6 +20,8 @@ use anyhow::Context;
 pub const PROXIES: &[ProxyUnderTest] = &[
     farthing::PROXY,
     nginx::PROXY,
+    nginx::WITH_NOPUSH,
+    haproxy::PROXY,
     varnish::PROXY,
     trafficserver::PROXY,
     squid::PROXY,

@@ -10,10 +10,17 @@ pub const PROXY: ProxyUnderTest = ProxyUnderTest {
         ClientProtocol::Http2,
     ],
     has_disk: true,
-    prepare,
+    prepare: |setup| prepare(setup, "off"),
 };
 
-fn prepare(setup: &ProxySetup) -> anyhow::Result<Vec<String>> {
+/// `tcp_nopush` helps some workloads and hurts others, so nginx runs both ways.
+pub const WITH_NOPUSH: ProxyUnderTest = ProxyUnderTest {
+    name: "nginx-nopush",
+    prepare: |setup| prepare(setup, "on"),
+    ..PROXY
+};
+
+fn prepare(setup: &ProxySetup, nopush: &str) -> anyhow::Result<Vec<String>> {
     let (listen, capacity) = (setup.listen, setup.capacity);
     // `max_size` is enforced only every ten seconds, in which a load test overshoots it many
     // times over. A full key zone evicts at once: 128 bytes a key, after two pages of its own.
@@ -26,10 +33,10 @@ fn prepare(setup: &ProxySetup) -> anyhow::Result<Vec<String>> {
     };
     let mut config = format!(
         "daemon off; worker_processes 1; pid nginx.pid; error_log stderr crit;
-         events {{ worker_connections 4096; }}
+         worker_rlimit_nofile 20000; events {{ worker_connections 4096; }}
          http {{
-           access_log off; sendfile on; keepalive_requests 1000000000;
-           open_file_cache max=512;
+           access_log off; sendfile on; tcp_nopush {nopush}; keepalive_requests 1000000000;
+           open_file_cache max=15000;
            ssl_certificate {certificate}; ssl_certificate_key {key}; ssl_protocols TLSv1.3;
            client_body_temp_path temp; proxy_temp_path temp; fastcgi_temp_path temp;
            scgi_temp_path temp; uwsgi_temp_path temp;
