@@ -9,7 +9,7 @@ use http_body::Body;
 use http_body_util::BodyExt;
 use http_body_util::combinators::UnsyncBoxBody;
 
-/// Why a body broke off. Everyone who shares the body is told.
+/// Why a body ended early. Every reader of the body gets it.
 pub type BodyError = Arc<dyn Error + Send + Sync>;
 
 pub struct BodyReader {

@@ -1,6 +1,6 @@
-//! The bytes that are held of one body.
+//! The bytes of one body that are in memory.
 //!
-//! Invariant: parts are in order and do not overlap. No slice crosses a multiple of [`SLICE`].
+//! Invariant: extents are in order and do not overlap. No slice crosses a multiple of [`SLICE`].
 
 use std::ops::Range;
 
@@ -8,7 +8,7 @@ use bytes::Bytes;
 
 use crate::policy::ItemId;
 
-/// The unit in which a large body is held, admitted and evicted.
+/// The unit in which a large body is stored, admitted and evicted.
 pub const SLICE: u64 = 1 << 20;
 
 /// Where the slice that holds `position` ends.
@@ -19,19 +19,19 @@ pub fn slice_end(position: u64) -> u64 {
 #[derive(Default)]
 pub struct Extents(Vec<Extent>);
 
-/// A stretch of the body that the policy has admitted as one item.
+/// A range of the body that the policy has admitted as one item.
 pub struct Extent {
     pub item: ItemId,
-    /// Tells this part from a later one in the same place.
+    /// Distinguishes this extent from a later one at the same position.
     pub serial: u64,
-    /// What it has room for. A fill may still be bringing the rest.
+    /// The range that it has room for. A fill may still be bringing the end of it.
     pub reserved: Range<u64>,
     stored_to: u64,
     slices: Vec<Bytes>,
 }
 
 impl Extents {
-    /// The held bytes from `position` to the end of their slice, and the item that they are in.
+    /// The stored bytes from `position` to the end of their slice, and the item that they are in.
     pub fn read(&self, position: u64) -> Option<(Bytes, ItemId)> {
         let extent = self.containing(position)?;
         let index = position / SLICE - extent.reserved.start / SLICE;
@@ -40,7 +40,7 @@ impl Extents {
         Some((bytes, extent.item))
     }
 
-    /// Where the run of held bytes that begins at `position` ends, looking no further than `limit`.
+    /// Where the run of stored bytes at `position` ends, looking no further than `limit`.
     pub fn stored_until(&self, mut position: u64, limit: u64) -> u64 {
         while position < limit
             && let Some(extent) = self.containing(position)
@@ -50,12 +50,12 @@ impl Extents {
         position
     }
 
-    /// Where the next part after `position` starts.
+    /// Where the next extent after `position` starts.
     pub fn next_start(&self, position: u64) -> Option<u64> {
         Some(self.0.get(self.count_up_to(position))?.reserved.start)
     }
 
-    /// The start of `wanted` that no part has room for; or else, where the part in the way ends.
+    /// The start of `wanted` that no extent has reserved, or else the end of the extent in the way.
     pub fn free_range(&self, wanted: Range<u64>) -> Result<Range<u64>, u64> {
         let (before, after) = self.0.split_at(self.count_up_to(wanted.start));
         match (before.last(), after.first()) {
@@ -65,7 +65,7 @@ impl Extents {
         }
     }
 
-    /// Adds an empty part, in room that [`Self::vacancy`] has found.
+    /// Adds an empty extent, in a range that [`Self::free_range`] has found.
     pub fn insert(&mut self, item: ItemId, serial: u64, room: Range<u64>) {
         let extent = Extent {
             item,
@@ -74,7 +74,7 @@ impl Extents {
             reserved: room,
             slices: Vec::with_capacity(1),
         };
-        // Most bodies have one part, and a first push would make room for four.
+        // Most bodies have one extent, and a first push would allocate room for four.
         if self.0.is_empty() {
             self.0.reserve_exact(1);
         }

@@ -75,7 +75,7 @@ pub struct NewBody {
 }
 
 impl Store {
-    /// All of `range` at once, if one slice holds it. This counts as a hit.
+    /// All of `range` at once, if one slice in memory has it. This counts as a hit.
     pub fn read_at_once(&self, object: &Object, range: Range<u64>) -> Option<Bytes> {
         let mut state = object.state.lock();
         if let Some(body) = state.preloaded.take() {
@@ -93,7 +93,7 @@ impl Store {
         Some(data)
     }
 
-    /// Counts a hit that reads no bytes: it needed only the head.
+    /// Counts a hit that needed only the headers.
     pub fn touch(&self, object: &Object) {
         let state = object.state.lock();
         let first = state.extents.iter().next().map(|extent| extent.item);

@@ -1,6 +1,6 @@
 //! Keeps whole objects from being evicted: on disk if there is one, or else in memory.
 //!
-//! A pin does not hold against a purge, a new version or a full file system.
+//! A purge, a new version or a full file system still removes a pinned object.
 
 use std::sync::Arc;
 
@@ -11,16 +11,16 @@ use crate::policy::ItemId;
 
 /// The room that a whole object takes in the tier that pins.
 pub struct Footprint {
-    /// Keeps an object that is only on disk listed.
+    /// Keeps an object that is only on disk in the memory index.
     pub object_ref: ObjectRef,
     pub size: u64,
-    /// False if the policy has evicted some of it, and only a pin holds that.
+    /// False if the policy would have evicted some of it without the pin.
     pub is_wanted: bool,
     items: Vec<(ItemId, u64)>,
 }
 
 impl Store {
-    /// The objects that are in memory, or in use. It takes time in step with their number.
+    /// The objects that are in memory or in use. Takes time in proportion to their number.
     pub fn indexed_objects(&self) -> impl Iterator<Item = Arc<Object>> {
         self.by_key.iter().flat_map(|(_, objects)| objects.to_vec())
     }
@@ -58,7 +58,7 @@ impl Store {
         (extents.stored_until(0, length) >= length).then(|| items.collect())?
     }
 
-    /// Replaces the pins. What only a pin was holding is evicted.
+    /// Replaces the pins. Items that were kept only by a pin are evicted.
     pub fn pin(&self, objects: &[Footprint]) {
         let items = objects.iter().flat_map(|object| &object.items);
         let pins = items.copied().collect();

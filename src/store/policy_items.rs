@@ -1,4 +1,4 @@
-//! How both tiers put a part to their policies: its name, its weight on a link, its admission.
+//! How both tiers describe a slice to their policies: its id, its transfer size and its admission.
 
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
@@ -15,8 +15,8 @@ impl KeyHash {
         Self(u64::from_be_bytes([a, b, c, d, e, f, g, h]))
     }
 
-    /// The same each time the part at `start` is fetched and in both tiers, so that a policy
-    /// knows it again; unless another variant or an old version has taken that name.
+    /// The id of the item at `start`. It is the same for each fetch and in both tiers, so that a
+    /// policy recognises it, unless another variant or an old version is using that id.
     pub fn item(self, start: u64, is_taken: impl Fn(ItemId) -> bool) -> ItemId {
         let mut id = ItemId(xxh3_64_with_seed(&self.0.to_le_bytes(), start));
         while is_taken(id) {
@@ -31,7 +31,8 @@ pub fn digest(key: &CacheKey) -> [u8; 32] {
     digest.as_ref().try_into().expect("SHA-256 has 32 bytes")
 }
 
-/// A policy's verdict on a miss, overruled if the operator has vouched for the item.
+/// The policy's decision on a miss. `force_admit` overrules a refusal, unless the item is too
+/// large.
 pub fn admit(
     policy: &mut dyn Policy,
     item: Item,
@@ -49,5 +50,6 @@ pub fn admit(
 
 const FORCED_REQUEST_COUNT: u32 = 3;
 
-/// A usual request head and response head, which a miss pays for beside the body.
+/// The typical size of a request's and a response's headers, which a miss pays for besides the
+/// body.
 pub const HEADER_BYTES: u64 = 400;

@@ -1,4 +1,4 @@
-//! Keeps a policy told of what a miss costs on each route that it holds something for.
+//! Tells a policy what a miss costs on each route that it has items for.
 
 use std::sync::Arc;
 
@@ -6,7 +6,7 @@ use foldhash::HashMap;
 
 use crate::policy::{MissPrice, Policy, RouteId};
 
-/// What an object's price is known by. It is the same after a reload or a restart.
+/// The key for looking up an object's price. It stays the same after a reload or a restart.
 #[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
 pub struct PriceKey(pub(super) u32);
 
@@ -16,7 +16,7 @@ impl PriceKey {
         Self((xxhash_rust::xxh3::xxh3_64(pattern.as_bytes()) as u32).min(TAGGED - 1))
     }
 
-    /// A price that another farthing has stated, to within 5%.
+    /// A price that another node has stated, to within 5%.
     pub fn tagged(price: MissPrice) -> Self {
         Self(TAGGED | pack(price.per_byte) << 10 | pack(price.per_request))
     }
@@ -29,7 +29,8 @@ impl PriceKey {
     }
 }
 
-/// Ten bits: a sign, and eighths of an octave from [`LEAST_OCTAVE`] up. 0 is free.
+/// Ten bits: a sign, and the price's base-2 logarithm in eighths, from [`MIN_OCTAVE`] up. 0 is
+/// free.
 fn pack(price: f64) -> u32 {
     let step = ((price.abs().log2() - MIN_OCTAVE) * 8.0).round();
     u32::from(price < 0.0) << 9 | (step as u32).min(511)
@@ -43,7 +44,7 @@ fn unpack(bits: u32) -> f64 {
     }
 }
 
-/// From here up, a route is two packed prices.
+/// From this value up, a key is two packed prices.
 const TAGGED: u32 = u32::MAX << 20;
 const MIN_OCTAVE: f64 = -54.0;
 
@@ -77,7 +78,7 @@ impl Pricing {
         }
     }
 
-    /// The number by which `policy` knows a route.
+    /// The id of a route in `policy`.
     pub fn id(&mut self, route: PriceKey, policy: &mut dyn Policy) -> RouteId {
         *self.ids.entry(route).or_insert_with(|| {
             let id = RouteId(self.routes.len() as u32);

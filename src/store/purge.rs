@@ -1,7 +1,7 @@
-//! Takes objects out of service, by URL, prefix or group.
+//! Purges objects by URL, prefix or group.
 //!
-//! Invariant: once a purge has returned, nothing that it covers is served again unasked: neither
-//! what was held, nor what a fetch that had already begun goes on to bring.
+//! Invariant: once a purge has returned, nothing that it covers is served without asking the
+//! origin. That includes the responses to fetches that had already begun.
 
 use std::io;
 use std::sync::Arc;
@@ -14,8 +14,8 @@ use super::tiers::Store;
 use crate::http_cache::CacheKey;
 
 impl Store {
-    /// Returns the number of objects purged. With a disk tier it blocks, and an error means that
-    /// a restart could bring some back. A prefix takes time in step with the whole store.
+    /// Returns the number of objects purged. With a disk tier it blocks, and an error means that a
+    /// restart could bring some back. A prefix is compared with every URL in the cache.
     pub fn purge(&self, scope: PurgeScope, mode: PurgeMode) -> io::Result<usize> {
         let mut purged = Vec::new();
         // This stops the fills, so that the disk gets no new slices.
@@ -23,7 +23,7 @@ impl Store {
         if let Some(disk) = &self.disk {
             let outcome = disk.purge(scope, mode, &mut purged);
             self.purges.fetch_add(1, SeqCst);
-            // And this takes what was read from the disk meanwhile.
+            // This removes what was loaded from the disk meanwhile.
             self.purge_memory(scope, mode, &mut purged);
             outcome?;
         }
@@ -65,7 +65,7 @@ impl Store {
         }
     }
 
-    /// Flights are marked first: one that lands in between is then found in the index.
+    /// Fetches are marked first, so one whose response arrives in between is found in the index.
     fn select(&self, scope: PurgeScope) -> Vec<Arc<Object>> {
         match scope {
             PurgeScope::Key(key) => {
@@ -75,7 +75,7 @@ impl Store {
             PurgeScope::Prefix(prefix) => {
                 let matches = |key: &CacheKey| key.as_str().starts_with(prefix);
                 self.inflight.purge_where(matches);
-                // A flight that saw no mark holds the lock until its object is listed.
+                // A fetch that saw no mark holds the lock until its object is indexed.
                 drop(self.memory());
                 let entries = self.by_key.iter().filter(|(key, _)| matches(key));
                 entries.flat_map(|(_, objects)| objects.to_vec()).collect()

@@ -1,4 +1,4 @@
-//! What a purge covers, and how hard it is.
+//! What a purge covers, and whether it is hard or soft.
 
 use crate::http_cache::CacheKey;
 

@@ -38,7 +38,7 @@ pub struct Store {
 pub struct StoreUsage {
     pub capacity: u64,
     pub used: u64,
-    /// The part of `used` that is bodies, held or on their way.
+    /// The part of `used` that is bodies, stored or arriving.
     pub bodies: u64,
     pub objects: u64,
     pub counts: AdmissionCounts,
@@ -83,7 +83,7 @@ impl Store {
         self.disk.iter().for_each(|disk| disk.set_prices(&prices));
     }
 
-    /// Changes the budgets or the policy. It takes time in step with what is held.
+    /// Changes the budgets or the policy. Takes time in proportion to what is stored.
     pub fn reconfigure(&self, settings: &config::CacheConfig) {
         if self.memory().settings != *settings {
             self.memory().reconfigure(settings);
@@ -105,10 +105,10 @@ impl Store {
 
     /// What other policies and sizes would have cost since this was last asked.
     pub fn take_shadow_costs(&self) -> GhostCosts {
-        self.memory().shadows.take_costs()
+        self.memory().ghosts.take_costs()
     }
 
-    /// Frees idle spares, and what the index has put off freeing. To be called about once a second.
+    /// Frees idle `sendfile` copies and removed index entries. To be called about once a second.
     pub fn sweep(&self) {
         self.by_key.run_pending_tasks();
         let memory = self.memory.lock().settings.memory;
@@ -129,7 +129,7 @@ impl Store {
         }
     }
 
-    /// The inventory, with the policies told of every hit so far.
+    /// Locks the memory tier, and passes the queued hits to its policy.
     pub(super) fn memory(&self) -> MutexGuard<'_, MemoryTier> {
         let mut memory_tier = self.memory.lock();
         self.hits.drain(|item| memory_tier.hit(item));
@@ -137,5 +137,5 @@ impl Store {
     }
 }
 
-/// The allowance for transfers, beside a sixteenth of the budget.
+/// The buffer budget is this plus a sixteenth of `cache.memory`.
 const MIN_BUFFER_BUDGET: u64 = 8 << 20;

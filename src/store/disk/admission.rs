@@ -24,7 +24,7 @@ pub struct ReserveRequest {
     pub force_admit: bool,
 }
 
-/// Room for a slice. It is to be [fulfilled](Disk::fulfil) or [released](Disk::release).
+/// Room for a slice. It must be [committed](Disk::commit) or [released](Disk::release).
 pub struct DiskReservation {
     item: ItemId,
     name: FileName,
@@ -39,7 +39,7 @@ pub enum ReserveResult {
 }
 
 impl Disk {
-    /// Decides on the start of the proposed range, and says how far the decision reaches.
+    /// Decides on the start of the requested range, and returns how far the decision reaches.
     pub fn reserve(&self, request: ReserveRequest) -> (ReserveResult, u64) {
         let ReserveRequest {
             version,
@@ -85,7 +85,7 @@ impl Disk {
         }
     }
 
-    /// Queues the slice to be written. `false` if its room has been taken away.
+    /// Queues the slice to be written. Returns false if its reservation has been evicted.
     pub fn commit(&self, reservation: DiskReservation, body: Bytes, metadata: &Metadata) -> bool {
         let DiskReservation { item, mut name } = reservation;
         name.info.length = body.len() as u32;
@@ -104,8 +104,8 @@ impl Disk {
             .release(reservation.item, reservation.name.slice);
     }
 
-    /// Waits while much is queued, so that a fast download does not outrun the disk; but not for
-    /// long, so that a dead disk does not stop it.
+    /// Waits while much is queued, so that a fast download does not outrun the disk. The wait is
+    /// short, so that a dead disk does not stop the download.
     pub async fn wait_for_backlog(&self) {
         let is_behind = || (PACED_BACKLOG..=MAX_BACKLOG).contains(&self.index.lock().backlog);
         let caught_up = async {
@@ -121,7 +121,8 @@ impl Disk {
     }
 }
 
-/// With this much waiting to be written, fills slow down; with the next, slices are passed over.
+/// With this much waiting to be written, fills slow down. With `MAX_BACKLOG`, slices are not
+/// stored.
 const PACED_BACKLOG: u64 = 8 << 20;
 pub(super) const MAX_BACKLOG: u64 = 32 << 20;
 const TYPICAL_METADATA_LEN: u64 = 600;

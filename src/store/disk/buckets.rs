@@ -47,7 +47,8 @@ impl CacheDirectory {
         Self { root, buckets }
     }
 
-    /// While this is held, no file in the bucket is made, renamed, rewritten or removed by another.
+    /// While this is held, no other thread creates, renames, rewrites or removes a file in the
+    /// bucket.
     pub fn lock(&self, bucket: Bucket) -> MutexGuard<'_, ()> {
         self.state(bucket).lock.lock()
     }
@@ -110,7 +111,7 @@ impl CacheDirectory {
         }
     }
 
-    /// Makes the bucket's removals and renamings outlast a power cut.
+    /// Makes the bucket's removals and renames survive a power cut.
     pub fn sync(&self, bucket: Bucket) -> io::Result<()> {
         match File::open(self.path_of(bucket)) {
             Err(error) if is_absent(&error) => Ok(()),

@@ -1,8 +1,8 @@
-//! What the disk should hold, as its policy has decided. It does no I/O: it queues the places
-//! whose files must change, and the writer brings them into line.
+//! What the disk should hold, as its policy has decided. It does no I/O: it queues the slices whose
+//! files must change, and the writer thread changes them.
 //!
-//! Invariant: a victim is queued before the slice that displaced it, so the files never take
-//! more than the budget.
+//! Invariant: an evicted slice is queued before the slice that displaced it, so the files never
+//! take more than the budget.
 
 use std::sync::Arc;
 use std::sync::mpsc::Sender;
@@ -24,11 +24,11 @@ pub struct DiskIndex {
     pub pending: HashMap<SliceId, PendingWrite>,
     /// The memory that `pending` takes.
     pub backlog: u64,
-    /// Versions that are kept only for those who are reading them.
+    /// Versions that are kept only for their current readers.
     pub hidden: HashSet<Version>,
     pub evictions: u64,
     pub capacity: u64,
-    /// Of every item that the policy holds, including those whose bytes are still arriving.
+    /// For every item in the policy, including those whose bytes are still arriving.
     slice_ids: HashMap<ItemId, SliceId>,
     policy: PinningPolicy,
     pricing: Pricing,
@@ -37,7 +37,7 @@ pub struct DiskIndex {
 
 #[derive(Clone)]
 pub struct PendingWrite {
-    /// `None` if the file exists, and only its description changes.
+    /// `None` if the file exists, and only its metadata changes.
     pub body: Option<Bytes>,
     pub metadata: Bytes,
     pub groups: Groups,
@@ -94,7 +94,7 @@ impl DiskIndex {
         self.pricing.update(list, &mut self.policy);
     }
 
-    /// Takes in a file that was found on disk.
+    /// Adds a file that was found on disk.
     pub fn restore(&mut self, name: FileName) {
         let FileName { slice, info } = name;
         if self.slices.0.contains_key(&slice) {
@@ -105,7 +105,7 @@ impl DiskIndex {
         self.add_to_policy(id, name);
     }
 
-    /// Takes in a file that another process wrote. Returns false if a slice is in its way.
+    /// Adds a file that another process wrote. Returns false if it overlaps a slice.
     pub fn restore_if_vacant(&mut self, name: FileName) -> bool {
         let is_vacant = self.is_vacant(&name);
         if is_vacant {
@@ -123,7 +123,7 @@ impl DiskIndex {
     /// Asks the policy for room for a slice that is about to arrive.
     pub fn reserve(&mut self, name: FileName, force_admit: bool) -> Result<ItemId, Refusal> {
         let id = self.free_id(name.slice);
-        // The rest of such a version stands or falls with its first slice.
+        // The policy's decision on the first slice applies to the whole version.
         if name.info.all_or_nothing && self.slices.of_version(name.slice.version).next().is_some() {
             self.add_to_policy(id, name);
             return self
@@ -140,7 +140,7 @@ impl DiskIndex {
         Ok(id)
     }
 
-    /// Puts a slice in the room that was claimed for it, if that is still there.
+    /// Adds a slice in its reserved room, unless that has been evicted.
     pub fn commit(&mut self, id: ItemId, mut name: FileName, change: PendingWrite) -> bool {
         if !self.is_vacant(&name) {
             self.release(id, name.slice);
@@ -160,7 +160,7 @@ impl DiskIndex {
         true
     }
 
-    /// Gives up a claim that no slice has filled.
+    /// Cancels a reservation that no slice has filled.
     pub fn release(&mut self, id: ItemId, slice: SliceId) {
         if self.is_reserved(id, slice) {
             self.slice_ids.remove(&id);
@@ -195,7 +195,7 @@ impl DiskIndex {
         }
     }
 
-    /// Gives a slice a new description.
+    /// Replaces a slice's metadata.
     pub fn update_metadata(&mut self, name: FileName, metadata: Bytes, groups: Groups) {
         let body = self
             .pending
@@ -259,7 +259,7 @@ impl DiskIndex {
         }
     }
 
-    /// Evicts the least worthy slices until they add up to `bytes`, and says where they were.
+    /// Evicts the least valuable slices until they add up to `bytes`, and returns them.
     pub fn evict_bytes(&mut self, bytes: u64) -> Vec<SliceId> {
         let enough = self.policy.used().saturating_sub(bytes);
         let mut places = Vec::new();
@@ -272,7 +272,7 @@ impl DiskIndex {
         places
     }
 
-    /// Each slice of a version, with its room and whether the policy would hold it without a pin.
+    /// Each slice of a version, with its size and whether the policy would keep it without a pin.
     pub fn footprint(&self, version: Version) -> Vec<(ItemId, u64, bool)> {
         let slice = |name: FileName| {
             let item = self.slices.0[&name.slice].item;
@@ -355,7 +355,7 @@ impl DiskIndex {
             .filter(|entry| !entry.is_queued)
         {
             entry.is_queued = true;
-            // It fails only once the writer has stopped, with the node.
+            // Sending fails only at shutdown, once the writer has stopped.
             let _ = self.queue.send(slice);
         }
     }

@@ -53,7 +53,7 @@ pub struct DiskUsage {
 }
 
 impl Disk {
-    /// Serves at once. The index is loaded in the background, or a bucket when it is asked about.
+    /// Returns at once. The index is loaded in the background, or a bucket when a request needs it.
     pub fn open(
         root: &Path,
         settings: &config::CacheConfig,
@@ -156,7 +156,7 @@ impl Disk {
         self.index.lock().hit(item);
     }
 
-    /// Counts a hit that needed only the head.
+    /// Counts a hit on a version's first slice.
     pub fn touch(&self, version: Version) {
         let mut index = self.index.lock();
         let first = index.slices.of_version(version).next();
@@ -165,7 +165,7 @@ impl Disk {
         }
     }
 
-    /// Records a new head. Only the first slice takes it, since that is the one that is read.
+    /// Records new headers. Only the first slice is rewritten, since that is the one that is read.
     pub fn update_metadata(&self, version: Version, metadata: &Metadata) {
         let (encoded, groups) = (metadata.encode(), metadata.groups());
         let mut index = self.index.lock();
@@ -175,7 +175,7 @@ impl Disk {
         }
     }
 
-    /// Keeps a version from new requests, until it is [discarded](Self::discard).
+    /// Hides a version from new requests, until it is [discarded](Self::discard).
     pub fn hide(&self, version: Version) {
         self.index.lock().hidden.insert(version);
     }
@@ -184,7 +184,7 @@ impl Disk {
         self.index.lock().discard_version(version);
     }
 
-    /// As the catalog gives it, if the slices make up all `length` bytes.
+    /// The version's slices, if they make up all `length` bytes.
     pub fn footprint(&self, version: Version, length: u64) -> Option<Vec<(ItemId, u64, bool)>> {
         let index = self.index.lock();
         let slices = index.slices.of_version(version);

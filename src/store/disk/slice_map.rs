@@ -1,6 +1,6 @@
-//! Which slices there are, in order.
+//! The slices on disk, ordered by key, version and position.
 //!
-//! Invariants: the slices of one version do not overlap. A slot outlives its file, so that a
+//! Invariants: the slices of one version do not overlap. An entry outlives its file, so that a
 //! purge finds every file that a crash could bring back.
 
 use std::collections::BTreeMap;
@@ -20,7 +20,7 @@ pub struct SliceEntry {
     pub requests: u16,
     /// Whether it is only waiting for its file to be removed.
     pub is_deleted: bool,
-    /// Whether the writer is yet to look at it.
+    /// Whether it is in the writer's queue.
     pub is_queued: bool,
 }
 
@@ -39,14 +39,14 @@ impl SliceMap {
         Some(slice.start)
     }
 
-    /// Where the slice that is in the way of one at `start` ends.
+    /// The end of the slice that one starting at `start` would overlap.
     pub fn overlap_end(&self, version: Version, start: u64) -> Option<u64> {
         let (&slice, entry) = self.0.range(slice_ids(version, 0..=start)).next_back()?;
         let end = entry.name(slice).end();
         (end > start || slice.start == start).then_some(end)
     }
 
-    /// A version's slices that are not doomed.
+    /// A version's slices that are not being deleted.
     pub fn of_version(&self, version: Version) -> impl Iterator<Item = FileName> {
         let slots = self.0.range(slice_ids(version, 0..=u64::MAX));
         slots
@@ -54,7 +54,7 @@ impl SliceMap {
             .map(|(&slice, entry)| entry.name(slice))
     }
 
-    /// Where a version has files, doomed or not.
+    /// All of a version's slices that have files, including those being deleted.
     pub fn files_of(&self, version: Version) -> Vec<SliceId> {
         self.0
             .range(slice_ids(version, 0..=u64::MAX))
@@ -62,7 +62,7 @@ impl SliceMap {
             .collect()
     }
 
-    /// The versions of these keys that have files, each with the label of its first.
+    /// The versions of these keys that have files, each with the details of its first slice.
     pub fn versions(
         &self,
         keys: RangeInclusive<KeyHash>,

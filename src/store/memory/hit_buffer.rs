@@ -1,4 +1,4 @@
-//! Collects hits for the policy, so that serving one takes no global lock.
+//! Queues hits for the policy, so that a hit does not wait for the memory tier's lock.
 
 use crate::policy::ItemId;
 use crate::sharded::Sharded;

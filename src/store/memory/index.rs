@@ -1,6 +1,6 @@
 //! Finds objects by key and by group.
 //!
-//! Invariant: an object is in here exactly while it is marked `listed`.
+//! Invariant: an object is in the index exactly while it is marked `indexed`.
 
 use std::sync::Arc;
 
@@ -12,7 +12,7 @@ use crate::store::object::Object;
 /// The objects of one URL, oldest first.
 pub type Variants = Arc<[Arc<Object>]>;
 
-/// Unbounded, since the policy holds the budget. Anyone may read it, without a lock.
+/// Unbounded, since the policy enforces the budget. Reading it takes no lock.
 pub type ByKey = moka::sync::Cache<CacheKey, Variants, foldhash::quality::RandomState>;
 
 /// The one writer of a [`ByKey`].

@@ -1,8 +1,9 @@
-//! Keeps the index and the policy in step. It is changed under the store's one lock.
+//! The memory tier: keeps its index and its policy consistent, under one lock.
 //!
-//! Invariants: every part of every object is an item that the policy holds, and the reverse.
-//! A listed object has a part, a fill, or a reader of its slices on disk. A retired one keeps its
-//! bytes only while it is being read or filled, so that a download outlives the version that it began with.
+//! Invariants: every extent of every object is an item in the policy, and the reverse. An indexed
+//! object has an extent, a fill, or a reader of its slices on disk. A removed object keeps its
+//! bytes only while it is being read or filled, so a download can finish the version that it began
+//! with.
 
 pub mod hit_buffer;
 pub mod index;
@@ -27,9 +28,9 @@ pub struct MemoryTier {
     pub index: MemoryIndex,
     pub settings: config::CacheConfig,
     pub counts: AdmissionCounts,
-    /// The bytes of body that items are charged for.
+    /// The body bytes that the items are charged for.
     pub bodies: u64,
-    pub shadows: GhostCaches,
+    pub ghosts: GhostCaches,
     policy: PinningPolicy,
     pricing: Pricing,
     disk: Option<Arc<Disk>>,
@@ -44,7 +45,7 @@ struct Entry {
     start: u64,
 }
 
-/// Of items, since the start.
+/// Counts of items since the process started.
 #[derive(Clone, Copy, Default)]
 pub struct AdmissionCounts {
     pub admitted: u64,
@@ -52,7 +53,7 @@ pub struct AdmissionCounts {
     pub evicted: u64,
 }
 
-/// A fill's right to put bytes in a part. It is void once the part is evicted.
+/// Room for a fill's bytes in an extent. It is void once the extent is evicted.
 #[derive(Clone, Copy)]
 pub struct MemoryReservation {
     pub item: ItemId,
@@ -67,14 +68,14 @@ impl MemoryTier {
         prices: Arc<PriceList>,
         disk: Option<Arc<Disk>>,
     ) -> Self {
-        let (policy, shadows) = policies(settings);
+        let (policy, ghosts) = policies(settings);
         Self {
             index,
             settings: settings.clone(),
             counts: AdmissionCounts::default(),
             bodies: 0,
             policy,
-            shadows,
+            ghosts,
             pricing: Pricing::new(prices),
             disk,
             entries: HashMap::default(),
@@ -82,10 +83,10 @@ impl MemoryTier {
         }
     }
 
-    /// Changes the budget or the policy. What is held stays, as far as it fits.
+    /// Changes the budget or the policy. What is stored stays, as far as it fits.
     pub fn reconfigure(&mut self, settings: &config::CacheConfig) {
         self.settings = settings.clone();
-        (self.policy, self.shadows) = policies(settings);
+        (self.policy, self.ghosts) = policies(settings);
         self.pricing.tell(&mut self.policy);
         let mut evicted = Vec::new();
         for &Entry { item, .. } in self.entries.values() {
@@ -101,24 +102,24 @@ impl MemoryTier {
     pub fn hit(&mut self, id: ItemId) {
         self.policy.hit(id);
         self.disk.iter().for_each(|disk| disk.hit(id));
-        if self.shadows.sample().includes(id)
+        if self.ghosts.sample().includes(id)
             && let Some(entry) = self.entries.get(&id)
         {
-            self.tell_shadows(entry.item);
+            self.tell_ghosts(entry.item);
         }
     }
 
-    fn tell_shadows(&mut self, item: Item) {
-        if self.shadows.sample().includes(item.id) {
-            self.shadows.request(item, self.pricing.price(item.route));
+    fn tell_ghosts(&mut self, item: Item) {
+        if self.ghosts.sample().includes(item.id) {
+            self.ghosts.request(item, self.pricing.price(item.route));
         }
     }
 
-    /// Tells the shadows of a miss whose size was not known when it asked for admission.
+    /// Tells the ghost caches of a miss whose size was unknown when it was offered to the policy.
     pub fn record_late_miss(&mut self, object: &Object, size: u64) {
         let id = object.version.key.item(0, |_| false);
         let item = self.item(id, object, size);
-        self.tell_shadows(item);
+        self.tell_ghosts(item);
     }
 
     fn item(&mut self, id: ItemId, object: &Object, size: u64) -> Item {
@@ -130,7 +131,7 @@ impl MemoryTier {
         }
     }
 
-    /// Asks the policy for a part with room for `room`, of which `size` bytes are expected.
+    /// Asks the policy to admit an extent for the range `room`, of which `size` bytes are expected.
     pub fn reserve(
         &mut self,
         object: &Arc<Object>,
@@ -140,10 +141,10 @@ impl MemoryTier {
         let is_taken = |id| self.entries.contains_key(&id);
         let item = self.item(object.version.key.item(room.start, is_taken), object, size);
         if room.end != u64::MAX {
-            self.tell_shadows(item);
+            self.tell_ghosts(item);
         }
         let mut evicted = Vec::new();
-        // With a disk tier, that is the place for what nobody has asked for yet.
+        // If there is a disk tier, prefetched objects go there.
         let force_admit = self.disk.is_none() && object.state.lock().force_admit;
         let admission = policy_items::admit(&mut self.policy, item, force_admit, &mut evicted);
         self.evict(evicted);
@@ -233,13 +234,13 @@ impl MemoryTier {
         }
     }
 
-    /// Gives up an item's room.
+    /// Frees an item's room.
     pub fn release(&mut self, id: ItemId) {
         self.policy.remove(id);
         self.drop_extent(id);
     }
 
-    /// Takes an object out of the index. Those who are reading it can finish.
+    /// Takes an object out of the index. Its readers can finish.
     pub fn remove_object(&mut self, object: &Arc<Object>) {
         self.index.remove(object);
         let mut state = object.state.lock();
@@ -269,7 +270,7 @@ impl MemoryTier {
             && (self.index.variants(&object.key).iter()).all(|it| it.version != object.version)
     }
 
-    /// Restores the invariants, after an object has lost a part, a fill or a reader.
+    /// Restores the invariants after an object has lost an extent, a fill or a reader.
     pub fn collect(&mut self, object: &Arc<Object>) {
         let mut state = object.state.lock();
         if state.is_empty() {
@@ -282,13 +283,13 @@ impl MemoryTier {
                 .inspect(|disk| disk.discard(object.version));
             for extent in std::mem::take(&mut state.extents).iter() {
                 self.policy.remove(extent.item);
-                self.shadows.remove(extent.item);
+                self.ghosts.remove(extent.item);
                 self.remove_entry(extent.item);
             }
         }
     }
 
-    /// The room that an item takes, and whether the policy would hold it without a pin.
+    /// An item's size, and whether the policy would keep it without a pin.
     pub fn footprint(&self, id: ItemId) -> Option<(u64, bool)> {
         Some((
             self.entries.get(&id)?.item.size,
@@ -337,11 +338,12 @@ fn body_of(item: &Item) -> u64 {
     item.transfer - HEADER_BYTES
 }
 
-/// What a part takes beside its bytes. Any part may be an object's last, so each pays for the head.
+/// What an extent takes besides its bytes. Any extent may be an object's last, so each is charged
+/// for the headers.
 fn overhead(object: &Object, head: &StoredResponse) -> u64 {
     OBJECT_OVERHEAD + (object.key.as_str().len() + head.size()) as u64
 }
 
-/// The object itself, and its entries in the index, in `holdings` and in the policy: as much as a
-/// flood of tiny objects shows in resident memory.
+/// The object and its entries in the index, in `entries` and in the policy, as measured by the
+/// resident memory after a flood of tiny objects.
 const OBJECT_OVERHEAD: u64 = 1024;

@@ -1,11 +1,10 @@
-//! Spare copies of the large slices that are read most, in a file in memory, from which the kernel
-//! sends them without copying them again.
+//! Copies of the most frequently read large slices, in a memory file, for `sendfile`.
 //!
-//! hyper shows a socket only plain bytes, so a spare is found by the address of its original, which
-//! it keeps alive.
+//! hyper passes a socket only byte slices, so a copy is found by the address of its original, which
+//! it keeps allocated.
 //!
-//! Invariant: a part of the file is written once and never used again, so pages that a socket
-//! still holds keep their bytes after the spare has gone.
+//! Invariant: a region of the file is written once and never reused, so pages that a socket still
+//! holds keep their bytes after the copy is dropped.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -25,7 +24,7 @@ pub struct SendfileCache {
     /// `None` if the system gives none.
     file: Option<Arc<File>>,
     /// By the address of the original.
-    held: RwLock<BTreeMap<usize, Arc<SendfileCopy>>>,
+    copies: RwLock<BTreeMap<usize, Arc<SendfileCopy>>>,
     /// Since the last sweep, by a hash of the address.
     reads: Box<[AtomicU32]>,
     /// The bytes that may still be copied before the next sweep.
@@ -39,9 +38,9 @@ struct SendfileCopy {
     offset: u64,
 }
 
-/// Some bytes of a spare. They stay in the file for as long as this does.
+/// Some bytes of a copy. They stay in the file for as long as this exists.
 pub struct SendfileRange {
-    spare: Arc<SendfileCopy>,
+    copy: Arc<SendfileCopy>,
     skipped: usize,
     length: usize,
 }
@@ -53,22 +52,22 @@ impl SendfileCache {
         let file = memfd_create("spares", MemfdFlags::CLOEXEC).ok();
         Self {
             file: file.filter(|_| may_grow).map(|file| Arc::new(file.into())),
-            held: RwLock::default(),
+            copies: RwLock::default(),
             reads: (0..COUNTERS).map(|_| AtomicU32::new(0)).collect(),
             room: limit(memory).into(),
             next_offset: AtomicU64::new(0),
         }
     }
 
-    /// Counts a read of bytes that are held in memory, at most one slice.
+    /// Counts a read of bytes that are stored in memory, at most one slice.
     pub(in crate::store) fn record_read(&self, bytes: &Bytes) {
         if bytes.len() >= MIN_SLICE_LEN
             && self.reads_of(bytes).fetch_add(1, Relaxed) == MIN_READS_PER_SECOND
             && self.find(bytes).is_none()
-            && let Some(spare) = self.copy(bytes)
+            && let Some(copy) = self.copy(bytes)
         {
             let address = bytes.as_ptr().addr();
-            self.held.write().insert(address, spare.into());
+            self.copies.write().insert(address, copy.into());
         }
     }
 
@@ -76,30 +75,30 @@ impl SendfileCache {
         if bytes.len() < MIN_SLICE_LEN {
             return None;
         }
-        let (held, address) = (self.held.read(), bytes.as_ptr().addr());
-        let (start, spare) = held.range(..=address).next_back()?;
+        let (copies, address) = (self.copies.read(), bytes.as_ptr().addr());
+        let (start, copy) = copies.range(..=address).next_back()?;
         let (skipped, length) = (address - start, bytes.len());
-        (skipped + length <= spare.original.len()).then(|| SendfileRange {
-            spare: spare.clone(),
+        (skipped + length <= copy.original.len()).then(|| SendfileRange {
+            copy: copy.clone(),
             skipped,
             length,
         })
     }
 
-    /// Drops the spares that are no longer read much, and any that `memory` leaves no room for.
+    /// Drops the copies that are no longer read often, and any that `memory` leaves no room for.
     pub(in crate::store) fn sweep(&self, memory: u64) {
-        let (mut held, mut room) = (self.held.write(), limit(memory));
-        let is_due = |_: &usize, spare: &mut Arc<SendfileCopy>| {
-            let is_read = self.reads_of(&spare.original).load(Relaxed) >= MIN_READS_PER_SECOND / 4;
-            let left = (room.checked_sub(spare.original.len() as u64)).filter(|_| is_read);
+        let (mut copies, mut room) = (self.copies.write(), limit(memory));
+        let is_due = |_: &usize, copy: &mut Arc<SendfileCopy>| {
+            let is_read = self.reads_of(&copy.original).load(Relaxed) >= MIN_READS_PER_SECOND / 4;
+            let left = (room.checked_sub(copy.original.len() as u64)).filter(|_| is_read);
             room = left.unwrap_or(room);
             left.is_none()
         };
-        let dropped: Vec<_> = held.extract_if(.., is_due).collect();
+        let dropped: Vec<_> = copies.extract_if(.., is_due).collect();
         self.room.store(room, Relaxed);
         self.reads.iter().for_each(|reads| reads.store(0, Relaxed));
         // Freeing pages takes time, in which no writer to a socket should wait.
-        drop(held);
+        drop(copies);
         drop(dropped);
     }
 
@@ -107,13 +106,13 @@ impl SendfileCache {
         let file = self.file.clone()?;
         let take = |room: u64| room.checked_sub(bytes.len() as u64);
         self.room.fetch_update(Relaxed, Relaxed, take).ok()?;
-        let spare = SendfileCopy {
+        let copy = SendfileCopy {
             original: bytes.clone(),
             offset: self.next_offset.fetch_add(STRIDE, Relaxed),
             file,
         };
-        spare.file.write_all_at(bytes, spare.offset).ok()?;
-        Some(spare)
+        copy.file.write_all_at(bytes, copy.offset).ok()?;
+        Some(copy)
     }
 
     fn reads_of(&self, bytes: &[u8]) -> &AtomicU32 {
@@ -125,8 +124,8 @@ impl SendfileCache {
 impl SendfileRange {
     /// Sends as much of its start as the socket takes.
     pub fn send(&self, socket: impl AsFd) -> rustix::io::Result<usize> {
-        let mut offset = self.spare.offset + self.skipped as u64;
-        rustix::fs::sendfile(socket, &self.spare.file, Some(&mut offset), self.length)
+        let mut offset = self.copy.offset + self.skipped as u64;
+        rustix::fs::sendfile(socket, &self.copy.file, Some(&mut offset), self.length)
     }
 }
 
@@ -134,17 +133,17 @@ impl Drop for SendfileCopy {
     fn drop(&mut self) {
         let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
         if let Err(error) = fallocate(&self.file, punch, self.offset, STRIDE) {
-            tracing::warn!("cannot free the spare copy of a slice: {error}");
+            tracing::warn!("cannot free the sendfile copy of a slice: {error}");
         }
     }
 }
 
-/// They are outside the budget.
+/// The copies do not count against `cache.memory`.
 fn limit(memory: u64) -> u64 {
     (2 << 20) + memory / 32
 }
 
-/// Reads between two sweeps. Making a spare costs about as much as sending it three times.
+/// Making a copy costs about as much as sending it three times.
 const MIN_READS_PER_SECOND: u32 = 16;
 /// Below this, a second system call costs about what the copy does.
 const MIN_SLICE_LEN: usize = 48 * 1024;
@@ -173,7 +172,7 @@ mod tests {
     }
 
     #[test]
-    fn a_socket_gets_the_right_bytes_though_the_spare_goes_before_they_are_read() {
+    fn a_socket_gets_the_right_bytes_though_the_copy_goes_before_they_are_read() {
         let (cache, (near, mut far)) = (SendfileCache::new(0), UnixStream::pair().unwrap());
         let bytes = popular(&cache, MIN_SLICE_LEN + 1000);
         assert!(cache.find(&Bytes::copy_from_slice(&bytes)).is_none());
@@ -193,7 +192,7 @@ mod tests {
     }
 
     #[test]
-    fn the_spares_keep_to_their_limit_and_follow_a_smaller_budget() {
+    fn the_copies_keep_to_their_limit_and_follow_a_smaller_budget() {
         let (memory, cache) = (64 << 20, SendfileCache::new(64 << 20));
         let slices: Vec<_> = (0..9).map(|_| popular(&cache, 1 << 20)).collect();
         let spared = || slices.iter().filter_map(|it| cache.find(it)).count();

@@ -10,7 +10,7 @@ use crate::store::pricing::PriceKey;
 #[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
 pub struct Version {
     pub key: KeyHash,
-    /// Random, so that slices of two versions never meet.
+    /// Random, so that slices of two versions are never mixed.
     pub serial: u64,
 }
 
@@ -61,7 +61,7 @@ pub struct FileName {
     pub info: SliceInfo,
 }
 
-/// What a file system takes for the least file.
+/// The space that a file system allocates for the smallest file.
 pub const BLOCK: u64 = 4096;
 
 impl fmt::Display for FileName {
