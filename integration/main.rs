@@ -22,6 +22,7 @@ mod ledger;
 mod lifecycle;
 mod limits;
 mod links;
+mod memory_limit;
 mod monitoring;
 mod names;
 mod origins;

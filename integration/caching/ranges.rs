@@ -348,3 +348,27 @@ async fn a_popular_file_is_sent_from_a_spare_copy_which_goes_when_it_is_no_longe
     }
     eventually("the spares to go", async || spared() == 0).await;
 }
+
+#[tokio::test]
+async fn the_parts_of_one_response_are_never_of_two_versions() {
+    let size = mebibytes(12);
+    let origin = Origin::answering(move |request| {
+        let mut body = vec![b'a'; size];
+        (body[0], body[size - 1]) = (request.index as u8, request.index as u8);
+        Answer::fresh(body)
+    })
+    .await;
+    let proxy = Farthing::with_capacity(mebibytes(16))
+        .policy("lru")
+        .start()
+        .await;
+    proxy.get(origin.url("/")).await.assert_stored();
+
+    let parts = proxy
+        .get(origin.url("/"))
+        .header("range", "bytes=0-99,1000000-");
+    let stalled = parts.download().await;
+    proxy.get(origin.url("/evicts-it")).await.assert_stored();
+
+    stalled.assert_broken().await;
+}

@@ -6,20 +6,6 @@ use futures_util::future::join_all;
 
 use super::*;
 
-fn peak_memory(proxy: &Farthing) -> usize {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", proxy.process.id())).unwrap();
-    let line = status
-        .lines()
-        .find(|line| line.starts_with("VmHWM"))
-        .unwrap();
-    line.split_whitespace()
-        .nth(1)
-        .unwrap()
-        .parse::<usize>()
-        .unwrap()
-        * 1024
-}
-
 #[tokio::test]
 async fn clients_share_one_copy_of_a_download_that_is_larger_than_memory() {
     let file = content(mebibytes(24));
@@ -49,12 +35,12 @@ async fn a_body_larger_than_both_tiers_is_relayed_in_constant_memory() {
     let head = Answer::fresh("").header("content-length", piece.len() * pieces);
     let feed = origin.next().await.stream(head);
     let mut download = download.await;
-    let before = peak_memory(&proxy);
+    let before = proxy.process.peak_memory();
     for _ in 0..pieces {
         tokio::join!(feed.send(piece.clone()), download.expect(&piece));
     }
     download.finish().await.assert_detail("too-large");
-    assert!(peak_memory(&proxy) - before < mebibytes(32));
+    assert!(proxy.process.peak_memory() - before < mebibytes(32));
 }
 
 #[tokio::test]

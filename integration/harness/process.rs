@@ -45,6 +45,18 @@ impl Process {
         }
     }
 
+    /// The most resident memory that it has had, in bytes.
+    pub fn peak_memory(&self) -> usize {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
+        let (_, rest) = status.split_once("VmHWM:").expect("a running process");
+        rest.split_whitespace()
+            .next()
+            .unwrap()
+            .parse::<usize>()
+            .unwrap()
+            * 1024
+    }
+
     pub fn id(&self) -> u32 {
         self.child.id()
     }

@@ -181,6 +181,10 @@ fn limits(table: &mut TomlTable) -> Result<Limits, UnlocatedError> {
         Some(size @ 0x2000..=0x100_0000) => size as usize,
         Some(_) => return Err(table.error("head_size", "use a size from 8KiB to 16MiB")),
     };
+    let memory = table.value("memory", parse_size)?;
+    if memory.is_some_and(|memory| memory < super::memory::MIN_MEMORY_LIMIT) {
+        return Err(table.error("memory", "use a size of 64MiB or more"));
+    }
     let mut count = |key, max, default| match table.value(key, parse_count)? {
         None => Ok(default),
         Some(count) if (1..=max).contains(&count) => Ok(count),
@@ -197,6 +201,7 @@ fn limits(table: &mut TomlTable) -> Result<Limits, UnlocatedError> {
         fetches: count("fetches", 10_000_000, default.fetches)?,
         variants: count("variants", 1024, default.variants)?,
         head_size,
+        memory,
     })
 }
 

@@ -12,6 +12,7 @@ mod host;
 mod host_matcher;
 mod intercept;
 mod link;
+mod memory;
 mod mount;
 mod names;
 mod origin;
@@ -45,6 +46,7 @@ pub use self::error::ConfigError;
 pub use self::host::{HostPattern, Hosts};
 use self::host_matcher::HostMatcher;
 pub use self::intercept::InterceptConfig;
+pub use self::memory::MemoryPlan;
 pub use self::mount::{Mount, requested_namespace};
 pub use self::names::{NamesConfig, parse_suffix};
 pub use self::peers::{
@@ -334,6 +336,8 @@ pub struct Limits {
     pub head_size: usize,
     /// Variants stored for one URL.
     pub variants: usize,
+    /// Resident bytes of the whole process. `None` stands for the cgroup's limit.
+    pub memory: Option<u64>,
 }
 
 impl Default for Limits {
@@ -344,6 +348,7 @@ impl Default for Limits {
             streams: 256,
             fetches: 20_000,
             head_size: 128 * 1024,
+            memory: None,
             variants: 32,
         }
     }

@@ -28,6 +28,14 @@ impl ProxyConfig {
                     .to_owned(),
             );
         }
+        if let Some(plan) = self.memory_plan().filter(|it| it.cache < self.cache.memory) {
+            warnings.push(format!(
+                "a memory limit of {} leaves room for only {} of `cache.memory`; \
+                 lower `cache.memory`, or raise `limits.memory` or the cgroup's limit",
+                Size(plan.limit),
+                Size(plan.cache >> 20 << 20)
+            ));
+        }
         if (1..16 << 10).contains(&self.cache.memory) {
             warnings.push(format!(
                 "a cache of {} holds next to nothing; does `memory` lack a unit, such as MiB?",

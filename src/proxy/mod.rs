@@ -13,6 +13,7 @@ mod login;
 pub mod mirror;
 mod rules;
 pub mod telemetry;
+mod transfer_memory;
 mod upstream;
 
 use std::sync::Arc;
@@ -45,7 +46,12 @@ pub async fn handle(
     let mut log = RequestLog::open(&proxy, &client, &request);
     // RFC 9112 §9.3: an HTTP/1.0 proxy in between would pass `keep-alive` on, and then hang.
     let must_close = request.version() == Version::HTTP_10 && request.uri().scheme().is_some();
-    let reply = respond(proxy, client, request, &mut log).await;
+    let reply = match respond(proxy, client, request, &mut log).await {
+        Ok(reply) if transfer_memory::is_transfer(&reply) => {
+            Box::pin(transfer_memory::admit(log.proxy(), reply)).await
+        }
+        reply => reply,
+    };
     let mut response = reply.unwrap_or_else(Reply::from).send(log);
     if must_close {
         // This is how hyper is told: it would add `keep-alive` to a `Connection: close`.

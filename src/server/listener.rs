@@ -42,15 +42,17 @@ async fn accept(port: Arc<Port>, shared: Arc<ServerState>) {
 }
 
 fn admit(kind: ListenerKind, stream: TcpStream, peer: SocketAddr, shared: &Arc<ServerState>) {
-    let limits = shared.proxy.load().config.limits;
+    let proxy = shared.proxy.load();
+    let limits = proxy.config.limits;
     // Extra connections are reserved so that the admin port works when the proxy is full.
     let (tracker, reserve) = match kind {
         ListenerKind::Admin => (&shared.operators, ADMIN_RESERVE),
         _ => (&shared.clients, 0),
     };
     let permit = (shared.limiter).try_acquire(peer.ip(), limits.connections_per_client + reserve);
-    let Some(permit) = permit.filter(|_| shared.connections() < limits.connections + reserve)
-    else {
+    let has_room = shared.connections() < limits.connections + reserve
+        && (kind == ListenerKind::Admin || proxy.store.memory_limit.may_accept_connection());
+    let Some(permit) = permit.filter(|_| has_room) else {
         if kind != ListenerKind::TlsProxy {
             let _ = socket2::SockRef::from(&stream).send(TOO_MANY_CONNECTIONS);
         }

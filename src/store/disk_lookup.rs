@@ -54,13 +54,15 @@ impl Store {
     ) -> Option<(Arc<Object>, Option<ObjectRef>)> {
         let (disk, purges) = (self.disk.as_ref()?, self.purges.load(SeqCst));
         let (version, metadata, body) = disk.find_cached(key, KeyHash::of(key))?;
+        let is_small_enough =
+            |body: &Bytes| self.buffers.max_chunk().is_none_or(|max| body.len() <= max);
         let object = object_on_disk(disk, version, key, metadata, price_key);
         let mut memory_tier = self.memory();
         // A purge may have changed the file since it was read.
         if self.purges.load(SeqCst) != purges {
             return None;
         }
-        let Some(body) = body else {
+        let Some(body) = body.filter(is_small_enough) else {
             let object_ref = memory_tier
                 .reindex(&object)
                 .then(|| ObjectRef::new(self, &object))?;
@@ -71,7 +73,7 @@ impl Store {
         let stored = memory_tier.promote(&object, 0..body.len() as u64, || {
             Bytes::copy_from_slice(&body)
         });
-        object.state.lock().preloaded = Some(stored.unwrap_or(body));
+        object.state.lock().preloaded = Some(stored.unwrap_or_else(|| self.buffers.charge(body)));
         Some((object, None))
     }
 

@@ -66,6 +66,12 @@ impl Reader {
         self.ask(|planner, view| planner.seek(self.handle.id, range, &view));
     }
 
+    /// Says that it reads for another node of the cluster, so that two nodes never wait for each
+    /// other.
+    pub fn mark_for_cluster(&self) {
+        self.ask(|planner, _| planner.mark_for_cluster(self.handle.id));
+    }
+
     pub fn object(&self) -> &Arc<Object> {
         &self.object_ref.object
     }
@@ -119,6 +125,10 @@ impl Reader {
             };
             if let Some(mut data) = data {
                 data.truncate((self.remaining.end - position).min(data.len() as u64) as usize);
+                // A client that stalls would keep the whole allocation, even after its eviction.
+                if let Some(max) = self.object_ref.store.buffers.max_chunk() {
+                    data = Bytes::copy_from_slice(&data[..data.len().min(max)]);
+                }
                 self.remaining.start += data.len() as u64;
                 return Read::Data(data);
             }
@@ -164,11 +174,6 @@ impl Reader {
         if self.counted.replace(item) != Some(item) {
             store.hit(item);
         }
-        // A client that stalls would keep the whole slice allocated, even after its eviction.
-        if store.buffers.pressure() == Pressure::Critical {
-            let length = data.len().min(MIN_READ as usize);
-            return Some(Bytes::copy_from_slice(&data[..length]));
-        }
         store.sendfile.record_read(&data);
         Some(data)
     }
@@ -184,7 +189,10 @@ impl Reader {
         if store.buffers.pressure() == Pressure::Critical {
             end = end.min((start + 1).next_multiple_of(MIN_READ));
         }
-        let Some(chunk) = disk.read(version, start..end).await else {
+        let reading = store.buffers.hold(end.min(slice_end) - start);
+        let chunk = disk.read(version, start..end).await;
+        drop(reading);
+        let Some(chunk) = chunk else {
             self.unreadable_until = slice_end;
             return None;
         };

@@ -15,6 +15,7 @@ use super::memory::hit_buffer::HitBuffer;
 use super::memory::index::{ByKey, MemoryIndex, Variants};
 use super::memory::sendfile::SendfileCache;
 use super::memory::{AdmissionCounts, MemoryTier};
+use super::memory_limit::MemoryLimit;
 use super::pricing::PriceList;
 use crate::config;
 use crate::http_cache::CacheKey;
@@ -22,6 +23,7 @@ use crate::policy::{GhostCosts, ItemId};
 
 pub struct Store {
     pub inflight: Arc<InflightTable>,
+    pub memory_limit: MemoryLimit,
     pub sendfile: Arc<SendfileCache>,
     pub(super) by_key: ByKey,
     pub(super) memory: Mutex<MemoryTier>,
@@ -59,12 +61,15 @@ impl Store {
             .map(|folder| Disk::open(&folder, settings, prices.clone()))
             .transpose()?;
         let (index, by_key) = MemoryIndex::new();
+        let memory = MemoryTier::new(index, settings, prices, disk.clone());
+        let buffers = BufferBudget::new(MIN_BUFFER_BUDGET + settings.memory / 16);
         Ok(Arc::new(Self {
+            memory_limit: MemoryLimit::new(buffers.clone(), memory.published_use.clone()),
             inflight: InflightTable::new(),
             sendfile: SendfileCache::new(settings.memory).into(),
             by_key,
-            memory: Mutex::new(MemoryTier::new(index, settings, prices, disk.clone())),
-            buffers: BufferBudget::new(MIN_BUFFER_BUDGET + settings.memory / 16),
+            memory: Mutex::new(memory),
+            buffers,
             disk,
             disk_lookups: SharedJobs::default(),
             disk_purges: SharedJobs::default(),
@@ -113,6 +118,12 @@ impl Store {
         self.by_key.run_pending_tasks();
         let memory = self.memory.lock().settings.memory;
         self.sendfile.sweep(memory);
+        self.memory_limit.recheck();
+    }
+
+    /// Whether responses should hold only one small chunk at a time.
+    pub fn are_buffers_short(&self) -> bool {
+        self.buffers.max_chunk().is_some()
     }
 
     /// Blocks until the disk has what is queued for it.

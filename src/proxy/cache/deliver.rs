@@ -15,6 +15,7 @@ use super::range_fetch::{self, VersionChanged};
 use super::refetch::{Refetch, SentDigest};
 use crate::http_cache::{Multipart, ResponseKind};
 use crate::proxy::context::body::{Content, Frames};
+use crate::proxy::context::peer_request::PeerRole;
 use crate::proxy::context::reply::StoredMeta;
 use crate::proxy::context::request::RequestContext;
 use crate::store::{BodyError, Read, Reader};
@@ -89,7 +90,8 @@ fn multipart(ctx: &Arc<RequestContext>, found: &Found, multipart: Multipart) -> 
     let text = |bytes: Bytes| stream::iter([Ok(Frame::data(bytes))]);
     let parts = multipart.parts.into_iter().map(|(head, range)| {
         let reader = Reader::new(&ctx.proxy.store, &found.object, range);
-        text(head).chain(stream(ctx, found, reader))
+        // A digest of one part could not show that a new response matches the parts before it.
+        text(head).chain(frames(ctx, found, reader, None))
     });
     let parts = stream::iter(parts.collect::<Vec<_>>());
     parts.flatten().chain(text(multipart.end)).boxed()
@@ -97,11 +99,28 @@ fn multipart(ctx: &Arc<RequestContext>, found: &Found, multipart: Multipart) -> 
 
 fn stream(ctx: &Arc<RequestContext>, found: &Found, reader: Reader) -> Frames {
     let start = reader.remaining().start;
+    let sent_digest = (!found.object.is_resumable()).then(|| SentDigest::new(start).into());
+    frames(ctx, found, reader, sent_digest)
+}
+
+fn frames(
+    ctx: &Arc<RequestContext>,
+    found: &Found,
+    reader: Reader,
+    sent_digest: Option<Box<SentDigest>>,
+) -> Frames {
+    if ctx
+        .hop
+        .as_ref()
+        .is_some_and(|hop| hop.role == PeerRole::Member)
+    {
+        reader.mark_for_cluster();
+    }
     let delivery = Delivery {
         ctx: ctx.clone(),
         found: found.clone(),
         source: DeliverySource::Cache(reader),
-        sent_digest: (!found.object.is_resumable()).then(|| SentDigest::new(start).into()),
+        sent_digest,
         sent: 0,
     };
     let frames = stream::unfold(Some(delivery), |delivery| async {

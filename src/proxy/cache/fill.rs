@@ -9,7 +9,7 @@ use http_body_util::BodyExt;
 use crate::billing::LinkId;
 use crate::proxy::context::error::UpstreamError;
 use crate::proxy::context::request::RequestContext;
-use crate::proxy::telemetry::cache_status::Forward;
+use crate::proxy::telemetry::cache_status::{Forward, UpstreamKind};
 use crate::proxy::upstream::response::UpstreamResponse;
 use crate::store::{BodyError, BodyReader, FetchTerms, Fill, NewBody, WhenUnwanted};
 
@@ -48,6 +48,7 @@ pub fn describe(
             range,
             // A signed request is sent again with its whole range.
             can_resume: !ignored_range && ctx.signature().is_none(),
+            is_from_cluster: matches!(response.peer, Some((UpstreamKind::Owner, _))),
             when_unwanted: match ignored_range && wants_range {
                 true => when_range_is_read,
                 false => WhenUnwanted::Stop,
@@ -69,6 +70,7 @@ pub fn spawn(fill: Fill, response: UpstreamResponse, why: Forward) {
         cause,
     }));
     tokio::spawn(async move {
+        let _memory = response.memory;
         let unread = fill.run(body).await;
         if unread > 0 {
             usage.record_unread(unread);

@@ -16,7 +16,7 @@ use crate::peers::hop::HopTokenError;
 use crate::peers::sharing::MessageError;
 use crate::signed::edge::EdgeError;
 use crate::signed::wire::NameError;
-use crate::store::BodyError;
+use crate::store::{BodyError, OutOfMemory};
 
 #[derive(Debug, thiserror::Error)]
 pub enum ProxyError {
@@ -87,6 +87,8 @@ pub enum UpstreamError {
     Redirects,
     #[error("the origin is not answering")]
     NotAnswering,
+    #[error(transparent)]
+    OutOfMemory(#[from] OutOfMemory),
     #[error("nothing is fetched for a sibling or a peer")]
     CacheOnly,
     #[error(transparent)]
@@ -157,6 +159,9 @@ impl ProxyError {
                 UpstreamError::Name(_) => (StatusCode::BAD_REQUEST, BAD_REQUEST),
                 UpstreamError::NotAnswering => {
                     (StatusCode::GATEWAY_TIMEOUT, "http_response_timeout")
+                }
+                UpstreamError::OutOfMemory(_) => {
+                    (StatusCode::SERVICE_UNAVAILABLE, "connection_limit_reached")
                 }
                 UpstreamError::CacheOnly => (StatusCode::GATEWAY_TIMEOUT, DENIED),
                 UpstreamError::Redirects | UpstreamError::Delta(_) => {

@@ -141,6 +141,10 @@ impl RequestLog {
         self.proxy.recent_misses.record(url, miss);
     }
 
+    pub fn proxy(&self) -> &Proxy {
+        &self.proxy
+    }
+
     pub fn add_bytes(&mut self, bytes: u64) {
         self.bytes += bytes;
     }

@@ -74,8 +74,14 @@ impl Proxy {
         let (link_key, config) = (link_key::load(&config), Arc::new(config));
         let routes = Routes::new(&config, &accounting, &link_key.unwrap_or_else(rand::random));
         let prices = price_list(&egress, &routes);
-        let store = Store::open(&config.cache, config.state_dir.as_deref(), prices);
+        let plan = config.memory_plan();
+        let store = Store::open(
+            &config.cache_within(plan),
+            config.state_dir.as_deref(),
+            prices,
+        );
         let store = store.map_err(ProxySetupError::Store)?;
+        store.memory_limit.set(plan);
 
         Ok(Self {
             peers: Peers::new(&config, store.clone(), ports.proxy)?.into(),
@@ -138,7 +144,9 @@ impl Proxy {
             config,
         };
         proxy.reprice();
-        proxy.store.reconfigure(&proxy.config.cache);
+        let plan = proxy.config.memory_plan();
+        proxy.store.reconfigure(&proxy.config.cache_within(plan));
+        proxy.store.memory_limit.set(plan);
         Ok(proxy)
     }
 

@@ -1,4 +1,4 @@
-//! The way upstream for a request that the store has a part in, so that another farthing's may.
+//! Where the cache gets a response: from another node if one has it, or else from the origin.
 
 pub mod credentials;
 pub mod git;
@@ -12,6 +12,8 @@ pub mod request;
 pub mod response;
 mod signed;
 
+use http_body::Body;
+
 use self::git::GitRequest;
 use self::peers::fetch;
 use self::request::UpstreamRequest;
@@ -24,8 +26,17 @@ pub async fn send(
     ctx: &RequestContext,
 ) -> Result<UpstreamResponse, UpstreamError> {
     // Another node could not tell from the URL what a git request asks for.
-    match ctx.proxy.has_peers() && ctx.may_fetch() && GitRequest::of(ctx).is_none() {
-        true => Box::pin(fetch(upstream_request, ctx)).await,
-        false => origin::fetch(upstream_request, ctx).await,
-    }
+    let may_ask_nodes = ctx.proxy.has_peers() && ctx.may_fetch() && GitRequest::of(ctx).is_none();
+    let mut response = match may_ask_nodes {
+        true => Box::pin(fetch(upstream_request, ctx)).await?,
+        false => origin::fetch(upstream_request, ctx).await?,
+    };
+    let length = response.body.size_hint().upper();
+    response.memory = ctx
+        .proxy
+        .store
+        .memory_limit
+        .reserve_for_fetch(length)
+        .await?;
+    Ok(response)
 }

@@ -15,7 +15,7 @@ use crate::proxy::context::body::Content;
 use crate::proxy::context::request::RequestContext;
 use crate::proxy::context::upstream_body::UpstreamBody;
 use crate::proxy::telemetry::cache_status::{CacheStatus, Forward, Outcome, UpstreamKind};
-use crate::store::{PriceKey, StoreIn};
+use crate::store::{MemoryPermit, PriceKey, StoreIn};
 
 pub struct UpstreamResponse {
     pub head: response::Parts,
@@ -34,6 +34,8 @@ pub struct UpstreamResponse {
     pub is_stripe: bool,
     /// Whether it answers `If-Range`, and not from another farthing's store.
     pub may_be_abridged: bool,
+    /// Memory for moving the body into the cache.
+    pub memory: Option<MemoryPermit>,
     request_time: SystemTime,
     pub response_time: SystemTime,
 }
@@ -74,6 +76,7 @@ impl UpstreamResponse {
             },
             is_delta: false,
             is_stripe: false,
+            memory: None,
             may_be_abridged: false,
             request_time,
             response_time: SystemTime::now(),

@@ -1,7 +1,7 @@
 //! Counts the memory that transfers use outside `cache.memory`: fetch buffers and disk reads.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
 
@@ -9,6 +9,8 @@ use bytes::Bytes;
 pub struct BufferBudget {
     limit: u64,
     used: AtomicU64,
+    /// Whether the process is nearing `limits.memory`.
+    is_memory_short: AtomicBool,
 }
 
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
@@ -18,14 +20,18 @@ pub enum Pressure {
     Normal,
     /// The budget is spent.
     High,
-    /// More than twice the budget is used.
+    /// More than twice the budget is used, or the process is nearing its memory limit.
     Critical,
 }
 
 impl BufferBudget {
     pub fn new(limit: u64) -> Arc<Self> {
         let used = AtomicU64::new(0);
-        Arc::new(Self { limit, used })
+        Arc::new(Self {
+            limit,
+            used,
+            is_memory_short: AtomicBool::new(false),
+        })
     }
 
     pub fn take(&self, bytes: u64) {
@@ -38,9 +44,28 @@ impl BufferBudget {
 
     /// The same bytes, counted for as long as any of them is in use.
     pub fn charge(self: &Arc<Self>, bytes: Bytes) -> Bytes {
-        self.take(bytes.len() as u64);
-        let allowance = self.clone();
-        Bytes::from_owner(Charged { bytes, allowance })
+        let _charge = self.hold(bytes.len() as u64);
+        Bytes::from_owner(Charged { bytes, _charge })
+    }
+
+    /// Counts `bytes` until the result is dropped.
+    pub fn hold(self: &Arc<Self>, bytes: u64) -> BufferCharge {
+        self.take(bytes);
+        let budget = self.clone();
+        BufferCharge { budget, bytes }
+    }
+
+    pub fn set_memory_short(&self, is_short: bool) {
+        self.is_memory_short.store(is_short, Relaxed);
+    }
+
+    /// The most that a reader should take at a time. It holds that much if its client stalls.
+    pub fn max_chunk(&self) -> Option<usize> {
+        match self.pressure() {
+            Pressure::Critical if self.is_memory_short.load(Relaxed) => Some(16 * 1024),
+            Pressure::Critical => Some(64 * 1024),
+            _ => None,
+        }
     }
 
     pub fn used(&self) -> u64 {
@@ -49,6 +74,7 @@ impl BufferBudget {
 
     pub fn pressure(&self) -> Pressure {
         match self.used() {
+            _ if self.is_memory_short.load(Relaxed) => Pressure::Critical,
             used if used <= self.limit / 2 => Pressure::Low,
             used if used <= self.limit => Pressure::Normal,
             used if used <= 2 * self.limit => Pressure::High,
@@ -57,9 +83,14 @@ impl BufferBudget {
     }
 }
 
+pub struct BufferCharge {
+    budget: Arc<BufferBudget>,
+    bytes: u64,
+}
+
 struct Charged {
     bytes: Bytes,
-    allowance: Arc<BufferBudget>,
+    _charge: BufferCharge,
 }
 
 impl AsRef<[u8]> for Charged {
@@ -68,8 +99,8 @@ impl AsRef<[u8]> for Charged {
     }
 }
 
-impl Drop for Charged {
+impl Drop for BufferCharge {
     fn drop(&mut self) {
-        self.allowance.release(self.bytes.len() as u64);
+        self.budget.release(self.bytes);
     }
 }

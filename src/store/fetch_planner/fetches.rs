@@ -100,7 +100,9 @@ impl FetchPlanner {
             let continues = |other: &&Fetch| {
                 let has_reached =
                     other.buffer.range().start <= covered && covered <= other.position();
-                other.id != id && other.phase == Phase::Receiving && has_reached
+                // A reader for the cluster could not wait for a fetch from the cluster.
+                let is_usable = fetch.terms.is_from_cluster || !other.terms.is_from_cluster;
+                other.id != id && other.phase == Phase::Receiving && has_reached && is_usable
             };
             match self
                 .fetches
@@ -165,13 +167,20 @@ impl FetchPlanner {
         if let Some(starter) = readers.find(|reader| reader.started == Some(id)) {
             starter.fetched += chunk.len() as u64;
         }
+        let pushed_at = self.fetch(id).position();
         self.fetch_mut(id).buffer.push(chunk);
 
         let fetch = self.fetch(id);
         let (buffered, start) = (fetch.buffer.range(), fetch.terms.range.start);
-        let positions = || (self.followers(fetch)).map(|reader| reader.wanted.start.max(start));
-        let fastest = positions().max().unwrap_or(buffered.end);
-        let slowest = positions().filter(|&at| at >= buffered.start).min();
+        let position = |reader: &ReaderState| reader.wanted.start.max(start);
+        // A reader whose range the fetch has passed does not slow it, so it may not hold it all.
+        let driving = self
+            .followers(fetch)
+            .filter(|reader| reader.wanted.end > pushed_at);
+        let fastest = driving.map(position).max().unwrap_or(buffered.end);
+        let slowest = (self.followers(fetch).map(position))
+            .filter(|&at| at >= buffered.start)
+            .min();
         let keep_from = sinks.collecting_from.map_or(fastest, |it| it.min(fastest));
         self.fetch_mut(id).buffer.trim(slowest, keep_from);
     }

@@ -59,6 +59,7 @@ impl FetchPlanner {
             waiting_since: None,
             failure: None,
             fetched: 0,
+            is_for_cluster: false,
         });
         self.seek(id, wanted, object);
         id
@@ -69,9 +70,13 @@ impl FetchPlanner {
         // An unwanted fetch stops, so the reader must be counted before its first read.
         let start = wanted.start;
         let is_missing = |_: &FetchId| object.stored_until(start..start + 1) == start;
-        let awaits = self.fetch_for(start, object).map(|fetch| fetch.id);
+        let awaits = self.fetch_for(start, object, false).map(|fetch| fetch.id);
         let reader = self.reader_mut(id);
         (reader.wanted, reader.awaits) = (wanted, awaits.filter(is_missing));
+    }
+
+    pub fn mark_for_cluster(&mut self, id: ReaderId) {
+        self.reader_mut(id).is_for_cluster = true;
     }
 
     pub fn remove_reader(&mut self, id: ReaderId) {
@@ -141,7 +146,7 @@ impl FetchPlanner {
             }
             let has_it = |fetch: &&Fetch| fetch.buffer.range().contains(&position);
             let source = (self.fetches.iter().find(has_it))
-                .or_else(|| self.fetch_for(position, object))
+                .or_else(|| self.fetch_for(position, object, false))
                 .filter(|fetch| fetch.phase != Phase::Requested);
             let Some(fetch) = source else {
                 return (position, Coverage::Missing);
@@ -172,14 +177,20 @@ impl FetchPlanner {
         (now, join_timeout): (Instant, Duration),
     ) -> ReadStep {
         let since = *self.reader_mut(id).waiting_since.get_or_insert(now);
-        let started = self.reader(id).started;
+        let ReaderState {
+            started,
+            is_for_cluster,
+            ..
+        } = *self.reader(id);
         let is_own = |fetch: &&Fetch| Some(fetch.id) == started && fetch.will_bring(position);
         let awaited = match self.fetches.iter().find(is_own) {
             Some(own) => Some((own.id, None)),
-            None => self.fetch_for(position, object).map(|fetch| {
-                let timeout = fetch.wait_timeout(position, object.resume(), join_timeout);
-                (fetch.id, timeout.and_then(|it| since.checked_add(it)))
-            }),
+            None => self
+                .fetch_for(position, object, is_for_cluster)
+                .map(|fetch| {
+                    let timeout = fetch.wait_timeout(position, object.resume(), join_timeout);
+                    (fetch.id, timeout.and_then(|it| since.checked_add(it)))
+                }),
         };
         let awaited = awaited.filter(|(_, until)| until.is_none_or(|until| now < until));
         let reader = self.reader_mut(id);
@@ -202,8 +213,14 @@ impl FetchPlanner {
     }
 
     /// The nearest fetch that is worth waiting for, to get the byte at `position`.
-    fn fetch_for(&self, position: u64, object: &impl ObjectFacts) -> Option<&Fetch> {
+    fn fetch_for(
+        &self,
+        position: u64,
+        object: &impl ObjectFacts,
+        is_for_cluster: bool,
+    ) -> Option<&Fetch> {
         let is_worth_waiting_for = |fetch: &&Fetch| match (object.resume(), fetch.phase) {
+            _ if is_for_cluster && fetch.terms.is_from_cluster => false,
             (Resume::ByRange, _) => {
                 // The bytes on the way must be stored, or slower readers would lose them.
                 let reach = fetch.retention.clamp(NEAR, MAX_SEEK);

@@ -59,6 +59,8 @@ pub struct FetchTerms {
     /// Whether a later request could continue from wherever this one stops.
     pub can_resume: bool,
     pub when_unwanted: WhenUnwanted,
+    /// Whether the body comes from another node of the cluster.
+    pub is_from_cluster: bool,
 }
 
 /// What a fetch that is being stored does once no reader wants its next byte.
@@ -106,6 +108,9 @@ pub(super) struct ReaderState {
     pub failure: Option<ReaderFailure>,
     /// The bytes that the fetches started for it have received.
     pub fetched: u64,
+    /// Whether it reads for another node of the cluster. It then waits for no fetch from the
+    /// cluster, since the node at the other end of that fetch may be waiting for this reader.
+    pub is_for_cluster: bool,
 }
 
 pub(super) struct ReaderFailure {
@@ -153,6 +158,7 @@ impl FetchPlanner {
                 range,
                 can_resume: true,
                 when_unwanted: WhenUnwanted::Stop,
+                is_from_cluster: false,
             },
         });
         id

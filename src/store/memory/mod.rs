@@ -11,6 +11,7 @@ pub mod sendfile;
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
 use foldhash::HashMap;
@@ -31,6 +32,8 @@ pub struct MemoryTier {
     /// The body bytes that the items are charged for.
     pub bodies: u64,
     pub ghosts: GhostCaches,
+    /// What the policy was last using, for readers that must not wait for the lock.
+    pub published_use: Arc<AtomicU64>,
     policy: PinningPolicy,
     pricing: Pricing,
     disk: Option<Arc<Disk>>,
@@ -74,6 +77,7 @@ impl MemoryTier {
             settings: settings.clone(),
             counts: AdmissionCounts::default(),
             bodies: 0,
+            published_use: Arc::default(),
             policy,
             ghosts,
             pricing: Pricing::new(prices),
@@ -310,6 +314,7 @@ impl MemoryTier {
     fn evict(&mut self, evicted: Vec<ItemId>) {
         self.counts.evicted += evicted.len() as u64;
         evicted.into_iter().for_each(|id| self.drop_extent(id));
+        self.published_use.store(self.used(), Relaxed);
     }
 
     fn drop_extent(&mut self, id: ItemId) {

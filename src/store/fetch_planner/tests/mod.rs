@@ -3,11 +3,12 @@
 mod simulation;
 
 use std::iter::once;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use self::simulation::{LENGTH, OriginKind, PlannerScenario, PlannerSimulation};
-use super::Resume;
+use self::simulation::{LENGTH, OriginKind, PlannerScenario, PlannerSimulation, SimulatedTier};
+use super::budget::BufferBudget;
 use super::fetches::{LINGER, MIN_SKIP};
+use super::*;
 
 #[test]
 fn overlapping_readers_have_each_byte_requested_once() {
@@ -114,6 +115,36 @@ fn readers_get_the_right_bytes_through_evictions_departures_and_short_responses(
         simulation.drain();
         assert_eq!(simulation.failed, 0, "seed {seed}");
     }
+}
+
+#[test]
+fn a_reader_for_the_cluster_does_not_wait_for_a_fetch_from_the_cluster() {
+    let (mut planner, object) = (
+        FetchPlanner::new(BufferBudget::new(1 << 20)),
+        SimulatedTier::empty(),
+    );
+    let (now, sinks) = (Instant::now(), SinkStatus::default());
+    let start_fetch = |planner: &mut FetchPlanner, reader, is_from_cluster| {
+        let ReadStep::Fetch { id, range, .. } =
+            planner.next_read(reader, 0, &object, (now, Duration::MAX))
+        else {
+            panic!("the reader waits");
+        };
+        let when_unwanted = WhenUnwanted::Stop;
+        let terms = FetchTerms {
+            range,
+            can_resume: true,
+            when_unwanted,
+            is_from_cluster,
+        };
+        planner.response_arrived(id, terms, sinks);
+        planner.next_fetch_step(id, sinks, &object, now)
+    };
+    let client = planner.add_reader(0..LENGTH, &object);
+    assert_eq!(start_fetch(&mut planner, client, true), FetchStep::Continue);
+    let node = planner.add_reader(0..LENGTH, &object);
+    planner.mark_for_cluster(node);
+    assert_eq!(start_fetch(&mut planner, node, false), FetchStep::Continue);
 }
 
 fn ignoring_ranges(breaks_after: Option<u64>) -> PlannerScenario {

@@ -75,7 +75,7 @@ struct SimulatedFetch {
     slice_start: u64,
 }
 
-struct SimulatedTier {
+pub struct SimulatedTier {
     /// The end of each slice, by its start.
     slices: BTreeMap<u64, u64>,
     resume: Resume,
@@ -91,8 +91,8 @@ impl PlannerSimulation {
             scenario,
             planner: FetchPlanner::new(BufferBudget::new(4 << 20)),
             tier: SimulatedTier {
-                slices: BTreeMap::new(),
                 resume: scenario.resume,
+                ..SimulatedTier::empty()
             },
             readers: Vec::new(),
             fetches: Vec::new(),
@@ -270,6 +270,7 @@ impl PlannerSimulation {
         let terms = FetchTerms {
             range: fetch.range.clone(),
             can_resume,
+            is_from_cluster: false,
             when_unwanted: if can_resume {
                 WhenUnwanted::Stop
             } else {
@@ -308,6 +309,13 @@ impl PlannerSimulation {
 }
 
 impl SimulatedTier {
+    pub fn empty() -> Self {
+        Self {
+            slices: BTreeMap::new(),
+            resume: Resume::ByRange,
+        }
+    }
+
     fn slice_end(&self, position: u64) -> Option<u64> {
         let earlier = self
             .slices

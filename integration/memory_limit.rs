@@ -1,0 +1,97 @@
+//! `limits.memory` holds for the whole process, whatever its clients do.
+
+use futures_util::future::join_all;
+
+use crate::harness::*;
+
+const LIMIT: usize = mebibytes(128);
+
+/// A proxy whose disk has `count` files of `size` bytes, at `/0` and on.
+async fn with_files_on_disk(origin: &Origin, count: usize) -> Farthing {
+    let setup = Farthing::with_capacity(mebibytes(8));
+    let setup = setup.toml(format!("cache.disk = '1GB'\nlimits.memory = {LIMIT}"));
+    let proxy = setup.start().await;
+    for index in 0..count {
+        proxy
+            .get(origin.url(&format!("/{index}")))
+            .await
+            .assert_stored();
+    }
+    proxy
+}
+
+async fn stalled_client(proxy: &Farthing, url: String) -> tokio::net::TcpStream {
+    let socket = tokio::net::TcpSocket::new_v4().unwrap();
+    socket.set_recv_buffer_size(4096).unwrap();
+    let stream = socket.connect(proxy.address()).await.unwrap();
+    let request = format!("GET {url} HTTP/1.1\r\nhost: a\r\n\r\n");
+    stream.writable().await.unwrap();
+    assert_eq!(stream.try_write(request.as_bytes()).unwrap(), request.len());
+    stream
+}
+
+async fn status_line(client: &tokio::net::TcpStream) -> String {
+    let mut line = [0; 12];
+    soon("a response", client.peek(&mut line)).await.unwrap();
+    String::from_utf8_lossy(&line).into()
+}
+
+#[tokio::test]
+async fn stalled_readers_of_the_disk_stay_within_the_limit_and_others_are_served() {
+    let file = content(mebibytes(4));
+    let served = file.clone();
+    let origin = Origin::answering(move |request| Answer::file(request, &served)).await;
+    let proxy = with_files_on_disk(&origin, 8).await;
+
+    let stall = |index| stalled_client(&proxy, origin.url(&format!("/{}", index % 8)));
+    let stalled = join_all((0..400).map(stall)).await;
+    for client in &stalled {
+        assert_eq!(status_line(client).await, "HTTP/1.1 200");
+    }
+    proxy
+        .get(origin.url("/0"))
+        .await
+        .assert_hit()
+        .assert_body(&file);
+    assert!(
+        proxy.process.peak_memory() < LIMIT,
+        "{}",
+        proxy.process.peak_memory()
+    );
+}
+
+#[tokio::test]
+async fn fetches_past_the_limit_wait_and_are_then_refused_while_hits_are_served() {
+    let file = content(mebibytes(4));
+    let origin = Origin::answering(move |request| match request.target.as_str() {
+        "/0" => Answer::fresh("small"),
+        _ => Answer::ok(file.clone()).cache_control("no-store"),
+    })
+    .await;
+    let proxy = with_files_on_disk(&origin, 1).await;
+
+    let stall = |index| stalled_client(&proxy, origin.url(&format!("/large/{index}")));
+    let stalled = join_all((0..120).map(stall)).await;
+    let mut statuses = join_all(stalled.iter().map(status_line)).await;
+    statuses.sort();
+    statuses.dedup();
+    assert_eq!(statuses, ["HTTP/1.1 200", "HTTP/1.1 503"]);
+    proxy.get(origin.url("/0")).await.assert_hit();
+    assert!(
+        proxy.process.peak_memory() < LIMIT,
+        "{}",
+        proxy.process.peak_memory()
+    );
+
+    drop(stalled);
+    proxy.get(origin.url("/large/0")).await.assert_status(200);
+}
+
+#[tokio::test]
+async fn a_cache_that_does_not_fit_the_limit_is_made_smaller_with_a_warning() {
+    let setup = Farthing::with_capacity(mebibytes(256));
+    let proxy = setup.toml(format!("limits.memory = {LIMIT}")).start().await;
+
+    proxy.process.wait_for_log("leaves room for only 52").await;
+    assert!(proxy.metric("farthing_store_capacity_bytes").await < mebibytes(53) as f64);
+}

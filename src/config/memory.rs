@@ -1,0 +1,111 @@
+//! Works out the process's memory limit, and how much of it the cache may have.
+
+use std::fs;
+use std::path::Path;
+
+use super::{CacheConfig, ProxyConfig};
+
+/// How the limit on the whole process is divided.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct MemoryPlan {
+    pub limit: u64,
+    pub cache: u64,
+    /// What is left for connections and transfers when the cache is full.
+    pub headroom: u64,
+}
+
+impl ProxyConfig {
+    /// `None` if neither `limits.memory` nor a cgroup sets a limit. Blocks.
+    pub fn memory_plan(&self) -> Option<MemoryPlan> {
+        let cgroups = || fs::read_to_string("/proc/self/cgroup").ok();
+        // The kernel charges socket buffers to the cgroup too.
+        let by_cgroup = || Some(cgroup_limit(&cgroups()?, Path::new("/sys/fs/cgroup"))? / 10 * 9);
+        let limit = self.limits.memory.or_else(by_cgroup)?.max(MIN_MEMORY_LIMIT);
+        Some(MemoryPlan::new(limit, self.cache.memory))
+    }
+
+    /// `[cache]`, with `memory` lowered to fit the limit.
+    pub fn cache_within(&self, plan: Option<MemoryPlan>) -> CacheConfig {
+        CacheConfig {
+            memory: plan.map_or(self.cache.memory, |plan| plan.cache),
+            ..self.cache.clone()
+        }
+    }
+}
+
+impl MemoryPlan {
+    /// The allocator and the policy's history add up to a quarter to the cache's size.
+    fn new(limit: u64, wanted_cache: u64) -> Self {
+        let shared = limit - BASE_MEMORY;
+        let cache = wanted_cache.min((shared - MIN_HEADROOM.max(limit / 16)) / 5 * 4);
+        Self {
+            limit,
+            cache,
+            headroom: shared - cache - cache / 4,
+        }
+    }
+}
+
+/// The lowest limit on the process's cgroup and its ancestors, in version 1 or 2.
+fn cgroup_limit(cgroups: &str, root: &Path) -> Option<u64> {
+    let files = cgroups.lines().filter_map(|line| {
+        let (controllers, path) = line.split_once(':')?.1.split_once(':')?;
+        let (mount, file) = match controllers {
+            "" => (root.to_owned(), "memory.max"),
+            "memory" => (root.join("memory"), "memory.limit_in_bytes"),
+            _ => return None,
+        };
+        let groups = Path::new(path.trim_start_matches('/')).ancestors();
+        Some(groups.map(move |group| mount.join(group).join(file)))
+    });
+    let limits =
+        (files.flatten()).filter_map(|file| fs::read_to_string(file).ok()?.trim().parse().ok());
+    // Version 1 writes "no limit" as a number near 2^63.
+    limits.min().filter(|&limit: &u64| limit < 1 << 60)
+}
+
+/// What the process uses with an empty cache and no clients.
+const BASE_MEMORY: u64 = 30 << 20;
+const MIN_HEADROOM: u64 = 32 << 20;
+pub(super) const MIN_MEMORY_LIMIT: u64 = 64 << 20;
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_lowest_limit_of_a_cgroup_and_its_ancestors_counts() {
+        let root = tempfile::tempdir().unwrap();
+        for (file, text) in [
+            ("a/b/memory.max", "max\n"),
+            ("a/memory.max", "500\n"),
+            ("c/memory.max", "max\n"),
+            ("memory/d/memory.limit_in_bytes", "700\n"),
+            ("memory/memory.limit_in_bytes", "9223372036854771712\n"),
+        ] {
+            fs::create_dir_all(root.path().join(file).parent().unwrap()).unwrap();
+            fs::write(root.path().join(file), text).unwrap();
+        }
+        for (cgroups, limit) in [
+            ("0::/a/b\n", Some(500)),
+            ("0::/c\n", None),
+            ("5:cpu:/a\n4:memory:/d\n0::/\n", Some(700)),
+            ("4:memory:/\n", None),
+        ] {
+            assert_eq!(cgroup_limit(cgroups, root.path()), limit, "{cgroups}");
+        }
+    }
+
+    #[test]
+    fn the_cache_is_lowered_only_as_far_as_the_limit_needs() {
+        assert_eq!(MemoryPlan::new(256 << 20, 64 << 20).cache, 64 << 20);
+        for limit in [MIN_MEMORY_LIMIT, 256 << 20, 16 << 30, u64::MAX] {
+            let plan = MemoryPlan::new(limit, u64::MAX);
+            assert!(plan.cache > 0 && plan.headroom >= MIN_HEADROOM, "{plan:?}");
+            assert!(
+                plan.headroom <= MIN_HEADROOM.max(limit / 16) + 8,
+                "{plan:?}"
+            );
+        }
+    }
+}
