@@ -92,6 +92,6 @@ async fn a_cache_that_does_not_fit_the_limit_is_made_smaller_with_a_warning() {
     let setup = Farthing::with_capacity(mebibytes(256));
     let proxy = setup.toml(format!("limits.memory = {LIMIT}")).start().await;
 
-    proxy.process.wait_for_log("leaves room for only 52").await;
+    assert_contains(&proxy.process.log(), "leaves room for only 52 MiB");
     assert!(proxy.metric("farthing_store_capacity_bytes").await < mebibytes(53) as f64);
 }

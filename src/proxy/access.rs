@@ -1,4 +1,4 @@
-//! Decides whether a request is taken at all.
+//! Decides whether a request is accepted at all.
 
 use http::header::{CONNECTION, TRANSFER_ENCODING, VIA};
 use http::{HeaderMap, HeaderName, Method, request};
@@ -20,7 +20,7 @@ pub fn check_framing(request: &request::Parts, client: &Client) -> Result<(), Pr
     }
 }
 
-/// hyper stops reading a head only when its buffer is full, and that may be larger than the limit.
+/// hyper stops reading headers only when its buffer is full, and that may be larger than the limit.
 pub fn check_size(headers: &HeaderMap, limits: &Limits) -> Result<(), ProxyError> {
     let lines = headers
         .iter()
@@ -31,8 +31,8 @@ pub fn check_size(headers: &HeaderMap, limits: &Limits) -> Result<(), ProxyError
     }
 }
 
-/// Removes the fields that `Connection` keeps from the origin (RFC 9110 §7.6.1). If the cache saw
-/// them, a client could file the origin's answer under a variant that it is not.
+/// Removes the headers that `Connection` names, which the origin will not see (RFC 9110 §7.6.1). If
+/// the cache saw them, a client could have a response stored as the wrong variant.
 pub fn remove_connection_options(headers: &mut HeaderMap) {
     let options = (headers.get_all(CONNECTION).iter())
         .flat_map(|value| value.as_bytes().split(|&byte| byte == b','))
@@ -55,7 +55,7 @@ pub fn authorise(ctx: &RequestContext) -> Result<(), ProxyError> {
     let access = &ctx.proxy.config.access;
     let is_tunnel = ctx.request.method == Method::CONNECT;
     if let Some(host) = &ctx.client.connection.tunnel_to {
-        // Its client was authorised when it was opened, for that one host.
+        // The client was authorised when it opened the tunnel, for that one host.
         if is_tunnel || host.origin() != ctx.url.origin() {
             return Err(ProxyError::Misdirected);
         }
@@ -85,7 +85,7 @@ fn via_contains(headers: &HeaderMap, pseudonym: &str) -> bool {
     })
 }
 
-/// The options that are this hop's to act on. They are removed when the request is sent on.
+/// The `Connection` options that this proxy acts on. They are removed before forwarding.
 const OWN_CONNECTION_OPTIONS: [&[u8]; 5] = [
     b"keep-alive",
     b"close",

@@ -131,7 +131,7 @@ async fn invalidate(ctx: &Arc<RequestContext>, response: &UpstreamResponse) {
             .iter()
             .map(|name| PurgeScope::Group { name, origin });
         for scope in keys.iter().map(PurgeScope::Key).chain(groups) {
-            // A URL with a credential in it is not written to the cluster's store.
+            // A URL with a credential in it is not written to the cluster's Redis.
             let is_secret = |key: &CacheKey| http_cache::redacted(key.as_str()).is_some();
             if ctx.proxy.has_peers() && !matches!(scope, PurgeScope::Key(key) if is_secret(key)) {
                 ctx.proxy.peers.broadcast_purge(scope, PurgeMode::Hard);

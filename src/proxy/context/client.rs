@@ -73,7 +73,7 @@ impl Client {
         self.requests.load(Relaxed)
     }
 
-    /// Notes that the head being read has a `Content-Length`.
+    /// Notes that the request being read has a `Content-Length`.
     pub fn declare_length(&self) {
         self.declared_length.store(true, Relaxed);
     }
@@ -82,7 +82,7 @@ impl Client {
         self.declared_length.swap(false, Relaxed)
     }
 
-    /// Notes that a body which only the closing of the connection would end has broken off.
+    /// Notes that a body delimited by closing the connection has been aborted.
     pub fn abort(&self) {
         self.aborted.store(true, Relaxed);
     }

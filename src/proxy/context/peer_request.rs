@@ -1,4 +1,4 @@
-//! Why a request is made, and by which other farthing, if by any.
+//! What triggered a request, and which other node sent it, if any.
 
 use std::net::IpAddr;
 
@@ -8,7 +8,7 @@ use crate::peers::sharing::protocol::PeerId;
 pub enum Trigger {
     /// A client is waiting for the response.
     Client,
-    /// A client has been served something stale, and the origin is asked behind its back.
+    /// A client has been served a stale response, which is being revalidated in the background.
     Refresh,
     /// The operator wants the response stored.
     Prefetch,
@@ -16,12 +16,12 @@ pub enum Trigger {
 
 #[derive(Clone, Copy)]
 pub struct PeerRequest {
-    /// What the asker is to this node.
+    /// What the other node is to this one.
     pub role: PeerRole,
-    /// Whom it asks for, if it is trusted to say.
+    /// The address of that node's client, if the node is trusted to state it.
     pub client: Option<IpAddr>,
     pub trigger: Trigger,
-    /// Whether it carries out the origin's preset itself, and wants the response as it is stored.
+    /// Whether it applies the origin's preset itself, and wants the response as it is stored.
     pub has_preset: bool,
     /// Whether it will take one stripe of a large object in place of all that it asked for.
     pub takes_stripes: bool,

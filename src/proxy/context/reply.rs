@@ -1,4 +1,4 @@
-//! A response that is ready to go, with what is to be said about it.
+//! A response that is ready to send, with its cache status.
 
 use std::time::SystemTime;
 
@@ -20,13 +20,13 @@ pub struct Reply {
     pub status: CacheStatus,
     /// The link that was used for it.
     pub link: Option<LinkId>,
-    /// What the connection carries after the response. It gives the bytes sent to the client.
+    /// The tunnel that follows the response. It returns the bytes sent to the client.
     pub tunnel: Option<BoxFuture<'static, u64>>,
-    /// Whether it is for another farthing, which reads a receipt in place of `Cache-Status`.
+    /// Whether it is for another node, which reads signed claims in place of `Cache-Status`.
     pub is_hop: bool,
 }
 
-/// Of a stored response. It is among the extensions of a reply to a hop.
+/// Facts about a stored response. A reply to another node has them as an extension.
 #[derive(Clone, Copy)]
 pub struct StoredMeta {
     pub price_key: PriceKey,
@@ -45,12 +45,12 @@ impl Reply {
         }
     }
 
-    /// The same, noted as fetched by `link`.
+    /// Records the link that the response was fetched over.
     pub fn with_link(self, link: Option<LinkId>) -> Self {
         Self { link, ..self }
     }
 
-    /// A response of the proxy's own making.
+    /// A response that the proxy generates itself.
     pub fn synthetic(
         status: StatusCode,
         detail: &'static str,
@@ -69,7 +69,7 @@ impl Reply {
         Self::new(response, status)
     }
 
-    /// The record stays open until the body or the tunnel has ended.
+    /// The request is logged once the body or the tunnel has ended.
     pub fn send(mut self, mut log: RequestLog) -> Response<Body> {
         if self.status.outcome == Outcome::Error {
             error_page::write(&mut self.response, &mut log);

@@ -1,4 +1,4 @@
-//! Follows one request from its head to its last byte, then counts it and logs it.
+//! Follows one request from its headers to its last byte, and then counts and logs it.
 
 use std::net::IpAddr;
 use std::sync::Arc;

@@ -167,7 +167,7 @@ impl Proxy {
         }
     }
 
-    /// Whether there is any other farthing to ask.
+    /// Whether there is any other node to ask.
     pub fn has_peers(&self) -> bool {
         let config = &self.config;
         config.cluster.is_some() || config.hierarchy.is_some() || config.sharing.is_some()
@@ -203,8 +203,8 @@ fn price_list(egress: &Egress, routes: &Routes) -> PriceList {
     list
 }
 
-/// This node's entry in `Via`. The pseudonym is its own, so that it knows a request that has
-/// been here before from one that has passed another farthing.
+/// This node's entry in `Via`. The pseudonym is random, so that a request which has looped back
+/// here can be told from one that has passed another farthing.
 #[derive(Clone)]
 pub struct Via {
     pub pseudonym: String,

@@ -15,7 +15,7 @@ use crate::signed::edge::VerifiedBody;
 
 pub enum UpstreamBody {
     Origin(Download),
-    /// The lock only makes it `Sync`, so that a response's head can be borrowed across an await.
+    /// The lock only makes it `Sync`, so that the headers can be borrowed across an await.
     Signed(Mutex<VerifiedBody>),
     /// A parent's delta.
     Decoded(Mutex<DecodedBody>),

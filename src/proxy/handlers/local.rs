@@ -35,8 +35,8 @@ fn asks_for_pac(ctx: &RequestContext) -> bool {
 }
 
 pub fn is_for_proxy_itself(ctx: &RequestContext) -> bool {
-    // A request that is not in a proxy's form, for no origin of ours, can only mean this machine:
-    // under a name, or behind an address translation, that it does not know of.
+    // A request without an absolute URL, for none of the upstreams, can only be meant for this
+    // machine, under a name or behind a NAT that the config does not mention.
     let is_direct = ctx.request.uri.authority().is_none() && ctx.origin().upstream.is_none();
     is_direct || is_own_address(ctx)
 }
@@ -63,7 +63,7 @@ pub fn is_own_address(ctx: &RequestContext) -> bool {
 }
 
 fn auto_config(ctx: &RequestContext) -> Option<Reply> {
-    // WPAD asks at port 80, and something has brought that here; but it may not bring more.
+    // WPAD asks on port 80. Whatever forwarded that request here may not forward proxy traffic.
     let port = match ctx.url.port() {
         port if port != 80 && !ctx.client.connection.secure => port,
         _ => ctx.proxy.ports.proxy.port(),

@@ -1,4 +1,4 @@
-//! What the store can give a neighbour in ad hoc mode.
+//! Serves a neighbour from the cache, in ad hoc mode.
 
 use std::io;
 use std::net::SocketAddr;

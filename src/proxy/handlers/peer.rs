@@ -1,4 +1,4 @@
-//! Answers another farthing, and signs the answer.
+//! Answers another node, and signs the response.
 
 use std::sync::Arc;
 
@@ -40,7 +40,7 @@ pub async fn answer(
     if let Some(sender) = delta_sender {
         claims = sender.encode(&ctx, &mut reply.response, claims).await;
     }
-    // Without a receipt, the asker goes another way.
+    // An unsigned response makes the other node try its next source.
     if status != StatusCode::LOOP_DETECTED {
         (authenticated.signer).sign(status, &claims, reply.response.headers_mut());
     }
@@ -48,7 +48,7 @@ pub async fn answer(
     reply
 }
 
-/// With the claims for its receipt, if they are not the usual ones.
+/// Also returns the response's claims, if they are not the usual ones.
 async fn respond(
     ctx: &Arc<RequestContext>,
     authenticated: &AuthenticatedPeer,

@@ -1,6 +1,6 @@
 //! Answers another operator's cache.
 //!
-//! Invariant: it is given only what was advertised to it.
+//! Invariant: a peer is served only what was advertised to it.
 
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -23,7 +23,7 @@ use crate::proxy::upstream::peers::response_claims::{ResponseClaims, peer_respon
 use crate::proxy::upstream::peers::sharing::{ask, minimal_request};
 use crate::signed::wire::Resource;
 
-/// Answers a peer from this node's cache, or from that of another for which it is the border.
+/// Answers a peer from this node's cache, or relays the request to the peer that has the object.
 pub async fn serve_peer(
     ctx: &Arc<RequestContext>,
     asker: PeerId,

@@ -1,4 +1,5 @@
-//! `CONNECT`, and what follows a `101`: bytes both ways, billed and never read.
+//! Tunnels for `CONNECT` and after a `101`. The bytes are copied both ways and billed, never
+//! parsed.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,7 +19,7 @@ use crate::proxy::context::reply::Reply;
 use crate::proxy::context::request::RequestContext;
 use crate::proxy::telemetry::cache_status::{CacheStatus, Forward, Outcome};
 
-/// In a response's extensions: a tunnel that the node is to serve itself.
+/// A response extension that tells the server to intercept this tunnel.
 #[derive(Clone)]
 pub struct Interception {
     pub target: RequestUrl,
@@ -78,7 +79,7 @@ pub async fn open(
     })
 }
 
-/// Copies both ways once the client has its response, and gives the bytes that it was sent.
+/// Copies both ways once the client has its response. Returns the bytes sent to the client.
 pub fn join<T>(client: OnUpgrade, origin: T, idle: Duration) -> BoxFuture<'static, u64>
 where
     T: AsyncRead + AsyncWrite + Send + Unpin + 'static,

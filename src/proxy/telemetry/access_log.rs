@@ -195,7 +195,7 @@ impl LogLine<'_> {
     }
 }
 
-/// Others' text as one field of a line.
+/// Escapes untrusted text as one field of a line.
 fn escape_field(text: Option<&str>) -> String {
     const BREAKS: &AsciiSet = &CONTROLS.add(b' ');
     let text = text.filter(|text| !text.is_empty()).unwrap_or("-");

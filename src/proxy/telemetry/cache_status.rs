@@ -17,7 +17,7 @@ pub struct CacheStatus {
     pub stored: bool,
     /// Why the response was not stored, or else what is unusual about it.
     pub detail: Option<&'static str>,
-    /// The other farthing that answered, and whether it was a hit there.
+    /// The other node that answered, and whether it was a hit there.
     pub peer: Option<(UpstreamKind, bool)>,
     /// Whether that node sent it as a delta.
     pub is_delta: bool,
@@ -25,7 +25,7 @@ pub struct CacheStatus {
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum UpstreamKind {
-    /// The node of this one's cluster that keeps the object.
+    /// The node of this cluster that owns the object.
     Owner,
     Sibling,
     Peer,
@@ -35,9 +35,9 @@ pub enum UpstreamKind {
 #[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
 pub enum Outcome {
     Hit,
-    /// Served from the store past its lifetime.
+    /// Served from the cache past its lifetime.
     Stale,
-    /// Served from the store once the origin had confirmed it.
+    /// Served from the cache once the origin had confirmed it.
     Revalidated,
     /// Served from another client's fetch.
     Collapsed,
@@ -86,12 +86,12 @@ impl CacheStatus {
         self.detail = kept.err().map(NotStored::as_str);
     }
 
-    /// Whether it was a hit here, or at the farthing that supplied it.
+    /// Whether it was a hit here, or at the node that supplied it.
     pub fn is_hit_anywhere(&self) -> bool {
         self.outcome.is_hit() || self.peer.is_some_and(|(_, is_hit)| is_hit)
     }
 
-    /// The one word that best says why it went as it did.
+    /// The one word that best explains the outcome.
     pub fn reason(&self) -> &'static str {
         let forward = self.forward.map(Forward::as_str);
         let supplier = self.peer.map(|(supplier, _)| supplier.as_str());
@@ -131,7 +131,7 @@ impl CacheStatus {
 }
 
 impl Outcome {
-    /// Whether the client got a body that was not bought for it.
+    /// Whether the client got a body that was not fetched for it.
     pub fn is_hit(self) -> bool {
         matches!(
             self,

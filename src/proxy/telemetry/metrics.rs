@@ -26,7 +26,7 @@ pub struct ResponseCounts {
 pub struct Responses {
     pub count: u64,
     pub bytes: u64,
-    /// The time to their heads: in all, and how many fell under each bound and over the last.
+    /// The time to the response headers: the sum, and a histogram by `LATENCY_BOUNDS`.
     pub latency: Duration,
     pub latencies: [u64; LATENCY_BOUNDS.len() + 1],
 }

@@ -1,4 +1,4 @@
-//! Sends a request to its origin: as it is, by its preset's plan, or to the mirrors of a name.
+//! Sends a request to its origin: as it is, by its preset's rule, or to a signed name's mirrors.
 
 use std::time::SystemTime;
 

@@ -1,7 +1,8 @@
 //! Fetches a mirror's URL, through any redirects.
 //!
-//! Invariant: once a fetch has left the origin it carries no credentials, and dials only as far
-//! in as the destination guard lets this client reach. Where a redirect led is never kept.
+//! Invariant: once a fetch has left the origin it carries no credentials, and connects only to
+//! addresses that the destination guard allows for this client. A redirect's target is never
+//! stored.
 
 use std::sync::Arc;
 
@@ -56,7 +57,7 @@ impl<'a> RedirectFollower<'a> {
         self.follow_redirects(request.clone(), false).await
     }
 
-    /// Asks with `HEAD`, and goes no further than it takes to learn which bytes are there.
+    /// Sends `HEAD`, and follows redirects only until a response identifies the file.
     pub async fn check(&self, request: &request::Parts) -> Result<FinalResponse, UpstreamError> {
         let mut request = request.clone();
         request.method = Method::HEAD;
@@ -111,11 +112,11 @@ impl<'a> RedirectFollower<'a> {
                     is_marked_private,
                 });
             };
-            // The origin's own word outranks that of the hosts after it.
+            // The origin's own headers override those of the hosts that it redirects to.
             let earlier = std::mem::replace(&mut facts, presets::file_headers(response.headers()));
             facts.extend(earlier);
             fetched.usage.set_miss_reason("redirect");
-            // Read to its end, the connection can be used again.
+            // Reading the body to its end lets the connection be reused.
             let _ = Limited::new(fetched.response, MAX_REDIRECT_BODY_LEN)
                 .collect()
                 .await;
@@ -214,5 +215,5 @@ fn redirect<B>(response: &Response<B>, from: &RequestUrl) -> Option<RequestUrl> 
 }
 
 const MAX_REDIRECTS: usize = 8;
-/// Of a redirect's body.
+/// The most of a redirect's body that is read.
 const MAX_REDIRECT_BODY_LEN: usize = 16 * 1024;

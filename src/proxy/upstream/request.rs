@@ -11,7 +11,7 @@ use crate::http_cache::{self, StoredResponse};
 use crate::proxy::context::request::RequestContext;
 use crate::proxy::handlers::local;
 
-/// A request for the origin. It starts as the client's, less what concerns this hop.
+/// It starts as the client's request, without the hop-by-hop headers.
 pub struct UpstreamRequest {
     pub method: Method,
     pub headers: HeaderMap,
@@ -19,9 +19,9 @@ pub struct UpstreamRequest {
     pub options: FetchOptions,
     /// The stored response whose validators it carries.
     pub revalidates: Option<Arc<StoredResponse>>,
-    /// The one that it asks for more of.
+    /// The stored response that it requests another range of.
     pub resumes: Option<Arc<StoredResponse>>,
-    /// Whether siblings and peers may be asked. They are not, to mend what one of them broke.
+    /// Whether siblings and peers may be asked. A retry after one of them failed skips them.
     pub may_ask_caches: bool,
 }
 
@@ -36,7 +36,7 @@ impl UpstreamRequest {
         if let Some(hops) = local::max_forwards(ctx) {
             headers.insert(MAX_FORWARDS, hops.saturating_sub(1).into());
         }
-        // The origin is told the host that is in the cache key, and nothing else that claims to be.
+        // The origin gets the host that is in the cache key, and no header that could override it.
         headers.remove(HOST);
         let claims = (ctx.request.headers.keys()).filter(|name| PROXY_ONLY_HEADERS.contains(name));
         for name in claims {
@@ -62,7 +62,7 @@ impl UpstreamRequest {
         }
     }
 
-    /// The same request, which has no body.
+    /// A copy of a request that has no body.
     pub fn duplicate(&self) -> Self {
         Self {
             method: self.method.clone(),
@@ -75,7 +75,7 @@ impl UpstreamRequest {
         }
     }
 
-    /// The fields for another farthing, which makes the operator's changes itself.
+    /// The headers for another node, which applies `request_headers` itself.
     pub fn headers_for_peer(&self, ctx: &RequestContext) -> HeaderMap {
         let (asked, mut headers) = (&ctx.request.headers, self.headers.clone());
         for HeaderRewrite::Set(name, _) | HeaderRewrite::Remove(name) in
@@ -126,8 +126,8 @@ fn add_forwarded_headers(ctx: &RequestContext, headers: &mut HeaderMap) {
 const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 
-/// Fields that an origin believes because it takes them to be a proxy's. From a client, they
-/// could pass for another client, or put one URL's response in the cache under another's key.
+/// Headers that an origin trusts because it expects a proxy to set them. With them, a client could
+/// pose as another, or have one URL's response cached under another's key.
 const PROXY_ONLY_HEADERS: [HeaderName; 10] = [
     FORWARDED,
     X_FORWARDED_FOR,

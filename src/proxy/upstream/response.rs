@@ -1,4 +1,4 @@
-//! A response from upstream, less what concerned that hop.
+//! A response from upstream, without its hop-by-hop headers.
 
 use std::time::SystemTime;
 
@@ -23,16 +23,16 @@ pub struct UpstreamResponse {
     pub link: Option<LinkId>,
     pub usage: UsageMeter,
     pub allowed_clients: AllowedClients,
-    /// The other farthing that it came from, and whether it was a hit there.
+    /// The other node that it came from, and whether it was a hit there.
     pub peer: Option<(UpstreamKind, bool)>,
     /// Whether that node sent it as a delta.
     pub is_delta: bool,
-    /// What its price is known by.
+    /// The key for looking up what fetching it again would cost.
     pub price_key: PriceKey,
     pub store_in: StoreIn,
-    /// Whether it is a range of the cluster's choosing, and not of the client's.
+    /// Whether its range is a stripe that the cluster chose, and not the client's range.
     pub is_stripe: bool,
-    /// Whether it answers `If-Range`, and not from another farthing's store.
+    /// Whether it is an origin's answer to `If-Range`, which may leave out some headers.
     pub may_be_abridged: bool,
     /// Memory for moving the body into the cache.
     pub memory: Option<MemoryPermit>,
@@ -52,7 +52,7 @@ impl UpstreamResponse {
         }
         let (mut head, body) = fetched.response.into_parts();
         remove_hop_by_hop(&mut head);
-        // A cluster is one proxy, and the owner has spoken for it.
+        // A cluster counts as one proxy, and the owner has already added `Via`.
         if !matches!(supplier, Some((UpstreamKind::Owner, _))) {
             (head.headers).append(VIA, ctx.proxy.via.entry(head.version));
         }
@@ -93,7 +93,7 @@ impl UpstreamResponse {
             request_time: self.request_time,
             response_time: self.response_time,
             overrides: &origin.overrides,
-            // A preset states its terms as an origin does to its own cache.
+            // A preset writes `CDN-Cache-Control`, which only a reverse proxy obeys.
             mode: match origin.upstream.is_some() || ctx.rule.is_some() {
                 true => ProxyMode::Reverse,
                 false => ProxyMode::Forward,

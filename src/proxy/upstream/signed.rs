@@ -1,4 +1,4 @@
-//! Hosts under the names suffix, whose responses come from the verifying edge.
+//! Fetches from hosts under the names suffix. Every response is verified against its name.
 //!
 //! Invariant: nothing else is ever fetched for such a host, so a hit needs no check.
 

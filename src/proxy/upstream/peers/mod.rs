@@ -1,5 +1,5 @@
-//! Looks for a response among other farthings before it is bought: at its owner in the cluster,
-//! at a sibling, at a peer, and through a parent.
+//! Asks other nodes before the origin: the object's owner in the cluster, siblings, peers, and then
+//! a parent.
 //!
 //! Invariant: whichever of them fails, the next is tried, and last the origin.
 
@@ -53,7 +53,7 @@ pub async fn fetch(
     }
 }
 
-/// Only a response's head tells that the object is large, and belongs to several nodes.
+/// Only the response's headers show that the object is large enough to be split into stripes.
 async fn first_stripe(
     request: &UpstreamRequest,
     ctx: &RequestContext,
@@ -199,7 +199,7 @@ fn peer_clients(hierarchy: &HierarchyConfig, remotes: &[RemoteNode]) -> Vec<Peer
     remotes.iter().map(client).collect()
 }
 
-/// For a farthing that can be told to go to the origin, if what it holds will not do.
+/// If the node's cached copy is outdated, asks again with `no-cache`.
 async fn ask_until_current(
     request: &UpstreamRequest,
     ctx: &RequestContext,
@@ -208,7 +208,8 @@ async fn ask_until_current(
     supplier: UpstreamKind,
 ) -> Option<UpstreamResponse> {
     let mut headers = request.headers_for_peer(ctx);
-    // One that lacks the object could not store the answer to it. The version is checked here.
+    // A node that lacks the object could not store the answer to `If-Range`. This node checks the
+    // version itself.
     if request.resumes.is_some() {
         headers.remove(IF_RANGE);
     }

@@ -1,4 +1,4 @@
-//! What one farthing says of a request that it makes to another, and how that is checked.
+//! The signed claims that a node attaches to a request to another node, and their verification.
 
 use std::time::SystemTime;
 
@@ -18,7 +18,7 @@ pub struct AuthenticatedPeer {
     pub signer: ResponseSigner,
 }
 
-/// The claims for a pass from `visit`, which has this `role` where it is going.
+/// `role` is what this node is to the node that receives the request.
 pub fn request_claims(ctx: &RequestContext, role: &str, takes_stripes: bool) -> Claims {
     let claims = Claims::default().with("as", role);
     let purpose = match ctx.trigger {
@@ -36,7 +36,7 @@ pub fn request_claims(ctx: &RequestContext, role: &str, takes_stripes: bool) -> 
         .with_some("stripes", takes_stripes.then_some(true))
 }
 
-/// `None` if the request has no pass, and so is a client's.
+/// `None` if the request has no hop token, and so is a client's.
 pub fn authenticate(
     proxy: &Proxy,
     request: &request::Parts,
@@ -76,7 +76,7 @@ pub fn authenticate(
     ))
 }
 
-/// Who the asker says it is, and the key that would prove it.
+/// The role that the other node claims, and the key that would prove it.
 fn identify(proxy: &Proxy, claims: &Claims) -> Option<(PeerRole, HopKey)> {
     let domain = || Some(HopKey::new(&proxy.config.hierarchy.as_ref()?.secret));
     Some(match claims.get::<String>("as")?.as_str() {

@@ -1,4 +1,4 @@
-//! What one farthing says of a response that it gives another.
+//! The signed claims that a node attaches to a response to another node.
 
 use std::time::{Duration, SystemTime};
 
@@ -19,12 +19,12 @@ use crate::proxy::upstream::response::UpstreamResponse;
 use crate::store::PriceKey;
 
 pub struct ResponseClaims {
-    /// Whether no body was bought for it.
+    /// Whether no body was fetched from an origin for it.
     pub is_hit: bool,
-    /// For how long the other farthing has had it.
+    /// How long the other node has had it in its cache.
     pub stored_for: Duration,
     pub allowed_clients: Option<AllowedClients>,
-    /// The price tag: what fetching it again would cost the domain.
+    /// The price tag: what fetching it again would cost the other node.
     pub price: Option<MissPrice>,
 }
 
@@ -70,7 +70,7 @@ impl ResponseClaims {
     }
 }
 
-/// Takes in another farthing's response on the terms of its receipt.
+/// Converts another node's response, with the price and allowed clients that it claims.
 pub fn peer_response(
     ctx: &RequestContext,
     mut fetched: Fetched<impl Into<UpstreamBody>>,
@@ -95,7 +95,7 @@ pub fn peer_response(
     let supplier = Some((supplier, response_claims.is_hit));
     let mut response = UpstreamResponse::new(ctx, fetched.map(Into::into), asked, supplier);
     response.price_key = tag.unwrap_or(response.price_key);
-    // Only a stored response has an audience.
+    // Only a response from a cache has this claim.
     response.may_be_abridged =
         response_claims.allowed_clients.is_none() && ctx.request.headers.contains_key(IF_RANGE);
     response

@@ -1,6 +1,6 @@
 //! Asks another operator's cache for what it has advertised.
 //!
-//! Invariant: it is told only a URL, a range and the codings that will do.
+//! Invariant: a peer is sent only a URL, a range and the acceptable codings.
 
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -25,7 +25,8 @@ use crate::proxy::upstream::request::UpstreamRequest;
 use crate::proxy::upstream::response::UpstreamResponse;
 use crate::signed::PeerRoute;
 
-/// From a peer that has advertised it. A name goes by [`conduit`] instead, to be verified.
+/// Fetches from a peer that has advertised the object. A signed name goes through
+/// [`route_for_name`] instead, to be verified.
 pub async fn fetch(
     upstream_request: &UpstreamRequest,
     ctx: &RequestContext,
@@ -56,7 +57,7 @@ pub async fn fetch(
     Some(response)
 }
 
-/// The way to a peer that has advertised a name's file, and where it is.
+/// A route to the peer that has advertised a signed name's file, and that peer's URL.
 pub fn route_for_name(ctx: &RequestContext) -> Option<(PeerRoute, String)> {
     let (sharing, wanted) = find_peer(ctx)?;
     let remote = &sharing.settings.peers[wanted.0.0].remote;
@@ -88,7 +89,7 @@ pub fn route_for_name(ctx: &RequestContext) -> Option<(PeerRoute, String)> {
     Some((conduit, location))
 }
 
-/// Whom to ask, unless the request is private, or wants the origin's word.
+/// The peer to ask, unless the request is private or has its own caching directives.
 fn find_peer(ctx: &RequestContext) -> Option<(&Arc<Sharing>, (PeerId, ObjectId))> {
     let (sharing, object) = (ctx.proxy.peers.sharing.as_ref()?, object_id(&ctx.key));
     let peer = sharing.peer_for(object)?;

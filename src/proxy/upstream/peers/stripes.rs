@@ -23,7 +23,7 @@ pub fn narrow(
     );
     let has_one_range = RangeSpec::requested(asked).len() == 1;
     if part.is_none() && has_one_range && !asked.contains_key(IF_RANGE) {
-        // Whatever it says, this origin ignores ranges.
+        // This origin ignores ranges, although it sends `Accept-Ranges`.
         response.head.headers.remove(ACCEPT_RANGES);
         return None;
     }
