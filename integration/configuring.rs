@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
-use crate::harness::{Farthing, Origin, run};
+use crate::harness::{Desk, Farthing, Origin, run};
 
 #[tokio::test]
 async fn check_prints_hosts_and_sizes_in_one_spelling() {
@@ -139,4 +139,21 @@ async fn the_ca_is_never_overwritten() {
     fs::remove_file(setup.path("certs/ca.pem")).unwrap();
     setup.run(&["cert", "--force"]).await.assert_exit(1);
     assert_eq!(read("ca.key"), ca_key);
+}
+
+#[tokio::test]
+async fn five_thousand_links_and_origins_are_checked_in_a_gigabyte() {
+    let desk = Desk::empty();
+    for is_one_link_each in [false, true] {
+        let tables = (0..5_000).map(|n| {
+            let links = is_one_link_each.then(|| format!("links = 'l{n}'"));
+            let origin = format!("host = 'h{n}.example'\n{}", links.unwrap_or_default());
+            format!("[[link]]\nname = 'l{n}'\nper_gb = 1\n[[origin]]\n{origin}\n")
+        });
+        desk.write("large.toml", tables.collect::<String>());
+        let output = desk
+            .sh("ulimit -v 1000000; farthing check large.toml")
+            .await;
+        assert!(output.contains("h4999.example") && output.contains("l9 and 4990 more"));
+    }
 }

@@ -3,9 +3,10 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
+use serde::{Serialize, Serializer};
 use serde_json::{Value, json};
 
-use super::output::{Table, note, print, print_json};
+use super::output::{Table, note, print, stream_json};
 use crate::certs;
 use crate::config::units::{Size, Span};
 use crate::config::{
@@ -30,7 +31,7 @@ impl CheckArgs {
         check_files(&config).with_context(|| self.file.display().to_string())?;
         let warnings = [config.warnings(), missing_interfaces(&config)].concat();
         if self.json {
-            print_json(&as_json(&config, &warnings))?;
+            stream_json(&as_json(&config, &warnings))?;
         } else {
             let tables = [summary(&config), links(&config), routes(&config)];
             print(tables.map(|table| table.to_string()).join("\n"))?;
@@ -164,7 +165,7 @@ fn routes(config: &ProxyConfig) -> Table {
     for origin in &config.origins {
         table.row([
             format!("{}{}", origin.host, origin.mount.path),
-            link_names(config, origin).join(", "),
+            LinkNames(config, origin).abridged(),
             list(origin.upstream.as_ref().map(Upstream::to_string), "-"),
             list(overrides(origin), "-"),
         ]);
@@ -207,7 +208,7 @@ fn overrides(origin: &OriginConfig) -> Vec<String> {
     all
 }
 
-fn as_json(config: &ProxyConfig, warnings: &[String]) -> Value {
+fn as_json<'a>(config: &'a ProxyConfig, warnings: &[String]) -> ConfigReport<'a> {
     let ProxyConfig {
         listen,
         access,
@@ -223,17 +224,17 @@ fn as_json(config: &ProxyConfig, warnings: &[String]) -> Value {
             "parent": link.parent.as_ref().map(parent_url),
         })
     };
-    let route = |origin: &OriginConfig| {
-        json!({
+    let route = |origin: &'a OriginConfig| RouteReport {
+        links: LinkNames(config, origin),
+        rest: json!({
             "host": origin.host.to_string(),
             "path": origin.mount.path,
             "namespaces": origin.mount.namespaces,
-            "links": link_names(config, origin),
             "upstream": origin.upstream.as_ref().map(Upstream::to_string),
             "overrides": overrides(origin),
-        })
+        }),
     };
-    json!({
+    let rest = json!({
         "listen": { "proxy": listen.proxy, "tls": listen.tls, "admin": listen.admin },
         "clients": access.clients,
         "users": Value::from_iter(access.users.iter().map(|user| user.name.as_str())),
@@ -242,19 +243,54 @@ fn as_json(config: &ProxyConfig, warnings: &[String]) -> Value {
         "intercept": intercepted(config),
         "state_dir": config.state_dir.as_deref().map(text),
         "links": Value::from_iter(config.links.iter().map(link)),
-        "routes": Value::from_iter(config.origins.iter().map(|origin| route(origin))),
         "names": {
             "suffix": config.names.suffix,
             "resolvers": config.names.resolvers,
             "ad_hoc": config.names.interface(),
         },
         "warnings": warnings,
-    })
+    });
+    let routes = config.origins.iter().map(|origin| route(origin)).collect();
+    ConfigReport { rest, routes }
 }
 
-fn link_names<'a>(config: &'a ProxyConfig, origin: &OriginConfig) -> Vec<&'a str> {
-    let links = origin.links.iter();
-    links.map(|link| &*config.links[link.0].name).collect()
+#[derive(Serialize)]
+struct ConfigReport<'a> {
+    #[serde(flatten)]
+    rest: Value,
+    routes: Vec<RouteReport<'a>>,
+}
+
+#[derive(Serialize)]
+struct RouteReport<'a> {
+    #[serde(flatten)]
+    rest: Value,
+    links: LinkNames<'a>,
+}
+
+/// An origin's links. They are never collected: each of many origins may have every link.
+struct LinkNames<'a>(&'a ProxyConfig, &'a OriginConfig);
+
+impl LinkNames<'_> {
+    fn iter(&self) -> impl ExactSizeIterator<Item = &str> {
+        let Self(config, origin) = self;
+        origin.links.iter().map(|link| &*config.links[link.0].name)
+    }
+
+    fn abridged(&self) -> String {
+        const MAX_SHOWN: usize = 10;
+        let shown = Vec::from_iter(self.iter().take(MAX_SHOWN)).join(", ");
+        match self.iter().len().saturating_sub(MAX_SHOWN) {
+            0 => shown,
+            more => format!("{shown} and {more} more"),
+        }
+    }
+}
+
+impl Serialize for LinkNames<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_seq(self.iter())
+    }
 }
 
 fn parent_url(parent: &Parent) -> String {

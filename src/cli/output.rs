@@ -23,6 +23,19 @@ pub fn print_json(result: &impl Serialize) -> anyhow::Result<()> {
     print(serde_json::to_string_pretty(result)?)
 }
 
+/// Like [`print_json`], for a result whose text may be too large to hold in memory.
+pub(super) fn stream_json(result: &impl Serialize) -> anyhow::Result<()> {
+    let mut out = io::BufWriter::new(io::stdout().lock());
+    let written = serde_json::to_writer_pretty(&mut out, result).map_err(io::Error::from);
+    match written
+        .and_then(|()| writeln!(out))
+        .and_then(|()| out.flush())
+    {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(()),
+    }
+}
+
 /// Writes a line to standard error. Write errors are ignored, since they cannot be reported.
 pub fn note(message: impl Display) {
     let _ = writeln!(io::stderr(), "{}", printable(&message.to_string()));

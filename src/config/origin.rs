@@ -29,8 +29,11 @@ pub(super) fn origins(
     links: &[LinkConfig],
 ) -> Result<Vec<Arc<OriginConfig>>, UnlocatedError> {
     let (presets, mut taken) = (preset::presets(root)?, HashSet::new());
+    // Shared, so that memory does not grow with the number of origins times that of links.
+    let all_links: Arc<[LinkId]> = (0..links.len()).map(LinkId).collect();
     let mut origins = root.tables("origin", |table| {
-        let origin = origin(table, links, &presets)?;
+        let allowed = listed_links(table, links)?.unwrap_or_else(|| all_links.clone());
+        let origin = origin(table, allowed, &presets)?;
         let address = format!("{}{}", origin.host, origin.mount.path);
         let namespaces = &origin.mount.namespaces;
         if namespaces.is_empty() && !taken.insert((address.clone(), None)) {
@@ -52,9 +55,7 @@ pub(super) fn origins(
         }
     }
     if !origins.iter().any(OriginConfig::is_catch_all) {
-        origins.push(OriginConfig::catch_all(
-            (0..links.len()).map(LinkId).collect(),
-        ));
+        origins.push(OriginConfig::catch_all(all_links));
     }
     let mut first_seen = HashMap::new();
     let mut origins = Vec::from_iter(origins.into_iter().enumerate().map(|(index, origin)| {
@@ -110,7 +111,7 @@ impl OriginConfig {
 
 fn origin(
     table: &mut TomlTable,
-    links: &[LinkConfig],
+    links: Arc<[LinkId]>,
     presets: &[Arc<Preset>],
 ) -> Result<OriginConfig, UnlocatedError> {
     let preset = preset(table, presets)?;
@@ -118,7 +119,7 @@ fn origin(
         host: table.required("host", str::parse)?,
         mount: mount::mount(table)?,
         allow: credentials::allow(table)?,
-        links: allowed_links(table, links)?,
+        links,
         upstream: upstream(table, preset.as_deref())?,
         overrides: overrides(table, preset.as_deref())?,
         preset,
@@ -148,19 +149,20 @@ fn preset(
     Ok(preset)
 }
 
-fn allowed_links(
+fn listed_links(
     table: &mut TomlTable,
     links: &[LinkConfig],
-) -> Result<Arc<[LinkId]>, UnlocatedError> {
-    let listed = table.list("links", |name| find_link(name, links))?;
-    let mut ids = listed.unwrap_or_else(|| (0..links.len()).map(LinkId).collect());
+) -> Result<Option<Arc<[LinkId]>>, UnlocatedError> {
+    let Some(mut ids) = table.list("links", |name| find_link(name, links))? else {
+        return Ok(None);
+    };
     if ids.is_empty() {
         let problem = "the list is empty; name a link, or leave `links` out to allow all";
         return Err(table.error("links", problem));
     }
     let mut seen = HashSet::new();
     ids.retain(|id| seen.insert(id.0));
-    Ok(ids.into())
+    Ok(Some(ids.into()))
 }
 
 fn upstream(
