@@ -27,6 +27,20 @@ async fn a_url_goes_in_all_its_variants_and_spellings() {
 }
 
 #[tokio::test]
+async fn a_url_or_a_prefix_goes_however_it_is_percent_encoded() {
+    let origin = Origin::answering(|_| Answer::fresh("page")).await;
+    let proxy = Farthing::start().await;
+    let stored = ["/%C3%A9%20a", "/%c3%a9%20a", "/é%20a"].map(|path| origin.url(path));
+    let (typed, encoded, prefix) = (origin.url("/é a"), &stored[0], origin.url("/é"));
+    for arguments in [&[&*typed][..], &[encoded], &["--prefix", &prefix]] {
+        for url in &stored {
+            proxy.get(url).await.assert_stored();
+        }
+        assert_eq!(purge(&proxy, arguments).await, 3);
+    }
+}
+
+#[tokio::test]
 async fn a_prefix_takes_what_is_under_it_on_that_host() {
     let origin = Origin::answering(|_| Answer::fresh("page")).await;
     let proxy = Farthing::setup().upstream("*", &origin).start().await;

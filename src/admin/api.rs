@@ -1,5 +1,6 @@
 //! The endpoints behind the `bill`, `explain`, `prefetch` and `purge` commands.
 
+use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr};
 use std::str::FromStr;
 use std::sync::Arc;
@@ -16,7 +17,7 @@ use super::remedies;
 use crate::accounting::LedgerError;
 use crate::billing::{Statement, StatementRow};
 use crate::client_setup::{MirrorSummary, list_mirrors};
-use crate::http_cache::RequestUrl;
+use crate::http_cache::{RequestUrl, url_spelling};
 use crate::proxy::Proxy;
 use crate::proxy::mirror::purge::{PurgeTargets, forget_prefix, forget_url};
 use crate::store::{PurgeMode, PurgeScope};
@@ -67,16 +68,20 @@ pub fn purge(proxy: &Proxy, query: &Query) -> Result<PurgeResponse, ApiError> {
         PurgeMode::Hard
     };
     let purge = |scope: PurgeScope| proxy.peers.purge(scope, mode);
-    let purge_all = |targets: PurgeTargets| {
-        let keys = targets.keys.iter().map(PurgeScope::Key);
-        let prefixes = targets.prefixes.iter().map(|it| PurgeScope::Prefix(it));
+    let purge_all = |url: &str, forget: fn(&Proxy, &RequestUrl) -> PurgeTargets| {
+        let targets = Vec::from_iter(spellings(url)?.iter().map(|url| forget(proxy, url)));
+        // Several spellings may have one key, which a soft purge would count each time.
+        let keys = BTreeSet::from_iter(targets.iter().flat_map(|it| &it.keys));
+        let prefixes = BTreeSet::from_iter(targets.iter().flat_map(|it| &it.prefixes));
+        let keys = keys.into_iter().map(PurgeScope::Key);
+        let prefixes = prefixes.into_iter().map(|it| PurgeScope::Prefix(it));
         // Each is purged, even after an error.
         let outcomes: Vec<_> = keys.chain(prefixes).map(purge).collect();
-        outcomes.into_iter().sum()
+        Ok::<_, ApiError>(outcomes.into_iter().sum())
     };
     let purged = match (query.get("url"), query.get("prefix"), query.get("group")) {
-        (Some(url), None, None) => purge_all(forget_url(proxy, &parse_url(url)?)),
-        (None, Some(prefix), None) => purge_all(forget_prefix(proxy, &parse_url(prefix)?)),
+        (Some(url), None, None) => purge_all(url, forget_url)?,
+        (None, Some(prefix), None) => purge_all(prefix, forget_prefix)?,
         (None, None, Some(name)) => purge(PurgeScope::Group { name, origin: None }),
         _ => return Err(bad_query("give one of `url`, `prefix` and `group`")),
     };
@@ -119,6 +124,11 @@ pub fn mirrors(proxy: &Proxy, query: &Query) -> Result<Vec<MirrorSummary>, ApiEr
     }
     let url = parse_url(query.get("proxy").unwrap_or(&format!("http://{address}")))?;
     Ok(list_mirrors(&proxy.config, &url, |_| true))
+}
+
+fn spellings(url: &str) -> Result<Vec<RequestUrl>, ApiError> {
+    let spellings = url_spelling::spellings(url);
+    spellings.iter().map(|url| parse_url(url)).collect()
 }
 
 fn parse_url(url: &str) -> Result<RequestUrl, ApiError> {

@@ -147,6 +147,7 @@ const INDEX: &str = "farthing
 GET  /
 GET  /metrics
 GET  /healthz
+GET  /readyz
 GET  /api/bill[?period=2026-11][&top=10]
 GET  /api/status
 GET  /api/explain?url=URL

@@ -5,7 +5,7 @@ use http::Method;
 use super::admin::AdminArgs;
 use super::output;
 use crate::admin::PurgeResponse;
-use crate::http_cache::RequestUrl;
+use crate::http_cache::{RequestUrl, RequestUrlError, url_spelling};
 
 /// Remove responses from a running proxy's cache, and discard matching fetches in progress.
 #[derive(clap::Args)]
@@ -29,10 +29,11 @@ pub struct PurgeArgs {
 #[group(required = true, multiple = false)]
 struct PurgeScopeArgs {
     /// One URL, in all its variants.
-    url: Option<RequestUrl>,
+    #[arg(value_parser = parse_url)]
+    url: Option<String>,
     /// Every URL that starts with this.
-    #[arg(long, value_name = "URL")]
-    prefix: Option<RequestUrl>,
+    #[arg(long, value_name = "URL", value_parser = parse_url)]
+    prefix: Option<String>,
     /// Every response that names this group in `Cache-Groups`.
     #[arg(long, value_name = "NAME")]
     group: Option<String>,
@@ -61,4 +62,10 @@ impl PurgeArgs {
         let count = answer.purged;
         output::print(format_args!("purged {count} response{plural}{others}"))
     }
+}
+
+/// Keeps the URL as it was typed, since the proxy purges that spelling and the usual others.
+fn parse_url(url: &str) -> Result<String, RequestUrlError> {
+    url_spelling::as_browser_sends(url).parse::<RequestUrl>()?;
+    Ok(url.to_owned())
 }

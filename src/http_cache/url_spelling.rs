@@ -1,6 +1,7 @@
 //! The ways in which clients spell one URL: with and without percent-encoding.
 
-use percent_encoding::percent_encode_byte;
+use percent_encoding::utf8_percent_encode;
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode_byte};
 
 /// Percent-encodes the bytes that a `Uri` cannot hold, and no others. `None` if there are none.
 pub fn escape_refused(text: &[u8]) -> Option<Vec<u8>> {
@@ -26,6 +27,65 @@ pub fn escape_refused(text: &[u8]) -> Option<Vec<u8>> {
     Some(escaped).filter(|escaped| escaped != text)
 }
 
+/// What a browser sends for a URL that a person has typed (WHATWG URL Standard, §1.3).
+pub fn as_browser_sends(url: &str) -> String {
+    const IN_BOTH: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>');
+    const IN_PATH: &AsciiSet = &IN_BOTH.add(b'`').add(b'{').add(b'}');
+    let (path, query) = url.split_at(url.find('?').unwrap_or(url.len()));
+    let encoded = utf8_percent_encode(path, IN_PATH).chain(utf8_percent_encode(query, IN_BOTH));
+    encoded.collect()
+}
+
+/// The usual spellings of a URL, without duplicates. The cache keeps them apart, since an origin
+/// may, but a purge should find them all.
+pub fn spellings(url: &str) -> Vec<String> {
+    let encoded = as_browser_sends(url);
+    let is_never_a_delimiter =
+        |decoded: &str| (decoded.chars()).all(|it| !it.is_ascii() || "\"<>`{}".contains(it));
+    let decoded = map_escapes(&encoded, |escapes| {
+        let decoded = percent_decode_str(escapes).decode_utf8().ok();
+        let decoded = decoded.filter(|decoded| is_never_a_delimiter(decoded));
+        decoded.map_or_else(|| escapes.to_owned(), String::from)
+    });
+    let as_stored = |url: &str| match escape_refused(url.as_bytes()) {
+        Some(escaped) => String::from_utf8_lossy(&escaped).replace(' ', "%20"),
+        None => url.replace(' ', "%20"),
+    };
+    let mut all = vec![
+        as_stored(url),
+        as_stored(&decoded),
+        map_escapes(&encoded, str::to_ascii_uppercase),
+        // As curl writes them.
+        map_escapes(&encoded, str::to_ascii_lowercase),
+        encoded,
+    ];
+    all.sort();
+    all.dedup();
+    all
+}
+
+/// Replaces each run of `%XX` that spells one character, or one byte of no character.
+fn map_escapes(url: &str, replace: impl Fn(&str) -> String) -> String {
+    let byte_at = |text: &str, index: usize| {
+        let digits = text.get(3 * index..3 * index + 3)?.strip_prefix('%')?;
+        let is_hex = digits.bytes().all(|digit| digit.is_ascii_hexdigit());
+        u8::from_str_radix(digits, 16).ok().filter(|_| is_hex)
+    };
+    let (mut mapped, mut rest) = (String::new(), url);
+    while let Some(character) = rest.chars().next() {
+        if byte_at(rest, 0).is_none() {
+            mapped.push(character);
+            rest = &rest[character.len_utf8()..];
+            continue;
+        }
+        let continues = |&index: &usize| matches!(byte_at(rest, index), Some(0x80..=0xBF));
+        let (escapes, after) = rest.split_at(3 + 3 * (1..4).take_while(continues).count());
+        mapped += &replace(escapes);
+        rest = after;
+    }
+    mapped
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -40,5 +100,13 @@ mod tests {
                 assert!(http::Uri::try_from(escaped.unwrap_or(target)).is_ok());
             }
         }
+    }
+
+    #[test]
+    fn each_spelling_leads_to_the_others_and_delimiters_stay_encoded() {
+        let all = ["/%C3%A9%2F", "/%c3%a9%2f", "/é%2F"];
+        assert_eq!(spellings("/é%2F"), all);
+        assert_eq!(spellings("/%C3%A9%2F"), all);
+        assert_eq!(spellings("/a b%"), ["/a%20b%"]);
     }
 }
