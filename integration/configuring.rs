@@ -142,7 +142,7 @@ async fn the_ca_is_never_overwritten() {
 }
 
 #[tokio::test]
-async fn five_thousand_links_and_origins_are_checked_in_a_gigabyte() {
+async fn five_thousand_links_and_origins_are_checked_and_served_in_a_gigabyte() {
     let desk = Desk::empty();
     for is_one_link_each in [false, true] {
         let tables = (0..5_000).map(|n| {
@@ -150,10 +150,13 @@ async fn five_thousand_links_and_origins_are_checked_in_a_gigabyte() {
             let origin = format!("host = 'h{n}.example'\n{}", links.unwrap_or_default());
             format!("[[link]]\nname = 'l{n}'\nper_gb = 1\n[[origin]]\n{origin}\n")
         });
-        desk.write("large.toml", tables.collect::<String>());
+        let listen = "listen = { proxy = 0, admin = 0 }\n";
+        desk.write("large.toml", listen.to_owned() + &String::from_iter(tables));
         let output = desk
             .sh("ulimit -v 1000000; farthing check large.toml")
             .await;
         assert!(output.contains("h4999.example") && output.contains("l9 and 4990 more"));
+        let serve = "ulimit -v 1000000; TOKIO_WORKER_THREADS=2 exec farthing serve -c large.toml";
+        desk.start(serve).wait_for_log("ready").await;
     }
 }

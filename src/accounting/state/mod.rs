@@ -143,6 +143,7 @@ impl AccountingState {
         self.publish_prices(&at);
         self.spenders.read_ledger(&self.ledger);
         let meters = &self.ledger.meters;
+        let mean_fetch_size = meters.mean_fetch_size();
         for (contract, expected) in self
             .contracts
             .iter()
@@ -152,8 +153,7 @@ impl AccountingState {
                 link.update_totals(meters.cost(&contract.name));
                 link.rate.record(meters.meter(contract).counted, now);
                 *link.limits.terms.lock() = contract.tariff.terms(&at);
-                link.prices
-                    .publish_expected(expected, meters.mean_fetch_size());
+                link.prices.publish_expected(expected, mean_fetch_size);
             }
         }
     }

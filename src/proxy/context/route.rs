@@ -4,7 +4,7 @@
 //! names of disk slices and signed links are all derived from it.
 
 use std::borrow::Cow;
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Once, OnceLock};
 
 use super::upstream_tokens::UpstreamTokens;
@@ -67,7 +67,11 @@ impl Routes {
             .filter(|origin| !origin.mount.namespaces.is_empty())
             .map(|origin| address(origin))
             .collect();
+        // By the list's address: origins that may use every link share one list, however long.
+        let mut counters = HashMap::new();
         let routes = config.origins.iter().map(|origin| {
+            let savings = counters.entry(origin.links.as_ptr());
+            let savings = savings.or_insert_with(|| accounting.savings(&origin.links));
             let id = origin.id();
             let namespace_check = if with_namespaces.contains(&address(origin)) {
                 NamespaceCheck::MustBeListed
@@ -80,7 +84,7 @@ impl Routes {
             Route {
                 origin: origin.clone(),
                 price_key: PriceKey::named(&id),
-                savings: accounting.savings(&origin.links),
+                savings: savings.clone(),
                 is_catch_all: origin.is_catch_all(),
                 upstream_tokens: origin.has_credentials().then(UpstreamTokens::new),
                 namespace_check,
