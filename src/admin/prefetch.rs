@@ -61,7 +61,7 @@ pub enum PrefetchOutcome {
 }
 
 /// The terms of the link that would be taken now.
-struct LinkTerms {
+struct PrefetchTerms {
     quote: Quote,
     /// Whether a byte counts towards an allowance or a cap.
     uses_allowance: bool,
@@ -205,7 +205,7 @@ fn context(proxy: &Arc<Proxy>, job: &PrefetchRequest, method: Method) -> Arc<Req
     mirror::with_known_file(&ctx.into())
 }
 
-fn link_terms(ctx: &RequestContext) -> Option<LinkTerms> {
+fn link_terms(ctx: &RequestContext) -> Option<PrefetchTerms> {
     let config = &ctx.proxy.config;
     let candidates = ctx
         .proxy
@@ -222,7 +222,7 @@ fn link_terms(ctx: &RequestContext) -> Option<LinkTerms> {
     let (link, quote) = open().next()?;
     let tariff = &config.links[link.link.0].tariff;
     let is_free = |hours: &Hours| hours.contains(now.time()) && hours.per_byte == Money::ZERO;
-    Some(LinkTerms {
+    Some(PrefetchTerms {
         quote,
         uses_allowance: (tariff.allowance > 0 || tariff.cap.is_some())
             && !tariff.hours.iter().any(is_free),

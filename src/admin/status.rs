@@ -57,11 +57,11 @@ struct RequestsReport {
     recent_total: u64,
     recent_failed: u64,
     /// Failures and refusals, most frequent first.
-    errors: Vec<ErrorReport>,
+    errors: Vec<ErrorCounts>,
 }
 
 #[derive(Serialize)]
-struct ErrorReport {
+struct ErrorCounts {
     status: u16,
     /// One word, and then the same for a person.
     reason: &'static str,
@@ -115,7 +115,7 @@ impl RequestsReport {
         let failures = &proxy.metrics.failures;
         let errors = failures.by_cause().into_iter();
         let mut errors: Vec<_> = errors
-            .map(|(cause, it)| ErrorReport {
+            .map(|(cause, it)| ErrorCounts {
                 status: cause.status.as_u16(),
                 reason: cause.name,
                 why: cause.describe(),

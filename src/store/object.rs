@@ -53,12 +53,12 @@ pub(super) struct ObjectState {
 
 pub(super) struct Transfers {
     pub planner: FetchPlanner,
-    pub signals: Arc<Signals>,
+    pub signals: Arc<PlannerSignals>,
 }
 
 /// Wakes the tasks that the planner has told to wait.
 #[derive(Default)]
-pub(super) struct Signals {
+pub(super) struct PlannerSignals {
     pub fetch_progressed: Notify,
     pub reader_moved: Notify,
     pub reader_left: Notify,

@@ -11,13 +11,13 @@ use tokio::sync::futures::Notified;
 use super::body_reader::BodyError;
 use super::fetch_planner::budget::BufferBudget;
 use super::fetch_planner::{Ending, FetchId, FetchPlanner, ReaderId};
-use super::object::{Object, ObjectView, Signals, Transfers};
+use super::object::{Object, ObjectView, PlannerSignals, Transfers};
 
 /// Access to the planner of an object. Its owner must have a reader or a fetch registered there.
 #[derive(Clone)]
 pub(super) struct PlannerRef {
     pub object: Arc<Object>,
-    pub signals: Arc<Signals>,
+    pub signals: Arc<PlannerSignals>,
 }
 
 /// A registered reader. The fetches that it follows go on, and buffer its bytes, while it exists.

@@ -10,7 +10,7 @@ use std::ops::Range;
 use std::time::{Duration, Instant};
 
 #[derive(Default)]
-pub struct Pacer {
+pub struct FillPacer {
     /// The time spent paused that progress has not yet made up for.
     delay: Duration,
     paused_at: Option<Instant>,
@@ -18,7 +18,7 @@ pub struct Pacer {
     reached: u64,
 }
 
-impl Pacer {
+impl FillPacer {
     /// To be called before each step of a fetch that is at `position`.
     pub fn pause_until(
         &mut self,
@@ -56,7 +56,7 @@ mod tests {
     /// How long a fetch of [`LENGTH`] takes beside one reader that needs `pause` for each step,
     /// and how far that reader has got by then.
     fn fetch_beside_reader(pause: Duration) -> (Duration, u64) {
-        let (start, mut pacer) = (Instant::now(), Pacer::default());
+        let (start, mut pacer) = (Instant::now(), FillPacer::default());
         let (mut now, mut position) = (start, 0_u64);
         let steps = |now: Instant| ((now - start).as_nanos() / pause.as_nanos()) as u32;
         while position < LENGTH {

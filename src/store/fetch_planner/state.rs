@@ -8,7 +8,7 @@ use http::HeaderMap;
 
 use super::budget::BufferBudget;
 use super::buffer::FillBuffer;
-use super::pacing::Pacer;
+use super::pacing::FillPacer;
 use crate::store::body_reader::BodyError;
 
 pub struct FetchPlanner {
@@ -83,7 +83,7 @@ pub(super) struct Fetch {
     pub check_overlap_at: u64,
     pub read_to: u64,
     pub unwanted_since: Option<Instant>,
-    pub pacer: Pacer,
+    pub pacer: FillPacer,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -153,7 +153,7 @@ impl FetchPlanner {
             check_overlap_at: 0,
             read_to: range.start,
             unwanted_since: None,
-            pacer: Pacer::default(),
+            pacer: FillPacer::default(),
             terms: FetchTerms {
                 range,
                 can_resume: true,
