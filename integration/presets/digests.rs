@@ -37,6 +37,26 @@ async fn a_wheel_rebuilt_under_its_old_name_matches_the_new_index() {
 }
 
 #[tokio::test]
+async fn so_does_one_whose_index_gives_only_an_md5() {
+    let upstream = Upstream::start().await;
+    let proxy = mirror("pypi", upstream.url("")).await;
+    for wheel in [payload(), other_payload()] {
+        let link = format!(
+            "<a href='/coin.whl#md5={:x}'>coin</a>",
+            md5::compute(&wheel)
+        );
+        upstream.file("/simple/coin/", link);
+        upstream.file("/coin.whl", wheel.clone());
+        get(&proxy, "/simple/coin/").await.assert_status(200);
+        get(&proxy, "/coin.whl").await.assert_body(&wheel);
+        get(&proxy, "/coin.whl")
+            .await
+            .assert_hit()
+            .assert_body(wheel);
+    }
+}
+
+#[tokio::test]
 async fn a_body_that_fails_the_digest_in_its_index_is_neither_delivered_nor_kept() {
     let hash = sha256(&payload());
     let npm = json!({ "dist": { "tarball": "/coin/1", "integrity": format!("sha256:{hash}") } });

@@ -16,6 +16,7 @@ pub struct ContentDigest {
 
 #[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
 enum DigestAlgorithm {
+    Md5,
     Sha1,
     Sha256,
     Sha384,
@@ -53,7 +54,11 @@ impl ContentDigest {
 
     fn new(algorithm: &str, bytes: Vec<u8>) -> Option<Self> {
         let algorithm = DigestAlgorithm::named(algorithm)?;
-        (bytes.len() == algorithm.implementation().output_len()).then(|| Self {
+        (bytes.len()
+            == algorithm
+                .implementation()
+                .map_or(MD5_LEN, |it| it.output_len()))
+        .then(|| Self {
             algorithm,
             bytes: bytes.into(),
         })
@@ -61,7 +66,7 @@ impl ContentDigest {
 
     /// Whether nobody can make two files with this digest, so that it identifies one.
     pub fn is_collision_resistant(&self) -> bool {
-        self.algorithm != DigestAlgorithm::Sha1
+        self.algorithm > DigestAlgorithm::Sha1
     }
 
     /// Whether the two are certainly of different files.
@@ -73,12 +78,32 @@ impl ContentDigest {
         HEXLOWER.encode(&self.bytes)
     }
 
-    pub(super) fn hasher(&self) -> Context {
-        Context::new(self.algorithm.implementation())
+    pub(super) fn hasher(&self) -> DigestHasher {
+        match self.algorithm.implementation() {
+            Some(algorithm) => DigestHasher::Sha(Context::new(algorithm).into()),
+            None => DigestHasher::Md5(md5::Context::new()),
+        }
     }
 
-    pub(super) fn is_of(&self, hasher: Context) -> bool {
-        *hasher.finish().as_ref() == *self.bytes
+    pub(super) fn is_of(&self, hasher: DigestHasher) -> bool {
+        match hasher {
+            DigestHasher::Sha(context) => *context.finish().as_ref() == *self.bytes,
+            DigestHasher::Md5(context) => context.finalize().0 == *self.bytes,
+        }
+    }
+}
+
+pub(super) enum DigestHasher {
+    Sha(Box<Context>),
+    Md5(md5::Context),
+}
+
+impl DigestHasher {
+    pub fn update(&mut self, bytes: &[u8]) {
+        match self {
+            Self::Sha(context) => context.update(bytes),
+            Self::Md5(context) => context.consume(bytes),
+        }
     }
 }
 
@@ -104,12 +129,19 @@ impl TryFrom<String> for ContentDigest {
 
 impl DigestAlgorithm {
     fn named(name: &str) -> Option<Self> {
-        let all = [Self::Sha1, Self::Sha256, Self::Sha384, Self::Sha512];
+        let all = [
+            Self::Md5,
+            Self::Sha1,
+            Self::Sha256,
+            Self::Sha384,
+            Self::Sha512,
+        ];
         (all.into_iter()).find(|it| it.name().eq_ignore_ascii_case(name))
     }
 
     fn name(self) -> &'static str {
         match self {
+            Self::Md5 => "md5",
             Self::Sha1 => "sha1",
             Self::Sha256 => "sha256",
             Self::Sha384 => "sha384",
@@ -117,12 +149,16 @@ impl DigestAlgorithm {
         }
     }
 
-    fn implementation(self) -> &'static digest::Algorithm {
+    /// `None` for MD5, which ring lacks.
+    fn implementation(self) -> Option<&'static digest::Algorithm> {
         match self {
-            Self::Sha1 => &digest::SHA1_FOR_LEGACY_USE_ONLY,
-            Self::Sha256 => &digest::SHA256,
-            Self::Sha384 => &digest::SHA384,
-            Self::Sha512 => &digest::SHA512,
+            Self::Md5 => None,
+            Self::Sha1 => Some(&digest::SHA1_FOR_LEGACY_USE_ONLY),
+            Self::Sha256 => Some(&digest::SHA256),
+            Self::Sha384 => Some(&digest::SHA384),
+            Self::Sha512 => Some(&digest::SHA512),
         }
     }
 }
+
+const MD5_LEN: usize = 16;

@@ -2,18 +2,17 @@
 
 use bytes::Bytes;
 use data_encoding::BASE64URL_NOPAD;
-use ring::digest::Context;
 use serde_json::Value;
 
 use super::decoder::IndexDecoder;
-use super::digest::ContentDigest;
+use super::digest::{ContentDigest, DigestHasher};
 use super::mirror_rule::MirrorRule;
 
 pub struct DigestVerifier {
     digest: ContentDigest,
-    as_sent: Context,
+    as_sent: DigestHasher,
     /// A body labelled as gzip may have been compressed on the way, or may be a gzip file.
-    decoded: Option<(IndexDecoder, Context)>,
+    decoded: Option<(IndexDecoder, DigestHasher)>,
     /// The body so far, while it may be a signed manifest.
     manifest: Option<Vec<u8>>,
 }
@@ -65,7 +64,7 @@ impl DigestVerifier {
 
     pub fn finish(self) -> Result<DigestMatch, DigestMismatch> {
         let digest = self.digest;
-        let with_rest = |mut hasher: Context, rest: Option<Vec<u8>>| {
+        let with_rest = |mut hasher: DigestHasher, rest: Option<Vec<u8>>| {
             rest.is_some_and(|rest| {
                 hasher.update(&rest);
                 digest.is_of(hasher)
