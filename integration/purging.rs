@@ -41,6 +41,24 @@ async fn a_url_or_a_prefix_goes_however_it_is_percent_encoded() {
 }
 
 #[tokio::test]
+async fn explain_and_purge_find_what_a_browser_stored_for_a_typed_url() {
+    let origin = Origin::answering(|_| Answer::fresh("page")).await;
+    let proxy = Farthing::start().await;
+    for (typed, stored) in [
+        ("/é", "/%C3%A9"),
+        ("/a?q=<b>", "/a?q=%3Cb%3E"),
+        ("/a b?q=it's", "/a%20b?q=it%27s"),
+    ] {
+        let (typed, stored) = (origin.url(typed), origin.url(stored));
+        proxy.get(&stored).await.assert_stored();
+        let explained = proxy.command(&["explain", &typed, "--json"]).await.json();
+        assert_eq!(explained["url"], stored);
+        assert_eq!(explained["cached"], true);
+        assert_eq!(purge(&proxy, &[typed]).await, 1);
+    }
+}
+
+#[tokio::test]
 async fn a_prefix_takes_what_is_under_it_on_that_host() {
     let origin = Origin::answering(|_| Answer::fresh("page")).await;
     let proxy = Farthing::setup().upstream("*", &origin).start().await;

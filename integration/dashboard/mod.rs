@@ -75,7 +75,7 @@ async fn behind_the_token_a_keyboard_explains_and_purges_a_url_that_holds_markup
     let markup = "<img src=x onerror=alert(1)>";
     browser.tab_to("#url").await;
     browser
-        .press(&format!("{url}{markup}{}", Browser::ENTER))
+        .press(&format!("ftp://a.example/{markup}{}", Browser::ENTER))
         .await;
     browser.sees("#answer", markup).await;
     let made = "document.querySelectorAll('main img, main i, main b').length";

@@ -56,9 +56,19 @@ pub fn bill(proxy: &Proxy, query: &Query) -> Result<Statement, ApiError> {
     Ok(statement)
 }
 
+/// Of the spellings that are stored or remembered, prefers the one that was typed.
 pub fn explain(proxy: &Proxy, query: &Query) -> Result<Explanation, ApiError> {
     let url = query.get("url").ok_or_else(|| bad_query("give a `url`"))?;
-    Ok(explain::explain(proxy, &parse_url(url)?))
+    let typed = parse_url(url)
+        .or_else(|error| url_spelling::as_browser_sends(url).parse().or(Err(error)))?;
+    let is_known = |it: &Explanation| it.cached || it.last_request.is_some();
+    let as_typed = explain::explain(proxy, &typed);
+    if is_known(&as_typed) {
+        return Ok(as_typed);
+    }
+    let others = spellings(url)?.into_iter().filter(|it| *it != typed);
+    let mut others = others.map(|url| explain::explain(proxy, &url));
+    Ok(others.find(is_known).unwrap_or(as_typed))
 }
 
 pub fn purge(proxy: &Proxy, query: &Query) -> Result<PurgeResponse, ApiError> {

@@ -12,6 +12,8 @@ use hyper_util::rt::TokioIo;
 use serde::de::DeserializeOwned;
 use tokio::net::TcpStream;
 
+use crate::http_cache::{RequestUrl, RequestUrlError, url_spelling};
+
 #[derive(clap::Args)]
 pub struct AdminArgs {
     /// The proxy's admin port.
@@ -108,3 +110,9 @@ fn parse_address(text: &str) -> Result<Authority, &'static str> {
 /// A prefetch responds only when its download ends, which can take hours on a slow link.
 const RESPONSE_TIMEOUT: Duration = Duration::from_hours(24);
 const MAX_RESPONSE_LEN: usize = 64 << 20;
+
+/// Keeps the URL as it was typed, since the proxy looks for that spelling and the usual others.
+pub(super) fn parse_url(url: &str) -> Result<String, RequestUrlError> {
+    url_spelling::as_browser_sends(url).parse::<RequestUrl>()?;
+    Ok(url.to_owned())
+}

@@ -4,17 +4,17 @@ use std::fmt::Write;
 
 use http::Method;
 
-use super::admin::AdminArgs;
+use super::admin::{AdminArgs, parse_url};
 use super::output::{self, Table};
 use crate::admin::explain::{Explanation, LinkState};
-use crate::http_cache::RequestUrl;
 
 /// Ask a running proxy about a URL: which link, at what price, cached or not, and why.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  farthing explain http://assets.example/logo.png")]
 pub struct ExplainArgs {
     /// The URL, as a client would ask for it
-    url: RequestUrl,
+    #[arg(value_parser = parse_url)]
+    url: String,
     /// Print JSON.
     #[arg(long)]
     json: bool,

@@ -2,10 +2,9 @@
 
 use http::Method;
 
-use super::admin::AdminArgs;
+use super::admin::{AdminArgs, parse_url};
 use super::output;
 use crate::admin::PurgeResponse;
-use crate::http_cache::{RequestUrl, RequestUrlError, url_spelling};
 
 /// Remove responses from a running proxy's cache, and discard matching fetches in progress.
 #[derive(clap::Args)]
@@ -62,10 +61,4 @@ impl PurgeArgs {
         let count = answer.purged;
         output::print(format_args!("purged {count} response{plural}{others}"))
     }
-}
-
-/// Keeps the URL as it was typed, since the proxy purges that spelling and the usual others.
-fn parse_url(url: &str) -> Result<String, RequestUrlError> {
-    url_spelling::as_browser_sends(url).parse::<RequestUrl>()?;
-    Ok(url.to_owned())
 }

@@ -31,8 +31,9 @@ pub fn escape_refused(text: &[u8]) -> Option<Vec<u8>> {
 pub fn as_browser_sends(url: &str) -> String {
     const IN_BOTH: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>');
     const IN_PATH: &AsciiSet = &IN_BOTH.add(b'`').add(b'{').add(b'}');
+    const IN_QUERY: &AsciiSet = &IN_BOTH.add(b'\'');
     let (path, query) = url.split_at(url.find('?').unwrap_or(url.len()));
-    let encoded = utf8_percent_encode(path, IN_PATH).chain(utf8_percent_encode(query, IN_BOTH));
+    let encoded = utf8_percent_encode(path, IN_PATH).chain(utf8_percent_encode(query, IN_QUERY));
     encoded.collect()
 }
 
@@ -108,5 +109,6 @@ mod tests {
         assert_eq!(spellings("/é%2F"), all);
         assert_eq!(spellings("/%C3%A9%2F"), all);
         assert_eq!(spellings("/a b%"), ["/a%20b%"]);
+        assert_eq!(spellings("/'?'"), ["/'?%27", "/'?'"]);
     }
 }
