@@ -45,7 +45,10 @@ async fn so_does_one_whose_index_gives_only_an_md5() {
             "<a href='/coin.whl#md5={:x}'>coin</a>",
             md5::compute(&wheel)
         );
-        upstream.file("/simple/coin/", link);
+        let page = bytes::Bytes::from(link);
+        upstream.route("/simple/coin/", move |it| {
+            Answer::file(it, &page).header("content-type", "text/html")
+        });
         upstream.file("/coin.whl", wheel.clone());
         get(&proxy, "/simple/coin/").await.assert_status(200);
         get(&proxy, "/coin.whl").await.assert_body(&wheel);

@@ -11,7 +11,7 @@ mod pass;
 mod range_fetch;
 mod refetch;
 mod revalidate;
-pub mod stale_if_error;
+mod stale_if_error;
 mod stale_while_revalidate;
 
 use std::sync::Arc;
@@ -25,7 +25,7 @@ use self::lookup::{Lookup, Next, PassRequest};
 use super::context::error::ProxyError;
 use super::context::reply::Reply;
 use super::context::request::RequestContext;
-use crate::http_cache::{self, BypassReason};
+use crate::http_cache::{self, BypassReason, ValidationFailure};
 
 /// Answers from the cache or the origin. A caller may have its own reason to `bypass` the cache.
 pub async fn answer(
@@ -74,6 +74,18 @@ async fn run(
             Next::Reply(reply) => return Ok(reply),
             Next::Restart(again) => lookup = again,
         }
+    }
+}
+
+/// Answers as if the origin were unreachable, without waiting for a fetch in progress.
+pub async fn respond_offline(ctx: &Arc<RequestContext>) -> Option<Reply> {
+    match lookup::find(ctx).await {
+        (Lookup::Hit(found), _on_disk) => Some(hit::serve(ctx, found)),
+        (Lookup::Stale(stale), _on_disk) => {
+            let failure = ValidationFailure::Unreachable;
+            stale_if_error::serve(ctx, &stale.found, failure, stale.forward())
+        }
+        _ => None,
     }
 }
 

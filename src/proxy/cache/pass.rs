@@ -22,7 +22,7 @@ use crate::proxy::context::body::Content;
 use crate::proxy::context::error::ProxyError;
 use crate::proxy::context::reply::Reply;
 use crate::proxy::context::request::RequestContext;
-use crate::proxy::handlers::tunnel;
+use crate::proxy::context::tunnel_body;
 use crate::proxy::telemetry::cache_status::{Forward, Outcome};
 use crate::proxy::upstream::origin;
 use crate::proxy::upstream::request::UpstreamRequest;
@@ -60,7 +60,7 @@ pub async fn pass(ctx: &Arc<RequestContext>, request: PassRequest) -> Result<Rep
             status,
             link,
             is_hop: false,
-            tunnel: Some(tunnel::join(client, TokioIo::new(origin), idle)),
+            tunnel: Some(tunnel_body::join(client, TokioIo::new(origin), idle)),
         });
     }
     // RFC 9110 §9.3.3: the response to a POST may say that it is the URL's new content.

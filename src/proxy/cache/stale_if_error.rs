@@ -3,25 +3,13 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use super::lookup::{self, Found, Lookup};
-use super::{deliver, hit};
+use super::deliver;
+use super::lookup::Found;
 use crate::http_cache::{self, ValidationFailure};
 use crate::proxy::context::reply::Reply;
 use crate::proxy::context::request::RequestContext;
 use crate::proxy::telemetry::cache_status::{CacheStatus, Forward, Outcome};
 use crate::proxy::upstream::mirror::may_serve_in_outage;
-
-/// Answers as if the origin were unreachable, without waiting for a fetch in progress.
-pub async fn serve_now(ctx: &Arc<RequestContext>) -> Option<Reply> {
-    match lookup::find(ctx).await {
-        (Lookup::Hit(found), _on_disk) => Some(hit::serve(ctx, found)),
-        (Lookup::Stale(stale), _on_disk) => {
-            let failure = ValidationFailure::Unreachable;
-            serve(ctx, &stale.found, failure, stale.forward())
-        }
-        _ => None,
-    }
-}
 
 /// `None` unless the caching rules or the preset allow it, and the wanted bytes are all there.
 pub fn serve(

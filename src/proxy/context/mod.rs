@@ -18,5 +18,6 @@ pub mod request_log;
 pub mod route;
 pub mod shared;
 pub mod stripe;
+pub mod tunnel_body;
 pub mod upstream_body;
 pub mod upstream_tokens;

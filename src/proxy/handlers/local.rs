@@ -1,6 +1,6 @@
 //! The requests that the proxy answers itself.
 
-use http::header::{ALLOW, CACHE_CONTROL, MAX_FORWARDS};
+use http::header::{ALLOW, CACHE_CONTROL};
 use http::uri::Authority;
 use http::{HeaderValue, Method, StatusCode, Version};
 
@@ -8,6 +8,7 @@ use crate::pac;
 use crate::proxy::context::error::ProxyError;
 use crate::proxy::context::reply::Reply;
 use crate::proxy::context::request::RequestContext;
+use crate::proxy::upstream::request::max_forwards;
 
 /// `None` if the request is for an origin.
 pub fn answer(ctx: &RequestContext) -> Option<Reply> {
@@ -77,13 +78,6 @@ fn auto_config(ctx: &RequestContext) -> Option<Reply> {
     let lifetime = HeaderValue::from_static("private, max-age=300");
     reply.response.headers_mut().insert(CACHE_CONTROL, lifetime);
     Some(reply)
-}
-
-/// How many more hops an `OPTIONS` or `TRACE` may take (RFC 9110 §7.6.2).
-pub fn max_forwards(ctx: &RequestContext) -> Option<u64> {
-    let applies = matches!(ctx.request.method, Method::OPTIONS | Method::TRACE);
-    let value = ctx.request.headers.get(MAX_FORWARDS).filter(|_| applies)?;
-    value.to_str().ok()?.parse().ok()
 }
 
 /// `TRACE` is declined, since its echo would show a script the request's credentials.

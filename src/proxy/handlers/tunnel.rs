@@ -2,21 +2,18 @@
 //! parsed.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use futures_util::future::BoxFuture;
 use http::Response;
 use http::uri::Authority;
 use hyper::upgrade::OnUpgrade;
-use hyper_util::rt::TokioIo;
-use tokio::io::{AsyncRead, AsyncWrite};
 
-use crate::egress::{self, FetchOptions};
+use crate::egress::FetchOptions;
 use crate::http_cache::{RequestUrl, RequestUrlError};
 use crate::proxy::context::body::Content;
 use crate::proxy::context::error::{ProxyError, UpstreamError};
 use crate::proxy::context::reply::Reply;
 use crate::proxy::context::request::RequestContext;
+use crate::proxy::context::tunnel_body::join;
 use crate::proxy::telemetry::cache_status::{CacheStatus, Forward, Outcome};
 
 /// A response extension that tells the server to intercept this tunnel.
@@ -76,18 +73,5 @@ pub async fn open(
         status,
         link: Some(link),
         tunnel: Some(join(upgrade, origin, ctx.proxy.config.timeouts.tunnel)),
-    })
-}
-
-/// Copies both ways once the client has its response. Returns the bytes sent to the client.
-pub fn join<T>(client: OnUpgrade, origin: T, idle: Duration) -> BoxFuture<'static, u64>
-where
-    T: AsyncRead + AsyncWrite + Send + Unpin + 'static,
-{
-    Box::pin(async move {
-        match client.await {
-            Ok(client) => egress::copy_bidirectional(TokioIo::new(client), origin, idle).await,
-            Err(_) => 0,
-        }
     })
 }

@@ -11,7 +11,7 @@ use http_body_util::BodyExt;
 use tokio::time::timeout;
 
 use super::answers;
-use crate::proxy::cache::{self, stale_if_error};
+use crate::proxy::cache;
 use crate::proxy::context::body::Body;
 use crate::proxy::context::error::ProxyError;
 use crate::proxy::context::reply::Reply;
@@ -86,7 +86,7 @@ async fn ask_and_record(ctx: Arc<RequestContext>) -> Result<Reply, ProxyError> {
 }
 
 async fn last_answer(ctx: &Arc<RequestContext>) -> Option<Reply> {
-    if let Some(reply) = stale_if_error::serve_now(ctx).await {
+    if let Some(reply) = cache::respond_offline(ctx).await {
         return Some(reply);
     }
     let mut reply = answers::replay(ctx)?;

@@ -9,7 +9,6 @@ use crate::config::HeaderRewrite;
 use crate::egress::{FetchOptions, InformationalHook, Upload};
 use crate::http_cache::{self, StoredResponse};
 use crate::proxy::context::request::RequestContext;
-use crate::proxy::handlers::local;
 
 /// It starts as the client's request, without the hop-by-hop headers.
 pub struct UpstreamRequest {
@@ -33,7 +32,7 @@ impl UpstreamRequest {
         if takes_trailers {
             headers.insert(TE, HeaderValue::from_static("trailers"));
         }
-        if let Some(hops) = local::max_forwards(ctx) {
+        if let Some(hops) = max_forwards(ctx) {
             headers.insert(MAX_FORWARDS, hops.saturating_sub(1).into());
         }
         // The origin gets the host that is in the cache key, and no header that could override it.
@@ -91,6 +90,13 @@ impl UpstreamRequest {
         }
         headers
     }
+}
+
+/// How many more hops an `OPTIONS` or `TRACE` may take (RFC 9110 §7.6.2).
+pub fn max_forwards(ctx: &RequestContext) -> Option<u64> {
+    let applies = matches!(ctx.request.method, Method::OPTIONS | Method::TRACE);
+    let value = ctx.request.headers.get(MAX_FORWARDS).filter(|_| applies)?;
+    value.to_str().ok()?.parse().ok()
 }
 
 /// Passes the origin's interim responses on, if the client can be sent them (RFC 9110 §15.2).
