@@ -111,6 +111,28 @@ async fn a_token_service_that_is_down_is_an_outage_and_not_a_refusal() {
 }
 
 #[tokio::test]
+async fn a_client_with_its_own_token_does_not_cost_the_others_their_copy_in_an_outage() {
+    let status = Arc::new(AtomicU16::new(200));
+    let now = status.clone();
+    let upstream = Origin::answering(move |seen| match seen.header("authorization") {
+        Some(_) => (Answer::status(now.load(SeqCst)).header("etag", "\"1\"")).body("{}"),
+        None => Answer::status(401),
+    });
+    let upstream = upstream.await;
+    let keys = format!("preset = 'npm'\n{PASSWORD}");
+    let setup = mount(Farthing::setup(), &upstream.url(""), &keys);
+    let proxy = setup.start().await;
+    let with_token = |token| get(&proxy, "/left-pad").header("authorization", token);
+    get(&proxy, "/left-pad").await.assert_body("{}");
+    let own = with_token("Bearer own").header("cache-control", "no-cache");
+    own.await.assert_body("{}");
+
+    status.store(503, SeqCst);
+    get(&proxy, "/left-pad").await.assert_body("{}");
+    with_token("Bearer unknown").await.assert_status(503);
+}
+
+#[tokio::test]
 async fn an_https_registry_may_not_send_the_password_to_plain_http() {
     let (service, _) = token_service().await;
     let registry = registry(Origin::setup().tls(&["http/1.1"]), service.url("/token")).await;

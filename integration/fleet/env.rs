@@ -39,6 +39,13 @@ async fn the_command_the_proxy_and_the_config_give_the_same_settings() {
         format!("http://{address}/pypi/simple/ https://git.example/o'$HOME/")
     );
 
+    let remotes = r#". ./env; git init -q; git remote add origin "${GIT_CONFIG_VALUE_0}app"
+        git remote get-url origin; git remote get-url --push origin"#;
+    let remotes = runner.sh(remotes).await;
+    let (fetch, push) = remotes.split_once('\n').unwrap();
+    assert!(fetch.starts_with(&format!("http://{address}/")), "{fetch}");
+    assert_eq!(push, "https://git.example/o'$HOME/app");
+
     let file = get(&proxy, "/_farthing/env?format=env-file").await.text();
     assert_contains(
         &file,

@@ -137,11 +137,15 @@ fn git(settings: &mut ClientSettings, mirrors: &[&MirrorSummary]) {
     if mirrors.is_empty() {
         return;
     }
-    settings.set(&["GIT_CONFIG_COUNT"], &mirrors.len().to_string());
-    for (index, mirror) in mirrors.iter().enumerate() {
-        let key = format!("url.{}/.insteadOf", mirror.url);
+    // Pushes keep the upstream's URL, for which git has the credentials.
+    let rewrites = mirrors.iter().flat_map(|mirror| {
+        let fetch = format!("url.{}/.insteadOf", mirror.url);
+        let push = format!("url.{}/.pushInsteadOf", mirror.upstream);
+        [fetch, push].map(|key| (key, format!("{}/", mirror.upstream)))
+    });
+    settings.set(&["GIT_CONFIG_COUNT"], &(2 * mirrors.len()).to_string());
+    for (index, (key, upstream)) in rewrites.enumerate() {
         settings.set(&[&format!("GIT_CONFIG_KEY_{index}")], &key);
-        let upstream = format!("{}/", mirror.upstream);
         settings.set(&[&format!("GIT_CONFIG_VALUE_{index}")], &upstream);
     }
 }

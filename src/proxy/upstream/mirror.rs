@@ -2,10 +2,11 @@
 //!
 //! Invariant: a private copy is confirmed only by an answer to this client's own credentials.
 
+use std::borrow::Cow;
 use std::time::SystemTime;
 
-use http::header::{CACHE_CONTROL, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, PRAGMA};
-use http::{HeaderValue, Method, Request, Response, StatusCode, request};
+use http::header::{AUTHORIZATION, CACHE_CONTROL, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, PRAGMA};
+use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, request};
 
 use super::redirects::{FinalResponse, RedirectFollower};
 use super::{credentials, registry};
@@ -60,7 +61,7 @@ pub async fn fetch(
         }
         _ => None,
     };
-    let asked = (&ctx.url, &ctx.request.headers);
+    let asked = (&ctx.url, &*with_effective_credentials(ctx));
     if let Some(version) = accepted_for {
         ctx.proxy.mirror_auth.record_accepted(asked, rule, version);
     } else if let (Some(version), 401 | 403) = (stored_version, head.status.as_u16()) {
@@ -83,9 +84,20 @@ pub fn may_serve_in_outage(
     let Some(rule) = &ctx.rule else {
         return ctx.origin().overrides.force_lifetime.is_some() && is_usable_unasked(ctx, stored);
     };
-    let asked = (&ctx.url, &ctx.request.headers);
+    let asked = (&ctx.url, &*with_effective_credentials(ctx));
     let was_accepted = |version| ctx.proxy.mirror_auth.was_accepted(asked, rule, version);
     !presets::is_private(stored) || stored.header(&ETAG).is_some_and(was_accepted)
+}
+
+/// The client's headers, with a placeholder if farthing logs in for it. All such clients count as
+/// one, who keeps its access to a copy that another client's own credentials have made private.
+fn with_effective_credentials(ctx: &RequestContext) -> Cow<'_, HeaderMap> {
+    let mut headers = Cow::Borrowed(&ctx.request.headers);
+    if ctx.origin().has_credentials() && !headers.contains_key(AUTHORIZATION) {
+        let placeholder = HeaderValue::from_static("held");
+        headers.to_mut().insert(AUTHORIZATION, placeholder);
+    }
+    headers
 }
 
 pub fn is_outage(status: StatusCode) -> bool {
