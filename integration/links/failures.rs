@@ -76,6 +76,32 @@ async fn a_silent_origin_meets_the_time_out_of_the_step_that_it_stalls() {
 }
 
 #[tokio::test]
+async fn clients_wait_for_one_stall_of_a_download_and_a_later_request_resumes_it() {
+    let file = content(mebibytes(3));
+    let origin = Origin::by_hand().await;
+    let proxy = Farthing::setup()
+        .toml("timeouts.stall = '1s'")
+        .start()
+        .await;
+
+    let first = proxy.get(origin.url("/")).download();
+    let request = origin.next().await;
+    let head = Answer::file(&request.request, &file).header("content-length", file.len());
+    let feed = request.stream(head);
+    let second = proxy.get(origin.url("/")).outcome();
+    let start = feed.send(file.slice(..mebibytes(2)));
+    let (_, (), second) = tokio::join!(start, first.await.assert_broken(), second);
+    assert!(second.is_err());
+    assert_eq!(origin.requests_seen(), 1);
+
+    let later = proxy.get(origin.url("/")).spawn();
+    let request = origin.next().await;
+    let rest = Answer::file(&request.request, &file);
+    request.answer(rest);
+    later.await.assert_forwarded("partial").assert_body(&file);
+}
+
+#[tokio::test]
 async fn the_wait_for_a_response_starts_when_the_upload_ends() {
     let (origin, clock) = (Origin::answering(caller).await, Origin::by_hand().await);
     let proxy = Farthing::setup()

@@ -40,6 +40,10 @@ impl EgressError {
         self.codes().1
     }
 
+    pub fn is_timeout(&self) -> bool {
+        self.status() == StatusCode::GATEWAY_TIMEOUT
+    }
+
     fn codes(&self) -> (StatusCode, &'static str) {
         let failures = match self {
             Self::Url(_) => return (StatusCode::BAD_REQUEST, "http_request_error"),

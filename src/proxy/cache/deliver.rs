@@ -18,7 +18,7 @@ use crate::proxy::context::body::{Content, Frames};
 use crate::proxy::context::peer_request::PeerRole;
 use crate::proxy::context::reply::StoredMeta;
 use crate::proxy::context::request::RequestContext;
-use crate::store::{BodyError, Read, Reader};
+use crate::store::{BodyError, PlannedFetch, Read, Reader};
 
 /// Adds the body to `head`, for a request that has not itself fetched any of it.
 pub fn from_cache(
@@ -162,6 +162,11 @@ impl Delivery {
                     return Ok(Some(Frame::data(data)));
                 }
                 Read::End { trailers } => return Ok(trailers.map(Frame::trailers)),
+                // A retry could keep the client waiting for as long again.
+                Read::Fetch(PlannedFetch {
+                    failure: Some(error),
+                    ..
+                }) if UpstreamAborted::is_origin_stall(&error) => return Err(error),
                 Read::Fetch(planned) => {
                     range_fetch::spawn(self.ctx.clone(), self.found.clone(), planned)
                 }

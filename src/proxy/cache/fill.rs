@@ -28,6 +28,13 @@ impl UpstreamAborted {
     pub fn of(failure: &BodyError) -> Option<&Self> {
         failure.downcast_ref()
     }
+
+    /// Whether the origin sent nothing for all of `timeouts.stall`.
+    pub fn is_origin_stall(failure: &BodyError) -> bool {
+        Self::of(failure).is_some_and(|it| {
+            !it.was_peer && matches!(&it.cause, UpstreamError::Egress(error) if error.is_timeout())
+        })
+    }
 }
 
 /// Describes a response whose body is `range` of its object.
