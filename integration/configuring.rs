@@ -156,7 +156,7 @@ async fn five_thousand_links_and_origins_are_checked_and_served_in_a_gigabyte() 
             .sh("ulimit -v 1000000; farthing check large.toml")
             .await;
         assert!(output.contains("h4999.example") && output.contains("l9 and 4990 more"));
+        let serve = "ulimit -v 1000000; TOKIO_WORKER_THREADS=2 exec farthing serve -c large.toml";
+        desk.start(serve).wait_for_log("ready").await;
     }
-    let serve = "ulimit -v 1000000; TOKIO_WORKER_THREADS=2 exec farthing serve -c large.toml";
-    desk.start(serve).wait_for_log("ready").await;
 }

@@ -238,4 +238,9 @@ impl Egress {
     pub fn miss_price(&self, origin: &OriginConfig) -> MissPrice {
         self.router.miss_price(origin)
     }
+
+    /// [`Self::miss_price`] for each origin, in much less time if there are many links.
+    pub fn miss_prices(&self, origins: &[Arc<OriginConfig>]) -> Vec<MissPrice> {
+        self.router.miss_prices(origins)
+    }
 }

@@ -3,7 +3,7 @@
 //! Invariant: health only changes the order. Every link that is not stopped, and that the payer's
 //! limits allow, is tried before a request fails because its host is unreachable.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -86,30 +86,42 @@ impl LinkRouter {
                     .iter()
                     .map(|candidate| (candidate.link, candidate.latency)),
             );
-            candidates
-                .sort_by_key(|candidate| order.iter().position(|&link| link == candidate.link));
+            let ranks: HashMap<_, usize> = order.iter().map(|link| link.0).zip(0..).collect();
+            candidates.sort_by_key(|candidate| ranks.get(&candidate.link.0));
         }
         candidates
     }
 
     /// The price over the links that work, or over all of them if none does.
     pub fn miss_price(&self, origin: &OriginConfig) -> MissPrice {
-        // One failing host says nothing about the others that a wildcard matches.
-        let is_whole_origin = |endpoint: &Endpoint| match (&origin.upstream, &origin.host.hosts) {
-            (Some(upstream), _) => upstream.authority == *endpoint.authority(),
-            (None, Hosts::Exact(host)) => {
-                host.eq_ignore_ascii_case(endpoint.authority().host())
-                    && origin.host.port.is_none_or(|port| port == endpoint.port())
+        self.price_over(&origin.links, |endpoint| is_whole_origin(origin, endpoint))
+    }
+
+    /// [`Self::miss_price`] for each origin. Those that share a list of links are priced once,
+    /// unless some link cannot reach them.
+    pub fn miss_prices(&self, origins: &[Arc<OriginConfig>]) -> Vec<MissPrice> {
+        let (now, mut unreachable) = (Instant::now(), HashSet::new());
+        for link in self.links.iter() {
+            unreachable.extend(link.health.lock().unreachable(now).cloned());
+        }
+        let mut by_list = HashMap::new();
+        let price = |origin: &Arc<OriginConfig>| {
+            if unreachable.iter().any(|it| is_whole_origin(origin, it)) {
+                return self.miss_price(origin);
             }
-            (None, _) => false,
+            let shared = by_list.entry(origin.links.as_ptr());
+            *shared.or_insert_with(|| self.price_over(&origin.links, |_| false))
         };
+        origins.iter().map(price).collect()
+    }
+
+    fn price_over(&self, links: &[LinkId], is_needed: impl Fn(&Endpoint) -> bool) -> MissPrice {
         let now = Instant::now();
         let (mut all, mut working) = (Vec::new(), Vec::new());
-        for &link in origin.links.iter() {
+        for &link in links {
             let health = self.links[link.0].health.lock();
             all.push((link, health.latency(now)));
-            if health.status(None, now).is_usable() && !health.unreachable(now).any(is_whole_origin)
-            {
+            if health.status(None, now).is_usable() && !health.unreachable(now).any(&is_needed) {
                 working.push((link, health.latency(now)));
             }
         }
@@ -187,6 +199,18 @@ impl LinkRouter {
         let any = !retests.is_empty();
         let _ = timeout(RETEST_WAIT_TIMEOUT, join_all(retests)).await;
         any
+    }
+}
+
+/// One failing host says nothing about the others that a wildcard matches.
+fn is_whole_origin(origin: &OriginConfig, endpoint: &Endpoint) -> bool {
+    match (&origin.upstream, &origin.host.hosts) {
+        (Some(upstream), _) => upstream.authority == *endpoint.authority(),
+        (None, Hosts::Exact(host)) => {
+            host.eq_ignore_ascii_case(endpoint.authority().host())
+                && origin.host.port.is_none_or(|port| port == endpoint.port())
+        }
+        (None, _) => false,
     }
 }
 

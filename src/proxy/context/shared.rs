@@ -195,9 +195,10 @@ impl Proxy {
 
 fn price_list(egress: &Egress, routes: &Routes) -> PriceList {
     let mut list = PriceList::default();
-    for route in routes.iter() {
+    let origins: Vec<_> = routes.iter().map(|route| route.origin.clone()).collect();
+    for (route, price) in routes.iter().zip(egress.miss_prices(&origins)) {
         // The last origin is the one for every other host.
-        list.otherwise = egress.miss_price(&route.origin);
+        list.otherwise = price;
         list.routes.insert(route.price_key, list.otherwise);
     }
     list
