@@ -1,9 +1,7 @@
 //! A disk that is slow or hangs holds up only the requests that need it.
 
 use std::process::Command;
-use std::time::Duration;
 
-use futures_util::FutureExt;
 use futures_util::future::join_all;
 
 use super::*;
@@ -12,12 +10,7 @@ use super::*;
 async fn clients_of_a_file_that_hangs_share_one_thread_and_then_one_fetch() {
     let file = content(mebibytes(2));
     let served = file.clone();
-    // Slow enough that every client has given up on the disk before the fetch ends.
-    let origin = Origin::setup().handling(move |request| {
-        let answer = Answer::file(&request, &served);
-        tokio::time::sleep(Duration::from_millis(700)).map(|()| answer.into_response())
-    });
-    let origin = origin.await;
+    let origin = Origin::answering(move |request| Answer::file(request, &served)).await;
     let proxy = disk_only(mebibytes(64)).start().await;
     // The first slice of one object has its headers, and the second of the other only bytes.
     for (path, hung) in [("/first", 0), ("/second", 1)] {

@@ -77,7 +77,7 @@ async fn respond(
     request: request::Parts,
 ) -> Result<AdminResponse, ApiError> {
     auth::throttle(&context.proxy, context.operator, &request.headers).await?;
-    // A purge by prefix walks the whole store, and a past bill is read from disk.
+    // A purge and a past bill wait for the disk.
     let routed = tokio::task::spawn_blocking(move || route(&context, &request));
     routed.await.map_err(ApiError::internal)?
 }

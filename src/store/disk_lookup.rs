@@ -29,16 +29,28 @@ impl Store {
         }
         let (store, own_key) = (self.clone(), key.clone());
         let load = move || Arc::new(store.load_from_disk_blocking(&own_key, price_key)) as _;
-        match self
-            .disk_lookups
-            .run(&disk.threads, key.clone(), load)
-            .await
-        {
+        let discard = || disk.discard_unknown(KeyHash::of(key), &versions(&refs));
+        let loading = (self.disk_lookups).run(&disk.threads, key.clone(), load, discard);
+        match loading.await {
             Ok(_loaded) => self.indexed_refs(key),
             Err(timeout) => {
-                disk.lookup_timed_out(timeout, KeyHash::of(key), &versions(&refs));
+                disk.timed_out(timeout);
                 refs
             }
+        }
+    }
+
+    /// Like [`Self::load_from_disk`], for what a fetch may have stored since that was called.
+    pub async fn reload_from_disk(
+        self: &Arc<Self>,
+        key: &CacheKey,
+        price_key: PriceKey,
+    ) -> Vec<ObjectRef> {
+        match &self.disk {
+            Some(disk) if !disk.versions(KeyHash::of(key)).is_empty() => {
+                Box::pin(self.load_from_disk(key, price_key)).await
+            }
+            _ => Vec::new(),
         }
     }
 

@@ -15,7 +15,7 @@ use crate::http_cache::CacheKey;
 
 impl Store {
     /// Returns the number of objects purged. With a disk tier it blocks, and an error means that a
-    /// restart could bring some back. A prefix is compared with every URL in the cache.
+    /// restart could bring some back.
     pub fn purge(&self, scope: PurgeScope, mode: PurgeMode) -> io::Result<usize> {
         let mut purged = Vec::new();
         // This stops the fills, so that the disk gets no new slices.
@@ -41,7 +41,7 @@ impl Store {
         // No other request may share it: a purge that is under way may have missed something.
         if let Err(timeout) = self
             .disk_purges
-            .run(&disk.threads, rand::random(), purge)
+            .run(&disk.threads, rand::random(), purge, || ())
             .await
         {
             tracing::warn!("cannot remove an outdated response from the disk: {timeout}");
@@ -76,9 +76,9 @@ impl Store {
                 let matches = |key: &CacheKey| key.as_str().starts_with(prefix);
                 self.inflight.purge_where(matches);
                 // A fetch that saw no mark holds the lock until its object is indexed.
-                drop(self.memory());
-                let entries = self.by_key.iter().filter(|(key, _)| matches(key));
-                entries.flat_map(|(_, objects)| objects.to_vec()).collect()
+                let keys = self.memory().index.keys_with_prefix(prefix);
+                let variants = keys.iter().filter_map(|key| self.variants(key));
+                variants.flat_map(|objects| objects.to_vec()).collect()
             }
             PurgeScope::Group { name, origin } => {
                 let matches = |key: &CacheKey| origin.is_none_or(|origin| key.origin() == origin);

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use http::HeaderMap;
 
 use super::body_reader::BodyError;
-use super::disk::MIN_READ;
+use super::disk::{MIN_READ, ReadFailure};
 use super::fetch_planner::budget::Pressure;
 use super::fetch_planner::{FetchPlanner, ReadStep};
 use super::object::{Object, ObjectView};
@@ -192,11 +192,11 @@ impl Reader {
         let reading = store.buffers.hold(end.min(slice_end) - start);
         let chunk = disk.read(version, start..end).await;
         drop(reading);
-        let Some(chunk) = chunk else {
+        if let Err(ReadFailure::Unavailable) = chunk {
             self.unreadable_until = slice_end;
-            return None;
-        };
-        let range = chunk.start..chunk.start + chunk.bytes.len() as u64;
+        }
+        let chunk = chunk.ok()?;
+        let range = chunk.range();
         let promote = || {
             store
                 .memory()

@@ -93,6 +93,26 @@ async fn a_purge_in_the_new_process_covers_what_the_old_one_is_fetching() {
 }
 
 #[tokio::test]
+async fn a_file_that_the_new_process_has_purged_is_no_fault_in_the_old_one() {
+    let (slow, quick) = (Origin::by_hand().await, Origin::serving("/", 1000).await);
+    let mut proxy = disk_only().await;
+    proxy.get(quick.url("/")).await.assert_stored();
+    let download = slow_download(&proxy, &slow, mebibytes(2)).await;
+    let new = upgrade(&proxy.process).await;
+
+    purge(&proxy, &quick, "/").await;
+    finish(download, content(mebibytes(2))).await;
+
+    exited(&mut proxy.process).await;
+    new.stop().await;
+    let log = proxy.process.exit().await.stderr;
+    assert!(
+        log.contains("upgraded") && !log.contains("a slice"),
+        "{log}"
+    );
+}
+
+#[tokio::test]
 async fn the_old_process_takes_the_disk_back_if_the_new_one_cannot_start() {
     let origin = Origin::answering(|_| Answer::fresh("page")).await;
     let mut proxy = disk_only().await;

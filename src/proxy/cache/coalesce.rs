@@ -18,7 +18,7 @@ use crate::proxy::context::error::ProxyError;
 use crate::proxy::context::reply::Reply;
 use crate::proxy::context::request::RequestContext;
 use crate::proxy::telemetry::cache_status::{Forward, Outcome};
-use crate::store::{CoalesceKey, CoalesceRole, FetchGuard, FetchResult};
+use crate::store::{CoalesceKey, CoalesceRole, FetchGuard, FetchResult, ObjectRef};
 
 /// One request's waits for other requests.
 #[derive(Default)]
@@ -29,6 +29,8 @@ pub struct Coalescer {
     waited_for: Option<Forward>,
     /// Keeps the start of that request's body buffered, until this one has a reader.
     result: Option<FetchResult>,
+    /// Keeps in the index what another request has stored on disk alone.
+    on_disk: Vec<ObjectRef>,
 }
 
 /// A state that needs an upstream request, which other requests in that state may share.
@@ -62,7 +64,7 @@ impl Coalescer {
         let follower = match inflight.join(&ctx.key, by, state.is_worth_waiting_for(ctx)) {
             CoalesceRole::Follow(follower) => follower,
             // Another fetch may have finished since the look-up.
-            CoalesceRole::Lead(guard) => match changed_lookup(ctx, by) {
+            CoalesceRole::Lead(guard) => match self.changed_lookup(ctx, by).await {
                 None => return send(ctx, state, guard, fetch).await,
                 Some(lookup) => {
                     if let Some(object) = lookup.object() {
@@ -92,6 +94,19 @@ impl Coalescer {
                 next
             }
         }
+    }
+
+    /// A new look-up, unless it still calls for the fetch that `by` stands for.
+    async fn changed_lookup(&mut self, ctx: &RequestContext, by: CoalesceKey) -> Option<Lookup> {
+        let (store, price_key) = (&ctx.proxy.store, ctx.route().price_key);
+        self.on_disk = store.reload_from_disk(&ctx.key, price_key).await;
+        let lookup = lookup::in_memory(ctx);
+        let key = match &lookup {
+            Lookup::Stale(stale) => stale.coalesce_key(ctx),
+            Lookup::Miss(miss) => miss.coalesce_key(ctx),
+            _ => None,
+        };
+        (key != Some(by)).then_some(lookup)
     }
 
     fn restart_with(
@@ -155,17 +170,6 @@ where
 /// A fetch outlasts a client that leaves, so the limits on connections do not bound fetches.
 pub fn too_many_fetches(ctx: &RequestContext) -> bool {
     ctx.proxy.store.inflight.count() > ctx.proxy.config.limits.fetches
-}
-
-/// A new look-up, unless it still calls for the fetch that `by` stands for.
-fn changed_lookup(ctx: &RequestContext, by: CoalesceKey) -> Option<Lookup> {
-    let lookup = lookup::in_memory(ctx);
-    let key = match &lookup {
-        Lookup::Stale(stale) => stale.coalesce_key(ctx),
-        Lookup::Miss(miss) => miss.coalesce_key(ctx),
-        _ => None,
-    };
-    (key != Some(by)).then_some(lookup)
 }
 
 fn look_at(ctx: &RequestContext, result: &FetchResult) -> Lookup {

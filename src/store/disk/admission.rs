@@ -8,7 +8,7 @@ use bytes::Bytes;
 
 use super::format::file_name::{BLOCK, FileName, SliceId, SliceInfo, Version};
 use super::format::metadata::Metadata;
-use super::index::PendingWrite;
+use super::index::{DiskIndex, PendingWrite};
 use super::tier::Disk;
 use crate::policy::{ItemId, Refusal};
 use crate::store::pricing::PriceKey;
@@ -104,14 +104,18 @@ impl Disk {
             .release(reservation.item, reservation.name.slice);
     }
 
-    /// Waits while much is queued, so that a fast download does not outrun the disk. The wait is
-    /// short, so that a dead disk does not stop the download.
+    /// Waits while much is queued, so that a fast download does not outrun the disk.
     pub async fn wait_for_backlog(&self) {
-        let is_behind = || (PACED_BACKLOG..=MAX_BACKLOG).contains(&self.index.lock().backlog);
+        let is_behind = |index: &DiskIndex| (PACED_BACKLOG..=MAX_BACKLOG).contains(&index.backlog);
+        self.wait_for_writer(is_behind).await;
+    }
+
+    /// The wait is short, so that a dead disk does not stop a download.
+    pub(super) async fn wait_for_writer(&self, is_behind: impl Fn(&DiskIndex) -> bool) {
         let caught_up = async {
             loop {
                 let written = self.written.notified();
-                if !is_behind() {
+                if !is_behind(&self.index.lock()) {
                     return;
                 }
                 written.await;

@@ -4,6 +4,7 @@
 //! Invariant: an evicted slice is queued before the slice that displaced it, so the files never
 //! take more than the budget.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::mpsc::Sender;
 
@@ -26,6 +27,8 @@ pub struct DiskIndex {
     pub backlog: u64,
     /// Versions that are kept only for their current readers.
     pub hidden: HashSet<Version>,
+    /// Versions that the list of URLs lacks.
+    pub unlisted: BTreeSet<Version>,
     pub evictions: u64,
     pub capacity: u64,
     /// For every item in the policy, including those whose bytes are still arriving.
@@ -65,6 +68,7 @@ impl DiskIndex {
             pending: HashMap::default(),
             backlog: 0,
             hidden: HashSet::default(),
+            unlisted: BTreeSet::new(),
             evictions: 0,
             capacity: settings.disk,
             slice_ids: HashMap::default(),
@@ -96,13 +100,28 @@ impl DiskIndex {
 
     /// Adds a file that was found on disk.
     pub fn restore(&mut self, name: FileName) {
-        let FileName { slice, info } = name;
+        let slice = name.slice;
         if self.slices.0.contains_key(&slice) {
             return;
         }
         let id = self.free_id(slice);
-        self.slices.0.insert(slice, SliceEntry::new(info, id));
+        self.insert(name, id);
         self.add_to_policy(id, name);
+    }
+
+    fn insert(&mut self, name: FileName, id: ItemId) {
+        if !self.slices.has_files(name.slice.version) {
+            self.unlisted.insert(name.slice.version);
+        }
+        (self.slices.0).insert(name.slice, SliceEntry::new(name.info, id));
+    }
+
+    /// Removes the entry of a slice whose file is gone.
+    pub fn forget(&mut self, slice: SliceId) {
+        self.slices.0.remove(&slice);
+        if !self.slices.has_files(slice.version) {
+            self.unlisted.remove(&slice.version);
+        }
     }
 
     /// Adds a file that another process wrote. Returns false if it overlaps a slice.
@@ -153,9 +172,7 @@ impl DiskIndex {
         if !self.is_reserved(id, name.slice) {
             return false;
         }
-        self.slices
-            .0
-            .insert(name.slice, SliceEntry::new(name.info, id));
+        self.insert(name, id);
         self.queue_write(name.slice, change);
         true
     }

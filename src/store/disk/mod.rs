@@ -14,6 +14,7 @@ mod read;
 mod slice_map;
 pub mod threads;
 mod tier;
+mod url_index;
 mod url_list;
 mod write;
 
@@ -28,13 +29,14 @@ use parking_lot::Mutex;
 
 use self::admission::MAX_BACKLOG;
 use self::buckets::{Bucket, CacheDirectory};
+use self::format::file_name::SliceId;
 pub use self::format::file_name::Version;
 pub use self::format::metadata::Metadata;
 use self::index::DiskIndex;
 pub use self::read::MIN_READ;
 use self::threads::DiskTimeout;
 use self::tier::ReadChunk;
-pub use self::tier::{Disk, DiskChange};
+pub use self::tier::{Disk, DiskChange, ReadFailure};
 use self::url_list::UrlList;
 use super::policy_items::KeyHash;
 use super::pricing::PriceList;
@@ -80,47 +82,59 @@ impl Disk {
     }
 
     /// The start of `wanted`, as far as one slice has it, and perhaps some bytes around that.
-    /// Concurrent readers of one slice share a read. `None` if it is gone or cannot be read.
-    pub async fn read(self: &Arc<Self>, version: Version, wanted: Range<u64>) -> Option<ReadChunk> {
+    /// Concurrent readers of one slice share a read.
+    pub async fn read(
+        self: &Arc<Self>,
+        version: Version,
+        wanted: Range<u64>,
+    ) -> Result<ReadChunk, ReadFailure> {
         if let Some(chunk) = self.read_cached(version, &wanted) {
             // Reading and checking a slice takes long enough that other requests should have a turn.
             tokio::task::coop::consume_budget().await;
-            return Some(chunk);
+            return Ok(chunk);
         }
         loop {
-            let (name, _) = self.index.lock().slices.containing(version, wanted.start)?;
+            let found = self.index.lock().slices.containing(version, wanted.start);
+            let slice = found.ok_or(ReadFailure::Gone)?.0.slice;
             let (disk, range) = (self.clone(), wanted.clone());
             let read = move || disk.read_blocking(version, range);
-            let chunk = match self.reads.run(&self.threads, name.slice, read).await {
-                Ok(chunk) => chunk?,
-                Err(timeout) => {
-                    self.timed_out(timeout, |index| index.discard(name.slice));
-                    return None;
+            let discard = || self.index.lock().discard(slice);
+            let result = self.reads.run(&self.threads, slice, read, discard).await;
+            match result.unwrap_or_else(|timeout| Err(self.timed_out(timeout))) {
+                // Another reader may have asked for a different part of the slice.
+                Ok(chunk) if !chunk.range().contains(&wanted.start) => {}
+                Err(ReadFailure::Gone) => {
+                    self.wait_for_removal(slice).await;
+                    return Err(ReadFailure::Gone);
                 }
-            };
-            // Another reader may have asked for a different part of the slice.
-            if (chunk.start..chunk.start + chunk.bytes.len() as u64).contains(&wanted.start) {
-                return Some(chunk);
+                result => return result,
             }
         }
     }
 
-    /// Counts a look-up that timed out, and drops the versions that it was reading if it hung.
-    pub fn lookup_timed_out(&self, timeout: DiskTimeout, key: KeyHash, known: &[Version]) {
-        let unknown = self
-            .versions(key)
-            .into_iter()
-            .filter(|it| !known.contains(it));
-        self.timed_out(timeout, |index| {
-            unknown.for_each(|it| index.discard_version(it))
-        });
+    /// Until a dropped slice's file is removed, its bytes could be fetched but not stored again.
+    async fn wait_for_removal(&self, slice: SliceId) {
+        let is_deleted =
+            |index: &DiskIndex| (index.slices.0.get(&slice)).is_some_and(|it| it.is_deleted);
+        self.wait_for_writer(is_deleted).await;
     }
 
-    fn timed_out(&self, timeout: DiskTimeout, drop_hung: impl FnOnce(&mut DiskIndex)) {
-        if timeout == DiskTimeout::JobHung {
-            drop_hung(&mut self.index.lock());
+    /// Drops the versions that a look-up was reading when it hung.
+    pub fn discard_unknown(&self, key: KeyHash, known: &[Version]) {
+        for version in self.versions(key) {
+            if !known.contains(&version) {
+                self.discard(version);
+            }
         }
+    }
+
+    /// Counts the fault.
+    pub fn timed_out(&self, timeout: DiskTimeout) -> ReadFailure {
         self.read_failed(&io::Error::new(io::ErrorKind::TimedOut, timeout));
+        match timeout {
+            DiskTimeout::JobHung => ReadFailure::Gone,
+            DiskTimeout::NoProgress => ReadFailure::Unavailable,
+        }
     }
 
     /// Whether [`Self::find`] might find anything beside what is `known`.

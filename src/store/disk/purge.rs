@@ -2,8 +2,9 @@
 //!
 //! Invariant: once a purge has returned without an error, no crash brings back what it covered.
 
+use std::collections::BTreeSet;
 use std::fs::File;
-use std::io;
+use std::{io, iter};
 
 use super::buckets::Bucket;
 use super::format::file_name::{Groups, Version};
@@ -24,28 +25,32 @@ impl Disk {
             PurgeScope::Key(key) => Some(KeyHash::of(key)),
             _ => None,
         };
-        let ruled_out = match scope {
-            PurgeScope::Prefix(prefix) => self.urls.select(|url| !may_start_with(url, prefix)),
-            _ => Default::default(),
-        };
         let mut outcome = Ok(());
-        for bucket in
-            Bucket::all().filter(|&bucket| key.is_none_or(|key| Bucket::of(key) == bucket))
-        {
+        let buckets = || Bucket::all().filter(|&it| key.is_none_or(|key| Bucket::of(key) == it));
+        for bucket in buckets() {
             outcome = outcome.and(self.load(bucket));
-            let keys = key.map_or(bucket.keys(), |key| key..=key);
-            let versions: Vec<_> = self.index.lock().slices.versions(keys).collect();
-            let mut has_changed = false;
-            for (version, info) in versions
-                .into_iter()
-                .filter(|(it, _)| !ruled_out.contains(it))
-            {
-                if let PurgeScope::Group { name, .. } = scope
-                    && !info.groups.may_include(Groups::of([name]))
-                    && !self.is_changing(version)
-                {
-                    continue;
+        }
+        let by_prefix = match scope {
+            PurgeScope::Prefix(prefix) => self.urls.candidates(&self.index, without_query(prefix)),
+            _ => BTreeSet::new(),
+        };
+        let mut by_prefix = by_prefix.into_iter().peekable();
+        for bucket in buckets() {
+            let versions: Vec<_> = match scope {
+                PurgeScope::Prefix(_) => {
+                    iter::from_fn(|| by_prefix.next_if(|it| Bucket::of(it.key) == bucket)).collect()
                 }
+                PurgeScope::Key(_) => {
+                    let index = self.index.lock();
+                    let keys = key
+                        .into_iter()
+                        .flat_map(|key| index.slices.versions(key..=key));
+                    keys.map(|(version, _)| version).collect()
+                }
+                PurgeScope::Group { name, .. } => self.possible_members(bucket, name),
+            };
+            let mut has_changed = false;
+            for version in versions {
                 let changed = self.purge_version(version, scope, mode, purged);
                 has_changed |= !matches!(changed, Ok(false));
                 outcome = outcome.and(changed.map(drop));
@@ -55,6 +60,15 @@ impl Disk {
             }
         }
         outcome
+    }
+
+    /// The bucket's versions that the names of their files do not rule out of the group.
+    fn possible_members(&self, bucket: Bucket, group: &str) -> Vec<Version> {
+        let versions: Vec<_> = self.index.lock().slices.versions(bucket.keys()).collect();
+        let members = versions.into_iter().filter(|(version, info)| {
+            info.groups.may_include(Groups::of([group])) || self.is_changing(*version)
+        });
+        members.map(|(version, _)| version).collect()
     }
 
     fn is_changing(&self, version: Version) -> bool {
@@ -76,7 +90,7 @@ impl Disk {
             if !covers(scope, &metadata) {
                 if let PurgeScope::Prefix(_) = scope {
                     // An earlier release stored it, or its line was lost.
-                    let _ = self.urls.add(version, &metadata.url);
+                    self.urls.add(&self.index, version, &metadata.url);
                 }
                 return Ok(false);
             }
@@ -144,5 +158,9 @@ fn covers(scope: PurgeScope, metadata: &Metadata) -> bool {
 
 /// Whether a key whose stored form is `url` could start with `prefix`. Queries are not stored.
 fn may_start_with(url: &str, prefix: &str) -> bool {
-    url.starts_with(prefix) || (url.ends_with('?') && prefix.starts_with(url))
+    url.starts_with(without_query(prefix))
+}
+
+fn without_query(prefix: &str) -> &str {
+    prefix.split_inclusive('?').next().unwrap_or_default()
 }

@@ -13,7 +13,7 @@ use super::format::file::{self, PIECE, SliceFile};
 use super::format::file_name::{FileName, Version};
 use super::format::metadata::Metadata;
 use super::index::DiskIndex;
-use super::tier::{Disk, ReadChunk};
+use super::tier::{Disk, ReadChunk, ReadFailure};
 use crate::http_cache::CacheKey;
 use crate::store::policy_items::KeyHash;
 
@@ -62,9 +62,16 @@ impl Disk {
     }
 
     /// The start of `wanted`, as far as one slice has it, and perhaps some bytes around that.
-    pub(super) fn read_blocking(&self, version: Version, wanted: Range<u64>) -> Option<ReadChunk> {
+    pub(super) fn read_blocking(
+        &self,
+        version: Version,
+        wanted: Range<u64>,
+    ) -> Result<ReadChunk, ReadFailure> {
         let attempt = || self.read_with(version, &wanted, |name| self.open_for_reading(name));
-        self.with_retry(version, attempt).ok()??
+        match self.with_retry(version, attempt) {
+            Ok(chunk) => chunk.flatten().ok_or(ReadFailure::Gone),
+            Err(_) => Err(ReadFailure::Unavailable),
+        }
     }
 
     pub(super) fn read_with(
@@ -112,7 +119,10 @@ impl Disk {
             Ok(found) => return Ok(Some(found)),
             Err(failure) => failure,
         };
-        self.read_failed(&error);
+        // After an upgrade, the new process purges and evicts files that this one still indexes.
+        if error.kind() != io::ErrorKind::NotFound || self.successor().is_none() {
+            self.read_failed(&error);
+        }
         if let Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM) = Errno::from_io_error(&error) {
             return Err(error);
         }

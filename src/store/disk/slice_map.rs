@@ -62,6 +62,13 @@ impl SliceMap {
             .collect()
     }
 
+    pub fn has_files(&self, version: Version) -> bool {
+        self.0
+            .range(slice_ids(version, 0..=u64::MAX))
+            .next()
+            .is_some()
+    }
+
     /// The versions of these keys that have files, each with the details of its first slice.
     pub fn versions(
         &self,

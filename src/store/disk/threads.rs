@@ -35,12 +35,12 @@ pub struct SharedJobs<K, T>(Arc<Mutex<HashMap<K, Arc<DiskJob<T>>>>>);
 
 struct DiskJob<T> {
     started_at: OnceLock<Instant>,
-    result: SetOnce<T>,
+    /// `None` if the job has hung.
+    result: SetOnce<Option<T>>,
 }
 
-#[derive(Debug, PartialEq, thiserror::Error)]
+#[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
 pub enum DiskTimeout {
-    /// Only one of the callers that share a job is told this.
     #[error("the file has not answered for {DISK_TIMEOUT:?}")]
     JobHung,
     #[error("the disk has not answered for {DISK_TIMEOUT:?}")]
@@ -49,26 +49,32 @@ pub enum DiskTimeout {
 
 impl<K: Clone + Eq + Hash + Send + 'static, T: Clone + Send + Sync + 'static> SharedJobs<K, T> {
     /// Runs `work` on a disk thread, unless a job with this key is already queued or running.
+    ///
+    /// If the job hangs, one caller's `on_hang` is run before any caller returns.
     pub async fn run(
         &self,
         threads: &Arc<DiskThreads>,
         key: K,
         work: impl FnOnce() -> T + Send + 'static,
+        on_hang: impl Fn(),
     ) -> Result<T, DiskTimeout> {
         let job = self.join_or_queue(threads, &key, work);
         loop {
             let progressed_at = threads.add_thread_if_needed();
             let deadline = *job.started_at.get().unwrap_or(&progressed_at) + DISK_TIMEOUT;
-            if deadline <= Instant::now() && !job.result.initialized() {
-                return Err(
-                    match job.started_at.get().is_some() && self.forget(&key, &job) {
-                        true => DiskTimeout::JobHung,
-                        false => DiskTimeout::NoProgress,
-                    },
-                );
+            if deadline <= Instant::now() {
+                if job.started_at.get().is_some() {
+                    self.end(&key, &job, || {
+                        on_hang();
+                        None
+                    });
+                }
+                if !job.result.initialized() {
+                    return Err(DiskTimeout::NoProgress);
+                }
             }
             if let Ok(result) = tokio::time::timeout_at(deadline.into(), job.result.wait()).await {
-                return Ok(result.clone());
+                return result.clone().ok_or(DiskTimeout::JobHung);
             }
         }
     }
@@ -95,8 +101,7 @@ impl<K: Clone + Eq + Hash + Send + 'static, T: Clone + Send + Sync + 'static> Sh
             state.queue.push_back(Box::new(move || {
                 job.started_at.get_or_init(Instant::now);
                 let result = work();
-                jobs.forget(&key, &job);
-                let _ = job.result.set(result);
+                jobs.end(&key, &job, || Some(result));
             }));
             threads.queued.notify_one();
         } else {
@@ -105,10 +110,13 @@ impl<K: Clone + Eq + Hash + Send + 'static, T: Clone + Send + Sync + 'static> Sh
         job
     }
 
-    /// Lets the next caller start a new job. Returns false if that has been done.
-    fn forget(&self, key: &K, job: &Arc<DiskJob<T>>) -> bool {
+    /// Gives the job its result unless it has one, and lets the next caller start a new job.
+    fn end(&self, key: &K, job: &Arc<DiskJob<T>>, result: impl FnOnce() -> Option<T>) {
         let mut jobs = self.0.lock();
-        jobs.get(key).is_some_and(|it| Arc::ptr_eq(it, job)) && jobs.remove(key).is_some()
+        if jobs.get(key).is_some_and(|it| Arc::ptr_eq(it, job)) {
+            jobs.remove(key);
+            let _ = job.result.set(result());
+        }
     }
 }
 
@@ -180,10 +188,11 @@ mod tests {
     async fn work_queues_for_a_slow_disk_for_longer_than_the_timeout() {
         let (threads, jobs) = (Arc::default(), SharedJobs::default());
         let slow = |key: usize| {
-            jobs.run(&threads, key, move || {
+            let work = move || {
                 std::thread::sleep(DISK_TIMEOUT / 20);
                 key
-            })
+            };
+            jobs.run(&threads, key, work, || ())
         };
         let keys = 0..WORKING_THREADS * 40;
         let results = join_all(keys.clone().map(slow)).await;
@@ -199,20 +208,20 @@ mod tests {
             Arc::new(AtomicUsize::new(0)),
         );
         std::mem::forget(gate.write());
+        let hangs = AtomicUsize::new(0);
         let hang = |key: usize| {
             let (gate, started) = (gate.clone(), started.clone());
-            jobs.run(&threads, key, move || {
+            let work = move || {
                 started.fetch_add(1, Relaxed);
                 drop(gate.read());
-            })
+            };
+            jobs.run(&threads, key, work, || _ = hangs.fetch_add(1, Relaxed))
         };
 
         let results = join_all((0..600).map(|_| hang(0))).await;
-        let told = results
-            .iter()
-            .filter(|it| **it == Err(DiskTimeout::JobHung));
-        assert_eq!((told.count(), started.load(Relaxed)), (1, 1));
-        assert_eq!(jobs.run(&threads, 0, || ()).await, Ok(()));
+        assert!(results.iter().all(|it| *it == Err(DiskTimeout::JobHung)));
+        assert_eq!((hangs.load(Relaxed), started.load(Relaxed)), (1, 1));
+        assert_eq!(jobs.run(&threads, 0, || (), || ()).await, Ok(()));
 
         assert!(
             join_all((1..200).map(hang))

@@ -1,6 +1,7 @@
 //! What the disk tier's readers, its writer and its purges share.
 
 use std::io;
+use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
@@ -23,7 +24,7 @@ pub struct Disk {
     pub(super) directory: CacheDirectory,
     pub(super) urls: UrlList,
     pub threads: Arc<DiskThreads>,
-    pub(super) reads: SharedJobs<SliceId, Option<ReadChunk>>,
+    pub(super) reads: SharedJobs<SliceId, Result<ReadChunk, ReadFailure>>,
     /// Set, to the flags for reading, if request threads may open and read files themselves.
     pub(super) inline_reads: OnceLock<ReadWriteFlags>,
     /// The free space to leave on the file system.
@@ -51,6 +52,20 @@ pub struct ReadChunk {
     pub start: u64,
     pub bytes: Bytes,
     pub is_whole_slice: bool,
+}
+
+impl ReadChunk {
+    pub fn range(&self) -> Range<u64> {
+        self.start..self.start + self.bytes.len() as u64
+    }
+}
+
+#[derive(Clone, Copy)]
+pub enum ReadFailure {
+    /// The slice has been evicted, or dropped as faulty. A later fetch may store it again.
+    Gone,
+    /// The slice is kept, but the disk has stopped or the process is short of descriptors.
+    Unavailable,
 }
 
 #[derive(Default)]

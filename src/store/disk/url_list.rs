@@ -1,151 +1,193 @@
-//! A file that lists the URL of each version on disk, so that a purge by prefix need not open the
-//! files of those that do not match. All of this blocks.
+//! Keeps the URL of each version on disk in a list, so that a purge by prefix opens only the files
+//! that match. All of this blocks.
 //!
-//! The first line is `farthing urls 1`. Each other line is `CHECKSUM KEY-SERIAL URL`, with the
-//! numbers in hexadecimal. The checksum is the XXH3 of the rest of the line.
-//!
-//! Invariant: the list only ever rules versions out, and a version's URL never changes. A line that
-//! is lost or corrupt therefore costs a purge time, and nothing else.
+//! Invariant: a version that has files is either in the list's index or in `DiskIndex::unlisted`.
+//! A line that is lost or corrupt therefore costs a purge time, and nothing else.
 
-use std::fs::File;
-use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::collections::BTreeSet;
+use std::io;
 use std::path::PathBuf;
 
 use foldhash::HashSet;
 use parking_lot::Mutex;
-use xxhash_rust::xxh3::xxh3_64;
 
+use super::buckets::Bucket;
 use super::format::file_name::Version;
-use crate::store::policy_items::KeyHash;
+use super::format::url_file::UrlFile;
+use super::index::DiskIndex;
+use super::url_index::UrlIndex;
 
 pub struct UrlList {
     path: PathBuf,
-    /// About how many lines the file has, once that has been counted.
-    lines: Mutex<Option<usize>>,
+    /// `None` before the file has been read, and after a fault. Locked before the disk's index.
+    loaded: Mutex<Option<LoadedList>>,
+}
+
+struct LoadedList {
+    file: UrlFile,
+    index: UrlIndex,
+    lines: usize,
 }
 
 impl UrlList {
     pub fn new(path: PathBuf) -> Self {
-        let lines = Mutex::default();
-        Self { path, lines }
+        let loaded = Mutex::default();
+        Self { path, loaded }
     }
 
-    pub fn add(&self, version: Version, url: &str) -> io::Result<()> {
-        let mut lines = self.lines.lock();
-        let mut file = (File::options().append(true).create(true).mode(0o600)).open(&self.path)?;
-        let header = if file.metadata()?.len() == 0 {
-            HEADER
-        } else {
-            ""
-        };
-        lines.iter_mut().for_each(|lines| *lines += 1);
-        file.write_all([header, &line(version, url)].concat().as_bytes())
+    /// Reads the file, unless that has been done. Call it once the buckets are loaded.
+    pub fn load(&self, disk: &Mutex<DiskIndex>) {
+        self.with(&mut self.loaded.lock(), disk, |_| Ok(()));
     }
 
-    /// The listed versions whose URL `is_chosen`.
-    pub fn select(&self, is_chosen: impl Fn(&str) -> bool) -> HashSet<Version> {
-        let mut chosen = HashSet::default();
-        self.for_each(|version, url| chosen.extend(is_chosen(url).then_some(version)));
-        chosen
-    }
-
-    /// Rewrites the file without the versions that are gone, once they are most of it. There are at
-    /// most `live` others.
-    pub fn compact_if_due(&self, live: usize, is_live: impl Fn(Version) -> bool) -> io::Result<()> {
-        let mut lines = self.lines.lock();
-        let count = lines.get_or_insert_with(|| self.for_each(|_, _| ()));
-        if *count <= 2 * live + MIN_COMPACTED_LINES {
-            return Ok(());
-        }
-        *count = 0;
-        let temporary = tempfile::NamedTempFile::new_in(self.path.with_file_name("."))?;
-        let mut out = BufWriter::new(temporary.as_file());
-        let (mut written, mut seen) = (out.write_all(HEADER.as_bytes()), HashSet::default());
-        self.for_each(|version, url| {
-            if written.is_ok() && is_live(version) && seen.insert(version) {
-                written = out.write_all(line(version, url).as_bytes());
+    /// Lists a version, unless it is listed.
+    pub fn add(&self, disk: &Mutex<DiskIndex>, version: Version, url: &str) {
+        self.with(&mut self.loaded.lock(), disk, |list| {
+            // On a full disk the version stays unlisted, and the rest of the list is still good.
+            if disk.lock().unlisted.contains(&version)
+                && let Ok(line) = list.file.append(version, url)
+            {
+                list.lines += 1;
+                list.index.insert(&list.file, (url.into(), version), line)?;
+                disk.lock().unlisted.remove(&version);
             }
+            Ok(())
         });
-        written.and_then(|()| out.flush())?;
-        drop(out);
-        *count = seen.len();
-        Ok(temporary.persist(&self.path).map(drop)?)
     }
 
-    /// Returns the number of lines, valid or not.
-    fn for_each(&self, mut visit: impl FnMut(Version, &str)) -> usize {
-        let Ok(file) = File::open(&self.path) else {
-            return 0;
-        };
-        let (mut file, mut line, mut count) =
-            (BufReader::with_capacity(1 << 16, file), Vec::new(), 0);
-        while let Ok(1..) = (&mut file).take(MAX_LINE_LEN).read_until(b'\n', &mut line) {
-            if let Some((version, url)) = parse(&line) {
-                visit(version, url);
+    /// The versions whose URL starts with `prefix` or is not listed. Some may be gone.
+    pub fn candidates(&self, disk: &Mutex<DiskIndex>, prefix: &str) -> BTreeSet<Version> {
+        let search = |list: &mut LoadedList| {
+            let mut found = BTreeSet::new();
+            for line in list.index.near(prefix) {
+                let (url, version) = list.file.read(line)?;
+                found.extend(url.starts_with(prefix).then_some(version));
             }
-            line.clear();
-            count += 1;
+            Ok(found)
+        };
+        let mut loaded = self.loaded.lock();
+        // After a fault, reading the file again finds which lines are still good.
+        let found = (0..2).find_map(|_| self.with(&mut loaded, disk, search));
+        let mut found = found.unwrap_or_default();
+        found.extend(&disk.lock().unlisted);
+        found
+    }
+
+    /// Rewrites the file without the versions that are gone, once they are most of it.
+    pub fn compact_if_due(&self, disk: &Mutex<DiskIndex>) {
+        let mut loaded = self.loaded.lock();
+        let limit = 2 * disk.lock().slices.0.len() + MIN_COMPACTED_LINES;
+        if let Some(list) = loaded.as_mut().filter(|list| list.lines > limit) {
+            // If this fails, it is not tried again at once.
+            list.lines = 0;
+            let mut seen = HashSet::default();
+            let is_kept = |version| disk.lock().slices.has_files(version) && seen.insert(version);
+            let _ = list.file.rewrite(&self.path, is_kept);
+            self.with(&mut loaded, disk, |_| Ok(()));
         }
-        count
+    }
+
+    /// Runs `action` on the file that is now at the path. After an error, no version is listed.
+    fn with<T>(
+        &self,
+        loaded: &mut Option<LoadedList>,
+        disk: &Mutex<DiskIndex>,
+        action: impl FnOnce(&mut LoadedList) -> io::Result<T>,
+    ) -> Option<T> {
+        if loaded.take_if(|list| list.file.is_unlinked()).is_some() {
+            unlist_all(disk);
+        }
+        let result = match loaded {
+            Some(list) => action(list),
+            None => {
+                let file = UrlFile::open(&self.path).ok()?;
+                LoadedList::read(file, disk).and_then(|list| action(loaded.insert(list)))
+            }
+        };
+        if result.is_err() {
+            *loaded = None;
+            unlist_all(disk);
+        }
+        result.ok()
     }
 }
 
-fn line(version: Version, url: &str) -> String {
-    let rest = format!("{:016x}-{:016x} {url}", version.key.0, version.serial);
-    format!("{:016x} {rest}\n", xxh3_64(rest.as_bytes()))
+impl LoadedList {
+    fn read(file: UrlFile, disk: &Mutex<DiskIndex>) -> io::Result<Self> {
+        let mut index = UrlIndex::default();
+        let lines = file.for_each(|version, url, line| {
+            let is_new = disk.lock().unlisted.remove(&version);
+            match is_new {
+                true => index.insert(&file, (url.into(), version), line),
+                false => Ok(()),
+            }
+        })?;
+        Ok(Self { file, index, lines })
+    }
 }
 
-fn parse(line: &[u8]) -> Option<(Version, &str)> {
-    let hex = |text| u64::from_str_radix(text, 16).ok();
-    let (checksum, rest) = str::from_utf8(line)
-        .ok()?
-        .strip_suffix('\n')?
-        .split_once(' ')?;
-    let (version, url) = rest.split_once(' ')?;
-    let (key, serial) = version.split_once('-')?;
-    let (key, serial) = (KeyHash(hex(key)?), hex(serial)?);
-    (hex(checksum)? == xxh3_64(rest.as_bytes())).then_some((Version { key, serial }, url))
+/// A bucket at a time, since requests take this lock too.
+fn unlist_all(disk: &Mutex<DiskIndex>) {
+    for bucket in Bucket::all() {
+        let disk = &mut *disk.lock();
+        let versions = disk.slices.versions(bucket.keys());
+        disk.unlisted.extend(versions.map(|(version, _)| version));
+    }
 }
 
-const HEADER: &str = "farthing urls 1\n";
 const MIN_COMPACTED_LINES: usize = 10_000;
-const MAX_LINE_LEN: u64 = 128 * 1024;
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::config::{CacheConfig, ProxyConfig};
+    use crate::store::disk::format::file_name::FileName;
 
-    fn version(serial: u64) -> Version {
-        let key = KeyHash(1);
-        Version { key, serial }
+    fn empty_index() -> Mutex<DiskIndex> {
+        let settings = CacheConfig {
+            disk: 1 << 30,
+            ..ProxyConfig::default().cache
+        };
+        let (queue, _) = std::sync::mpsc::channel();
+        DiskIndex::new(&settings, Default::default(), queue).into()
+    }
+
+    fn store(list: &UrlList, disk: &Mutex<DiskIndex>, serial: u64, url: &str) -> FileName {
+        let name = format!("0000000000000001-{serial:016x}-0-c-1-1-9aa41c20-0-1");
+        let name = FileName::parse(&name).unwrap();
+        disk.lock().restore(name);
+        list.add(disk, name.slice.version, url);
+        name
     }
 
     #[test]
-    fn format_1_is_read_and_damaged_lines_are_skipped() {
-        let file = tempfile::NamedTempFile::new().unwrap();
-        let intact = "16b17b590a28686e 0000000000000001-0000000000000002 http://a.example/b\n";
-        let damaged = intact.replace("2 http", "3 http");
-        std::fs::write(
-            &file,
-            ["farthing urls 1\n", &damaged, intact, &intact[..40]].concat(),
-        )
-        .unwrap();
-        let list = UrlList::new(file.path().into());
-        let chosen = list.select(|url| url == "http://a.example/b");
-        assert_eq!(chosen, HashSet::from_iter([version(2)]));
+    fn a_version_whose_line_is_damaged_is_a_candidate_for_every_prefix() {
+        let folder = tempfile::tempdir().unwrap();
+        let (list, disk) = (UrlList::new(folder.path().join("urls")), empty_index());
+        let [a, b] =
+            [(1, "/a"), (2, "/b")].map(|(n, url)| store(&list, &disk, n, url).slice.version);
+        assert_eq!(list.candidates(&disk, "/a"), [a].into());
+        assert_eq!(list.candidates(&disk, "/c"), [].into());
+
+        let text = std::fs::read_to_string(&list.path).unwrap();
+        std::fs::write(&list.path, text.replace("/b", "/x")).unwrap();
+        assert_eq!(list.candidates(&disk, "/a"), [a, b].into());
+        assert_eq!(list.candidates(&disk, "/c"), [b].into());
     }
 
     #[test]
     fn the_file_stays_in_proportion_to_what_is_stored() {
         let folder = tempfile::tempdir().unwrap();
-        let list = UrlList::new(folder.path().join("urls"));
-        for serial in 0..3 * MIN_COMPACTED_LINES as u64 {
-            list.add(version(serial), "http://a.example/").unwrap();
-            let is_live = |it: Version| it.serial == 0 || it.serial == serial;
-            list.compact_if_due(2, is_live).unwrap();
+        let (list, disk) = (UrlList::new(folder.path().join("urls")), empty_index());
+        let kept = store(&list, &disk, 0, "/kept").slice.version;
+        for serial in 1..3 * MIN_COMPACTED_LINES as u64 {
+            let slice = store(&list, &disk, serial, "/evicted").slice;
+            list.compact_if_due(&disk);
+            disk.lock().discard(slice);
+            disk.lock().forget(slice);
         }
-        let listed = list.select(|_| true);
-        assert!(listed.contains(&version(0)) && listed.len() <= MIN_COMPACTED_LINES + 5);
+        assert_eq!(list.candidates(&disk, "/kept"), [kept].into());
+        let text = std::fs::read_to_string(&list.path).unwrap();
+        assert!(text.lines().count() <= MIN_COMPACTED_LINES + 5);
     }
 }

@@ -23,6 +23,7 @@ pub fn run(disk: &Weak<Disk>, queue: &Receiver<SliceId>) {
             disk.read_failed(&error);
         }
     }
+    disk.upgrade().inspect(|disk| disk.urls.load(&disk.index));
     while let Ok(slice) = queue.recv()
         && let Some(disk) = disk.upgrade()
     {
@@ -30,6 +31,10 @@ pub fn run(disk: &Weak<Disk>, queue: &Receiver<SliceId>) {
             disk.give_up(slice, &error);
         }
         disk.written.notify_waiters();
+        // A replaced process does not know which versions its successor has.
+        if disk.successor().is_none() {
+            disk.urls.compact_if_due(&disk.index);
+        }
     }
 }
 
@@ -96,7 +101,7 @@ impl Disk {
         }
         if is_deleted {
             let removed = self.directory.remove(&old);
-            self.index.lock().slices.0.remove(&slice);
+            self.index.lock().forget(slice);
             return removed;
         }
         if let Some(change) = &change {
@@ -130,8 +135,7 @@ impl Disk {
         match &change.body {
             Some(body) => {
                 file::write(&self.directory.create(name)?, name, body, &change.metadata)?;
-                // Without its line, a purge by prefix opens the file.
-                let _ = self.list_url(name, change);
+                self.list_url(name, change);
                 Ok(())
             }
             None => {
@@ -143,30 +147,12 @@ impl Disk {
         }
     }
 
-    fn list_url(&self, name: &FileName, change: &PendingWrite) -> io::Result<()> {
-        let (version, index) = (name.slice.version, self.index.lock());
-        let is_first = index
-            .slices
-            .of_version(version)
-            .next()
-            .is_some_and(|it| it.slice == name.slice);
-        let slices = index.slices.0.len();
-        drop(index);
-        if let Some(metadata) = is_first
-            .then(|| Metadata::decode(&change.metadata))
-            .flatten()
-        {
-            self.urls.add(version, &metadata.url)?;
+    fn list_url(&self, name: &FileName, change: &PendingWrite) {
+        let version = name.slice.version;
+        let is_unlisted = self.index.lock().unlisted.contains(&version);
+        if is_unlisted && let Some(metadata) = Metadata::decode(&change.metadata) {
+            self.urls.add(&self.index, version, &metadata.url);
         }
-        let is_live = |version| {
-            self.index
-                .lock()
-                .slices
-                .of_version(version)
-                .next()
-                .is_some()
-        };
-        self.urls.compact_if_due(slices, is_live)
     }
 
     /// Notes what is now on disk. A change that has come meanwhile stays pending.

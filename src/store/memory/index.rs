@@ -1,7 +1,8 @@
-//! Finds objects by key and by group.
+//! Finds objects by key, by prefix and by group.
 //!
 //! Invariant: an object is in the index exactly while it is marked `indexed`.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use foldhash::HashMap;
@@ -18,6 +19,8 @@ pub type ByKey = moka::sync::Cache<CacheKey, Variants, foldhash::quality::Random
 /// The one writer of a [`ByKey`].
 pub struct MemoryIndex {
     by_key: ByKey,
+    /// The keys of `by_key`, in order.
+    keys: BTreeSet<CacheKey>,
     /// Each group's objects, by their address.
     by_group: HashMap<Box<str>, HashMap<usize, Arc<Object>>>,
     len: u64,
@@ -28,6 +31,7 @@ impl MemoryIndex {
         let by_key = moka::sync::Cache::builder().build_with_hasher(Default::default());
         let index = Self {
             by_key: by_key.clone(),
+            keys: BTreeSet::new(),
             by_group: HashMap::default(),
             len: 0,
         };
@@ -36,6 +40,12 @@ impl MemoryIndex {
 
     pub fn variants(&self, key: &CacheKey) -> Variants {
         self.by_key.get(key).unwrap_or_default()
+    }
+
+    pub fn keys_with_prefix(&self, prefix: &str) -> Vec<CacheKey> {
+        let keys = self.keys.range(CacheKey::from_name(prefix)..);
+        let keys = keys.take_while(|key| key.as_str().starts_with(prefix));
+        keys.cloned().collect()
     }
 
     pub fn group(&self, name: &str) -> Vec<Arc<Object>> {
@@ -52,6 +62,7 @@ impl MemoryIndex {
         let others = self.variants(&object.key);
         let variants = others.iter().chain([object]).cloned().collect();
         self.by_key.insert(object.key.clone(), variants);
+        self.keys.insert(object.key.clone());
         self.join_groups(object);
         self.len += 1;
     }
@@ -67,6 +78,7 @@ impl MemoryIndex {
                 .insert(object.key.clone(), others.cloned().collect());
         } else {
             self.by_key.invalidate(&object.key);
+            self.keys.remove(&object.key);
         }
         self.leave_groups(object);
         self.len -= 1;

@@ -5,3 +5,4 @@ pub mod file_name;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 pub mod metadata;
+pub mod url_file;
