@@ -165,19 +165,24 @@ async fn an_image_is_prefetched_for_one_platform_with_an_anonymous_token() {
 }
 
 #[tokio::test]
-async fn an_allowance_is_used_only_up_to_a_limit_in_bytes() {
+async fn a_limit_of_0_uses_an_allowance_up_to_a_limit_in_bytes_and_never_past_its_end() {
     let origin = Origin::answering(|seen| Answer::file(seen, &content(400_000))).await;
-    let list = ["/a", "/b", "/c"].map(|path| origin.url(path)).join("\n");
-    let setup = Farthing::setup().route(&origin, "allowance = '1GB'\nper_gb = 5");
+    let list = ["/a", "/b", "/c", "/d"]
+        .map(|path| origin.url(path))
+        .join("\n");
+    let setup = Farthing::setup().route(&origin, "allowance = '1.5MB'\nper_gb = 5");
     let proxy = setup.file("list", list).start().await;
 
     let free = ["prefetch", "list", "--limit", "0", "--now"];
-    (proxy.command(&free).await.assert_exit(1)).assert_complains("allowance");
-    assert_eq!(origin.requests_seen(), 0);
-
     let bounded = proxy
         .command(&[&free[..], &["--max-bytes", "1MB"]].concat())
         .await;
-    bounded.assert_complains("1 of 3 URLs are not stored");
+    bounded.assert_complains("2 of 4 URLs are not stored");
     assert_within_percent(1, origin.bytes_sent() as f64, 800_000.0);
+
+    let unbounded = proxy.command(&free).await;
+    (unbounded.assert_prints("stored (counts against the link's allowance"))
+        .assert_complains("1 of 4 URLs are not stored");
+    assert_within_percent(1, origin.bytes_sent() as f64, 1_200_000.0);
+    assert_eq!(proxy.spent().await, 0.0);
 }

@@ -38,7 +38,7 @@ pub struct PrefetchRequest {
 pub struct PrefetchReport {
     pub url: String,
     pub result: PrefetchOutcome,
-    /// For `not-stored` and `failed`.
+    /// For `not-stored` and `failed`, and for any download from an allowance with no limit in bytes.
     pub reason: Option<String>,
     /// For `later`.
     pub until: Option<Timestamp>,
@@ -63,8 +63,8 @@ pub enum PrefetchOutcome {
 /// The terms of the link that would be taken now.
 struct PrefetchTerms {
     quote: Quote,
-    /// Whether a byte counts towards an allowance or a cap.
-    uses_allowance: bool,
+    /// Set if a byte would now come out of an allowance.
+    allowance_left: Option<u64>,
     /// When a byte will be cheapest, on any link.
     cheapest: Timestamp,
 }
@@ -103,9 +103,14 @@ async fn run(
         report.until = Some(terms.cheapest);
         return Ok(PrefetchOutcome::Later);
     }
-    if terms.uses_allowance && job.limit == Some(Money::ZERO) && job.max_bytes.is_none() {
-        report.reason = Some("it would use the link's allowance; give a limit in bytes".to_owned());
-        return Ok(PrefetchOutcome::OverLimit);
+    if let Some(left) = terms.allowance_left {
+        if job.max_bytes.is_none() {
+            report.reason = Some(ALLOWANCE_NOTE.to_owned());
+        }
+        // The price is 0 only up to the end of the allowance.
+        if job.limit == Some(Money::ZERO) {
+            job.max_bytes = Some(job.max_bytes.map_or(left, |max| max.min(left)));
+        }
     }
     if !job.can_afford(terms.quote, 0) || job.max_bytes == Some(0) {
         return Ok(PrefetchOutcome::OverLimit);
@@ -222,12 +227,18 @@ fn link_terms(ctx: &RequestContext) -> Option<PrefetchTerms> {
     let (link, quote) = open().next()?;
     let tariff = &config.links[link.link.0].tariff;
     let is_free = |hours: &Hours| hours.contains(now.time()) && hours.per_byte == Money::ZERO;
+    let allowance_left = || {
+        let links = ctx.proxy.accounting.current_statement().links;
+        let own = links.into_iter().find(|it| *it.row.name == *link.name)?;
+        own.allowance_bytes_left.filter(|&left| left > 0)
+    };
+    let has_allowance = tariff.allowance > 0 && !tariff.hours.iter().any(is_free);
     Some(PrefetchTerms {
         quote,
-        uses_allowance: (tariff.allowance > 0 || tariff.cap.is_some())
-            && !tariff.hours.iter().any(is_free),
+        allowance_left: has_allowance.then(allowance_left).flatten(),
         cheapest: billing::cheapest_time(tariffs, &now).timestamp(),
     })
 }
 
+const ALLOWANCE_NOTE: &str = "counts against the link's allowance, which --max-bytes can limit";
 const MAX_BODY_LEN: usize = 48 << 20;

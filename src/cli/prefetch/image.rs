@@ -1,31 +1,11 @@
 //! The manifests and layers of a container image, for one platform.
 
-use std::fmt;
-use std::str::FromStr;
-
 use anyhow::{Context, bail};
 use serde_json::Value;
 
-use super::task::{IndexLookup, PrefetchTask};
+use super::platform::Platform;
+use super::task::{ImagePull, IndexLookup, PrefetchTask};
 use crate::client_setup::MirrorSummary;
-
-/// As in `linux/arm64` or `linux/arm/v7`.
-#[derive(Clone)]
-pub struct Platform {
-    pub os: String,
-    pub architecture: String,
-    variant: Option<String>,
-}
-
-#[derive(Clone)]
-pub struct ImagePull {
-    /// The repository's URL on the mirror.
-    repository: String,
-    /// Empty, or the `?ns=` that chooses the registry.
-    query: String,
-    /// `None` once a manifest has been chosen from the image's index.
-    platform: Option<Platform>,
-}
 
 /// `name` is `[REGISTRY/]REPOSITORY[:TAG][@DIGEST]`.
 pub fn task(
@@ -120,41 +100,5 @@ impl ImagePull {
 
     fn url(&self, kind: &str, reference: &str) -> String {
         format!("{}/{kind}/{reference}{}", self.repository, self.query)
-    }
-}
-
-impl Platform {
-    fn matches(&self, listed: &Value) -> bool {
-        let is_variant = |wanted: &String| {
-            listed["variant"] == **wanted || (listed["variant"].is_null() && wanted == "v8")
-        };
-        listed["os"] == self.os
-            && listed["architecture"] == self.architecture
-            && self.variant.as_ref().is_none_or(is_variant)
-    }
-}
-
-impl FromStr for Platform {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let mut parts = text.split('/').map(str::to_owned);
-        match (parts.next(), parts.next(), parts.next(), parts.next()) {
-            (Some(os), Some(architecture), variant, None) => Ok(Self {
-                os,
-                architecture,
-                variant,
-            }),
-            _ => Err("expected a platform such as linux/amd64 or linux/arm/v7"),
-        }
-    }
-}
-
-impl fmt::Display for Platform {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}/{}", self.os, self.architecture)?;
-        self.variant
-            .iter()
-            .try_for_each(|variant| write!(f, "/{variant}"))
     }
 }

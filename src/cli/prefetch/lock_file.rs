@@ -8,7 +8,8 @@ use std::collections::BTreeMap;
 use anyhow::Context;
 use serde::Deserialize;
 
-use super::image::Platform;
+use super::locked_crate::LockedCrate;
+use super::platform::Platform;
 use super::task::{IndexLookup, PrefetchTask, file_name};
 use crate::client_setup::MirrorSummary;
 
@@ -51,14 +52,6 @@ struct LockedPythonPackage {
     sdist: Option<toml::Table>,
     #[serde(default)]
     wheels: Vec<toml::Table>,
-}
-
-#[derive(Deserialize)]
-pub struct LockedCrate {
-    name: String,
-    version: String,
-    source: Option<String>,
-    checksum: Option<String>,
 }
 
 type Tasks = anyhow::Result<Vec<PrefetchTask>>;
@@ -251,33 +244,4 @@ fn mirror_of<'a>(
     (own.or_else(|| all().next())).with_context(|| {
         format!("it needs an origin with `preset = \"{preset}\"` and an `upstream`")
     })
-}
-
-impl LockedCrate {
-    pub fn index_path(&self) -> String {
-        format!("{}/{}", self.prefix(), self.name).to_lowercase()
-    }
-
-    /// `template` is the `dl` of the registry's `config.json`.
-    pub fn download_url(&self, template: &str) -> String {
-        if !template.contains('{') {
-            return format!("{template}/{}/{}/download", self.name, self.version);
-        }
-        (template.replace("{crate}", &self.name))
-            .replace("{version}", &self.version)
-            .replace("{prefix}", &self.prefix())
-            .replace("{lowerprefix}", &self.prefix().to_lowercase())
-            .replace(
-                "{sha256-checksum}",
-                self.checksum.as_deref().unwrap_or_default(),
-            )
-    }
-
-    fn prefix(&self) -> String {
-        match self.name.chars().collect::<Vec<_>>()[..] {
-            [a, b, c, d, ..] => format!("{a}{b}/{c}{d}"),
-            [a, _, _] => format!("3/{a}"),
-            ref short => short.len().to_string(),
-        }
-    }
 }

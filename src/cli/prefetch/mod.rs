@@ -1,7 +1,10 @@
 //! `farthing prefetch`.
 
+mod follow;
 mod image;
 mod lock_file;
+mod locked_crate;
+mod platform;
 mod task;
 
 use std::collections::{HashSet, VecDeque};
@@ -12,8 +15,8 @@ use anyhow::{Context, bail};
 use http::Method;
 use jiff::Timestamp;
 
-use self::image::Platform;
 use self::lock_file::LockFormat;
+use self::platform::Platform;
 use self::task::{IndexLookup, PrefetchTask};
 use super::admin::AdminArgs;
 use super::env::parse_proxy_url;
@@ -45,7 +48,7 @@ pub struct PrefetchArgs {
     /// The most to spend, in the config's currency
     #[arg(long, value_name = "MONEY", value_parser = parse_limit, required_unless_present = "max_bytes")]
     limit: Option<Money>,
-    /// The most to download. Without it, `--limit 0` does not use a link's allowance
+    /// The most to download. A link's allowance costs nothing, so only this spares it
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     max_bytes: Option<u64>,
     /// Where clients reach the mirrors [default: the proxy port, on 127.0.0.1]

@@ -1,10 +1,9 @@
-//! One URL to prefetch, and the further URLs that its body leads to.
+//! One URL to prefetch, and what to look for in its body.
 
 use anyhow::Context;
-use serde_json::Value;
 
-use super::image::ImagePull;
-use super::lock_file::LockedCrate;
+use super::locked_crate::LockedCrate;
+use super::platform::Platform;
 use crate::http_cache::RequestUrl;
 
 pub struct PrefetchTask {
@@ -24,6 +23,16 @@ pub enum IndexLookup {
     Crates(Vec<LockedCrate>),
 }
 
+#[derive(Clone)]
+pub struct ImagePull {
+    /// The repository's URL on the mirror.
+    pub repository: String,
+    /// Empty, or the `?ns=` that chooses the registry.
+    pub query: String,
+    /// `None` once a manifest has been chosen from the image's index.
+    pub platform: Option<Platform>,
+}
+
 impl PrefetchTask {
     pub fn new(url: &str, index: Option<IndexLookup>) -> anyhow::Result<Self> {
         Ok(Self {
@@ -31,45 +40,6 @@ impl PrefetchTask {
             index,
             fallback: None,
         })
-    }
-
-    pub fn follow(&self, body: &str) -> anyhow::Result<Vec<Self>> {
-        let json = || serde_json::from_str::<Value>(body).context("it is not JSON");
-        let file = |link: &str| {
-            let url = self
-                .url
-                .join(link)
-                .context("it has a link that is not valid")?;
-            Self::new(url.as_str(), None)
-        };
-        match &self.index {
-            None => Ok(Vec::new()),
-            Some(IndexLookup::Manifest(pull)) => pull.follow(&json()?),
-            Some(IndexLookup::NpmVersion(version)) => {
-                let packument = json()?;
-                let tarball = packument["versions"][version]["dist"]["tarball"].as_str();
-                Ok(vec![file(tarball.with_context(|| {
-                    format!("it has no version {version}")
-                })?)?])
-            }
-            Some(IndexLookup::PythonFiles(names)) => {
-                let links = python_links(body);
-                let find = |name: &String| {
-                    let link = links.iter().find(|link| file_name(link) == *name);
-                    file(link.with_context(|| format!("it does not list {name}"))?)
-                };
-                names.iter().map(find).collect()
-            }
-            Some(IndexLookup::Crates(crates)) => {
-                let config = json()?;
-                let template = config["dl"].as_str().context("it has no `dl`")?;
-                // The index comes first, so that the proxy knows each crate's digest.
-                let links = crates
-                    .iter()
-                    .flat_map(|it| [it.index_path(), it.download_url(template)]);
-                links.map(|link| file(&link)).collect()
-            }
-        }
     }
 }
 
@@ -81,21 +51,6 @@ impl IndexLookup {
             _ => None,
         }
     }
-}
-
-/// From the JSON or the HTML form of a project's page.
-fn python_links(page: &str) -> Vec<String> {
-    if let Ok(json) = serde_json::from_str::<Value>(page) {
-        let files = json["files"].as_array().into_iter().flatten();
-        return files
-            .filter_map(|file| Some(file["url"].as_str()?.to_owned()))
-            .collect();
-    }
-    let link = |rest: &str| {
-        let quote = rest.chars().next().filter(|it| ['"', '\''].contains(it))?;
-        Some(rest[1..].split(quote).next()?.replace("&amp;", "&"))
-    };
-    page.split("href=").skip(1).filter_map(link).collect()
 }
 
 pub fn file_name(url: &str) -> String {
