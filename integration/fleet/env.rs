@@ -65,7 +65,7 @@ async fn a_file_of_the_users_own_is_left_as_it_is() {
     runner
         .try_sh(apply)
         .await
-        .assert_complains("is left as it is");
+        .assert_complains("is left as it is; add to it what farthing env --file cargo prints");
     assert_eq!(runner.read(".cargo/config.toml"), b"mine");
 }
 
@@ -104,6 +104,81 @@ async fn a_client_is_told_only_of_what_it_may_use() {
     assert!(!ask("127.0.0.1").await.text().contains("HF_ENDPOINT"));
     assert_contains(&ask("127.0.0.2").await.text(), "HF_ENDPOINT");
     ask("127.0.0.3").await.assert_status(403);
+}
+
+#[tokio::test]
+async fn a_client_gets_no_settings_for_a_way_in_that_would_refuse_it() {
+    let access = "access = { clients = ['127.0.0.1'], users = [{ name = 'ann', password = 'a' }] }
+                  team = [{ name = 'ml', clients = ['127.0.0.2'] }]";
+    let keys = "path = '/hf'\npreset = 'huggingface'\nupstream = 'https://hub.example'\nallow = ['ml', 'ann']";
+    let proxy = Farthing::setup()
+        .toml(access)
+        .origin("*", keys)
+        .start()
+        .await;
+    let ask = |query, client| get(&proxy, &format!("/_farthing/env{query}")).from(client);
+
+    let refused = proxy.run(&["env", &proxy.address().to_string()]).await;
+    refused.assert_complains("no mirror serves this client");
+    assert_eq!(refused.stdout, "");
+    assert_contains(&ask("?via=proxy", "127.0.0.1").await.text(), "HTTPS_PROXY");
+    ask("?via=proxy", "127.0.0.2").await.assert_status(403);
+    assert_contains(
+        &ask("?file=cargo", "127.0.0.2").await.text(),
+        "need no file",
+    );
+    assert_contains(
+        &ask("", "127.0.0.3").await.text(),
+        "may not fetch the settings",
+    );
+    let user = ask("", "127.0.0.3").header("authorization", "Basic YW5uOmE=");
+    assert_contains(&user.await.text(), "HF_ENDPOINT");
+}
+
+#[tokio::test]
+async fn a_job_keeps_its_own_git_settings_and_lists() {
+    let proxy = mirrors().start().await;
+    let env = format!("farthing env {}", proxy.address());
+    let own = "export GIT_CONFIG_COUNT=1 GIT_CONFIG_KEY_0=user.name GIT_CONFIG_VALUE_0=ann";
+    for apply in [
+        format!(r#"eval "$({env})""#),
+        format!(
+            r#"{env} --format env-file >file; while read -r line; do export "$line"; done <file"#
+        ),
+    ] {
+        let job =
+            format!("{own}\n{apply}\ngit config user.name; git config --get-regexp '^url' | wc -l");
+        assert_eq!(Desk::empty().sh(job).await, "ann\n2");
+    }
+
+    let job = format!(
+        r#"export NO_PROXY=own.example JAVA_TOOL_OPTIONS=-Xmx1g
+           eval "$({env} --via proxy)"; echo "$NO_PROXY $JAVA_TOOL_OPTIONS""#
+    );
+    let lists = Desk::empty().sh(job).await;
+    assert_contains(&lists, "own.example,localhost,");
+    assert_contains(&lists, " -Xmx1g -Dhttp.proxyHost=");
+}
+
+#[tokio::test]
+async fn init_says_which_logins_it_did_not_copy() {
+    let machine = Desk::empty();
+    machine.write(
+        ".npmrc",
+        "registry=https://node.example/\n//node.example/:_authToken=hunter2\n",
+    );
+    let init = "export PIP_INDEX_URL='https://ci:1234(hunter2@python.example/simple/' GOPROXY=https://go.example
+                farthing init ci; farthing check farthing.toml; cat farthing.toml";
+    let run = machine.try_sh(init).await;
+    (run.assert_success().assert_prints("not copied")).assert_prints(r#""https://python.example""#);
+    for (preset, has_login) in [("pypi", true), ("npm", true), ("go", false)] {
+        assert_eq!(
+            run.stderr
+                .contains(&format!("logs in to the {preset} upstream")),
+            has_login
+        );
+    }
+    assert!(!(run.stdout + &run.stderr).contains("hunter2"));
 }
 
 #[tokio::test]

@@ -10,7 +10,7 @@ use http_body_util::Empty;
 
 use super::admin::exchange;
 use super::output::print;
-use crate::client_setup::{SETUP_PATH, SetupOptions};
+use crate::client_setup::{SETUP_PATH, SetupAccess, SetupOptions};
 use crate::config::ProxyConfig;
 use crate::http_cache::{RequestUrl, RequestUrlError};
 
@@ -41,7 +41,13 @@ impl EnvArgs {
             None => local_url(config.as_ref().unwrap_or(&ProxyConfig::default()))?,
         };
         let text = match &config {
-            Some(config) => self.options.render(config, &proxy, |_| true)?,
+            Some(config) => {
+                let access = SetupAccess {
+                    is_served_by: |_: &_| true,
+                    may_use_proxy: true,
+                };
+                self.options.render(config, &proxy, access)?
+            }
             None => self.ask(&proxy)?,
         };
         print(text.trim_end())
@@ -67,8 +73,7 @@ impl EnvArgs {
             (status, true) if status.is_success() => Ok(text),
             (_, true) => bail!("{}", text.trim_end()),
             (status, false) => bail!(
-                "{address} answered {status}; is it farthing's proxy port, and is this machine \
-                 in `access.clients`?"
+                "{address} answered {status}, and not with settings; is it farthing's proxy port?"
             ),
         }
     }

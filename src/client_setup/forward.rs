@@ -120,12 +120,15 @@ if command -v keytool >/dev/null; then (
     ));
 }
 
-const ALWAYS_DIRECT: [&str; 6] = [
+const ALWAYS_DIRECT: [&str; 9] = [
     "localhost",
     "127.0.0.1",
     "::1",
     "169.254.169.254",
     "169.254.170.2",
+    "169.254.170.23",
+    "fd00:ec2::23",
+    "fd00:ec2::254",
     "metadata.google.internal",
 ];
 

@@ -134,20 +134,13 @@ pub fn add_maven_settings(settings: &mut ClientSettings, element: &str) {
 }
 
 fn git(settings: &mut ClientSettings, mirrors: &[&MirrorSummary]) {
-    if mirrors.is_empty() {
-        return;
-    }
     // Pushes keep the upstream's URL, for which git has the credentials.
     let rewrites = mirrors.iter().flat_map(|mirror| {
         let fetch = format!("url.{}/.insteadOf", mirror.url);
         let push = format!("url.{}/.pushInsteadOf", mirror.upstream);
         [fetch, push].map(|key| (key, format!("{}/", mirror.upstream)))
     });
-    settings.set(&["GIT_CONFIG_COUNT"], &(2 * mirrors.len()).to_string());
-    for (index, (key, upstream)) in rewrites.enumerate() {
-        settings.set(&[&format!("GIT_CONFIG_KEY_{index}")], &key);
-        settings.set(&[&format!("GIT_CONFIG_VALUE_{index}")], &upstream);
-    }
+    settings.git_config.extend(rewrites);
 }
 
 fn containerd(settings: &mut ClientSettings, mirror: &MirrorSummary) {

@@ -28,6 +28,15 @@ pub struct SetupOptions {
     /// The home folder that the paths in an env-file start with
     #[arg(long, value_name = "FOLDER", env = "HOME", hide_env_values = true)]
     home: Option<String>,
+    /// How many GIT_CONFIG_KEY_n the job has already; those of an env-file follow them
+    #[arg(long, value_name = "N", env = "GIT_CONFIG_COUNT", value_parser = parse_count)]
+    git_config_count: Option<u16>,
+}
+
+/// What the client who asks may use.
+pub struct SetupAccess<F> {
+    pub is_served_by: F,
+    pub may_use_proxy: bool,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -59,10 +68,20 @@ pub enum SetupError {
         value: String,
         known: String,
     },
-    #[error("`{0}` is not a parameter; use `via`, `format`, `file` or `home`")]
+    #[error("`{0}` is not a parameter; use `via`, `format`, `file`, `home` or `git_config_count`")]
     Parameter(String),
     #[error("an env-file holds paths, so it needs `home`: an absolute path on one line")]
     Home,
+    #[error("`git_config_count` must be a whole number")]
+    Count,
+    #[error("these settings need no file for `{0}`")]
+    NoFiles(String),
+    #[error("no origin has both a `preset` and an `upstream`, so there are no mirrors")]
+    NoMirrors,
+    #[error("no mirror serves this client; see `allow` in `[[origin]]`")]
+    NotServed,
+    #[error("this client may not use the forward proxy; see `access.clients`")]
+    NotAClient,
     #[error(transparent)]
     Ca(#[from] CertError),
 }
@@ -71,6 +90,8 @@ pub enum SetupError {
 #[derive(Default)]
 struct ClientSettings {
     variables: Vec<ClientVariable>,
+    /// Keys and values, to be added to those that the job gives git in its environment.
+    git_config: Vec<(String, String)>,
     files: Vec<ClientFile>,
     /// Shell commands that follow the user's files, and the system's.
     user_commands: Vec<String>,
@@ -106,12 +127,17 @@ impl SetupOptions {
         &self,
         config: &ProxyConfig,
         proxy: &RequestUrl,
-        is_served: impl Fn(&OriginConfig) -> bool,
+        access: SetupAccess<impl Fn(&OriginConfig) -> bool>,
     ) -> Result<String, SetupError> {
-        let mirrors = list_mirrors(config, proxy, is_served);
-        let settings = match self.via {
-            Some(SetupRoute::Mirrors) => mirrors::settings(&mirrors),
-            None if !mirrors.is_empty() => mirrors::settings(&mirrors),
+        let mirrors = list_mirrors(config, proxy, access.is_served_by);
+        let has_mirrors = !list_mirrors(config, proxy, |_| true).is_empty();
+        let settings = match (self.via, has_mirrors) {
+            (Some(SetupRoute::Mirrors), false) => return Err(SetupError::NoMirrors),
+            (Some(SetupRoute::Mirrors) | None, true) if mirrors.is_empty() => {
+                return Err(SetupError::NotServed);
+            }
+            (Some(SetupRoute::Mirrors) | None, true) => mirrors::settings(&mirrors),
+            _ if !access.may_use_proxy => return Err(SetupError::NotAClient),
             _ => {
                 let ca = config.intercept.ca.as_deref();
                 let ca = ca.map(CertAuthority::certificate_pem).transpose()?;
@@ -123,7 +149,10 @@ impl SetupOptions {
             (None, SetupFormat::Shell) => {
                 script::user_files(&settings) + &script::exports(&settings)
             }
-            (None, SetupFormat::EnvFile) => script::env_file(&settings, self.home.as_deref())?,
+            (None, SetupFormat::EnvFile) => {
+                let git_count = self.git_config_count.unwrap_or(0);
+                script::env_file(&settings, self.home.as_deref(), git_count.into())?
+            }
             (None, SetupFormat::Files) => script::user_files(&settings),
             (None, SetupFormat::System) => script::system_files(&settings),
         })
@@ -137,6 +166,7 @@ impl SetupOptions {
                 "format" => options.format = choice(&name, &value)?,
                 "file" => options.file = Some(value.into_owned()),
                 "home" => options.home = Some(value.into_owned()),
+                "git_config_count" => options.git_config_count = Some(parse_count(&value)?),
                 _ => return Err(SetupError::Parameter(name.into_owned())),
             }
         }
@@ -149,6 +179,10 @@ impl SetupOptions {
             ("format", Some(name_of(&self.format))),
             ("file", self.file.clone()),
             ("home", self.home.clone()),
+            (
+                "git_config_count",
+                self.git_config_count.map(|it| it.to_string()),
+            ),
         ];
         let given = (parameters.into_iter()).filter_map(|(name, value)| Some((name, value?)));
         (form_urlencoded::Serializer::new(String::new()).extend_pairs(given)).finish()
@@ -186,6 +220,9 @@ impl ClientSettings {
             return Ok(texts.join("\n"));
         }
         let mut known: Vec<_> = self.files.iter().map(|file| file.client).collect();
+        if known.is_empty() {
+            return Err(SetupError::NoFiles(client.to_owned()));
+        }
         known.sort_unstable();
         known.dedup();
         Err(SetupError::Value {
@@ -202,6 +239,11 @@ fn choice<T: ValueEnum>(name: &str, value: &str) -> Result<T, SetupError> {
         value: value.to_owned(),
         known: Vec::from_iter(T::value_variants().iter().map(name_of)).join(", "),
     })
+}
+
+/// git takes an empty count for 0.
+fn parse_count(text: &str) -> Result<u16, SetupError> {
+    format!("0{text}").parse().map_err(|_| SetupError::Count)
 }
 
 fn name_of(value: &impl ValueEnum) -> String {

@@ -2,17 +2,26 @@
 
 use std::path::Path;
 
-use super::{upstreams, write_new};
-use crate::cli::output::{Table, print};
+use super::upstreams::{self, FoundUpstream};
+use super::write_new;
+use crate::cli::output::{Table, note, print};
 
 struct CiConfig {
     text: String,
     /// Each preset, with its upstream if one was found.
-    mirrors: Vec<(String, Option<String>)>,
+    mirrors: Vec<(String, Option<FoundUpstream>)>,
 }
 
 pub fn write(output: &Path) -> anyhow::Result<()> {
     let config = fill_in(include_str!("../../../config/ci.toml"));
+    for (preset, found) in &config.mirrors {
+        if found.as_ref().is_some_and(|it| it.has_login) {
+            note(format_args!(
+                "This machine logs in to the {preset} upstream. The password or token was not \
+                 copied: give that origin `credentials`, or each runner its own."
+            ));
+        }
+    }
     if output == Path::new("-") {
         return print(config.text);
     }
@@ -20,8 +29,10 @@ pub fn write(output: &Path) -> anyhow::Result<()> {
     let mut table = Table::new(["mirror", "upstream"]);
     for (preset, upstream) in &config.mirrors {
         table.row([
-            preset,
-            upstream.as_deref().unwrap_or("not found, so commented out"),
+            preset.as_str(),
+            upstream
+                .as_ref()
+                .map_or("not found, so commented out", |it| &it.url),
         ]);
     }
     let file = output.display();
@@ -51,7 +62,11 @@ fn fill_in(template: &str) -> CiConfig {
             continue;
         };
         match &found {
-            Some(upstream) => text += &table.replace(example, upstream),
+            Some(upstream) => {
+                let hint = if upstream.has_login { LOGIN_HINT } else { "" };
+                let table = table.replace("\nupstream =", &format!("\n{hint}upstream ="));
+                text += &table.replace(example, &upstream.url);
+            }
             None => text.extend(table.split_inclusive('\n').map(comment_out)),
         }
         mirrors.push((preset.to_owned(), found));
@@ -70,3 +85,7 @@ fn comment_out(line: &str) -> String {
         false => format!("# {line}"),
     }
 }
+
+const LOGIN_HINT: &str = r#"# This upstream needs a login, which was not copied.
+# credentials = { user = "NAME", password_env = "VARIABLE" }   # or { token_env = "VARIABLE" }
+"#;

@@ -7,8 +7,28 @@ use std::process::{Command, Stdio};
 
 use crate::http_cache::RequestUrl;
 
-/// The upstream for a preset, with no slash at the end.
-pub fn find(preset: &str) -> Option<String> {
+#[derive(Clone)]
+pub struct FoundUpstream {
+    /// With no slash at the end.
+    pub url: String,
+    /// Whether this machine has a password or a token for it.
+    pub has_login: bool,
+}
+
+pub fn find(preset: &str) -> Option<FoundUpstream> {
+    let mut found = find_url(preset)?;
+    let url: RequestUrl = found.url.parse().ok()?;
+    let is_in_netrc = (home_file(".netrc").split_whitespace()).any(|word| word == url.host());
+    let npm_scope = format!("//{}/", url.authority());
+    found.has_login |= is_in_netrc
+        || (preset == "npm"
+            && home_file(".npmrc")
+                .lines()
+                .any(|line| line.trim_start().starts_with(&npm_scope)));
+    Some(found)
+}
+
+fn find_url(preset: &str) -> Option<FoundUpstream> {
     match preset {
         "pypi" => pypi(),
         "npm" => variable("npm_config_registry")
@@ -26,17 +46,14 @@ pub fn find(preset: &str) -> Option<String> {
             first_url(daemon["registry-mirrors"][0].as_str()?)
         }
         "apt" => apt(),
-        "git" => root_of(&first_url(&output(
-            "git",
-            &["config", "remote.origin.url"],
-        ))?),
+        "git" => root_of(first_url(&output("git", &["config", "remote.origin.url"]))?),
         "huggingface" => variable("HF_ENDPOINT"),
         _ => None,
     }
 }
 
 /// An index's files are often beside `simple`, so the mirror covers the folder above it.
-fn pypi() -> Option<String> {
+fn pypi() -> Option<FoundUpstream> {
     let from_pip = || {
         let help = output("pip", &["install", "--help"]);
         // It shows the configured index, or else the default one.
@@ -44,34 +61,45 @@ fn pypi() -> Option<String> {
     };
     let mut variables = ["PIP_INDEX_URL", "UV_DEFAULT_INDEX", "UV_INDEX_URL"].into_iter();
     let mut files = [".config/pip/pip.conf", ".pip/pip.conf"].into_iter();
-    let index = (variables.find_map(variable))
+    let mut index = (variables.find_map(variable))
         .or_else(|| files.find_map(|name| setting(&home_file(name), "index-url")))
         .or_else(from_pip)?;
-    Some(index.strip_suffix("/simple").unwrap_or(&index).to_owned())
+    index.url = (index.url.strip_suffix("/simple").unwrap_or(&index.url)).to_owned();
+    Some(index)
 }
 
-fn cargo() -> Option<String> {
-    let text = match std::env::var("CARGO_HOME") {
-        Ok(home) => read(PathBuf::from(home).join("config.toml")),
-        Err(_) => home_file(".cargo/config.toml"),
+fn cargo() -> Option<FoundUpstream> {
+    let file = |name| match std::env::var("CARGO_HOME") {
+        Ok(home) => read(PathBuf::from(home).join(name)),
+        Err(_) => home_file(&format!(".cargo/{name}")),
     };
-    let config = toml::Value::Table(text.parse().ok()?);
+    let config = toml::Value::Table(file("config.toml").parse().ok()?);
     let get =
         |keys: [&str; 3]| (keys.iter().try_fold(&config, |table, key| table.get(key)))?.as_str();
     let name = get(["source", "crates-io", "replace-with"])?;
     let index = get(["source", name, "registry"]).or_else(|| get(["registries", name, "index"]))?;
-    first_url(index.strip_prefix("sparse+")?)
+    let mut found = first_url(index.strip_prefix("sparse+")?)?;
+    found.has_login |= file("credentials.toml").contains(&format!("[registries.{name}]"));
+    Some(found)
 }
 
-fn maven(settings: &str) -> Option<String> {
+fn maven(settings: &str) -> Option<FoundUpstream> {
     let mut parts = settings.split("<!--");
     let uncommented: String = (parts.next().into_iter())
         .chain(parts.filter_map(|part| Some(part.split_once("-->")?.1)))
         .collect();
-    first_url(uncommented.split_once("<mirror>")?.1.split_once("<url>")?.1)
+    let element = |name: &str| {
+        let (_, rest) = uncommented.split_once("<mirror>")?.1.split_once(name)?;
+        rest.split('<').next()
+    };
+    let mut found = first_url(element("<url>")?)?;
+    // A `<server>` holds the password of the mirror with the same id.
+    let is_repeated = |id| uncommented.matches(&format!("<id>{id}</id>")).count() > 1;
+    found.has_login |= uncommented.contains("<server>") && element("<id>").is_some_and(is_repeated);
+    Some(found)
 }
 
-fn conda() -> Option<String> {
+fn conda() -> Option<FoundUpstream> {
     let ask = |program, verb| first_url(&output(program, &["config", verb, "channel_alias"]));
     let in_file = || setting(&home_file(".condarc"), "channel_alias");
     (variable("CONDA_CHANNEL_ALIAS").or_else(in_file))
@@ -80,41 +108,45 @@ fn conda() -> Option<String> {
 }
 
 /// The whole host, since a distribution's security updates are beside its packages.
-fn apt() -> Option<String> {
+fn apt() -> Option<FoundUpstream> {
     let sources = output("apt-get", &["update", "--print-uris"]);
-    let urls: Vec<_> = (sources
-        .lines()
-        .filter_map(|line| root_of(&first_url(line)?)))
-    .collect();
-    let count = |url: &&String| urls.iter().filter(|other| other == url).count();
+    let urls: Vec<_> = (sources.lines().filter_map(|line| root_of(first_url(line)?))).collect();
+    let count = |it: &&FoundUpstream| urls.iter().filter(|other| other.url == it.url).count();
     urls.iter().max_by_key(count).cloned()
 }
 
-fn first_url(text: &str) -> Option<String> {
+fn first_url(text: &str) -> Option<FoundUpstream> {
     let start = ["http://", "https://"]
         .into_iter()
         .filter_map(|it| text.find(it))
         .min()?;
+    let (scheme, rest) = text[start..].split_whitespace().next()?.split_once("://")?;
+    // A password may hold the characters that would otherwise end the URL.
+    let login_end = rest.split('/').next()?.rfind('@');
     let is_end = |it: char| !it.is_ascii_graphic() || "\"'<>()|,\\?#`".contains(it);
-    let (scheme, rest) = text[start..].split(is_end).next()?.split_once("://")?;
-    let (authority, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
-    let host = authority.rsplit('@').next()?;
-    let url: RequestUrl = format!("{scheme}://{host}{path}").parse().ok()?;
+    let rest = rest[login_end.map_or(0, |at| at + 1)..]
+        .split(is_end)
+        .next()?;
+    let url: RequestUrl = format!("{scheme}://{rest}").parse().ok()?;
     // A machine that already uses farthing on its own port would make it its own upstream.
-    (url.port() != 3128).then(|| url.as_str().trim_end_matches('/').to_owned())
+    (url.port() != 3128).then(|| FoundUpstream {
+        url: url.as_str().trim_end_matches('/').to_owned(),
+        has_login: login_end.is_some(),
+    })
 }
 
-fn root_of(url: &str) -> Option<String> {
-    Some(url.parse::<RequestUrl>().ok()?.origin().to_owned())
+fn root_of(found: FoundUpstream) -> Option<FoundUpstream> {
+    let url = found.url.parse::<RequestUrl>().ok()?.origin().to_owned();
+    Some(FoundUpstream { url, ..found })
 }
 
 /// The URL on a line such as `key = URL` or `key: URL`.
-fn setting(file: &str, key: &str) -> Option<String> {
+fn setting(file: &str, key: &str) -> Option<FoundUpstream> {
     let mut lines = file.lines().filter_map(|line| line.split_once(['=', ':']));
     first_url(lines.rfind(|(name, _)| name.trim() == key)?.1)
 }
 
-fn variable(name: &str) -> Option<String> {
+fn variable(name: &str) -> Option<FoundUpstream> {
     first_url(&std::env::var(name).ok()?)
 }
 
