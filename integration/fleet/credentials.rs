@@ -71,6 +71,32 @@ async fn a_password_or_a_token_is_used_to_read_and_never_to_write() {
 }
 
 #[tokio::test]
+async fn a_refusal_of_the_credentials_is_logged_once_and_without_them() {
+    let upstream = private("Basic another").await;
+    for keys in [
+        PASSWORD,
+        "credentials.token = 'hunter2'",
+        &format!("preset = 'oci'\n{PASSWORD}"),
+    ] {
+        let mut proxy = (mount(Farthing::setup(), &upstream.url(""), keys).start()).await;
+        for _ in 0..3 {
+            get(&proxy, "/v2/app/tags/list").await.assert_status(401);
+        }
+        proxy.stop().await;
+        let log = proxy.process.log();
+        assert_eq!(
+            log.matches("check the origin's `credentials`").count(),
+            1,
+            "{log}"
+        );
+        assert!(
+            !log.contains("hunter2") && !log.contains(&BASIC[6..]),
+            "{log}"
+        );
+    }
+}
+
+#[tokio::test]
 async fn a_registry_token_is_obtained_once_and_stays_in_the_proxy() {
     let (service, _) = token_service().await;
     let registry = registry(Origin::setup(), service.url("/token")).await;

@@ -100,6 +100,26 @@ async fn a_body_that_fails_the_digest_in_its_index_is_neither_delivered_nor_kept
 }
 
 #[tokio::test]
+async fn a_parameter_that_the_client_adds_does_not_escape_the_digest() {
+    for (link, asked) in [
+        ("/coin.whl", "/coin.whl?a=1&token=2"),
+        ("/get?id=1", "/get?id=1&a=1"),
+        ("/get?id=1&v=2", "/get?a=1&id=1&v=2&b"),
+    ] {
+        let (upstream, path) = (Upstream::start().await, link.split('?').next().unwrap());
+        upstream.index("/simple/coin/", link, &payload());
+        upstream.file(path, other_payload());
+        let proxy = mirror("pypi", upstream.url("")).await;
+        get(&proxy, "/simple/coin/").await.assert_status(200);
+
+        get(&proxy, asked).download().await.assert_broken().await;
+        get(&proxy, "/get?id=2").await.assert_miss();
+        upstream.file(path, payload());
+        get(&proxy, asked).await.assert_body(payload());
+    }
+}
+
+#[tokio::test]
 async fn ranges_that_add_up_to_a_wrong_file_are_dropped() {
     let upstream = index_with_wheel().await;
     upstream.file("/coin.whl", other_payload());

@@ -9,9 +9,13 @@ use super::upstream::{Outage, Upstream};
 use super::{get, other_payload, payload, sha256};
 use crate::harness::*;
 
-/// A mirror that has `stored` under `path`, kept for ten years.
+/// A mirror that has `stored` under `path`, kept for ten years unless it is in a bucket.
 async fn upgraded(upstream: &Upstream, preset: &str, path: &str, stored: Answer) -> Farthing {
-    let stored = stored.header("cdn-cache-control", "public, immutable, max-age=315360000");
+    let directives = match preset {
+        "s3" => "public, max-age=0, stale-if-error=604800",
+        _ => "public, immutable, max-age=315360000",
+    };
+    let stored = stored.header("cdn-cache-control", directives);
     upstream.route(
         &path.split('?').next().unwrap().replace("%2b", "+"),
         move |_| stored.clone().header("etag", "\"1\""),
@@ -48,11 +52,36 @@ async fn an_object_under_a_parameter_that_is_now_ignored_is_revalidated() {
         Answer::ok(payload()),
     )
     .await;
-    upstream.route("/a/b", |_| Answer::status(304));
     get(&proxy, "/a/b?x-id=GetObject")
         .await
         .assert_revalidated()
         .assert_body(payload());
+}
+
+#[tokio::test]
+async fn an_object_with_a_checksum_appended_is_found_by_its_length_alone() {
+    let with_checksum = [&payload()[..], &md5::compute(payload()).0].concat();
+    for (stored, downloads) in [(payload(), 1), (with_checksum.into(), 2)] {
+        for signed in ["host", "host;range"] {
+            let upstream = Upstream::start().await;
+            let proxy = upgraded(&upstream, "s3", "/a/b", Answer::ok(stored.clone())).await;
+            upstream.route("/a/b", |request| match request.header("if-none-match") {
+                Some("\"1\"") => Answer::status(304),
+                _ => Answer::file(request, &payload())
+                    .without("etag")
+                    .header("etag", "\"1\""),
+            });
+            let signature = format!("AWS4-HMAC-SHA256 SignedHeaders={signed}, Signature=00");
+            let read = || get(&proxy, "/a/b").header("authorization", &signature);
+            (read().header("range", "bytes=-20").await)
+                .assert_body(&payload()[payload().len() - 20..]);
+            (read().await.assert_body(payload())).assert_no_header("farthing-length-checked");
+
+            read().await.assert_revalidated();
+            assert_eq!(upstream.origin.last_request().header("range"), None);
+            assert_eq!(upstream.downloads(), downloads);
+        }
+    }
 }
 
 #[tokio::test]

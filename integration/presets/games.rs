@@ -52,4 +52,17 @@ async fn a_retry_with_nocache_replaces_a_bad_chunk_for_everyone() {
     proxy.get(&chunk).await.assert_hit().assert_body("good");
 }
 
+#[tokio::test]
+async fn the_heartbeat_is_answered_by_name_and_by_address_only_where_games_are_cached() {
+    let cdn = Origin::answering(|_| Answer::status(404)).await;
+    let (proxy, other) = (lan_cache(&cdn).await, Farthing::start().await);
+    let by_address = |proxy: &Farthing| Call::direct(proxy.address(), "GET", "/lancache-heartbeat");
+    let by_name = proxy.get("http://eu.cdn.example/lancache-heartbeat");
+    for call in [by_name.reverse(), by_address(&proxy)] {
+        (call.await.assert_status(204)).assert_header("x-lancache-processed-by", "farthing");
+    }
+    by_address(&other).await.assert_status(404);
+    assert_eq!(cdn.requests_seen(), 0);
+}
+
 const FILE: &str = "00112233445566778899aabbccddeeff";

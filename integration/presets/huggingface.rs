@@ -138,6 +138,55 @@ async fn a_repository_cannot_get_gated_weights_by_naming_their_digest() {
         .await;
 }
 
+#[tokio::test]
+async fn a_small_file_is_verified_by_gits_hash_and_kept_once_for_all_commits() {
+    let (hub, _store, proxy) = hub_with_model(1).await;
+    let id = Desk::empty()
+        .sh("printf coin | git hash-object --stdin")
+        .await;
+    let serve = |commit, body: &'static str| {
+        let path = format!("/mint/coin/resolve/{commit}/config.json");
+        let file = Answer::ok(body)
+            .header("etag", format!("\"{id}\""))
+            .header("x-repo-commit", commit);
+        hub.route(&path, move |_| file.clone());
+        get(&proxy, &path)
+    };
+    serve(COMMITS[0], "fake").await.assert_status(502);
+    (serve(COMMITS[0], "coin").await.assert_body("coin"))
+        .assert_header("etag", &format!("\"{id}\""));
+    (serve(COMMITS[1], "fake").await.assert_body("coin"))
+        .assert_header("x-repo-commit", COMMITS[1]);
+}
+
+#[tokio::test]
+async fn each_query_for_paths_is_sent_upstream_and_outlasts_an_outage() {
+    let (mut hub, _store, proxy) = hub_with_model(1).await;
+    hub.route("/api/models/mint/coin/paths-info/main", |request| {
+        assert_eq!(
+            (&*request.method, request.header("if-none-match")),
+            ("POST", None)
+        );
+        let form = String::from_utf8_lossy(&request.body);
+        let path = form.split(['=', '&']).nth(1);
+        let entry = json!({ "type": "file", "path": path, "oid": "0", "size": request.index });
+        Answer::ok(json!([entry]).to_string()).header("etag", format!("\"{}\"", request.index))
+    });
+    let ask = format!(
+        "HF_ENDPOINT={} HF_HUB_DISABLE_TELEMETRY=1 python -c \"import huggingface_hub as hub
+for path in 'ab': it, = hub.get_paths_info('mint/coin', path); print(it.path, it.size)\"",
+        url(&proxy, "")
+    );
+    let (first, second) = (Desk::empty().sh(&ask).await, Desk::empty().sh(&ask).await);
+    assert!(
+        first != second && second.starts_with("a ") && second.contains("\nb "),
+        "{second}"
+    );
+
+    hub.fail(Outage::Refusal).await;
+    assert_eq!(Desk::empty().sh(&ask).await, second);
+}
+
 const COMMITS: [&str; 2] = [
     "0123456789abcdef0123456789abcdef01234567",
     "fedcba9876543210fedcba9876543210fedcba98",

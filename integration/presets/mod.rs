@@ -1,5 +1,6 @@
 //! Each preset with its real client, and the downloads that broke other proxies.
 
+mod apt;
 mod digests;
 mod former;
 mod games;

@@ -100,6 +100,100 @@ async fn a_token_that_has_been_refused_is_not_served_in_an_outage() {
 }
 
 #[tokio::test]
+async fn an_index_that_says_no_store_is_served_from_the_cache_only_in_an_outage() {
+    let mut upstream = Upstream::start().await;
+    let proxy = mirror("npm", upstream.url("")).await;
+    for body in ["[1]", "[2]"] {
+        upstream.route("/coin", move |_| Answer::ok(body).cache_control("no-store"));
+        get(&proxy, "/coin").await.assert_body(body);
+    }
+    upstream.fail(Outage::Status(503)).await;
+    (get(&proxy, "/coin").await.assert_body("[2]")).assert_header("cache-control", "no-store");
+}
+
+#[tokio::test]
+async fn a_private_index_with_no_validator_goes_only_to_the_token_that_fetched_it() {
+    let mut upstream = Upstream::start().await;
+    upstream.route("/a/@v/list", |request| {
+        assert_eq!(request.header("if-none-match"), None);
+        Answer::ok(request.header("authorization").unwrap().to_owned())
+    });
+    let proxy = mirror("go", upstream.url("")).await;
+    let ask = |token| get(&proxy, "/a/@v/list").header("authorization", token);
+    for round in 0..3 {
+        if round == 2 {
+            upstream.fail(Outage::Status(503)).await;
+        }
+        for token in ["Bearer ann", "Bearer bob"] {
+            ask(token).await.assert_body(token);
+        }
+    }
+    ask("Bearer eve").await.assert_status(503);
+    get(&proxy, "/a/@v/list").await.assert_status(503);
+}
+
+#[tokio::test]
+async fn an_accepted_token_outlasts_a_restart_but_no_hash_of_a_password_is_written() {
+    let basic = |pair: &str| format!("Basic {}", data_encoding::BASE64.encode(pair.as_bytes()));
+    let long = basic(&format!("__token__:{}", "a1".repeat(16)));
+    let credentials = [
+        ("Bearer good".to_owned(), 200),
+        (long, 200),
+        (basic("ann:hunter2"), 503),
+        ("Bearer revoked".to_owned(), 503),
+    ];
+    let mut upstream = Upstream::start().await;
+    upstream.file("/coin.whl", "coin");
+    let setup = mirror_setup("pypi", &upstream.url(""), "").toml("cache.disk = '10MB'");
+    let mut proxy = setup.start().await;
+    let ask = |proxy: &Farthing, token: &str| {
+        proxy
+            .get("http://127.0.0.1/coin.whl")
+            .reverse()
+            .header("authorization", token)
+    };
+    for (token, _) in &credentials {
+        ask(&proxy, token).await.assert_body("coin");
+    }
+    upstream.route("/coin.whl", |_| Answer::status(401));
+    ask(&proxy, "Bearer revoked").await.assert_status(401);
+
+    upstream.fail(Outage::Status(503)).await;
+    proxy.stop().await;
+    proxy.restart().await;
+    for (token, status) in &credentials {
+        ask(&proxy, token).await.assert_status(*status);
+    }
+    ask(&proxy, "Bearer other").await.assert_status(503);
+}
+
+#[tokio::test]
+async fn a_presigned_url_outlasts_an_outage_until_it_expires() {
+    let mut upstream = Upstream::start().await;
+    upstream.file("/a/b", "coin");
+    let setup = mirror_setup("s3", &upstream.url(""), "share_presigned = true");
+    let proxy = setup.start().await;
+    let date =
+        (jiff::Timestamp::now() - jiff::SignedDuration::from_secs(60)).strftime("%Y%m%dT%H%M%SZ");
+    let ask = |seconds, signature| {
+        get(
+            &proxy,
+            &format!(
+                "/a/b?X-Amz-Date={date}&X-Amz-Expires={seconds}&X-Amz-SignedHeaders=host&X-Amz-Signature={signature}"
+            ),
+        )
+    };
+    ask(900, "valid").await.assert_body("coin");
+    ask(30, "expired").await.assert_body("coin");
+
+    upstream.fail(Outage::Status(503)).await;
+    ask(900, "valid").await.assert_body("coin");
+    for (seconds, signature) in [(30, "expired"), (900, "expired"), (900, "forged")] {
+        ask(seconds, signature).await.assert_status(503);
+    }
+}
+
+#[tokio::test]
 async fn maven_is_served_though_it_asks_for_no_cache() {
     for keys in ["preset = 'maven'", "force_lifetime = '1d'"] {
         let mut upstream = Upstream::start().await;

@@ -134,6 +134,30 @@ async fn a_public_image_outlasts_each_kind_of_outage_and_a_private_one_stays_pri
 }
 
 #[tokio::test]
+async fn a_public_image_outlasts_its_token_service_and_a_private_one_stays_private() {
+    let registry = Upstream::start().await;
+    publish(&registry, "private", other_payload());
+    publish(&registry, "coin", payload());
+    let proxy = mirror("oci", registry.url("")).await;
+    let private = skopeo(&proxy, "private", "--src-creds a:b");
+    assert_downloads(&private, "layer", &other_payload()).await;
+    assert_downloads(&skopeo(&proxy, "coin", ""), "layer", &payload()).await;
+
+    registry.route("/token", |_| Answer::status(503));
+    for pull in [containerd(&proxy), skopeo(&proxy, "coin", "")] {
+        assert_downloads(&pull, "layer", &payload()).await;
+    }
+    let layer = format!("/v2/private/blobs/{}", digest(&other_payload()));
+    for path in [&layer, "/v2/private/manifests/1"] {
+        get(&proxy, path).await.assert_status(401);
+    }
+
+    // A service that refuses clients with no account is up.
+    registry.route("/token", |_| Answer::status(401));
+    get(&proxy, "/v2/").await.assert_status(401);
+}
+
+#[tokio::test]
 async fn the_manifest_that_an_old_client_is_given_is_not_the_tag_for_everyone() {
     let mut registry = Upstream::start().await;
     registry.route("/v2/coin/manifests/1", |request| {

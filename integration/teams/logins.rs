@@ -21,6 +21,10 @@ async fn a_mirror_keeps_a_user_s_credentials_and_forwards_any_others() {
         "Bearer ann:ann-secret",
         "token ann:ann-secret",
         "ann:ann-secret",
+        &basic("__token__", "ann:ann-secret"),
+        &basic("", "ann:ann-secret"),
+        &basic("ann:ann-secret", ""),
+        &basic("ann:ann-secret", "x-oauth-basic"),
     ];
     for (path, credentials) in own.into_iter().enumerate() {
         get(path, credentials).await.assert_stored();
@@ -29,6 +33,7 @@ async fn a_mirror_keeps_a_user_s_credentials_and_forwards_any_others() {
     for credentials in [
         &basic("ann", "upstream's"),
         &basic("dee", "x"),
+        &basic("__token__", "ann:upstream's"),
         "Bearer token",
     ] {
         get(9, credentials).await.assert_status(200);
@@ -37,7 +42,12 @@ async fn a_mirror_keeps_a_user_s_credentials_and_forwards_any_others() {
             Some(credentials)
         );
     }
-    assert_eq!(row(&proxy, "users", "ann").await["requests"], 4);
+    for name in ["private-token", "x-api-key"] {
+        let call = proxy.get(format!("http://mirror.example/{name}")).reverse();
+        call.header(name, "ann:ann-secret").await.assert_stored();
+        assert_eq!(origin.last_request().header(name), None);
+    }
+    assert_eq!(row(&proxy, "users", "ann").await["requests"], 10);
 }
 
 #[tokio::test]

@@ -124,12 +124,17 @@ fn rule(table: &mut TomlTable) -> Result<PathRule, UnlocatedError> {
             .value("not_found", parse_duration)?
             .unwrap_or_default(),
         is_ping: table.flag("ping")?.unwrap_or(false),
+        reads_by_post: table.flag("post")?.unwrap_or(false),
         format: table.choice("format", &FORMATS)?,
         json_fields,
     };
     if table.has("paths") && rule.paths.is_empty() {
         let problem = "the list is empty; add a pattern, or leave `paths` out to match all";
         return Err(table.error("paths", problem));
+    }
+    if rule.reads_by_post && (rule.cache_mode != CacheMode::Revalidated || rule.follows_redirects) {
+        let problem = "it needs `cache = \"revalidated\"` and `follow_redirects = false`";
+        return Err(table.error("post", problem));
     }
     if !matches!(rule.key_by, KeyBy::Url | KeyBy::Path) && rule.digest_source.is_none() {
         return Err(table.error("key", "this key is made from a digest; add `digest`"));
@@ -182,9 +187,10 @@ const KEYS: [(&str, KeyBy); 5] = [
     ("folder", KeyBy::Folder),
 ];
 
-const FORMATS: [(&str, IndexFormat); 4] = [
+const FORMATS: [(&str, IndexFormat); 5] = [
     ("apt-release", IndexFormat::AptRelease),
     ("apt-packages", IndexFormat::AptPackages),
+    ("apt-patches", IndexFormat::AptPatches),
     ("cargo-config", IndexFormat::CargoConfig),
     ("cargo-index", IndexFormat::CargoIndex),
 ];

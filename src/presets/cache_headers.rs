@@ -14,7 +14,8 @@ use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, response};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::file_headers::{
-    DOCKER_CONTENT_DIGEST, EXPECTED_DIGEST, X_LINKED_ETAG, X_LINKED_SIZE, stated_digest,
+    DOCKER_CONTENT_DIGEST, EXPECTED_DIGEST, LENGTH_CHECKED, X_LINKED_ETAG, X_LINKED_SIZE,
+    stated_digest,
 };
 use super::mirror_rule::MirrorRule;
 use super::preset::{CacheMode, KeyBy};
@@ -41,7 +42,7 @@ impl MirrorRule {
             }
         }
         let is_content = matches!(status.as_u16(), 200 | 206 | 304);
-        let directives = match (is_content && self.may_store(headers), how.is_private) {
+        let directives = match (is_content && self.may_store(headers, how), how.is_private) {
             (false, true) => PRIVATE_NO_STORE,
             (false, false) => NO_STORE,
             (true, true) => PRIVATE,
@@ -50,6 +51,9 @@ impl MirrorRule {
         set(headers, CDN_CACHE_CONTROL, directives);
         if !is_content || [NO_STORE, PRIVATE_NO_STORE].contains(&directives) {
             return;
+        }
+        if self.preset.is_signed {
+            set(headers, LENGTH_CHECKED, "1");
         }
         if how.was_redirected {
             // These headers described the redirect's target, which may be a signed URL.
@@ -69,17 +73,15 @@ impl MirrorRule {
         }
     }
 
-    fn may_store(&self, response: &HeaderMap) -> bool {
-        let stated = stated_digest(response).filter(|_| self.has_digest_header());
-        match (&self.digest, stated) {
-            // The name has come to stand for another file since its digest was asked for.
-            (Some(ours), Some(theirs)) => *ours == theirs,
-            (Some(_), None) | (None, Some(_)) => true,
-            (None, None) => {
-                !has_directive(response, "no-store")
-                    && !self.is_notice_type(response.get(CONTENT_TYPE))
-            }
+    fn may_store(&self, response: &HeaderMap, how: ResponseProvenance) -> bool {
+        if self.digest.is_some() {
+            return !self.states_other_digest(response);
         }
+        // An index is revalidated for every request, so its copy stands in only during an outage.
+        let is_kept_for_outage = !(self.is_file() || self.preset.is_signed || how.was_redirected);
+        (self.has_digest_header() && stated_digest(response).is_some())
+            || ((is_kept_for_outage || !has_directive(response, "no-store"))
+                && !self.is_notice_type(response.get(CONTENT_TYPE)))
     }
 
     fn public_directives(&self, response: &HeaderMap) -> &'static str {
@@ -113,6 +115,7 @@ impl MirrorRule {
 
     pub(super) fn synthetic_etag(&self) -> Option<HeaderValue> {
         match &self.digest {
+            Some(digest) if let Some((id, _)) = digest.git_blob() => quoted(&id),
             Some(digest) => quoted(&digest.to_string()),
             None if self.rule().cache_mode == CacheMode::Immutable => self.etag_from_key(),
             None => None,
@@ -139,6 +142,7 @@ impl MirrorRule {
 pub fn strip_for_client(response: &mut response::Parts) {
     response.headers.remove(CDN_CACHE_CONTROL);
     response.headers.remove(EXPECTED_DIGEST);
+    response.headers.remove(LENGTH_CHECKED);
     drop_checksums_of_part(response);
 }
 

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use data_encoding::{BASE64, HEXLOWER, HEXLOWER_PERMISSIVE};
-use ring::digest::{self, Context};
+use ring::digest::{self, Context, SHA1_OUTPUT_LEN};
 use serde::{Deserialize, Serialize};
 
 /// The greater of two is the one with the stronger algorithm.
@@ -17,6 +17,8 @@ pub struct ContentDigest {
 #[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
 enum DigestAlgorithm {
     Md5,
+    /// Git's name for a file, followed by the file's length, which is hashed before its bytes.
+    GitBlob,
     Sha1,
     Sha256,
     Sha384,
@@ -52,13 +54,25 @@ impl ContentDigest {
             .or_else(|| Self::from_hex("sha1", value))
     }
 
+    pub(super) fn from_git_blob(id: &str, length: u64) -> Option<Self> {
+        Self::from_hex("gitblob", &format!("{id}{length:016x}"))
+    }
+
+    /// The id and the length, if this is git's name for a file.
+    pub(super) fn git_blob(&self) -> Option<(String, u64)> {
+        let (id, length) = self.bytes.split_last_chunk()?;
+        (self.algorithm == DigestAlgorithm::GitBlob)
+            .then(|| (HEXLOWER.encode(id), u64::from_be_bytes(*length)))
+    }
+
     fn new(algorithm: &str, bytes: Vec<u8>) -> Option<Self> {
         let algorithm = DigestAlgorithm::named(algorithm)?;
-        (bytes.len()
-            == algorithm
-                .implementation()
-                .map_or(MD5_LEN, |it| it.output_len()))
-        .then(|| Self {
+        let length = match algorithm.implementation() {
+            _ if algorithm == DigestAlgorithm::GitBlob => SHA1_OUTPUT_LEN + size_of::<u64>(),
+            Some(implementation) => implementation.output_len(),
+            None => MD5_LEN,
+        };
+        (bytes.len() == length).then(|| Self {
             algorithm,
             bytes: bytes.into(),
         })
@@ -79,8 +93,13 @@ impl ContentDigest {
     }
 
     pub(super) fn hasher(&self) -> DigestHasher {
-        match self.algorithm.implementation() {
-            Some(algorithm) => DigestHasher::Sha(Context::new(algorithm).into()),
+        match self.algorithm.implementation().map(Context::new) {
+            Some(plain) if let Some((_, length)) = self.git_blob() => {
+                let mut blob = plain.clone();
+                blob.update(format!("blob {length}\0").as_bytes());
+                DigestHasher::GitBlob([blob, plain].into())
+            }
+            Some(context) => DigestHasher::Sha(context.into()),
             None => DigestHasher::Md5(md5::Context::new()),
         }
     }
@@ -88,6 +107,9 @@ impl ContentDigest {
     pub(super) fn is_of(&self, hasher: DigestHasher) -> bool {
         match hasher {
             DigestHasher::Sha(context) => *context.finish().as_ref() == *self.bytes,
+            DigestHasher::GitBlob(contexts) => {
+                (contexts.into_iter()).any(|it| self.bytes.starts_with(it.finish().as_ref()))
+            }
             DigestHasher::Md5(context) => context.finalize().0 == *self.bytes,
         }
     }
@@ -95,6 +117,8 @@ impl ContentDigest {
 
 pub(super) enum DigestHasher {
     Sha(Box<Context>),
+    /// As git hashes a file, and its bytes alone, whose SHA-1 some hubs give in the same header.
+    GitBlob(Box<[Context; 2]>),
     Md5(md5::Context),
 }
 
@@ -102,6 +126,7 @@ impl DigestHasher {
     pub fn update(&mut self, bytes: &[u8]) {
         match self {
             Self::Sha(context) => context.update(bytes),
+            Self::GitBlob(contexts) => contexts.iter_mut().for_each(|it| it.update(bytes)),
             Self::Md5(context) => context.consume(bytes),
         }
     }
@@ -131,6 +156,7 @@ impl DigestAlgorithm {
     fn named(name: &str) -> Option<Self> {
         let all = [
             Self::Md5,
+            Self::GitBlob,
             Self::Sha1,
             Self::Sha256,
             Self::Sha384,
@@ -142,6 +168,7 @@ impl DigestAlgorithm {
     fn name(self) -> &'static str {
         match self {
             Self::Md5 => "md5",
+            Self::GitBlob => "gitblob",
             Self::Sha1 => "sha1",
             Self::Sha256 => "sha256",
             Self::Sha384 => "sha384",
@@ -153,7 +180,7 @@ impl DigestAlgorithm {
     fn implementation(self) -> Option<&'static digest::Algorithm> {
         match self {
             Self::Md5 => None,
-            Self::Sha1 => Some(&digest::SHA1_FOR_LEGACY_USE_ONLY),
+            Self::GitBlob | Self::Sha1 => Some(&digest::SHA1_FOR_LEGACY_USE_ONLY),
             Self::Sha256 => Some(&digest::SHA256),
             Self::Sha384 => Some(&digest::SHA384),
             Self::Sha512 => Some(&digest::SHA512),

@@ -1,6 +1,6 @@
 //! The headers in which an origin describes a file, on the file or on a redirect to it.
 
-use http::header::{CONTENT_LENGTH, CONTENT_TYPE, ETAG, LAST_MODIFIED, LINK};
+use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, ETAG, LAST_MODIFIED, LINK};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::digest::ContentDigest;
@@ -33,6 +33,19 @@ impl MirrorRule {
     pub fn has_matching_digest(&self, response: &HeaderMap) -> bool {
         self.digest.is_some() && stated_digest(response) == self.digest
     }
+
+    /// Whether a response shows that its name has come to stand for another file since the digest
+    /// was asked for.
+    pub fn states_other_digest(&self, response: &HeaderMap) -> bool {
+        let Some(ours) = self.digest.as_ref().filter(|_| self.has_digest_header()) else {
+            return false;
+        };
+        match (stated_digest(response), ours.git_blob()) {
+            (Some(theirs), _) => theirs != *ours,
+            (None, Some((id, _))) => git_blob_id(response).is_some_and(|it| it != id),
+            (None, None) => false,
+        }
+    }
 }
 
 impl ContentDigest {
@@ -50,6 +63,23 @@ pub fn stated_digest(response: &HeaderMap) -> Option<ContentDigest> {
     // Without a size, the ETag is git's hash of the file, which is not of its bytes alone.
     let linked = (response.get(X_LINKED_ETAG)).filter(|_| response.contains_key(X_LINKED_SIZE));
     ContentDigest::from_header(response.get(DOCKER_CONTENT_DIGEST).or(linked)?)
+}
+
+/// The digest in a 200 response to `HEAD`. With the length that this gives, git's hash can be used.
+pub fn described_digest(head: &HeaderMap) -> Option<ContentDigest> {
+    let length = http_cache::content_length(head).filter(|_| !head.contains_key(CONTENT_ENCODING));
+    stated_digest(head).or_else(|| ContentDigest::from_git_blob(git_blob_id(head)?, length?))
+}
+
+/// A model hub keeps a small file in git itself, and uses git's hash of it as the ETag.
+fn git_blob_id(response: &HeaderMap) -> Option<&str> {
+    let tag = response.get(X_LINKED_ETAG).or(response.get(ETAG))?;
+    let id = tag
+        .to_str()
+        .ok()?
+        .trim_start_matches("W/")
+        .trim_matches('"');
+    (response.contains_key(X_REPO_COMMIT) && !response.contains_key(X_LINKED_SIZE)).then_some(id)
 }
 
 /// The headers of a redirect that describe the file, and so belong on the final response.
@@ -83,7 +113,7 @@ pub fn use_own_headers(shared: &mut HeaderMap, own: &HeaderMap) {
 }
 
 fn is_file_header(name: &HeaderName) -> bool {
-    name == "x-repo-commit"
+    name == X_REPO_COMMIT
         || name == DOCKER_CONTENT_DIGEST
         || name.as_str().starts_with("x-linked-")
         || name.as_str().starts_with("x-xet-")
@@ -93,6 +123,10 @@ fn is_file_header(name: &HeaderName) -> bool {
 /// It is never taken from a client or an origin, nor sent to one.
 pub const EXPECTED_DIGEST: HeaderName = HeaderName::from_static("farthing-digest");
 
+/// On a stored S3 object: it is known to have no checksum appended, which earlier versions allowed.
+pub(super) const LENGTH_CHECKED: HeaderName = HeaderName::from_static("farthing-length-checked");
+
+const X_REPO_COMMIT: HeaderName = HeaderName::from_static("x-repo-commit");
 pub(super) const DOCKER_CONTENT_DIGEST: HeaderName =
     HeaderName::from_static("docker-content-digest");
 pub(super) const X_LINKED_ETAG: HeaderName = HeaderName::from_static("x-linked-etag");

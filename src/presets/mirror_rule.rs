@@ -6,7 +6,7 @@ use std::time::Duration;
 use http::uri::Scheme;
 use http::{HeaderMap, Method, request};
 
-use super::credentials::AwsSignedHeaders;
+use super::aws_signature::AwsSignedHeaders;
 use super::digest::ContentDigest;
 use super::key::{MirrorOptions, normal_path, parameter_name, query_pairs};
 use super::links::ExternalUrl;
@@ -80,9 +80,24 @@ impl MirrorRule {
     }
 
     pub fn set_digest(&mut self, digest: ContentDigest, options: &MirrorOptions) {
-        let key = options.digest_key(self.rule().key_by, &self.url_key, &digest);
+        // Clients that hold different `Release` files each need their own version of it.
+        let key_by = match self.is_named_package_list() {
+            true => KeyBy::Folder,
+            false => self.rule().key_by,
+        };
+        let key = options.digest_key(key_by, &self.url_key, &digest);
         self.key = key.unwrap_or_else(|| self.url_key.clone());
         self.digest = Some(digest);
+    }
+
+    /// Whether it is apt's `Packages`, under its name and not its hash.
+    pub fn is_named_package_list(&self) -> bool {
+        self.format() == Some(IndexFormat::AptPackages) && self.rule().digest_source.is_none()
+    }
+
+    /// Whether a `POST` to the URL only reads.
+    pub fn reads_by_post(&self) -> bool {
+        self.rule().reads_by_post && self.is_cacheable()
     }
 
     /// Whether an index could name this URL as a download.

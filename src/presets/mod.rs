@@ -5,6 +5,7 @@
 //! A preset turns a URL into a [`MirrorRule`], which rewrites the origin's response headers into
 //! ordinary caching directives. The store and the request path therefore know no protocol.
 
+mod aws_signature;
 mod cache_headers;
 mod credentials;
 mod decoder;
@@ -23,12 +24,15 @@ mod revalidation;
 mod tests;
 mod verifier;
 
+pub use self::aws_signature::{AwsSignedHeaders, PRESIGNED_URL_PARAMS};
 pub use self::cache_headers::{
     ResponseProvenance, has_directive, is_private, says_no_store, says_private, strip_for_client,
 };
-pub use self::credentials::{AwsSignedHeaders, PRESIGNED_URL_PARAMS, cross_origin_headers};
+pub use self::credentials::{CredentialsHash, cross_origin_headers, is_credential};
 pub use self::digest::ContentDigest;
-pub use self::file_headers::{EXPECTED_DIGEST, file_headers, stated_digest, use_own_headers};
+pub use self::file_headers::{
+    EXPECTED_DIGEST, described_digest, file_headers, stated_digest, use_own_headers,
+};
 pub use self::index::{CargoConfig, IndexEntry, IndexReader, IndexSite, cargo_config_url};
 pub use self::key::MirrorOptions;
 pub use self::links::{ExternalUrl, LinkSigner, MirrorUrls};
@@ -37,5 +41,5 @@ pub use self::preset::{
     BUILT_IN_PRESETS, CacheMode, DigestSource, IndexFormat, JsonField, KeyBy, PathRule, Preset,
 };
 pub use self::request_headers::accepts_gzip;
-pub use self::revalidation::RevalidationMethod;
+pub use self::revalidation::{RevalidationMethod, is_outage, local_etag};
 pub use self::verifier::{DigestMatch, DigestMismatch, DigestVerifier};

@@ -52,6 +52,8 @@ pub struct PathRule {
     pub not_found_lifetime: Duration,
     /// Whether a client asks for this only to learn that the server is there.
     pub is_ping: bool,
+    /// Whether a `POST` is a query, whose answer depends only on its URL and its body.
+    pub reads_by_post: bool,
     pub format: Option<IndexFormat>,
     /// What the strings at these key paths of a JSON body are.
     pub json_fields: Vec<(PathPattern, JsonField)>,
@@ -99,6 +101,7 @@ pub enum KeyBy {
 pub enum IndexFormat {
     AptRelease,
     AptPackages,
+    AptPatches,
     CargoConfig,
     CargoIndex,
 }

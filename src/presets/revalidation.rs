@@ -1,11 +1,13 @@
 //! Decides whether a stored copy is still the file that its URL stands for.
 
 use http::header::{CDN_CACHE_CONTROL, CONTENT_LENGTH, CONTENT_TYPE, ETAG, LAST_MODIFIED};
-use http::{HeaderMap, HeaderName, Method, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 
 use super::cache_headers::{FOR_A_MONTH, UNTIL_EVICTED, is_private};
 use super::digest::ContentDigest;
-use super::file_headers::{DOCKER_CONTENT_DIGEST, EXPECTED_DIGEST, X_LINKED_ETAG, X_LINKED_SIZE};
+use super::file_headers::{
+    DOCKER_CONTENT_DIGEST, EXPECTED_DIGEST, LENGTH_CHECKED, X_LINKED_ETAG, X_LINKED_SIZE,
+};
 use super::mirror_rule::MirrorRule;
 use crate::http_cache::{RequestUrl, StoredResponse};
 
@@ -16,6 +18,8 @@ pub enum RevalidationMethod {
     Head,
     /// It was stored before its digest was known, so it is hashed first, and then as with `Head`.
     Hash,
+    /// It may have a checksum appended, so the origin is asked for the length as well as the ETag.
+    Length,
     /// The object is fetched again in full.
     Refetch,
 }
@@ -40,7 +44,8 @@ impl MirrorRule {
         let size = stored.header(&X_LINKED_SIZE);
         let has_other_size =
             (size.zip(stored.header(&CONTENT_LENGTH))).is_some_and(|(a, b)| a != b);
-        let has_appended_checksum = (stored.header(&X_AMZ_TRANSFER_ENCODING)).is_some();
+        let has_appended_checksum =
+            (APPENDED_CHECKSUM_HEADERS.iter()).any(|it| stored.header(it).is_some());
         let is_other_file = match (&self.digest, stored_as(stored)) {
             (Some(ours), Some(theirs)) => ours.contradicts(&theirs),
             (_, Some(_)) => false,
@@ -56,7 +61,9 @@ impl MirrorRule {
     ) -> RevalidationMethod {
         // A date cannot detect two changes in one second, or a page that differs between users.
         let date_is_sufficient = stored.if_range().is_some() && !is_private(stored);
-        if self.forces_refetch {
+        let has_local_etag = (stored.header(&ETAG))
+            .is_some_and(|it| it.as_bytes().starts_with(LOCAL_ETAG_START.as_bytes()));
+        if self.forces_refetch || has_local_etag {
             RevalidationMethod::Refetch
         } else if self.digest.is_some() && stored_as(stored) != self.digest {
             RevalidationMethod::Hash
@@ -65,6 +72,8 @@ impl MirrorRule {
         } else if method == Method::HEAD {
             // A plain HEAD costs no more, and shows headers that changed while the ETag did not.
             RevalidationMethod::Refetch
+        } else if self.preset.is_signed && stored.header(&LENGTH_CHECKED).is_none() {
+            RevalidationMethod::Length
         } else if stored.header(&ETAG).is_some() || date_is_sufficient {
             RevalidationMethod::Conditional
         } else {
@@ -116,6 +125,16 @@ impl MirrorRule {
     }
 }
 
+/// Whether an upstream that gives this status could not answer, as opposed to answering no.
+pub fn is_outage(status: StatusCode) -> bool {
+    status == StatusCode::TOO_MANY_REQUESTS || status.is_server_error()
+}
+
+/// An ETag that tells one stored response from another, and is never sent to its origin.
+pub fn local_etag(unique: u128) -> HeaderValue {
+    HeaderValue::try_from(format!("{LOCAL_ETAG_START}{unique:x}\"")).expect("it is ASCII")
+}
+
 /// The digest that a copy was expected to have when it was stored. Earlier versions wrote it only
 /// in the ETag.
 fn stored_as(stored: &StoredResponse) -> Option<ContentDigest> {
@@ -123,10 +142,15 @@ fn stored_as(stored: &StoredResponse) -> Option<ContentDigest> {
     ContentDigest::from_header(stored.header(&EXPECTED_DIGEST).or_else(in_etag)?)
 }
 
-fn is_digest(etag: &http::HeaderValue) -> bool {
+fn is_digest(etag: &HeaderValue) -> bool {
     [b"\"sha256:", b"\"sha512:"]
         .iter()
         .any(|start| etag.as_bytes().starts_with(*start))
 }
 
-const X_AMZ_TRANSFER_ENCODING: HeaderName = HeaderName::from_static("x-amz-transfer-encoding");
+const LOCAL_ETAG_START: &str = "W/\"farthing-";
+
+static APPENDED_CHECKSUM_HEADERS: [HeaderName; 2] = [
+    HeaderName::from_static("x-amz-transfer-encoding"),
+    HeaderName::from_static("x-amz-content-range"),
+];

@@ -1,4 +1,4 @@
-//! Reads the digests in a Debian archive's `Release` and `Packages` files.
+//! Reads the digests in a Debian archive's `Release`, `Packages` and patch indexes.
 
 use std::collections::BTreeMap;
 
@@ -6,7 +6,8 @@ use super::site::{IndexEntry, IndexSite};
 use crate::http_cache::RequestUrl;
 use crate::presets::digest::ContentDigest;
 
-/// Finds the digests of the `Packages` files. Like apt, it takes the strongest of each.
+/// Finds the digests of the `Packages` files in a `Release`, or of the downloads in an index of
+/// patches, which has the same form. Like apt, it takes the strongest of each.
 #[derive(Default)]
 pub struct ReleaseScanner {
     /// The name of the field being read, such as `SHA256`.
@@ -23,13 +24,19 @@ impl ReleaseScanner {
         } else if !line.starts_with(' ') {
             self.field = line.trim_end_matches(':').to_owned();
         } else if let [hex, _size, path] = line.split_whitespace().collect::<Vec<_>>()[..]
-            && (path.rsplit('/').next()).is_some_and(|name| name.starts_with("Packages"))
-            && let Some(digest) = ContentDigest::from_hex(&self.field, hex)
+            && let Some(algorithm) = self.algorithm_for(path)
+            && let Some(digest) = ContentDigest::from_hex(algorithm, hex)
             && self.files.get(path).is_none_or(|known| *known < digest)
             && self.files.len() < MAX_LISTED_INDEXES
         {
             self.files.insert(path.to_owned(), digest);
         }
+    }
+
+    /// `None` if the file is not one whose digest is wanted.
+    fn algorithm_for(&self, path: &str) -> Option<&str> {
+        let is_list = path.rsplit('/').next()?.starts_with("Packages");
+        (self.field.strip_suffix("-Download")).or(is_list.then_some(&self.field))
     }
 }
 

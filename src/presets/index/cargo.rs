@@ -1,20 +1,11 @@
 //! Reads a Cargo registry's `config.json` and index files.
 
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use serde_json::{Map, Value};
 
-use super::site::{IndexEntry, IndexSite};
+use super::site::{CargoConfig, IndexEntry, IndexSite};
 use crate::http_cache::RequestUrl;
 use crate::presets::digest::ContentDigest;
-
-#[derive(Clone, Debug, Deserialize, PartialEq, Serialize)]
-pub struct CargoConfig {
-    /// The template of download URLs, as clients are given it.
-    pub dl: String,
-    /// Whether Cargo sends its token with downloads, to whichever host they are on.
-    #[serde(default, rename = "auth-required")]
-    pub auth_required: bool,
-}
 
 #[derive(Deserialize)]
 struct CrateVersion {

@@ -17,11 +17,11 @@ use http::HeaderMap;
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
 
 use self::apt::{PackagesScanner, ReleaseScanner};
-pub use self::cargo::{CargoConfig, cargo_config_url};
+pub use self::cargo::cargo_config_url;
 use self::html::HtmlScanner;
 use self::json::JsonScanner;
 use self::lines::LineSplitter;
-pub use self::site::{IndexEntry, IndexSite};
+pub use self::site::{CargoConfig, IndexEntry, IndexSite};
 use super::decoder::IndexDecoder;
 use super::mirror_rule::MirrorRule;
 use super::preset::IndexFormat;
@@ -56,7 +56,9 @@ impl IndexReader {
             None => IndexSyntax::Json(JsonScanner::new(rule.rule().json_fields.clone())),
             Some(IndexFormat::CargoConfig) => IndexSyntax::CargoConfig(Vec::new()),
             Some(IndexFormat::CargoIndex) => IndexSyntax::CargoIndex(lines),
-            Some(IndexFormat::AptRelease) => IndexSyntax::AptRelease(lines, Default::default()),
+            Some(IndexFormat::AptRelease | IndexFormat::AptPatches) => {
+                IndexSyntax::AptRelease(lines, Default::default())
+            }
             Some(IndexFormat::AptPackages) => IndexSyntax::AptPackages(lines, Default::default()),
         };
         let decoder = match &*text(CONTENT_ENCODING) {

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use super::cargo::CargoConfig;
+use serde::{Deserialize, Serialize};
+
 use crate::http_cache::RequestUrl;
 use crate::presets::digest::ContentDigest;
 use crate::presets::links::MirrorUrls;
@@ -35,6 +36,16 @@ pub enum IndexEntry {
         listed_in: Option<(RequestUrl, ContentDigest)>,
     },
     CargoConfig(CargoConfig),
+}
+
+/// A Cargo registry's `config.json`.
+#[derive(Clone, Debug, Deserialize, PartialEq, Serialize)]
+pub struct CargoConfig {
+    /// The template of download URLs, as clients are given it.
+    pub dl: String,
+    /// Whether Cargo sends its token with downloads, to whichever host they are on.
+    #[serde(default, rename = "auth-required")]
+    pub auth_required: bool,
 }
 
 impl IndexSite {

@@ -6,11 +6,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use super::informational::InformationalQueue;
+use super::mirror_releases::SentReleases;
 use crate::http_cache::RequestUrl;
 
 pub struct Client {
     pub connection: Connection,
     pub informational: InformationalQueue,
+    pub sent_releases: SentReleases,
     open_requests: AtomicU32,
     requests: AtomicU64,
     declared_length: AtomicBool,
@@ -47,6 +49,7 @@ impl Client {
         Self {
             connection,
             informational: InformationalQueue::default(),
+            sent_releases: SentReleases::default(),
             open_requests: AtomicU32::new(0),
             requests: AtomicU64::new(0),
             declared_length: AtomicBool::new(false),

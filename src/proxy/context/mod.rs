@@ -9,6 +9,7 @@ mod link_key;
 pub mod login_throttle;
 pub mod mirror_auth;
 pub mod mirror_records;
+mod mirror_releases;
 mod payer;
 pub mod peer_request;
 pub mod principal;

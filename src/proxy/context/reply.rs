@@ -8,6 +8,7 @@ use http::header::{CACHE_STATUS, CONTENT_LENGTH, CONTENT_TYPE};
 use http::{HeaderValue, Method, Response, StatusCode};
 
 use super::body::{Body, Content};
+use super::error::ProxyError;
 use super::error_page;
 use super::request_log::RequestLog;
 use crate::billing::LinkId;
@@ -88,5 +89,15 @@ impl Reply {
         };
         tokio::spawn(async move { log.add_bytes(tunnel.await) });
         self.response.map(|content| Body::new(content, None))
+    }
+}
+
+impl From<ProxyError> for Reply {
+    fn from(error: ProxyError) -> Self {
+        let (status, kind) = error.classify();
+        let mut reply = Self::synthetic(status, kind, error_page::TEXT, "");
+        reply.status.outcome = Outcome::Error;
+        error_page::describe(&error, &mut reply.response);
+        reply
     }
 }

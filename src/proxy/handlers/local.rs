@@ -14,6 +14,7 @@ use crate::proxy::upstream::request::max_forwards;
 pub fn answer(ctx: &RequestContext) -> Option<Reply> {
     match ctx.request.method {
         Method::GET | Method::HEAD if asks_for_pac(ctx) => auto_config(ctx),
+        Method::GET | Method::HEAD if asks_for_heartbeat(ctx) => Some(heartbeat()),
         Method::OPTIONS | Method::TRACE if max_forwards(ctx) == Some(0) => Some(last_hop(ctx)),
         _ if is_beside_mounts(ctx) => Some(ProxyError::UnknownPath.into()),
         _ if !ctx.route().admits_namespace(&ctx.url) => Some(ProxyError::UnknownNamespace.into()),
@@ -33,6 +34,14 @@ fn asks_for_pac(ctx: &RequestContext) -> bool {
     }
     let host = ctx.url.host();
     host == "wpad" || host.starts_with("wpad.") || is_for_proxy_itself(ctx)
+}
+
+/// Game launchers and prefill tools look for a LanCache under a download host's name, or by address.
+fn asks_for_heartbeat(ctx: &RequestContext) -> bool {
+    let mut origins = ctx.proxy.config.origins.iter();
+    ctx.url.path() == "/lancache-heartbeat"
+        && (ctx.origin().has_preset("games")
+            || (is_for_proxy_itself(ctx) && origins.any(|it| it.has_preset("games"))))
 }
 
 pub fn is_for_proxy_itself(ctx: &RequestContext) -> bool {
@@ -78,6 +87,21 @@ fn auto_config(ctx: &RequestContext) -> Option<Reply> {
     let lifetime = HeaderValue::from_static("private, max-age=300");
     reply.response.headers_mut().insert(CACHE_CONTROL, lifetime);
     Some(reply)
+}
+
+fn heartbeat() -> Reply {
+    let mut reply = Reply::synthetic(StatusCode::NO_CONTENT, "heartbeat", "text/plain", "");
+    let headers = reply.response.headers_mut();
+    headers.clear();
+    for (name, value) in [
+        ("x-lancache-processed-by", "farthing"),
+        ("access-control-allow-origin", "*"),
+        ("access-control-expose-headers", "*"),
+        ("cache-control", "no-store"),
+    ] {
+        headers.insert(name, HeaderValue::from_static(value));
+    }
+    reply
 }
 
 /// `TRACE` is declined, since its echo would show a script the request's credentials.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use http::header::{LINK, LOCATION};
-use http::{HeaderMap, HeaderValue, Method, Response};
+use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
 use http_body::Body as _;
 use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
@@ -29,6 +29,7 @@ pub async fn respond(
     let cached = for_cache(ctx, &body);
     let mut reply = match &cached {
         Some(ctx) => mirror::respond(ctx).await?,
+        None if mirror::posted::is_query(ctx, &body) => Box::pin(query(ctx, body)).await?,
         None => pass(ctx, body, upgrade).await?,
     };
     let (mut head, content) = reply.response.into_parts();
@@ -54,6 +55,19 @@ fn for_cache(ctx: &Arc<RequestContext>, body: &Incoming) -> Option<Arc<RequestCo
     http_cache::cacheable(&ctx.request, !body.is_end_stream(), &ctx.origin().overrides).ok()?;
     let ctx = mirror::with_known_file(ctx);
     (ctx.rule.as_ref()?.applies_to(&ctx.url, &ctx.request)).then_some(ctx)
+}
+
+async fn query(ctx: &RequestContext, body: Incoming) -> Result<Reply, ProxyError> {
+    let Some(ctx) = mirror::posted::as_get(ctx, body).await else {
+        let text = "the request's body did not arrive whole\n";
+        return Ok(Reply::synthetic(
+            StatusCode::BAD_REQUEST,
+            "request-body",
+            "text/plain",
+            text,
+        ));
+    };
+    mirror::respond(&ctx).await
 }
 
 async fn pass(

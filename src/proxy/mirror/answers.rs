@@ -3,14 +3,14 @@
 //!
 //! Invariant: an answer to credentials is replayed only to those credentials, for an hour.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use http::header::{CDN_CACHE_CONTROL, CONTENT_LENGTH, LOCATION, WWW_AUTHENTICATE};
 use http::{HeaderName, HeaderValue, Method, Response, StatusCode};
 
 use super::rule_of;
 use crate::http_cache;
-use crate::presets;
+use crate::presets::{self, CredentialsHash};
 use crate::proxy::context::body::Content;
 use crate::proxy::context::mirror_records::{DatedRecord, MirrorRecord, RecordId, RecordedAnswer};
 use crate::proxy::context::reply::Reply;
@@ -24,7 +24,7 @@ struct AnswerIds {
     refusal: RecordId,
     challenge: RecordId,
     has_credentials: bool,
-    fingerprint: Option<[u8; 32]>,
+    fingerprint: Option<CredentialsHash>,
 }
 
 impl AnswerIds {
@@ -44,7 +44,7 @@ impl AnswerIds {
             refusal: RecordId::refusal(&[key, &variant, ctx.url.path().as_bytes()]),
             challenge: RecordId::challenge(&[key]),
             has_credentials: rule.has_credentials(&ctx.url, headers),
-            fingerprint: rule.fingerprint(&ctx.url, headers),
+            fingerprint: rule.fingerprint(&ctx.url, headers, SystemTime::now()),
         }
     }
 
@@ -158,7 +158,7 @@ pub fn lasting_description(ctx: &RequestContext) -> Option<Reply> {
     let id = is_wanted.then(|| AnswerIds::of(ctx).description)?;
     let found = ctx.proxy.mirror_records.get(id)?;
     let reply = to_reply(&found).filter(|_| found.age() < DESCRIPTION_LIFETIME)?;
-    (rule.digest.is_some() || presets::stated_digest(reply.response.headers()).is_some())
+    (rule.digest.is_some() || presets::described_digest(reply.response.headers()).is_some())
         .then_some(reply)
 }
 

@@ -25,7 +25,7 @@ pub async fn read_by_name(ctx: &Arc<RequestContext>) -> Result<Reply, ProxyError
     }
     let asked = description.as_ref().ok().map(|reply| reply.status);
     let headers = description.ok().and_then(into_description);
-    let digest = headers.as_ref().and_then(presets::stated_digest);
+    let digest = headers.as_ref().and_then(presets::described_digest);
     let mut reply = match &digest {
         Some(_) => read(&as_file(ctx, digest.clone()), headers).await,
         None => read(ctx, None).await,

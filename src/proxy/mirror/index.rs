@@ -11,7 +11,7 @@ use http::header::{
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, response};
 
 use super::learner::IndexLearner;
-use super::{is_forward, rule_of, verify};
+use super::{is_forward, release, rule_of, verify};
 use crate::http_cache;
 use crate::presets::{self, CargoConfig, IndexFormat, IndexReader, IndexSite};
 use crate::proxy::context::body::Content;
@@ -23,6 +23,29 @@ use crate::proxy::filters::BodyFilter;
 use crate::proxy::filters::index::{IndexObserver, IndexRewriter};
 
 pub async fn read(ctx: &Arc<RequestContext>) -> Result<Reply, ProxyError> {
+    if rule_of(ctx).is_named_package_list() {
+        return read_version(&with_matching_version(ctx).await).await;
+    }
+    let reply = read_version(ctx).await?;
+    if rule_of(ctx).format() == Some(IndexFormat::AptRelease) {
+        let version = version(ctx, reply.response.headers());
+        release::note_sent(ctx, reply.response.status(), version.as_deref());
+    }
+    Ok(reply)
+}
+
+/// A client that was not sent a `Release` here may hold a newer one than the mirror has seen.
+async fn with_matching_version(ctx: &Arc<RequestContext>) -> Arc<RequestContext> {
+    if let Some(pinned) = release::as_in_sent_release(ctx) {
+        return pinned;
+    }
+    if let Some(request) = release::request_for_release(ctx) {
+        learn(request).await;
+    }
+    release::as_in_last_release(ctx).unwrap_or_else(|| ctx.clone())
+}
+
+async fn read_version(ctx: &Arc<RequestContext>) -> Result<Reply, ProxyError> {
     let rule = rule_of(ctx);
     let rewrites = rule.rewrites_body(is_forward(ctx));
     let last_read = ctx.proxy.mirror_records.read_indexes.get(&ctx.key);
@@ -37,6 +60,14 @@ pub async fn read(ctx: &Arc<RequestContext>) -> Result<Reply, ProxyError> {
         request.headers.remove(IF_MODIFIED_SINCE);
     }
     let mut reply = super::read(&ctx.subrequest(&ctx.url, request, rule.clone())).await?;
+    let is_unseen = reply.response.status() == StatusCode::NOT_MODIFIED && reply.status.stored;
+    if is_unseen && last_read.is_some() {
+        // The client already has a version that is new to the mirror.
+        ctx.proxy.mirror_records.read_indexes.invalidate(&ctx.key);
+        let mut request = ctx.request.clone();
+        http_cache::make_unconditional(&mut request.headers);
+        learn(ctx.subrequest(&ctx.url, request, rule.clone())).await;
+    }
     let (mut head, mut content) = reply.response.into_parts();
     let version = version(ctx, &head.headers);
     let is_new = ctx.request.method == Method::GET && (version.is_none() || version != last_read);
@@ -168,14 +199,17 @@ async fn cargo_config(ctx: &Arc<RequestContext>) -> Option<CargoConfig> {
         let mut request = ctx.request.clone();
         http_cache::make_unconditional(&mut request.headers);
         ctx.proxy.mirror_records.read_indexes.invalidate(&rule.key);
-        let reply = read_boxed(ctx.subrequest(&url, request, rule)).await.ok()?;
-        let mut body = reply.response.into_body().into_frames();
-        while body.try_next().await.ok()?.is_some() {}
+        learn(ctx.subrequest(&url, request, rule)).await?;
     }
     recorded()
 }
 
-/// Breaks the cycle in the future's type.
-fn read_boxed(ctx: Arc<RequestContext>) -> BoxFuture<'static, Result<Reply, ProxyError>> {
-    Box::pin(async move { read(&ctx).await })
+/// Reads an index for what it says, and sends it to no client. Boxed, since it is recursive.
+fn learn(ctx: Arc<RequestContext>) -> BoxFuture<'static, Option<()>> {
+    Box::pin(async move {
+        let reply = read_version(&ctx).await.ok()?;
+        let mut body = reply.response.into_body().into_frames();
+        while body.try_next().await.ok()?.is_some() {}
+        Some(())
+    })
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::{is_forward, rule_of};
 use crate::http_cache::RequestUrl;
-use crate::presets::{IndexEntry, MirrorRule};
+use crate::presets::{IndexEntry, IndexFormat, MirrorRule};
 use crate::proxy::context::mirror_records::{MirrorRecord, RecordId};
 use crate::proxy::context::request::RequestContext;
 use crate::proxy::filters::index::IndexListener;
@@ -49,10 +49,18 @@ impl IndexLearner {
                     Some((_, version)) => Some((index?, version)),
                     None => None,
                 };
-                records.put(
-                    self.listed(&url)?,
-                    MirrorRecord::Listed { digest, listed_in },
-                );
+                let (id, rule) = (self.listed(&url)?, rule_of(&self.ctx));
+                let is_release = rule.format() == Some(IndexFormat::AptRelease);
+                let record = MirrorRecord::Listed {
+                    digest,
+                    listed_in,
+                    release: is_release.then(|| self.ctx.url.path().to_owned()),
+                };
+                if let Some(version) = self.version.as_ref().filter(|_| is_release) {
+                    let release = RecordId::release(&rule.url_key, version);
+                    records.put(id.in_release(release), record.clone());
+                }
+                records.put(id, record);
             }
             IndexEntry::CargoConfig(config) => {
                 let start = config.dl.split(['{', '?']).next()?;

@@ -11,7 +11,9 @@ mod file;
 pub mod index;
 mod learner;
 mod outage;
+pub mod posted;
 pub mod purge;
+mod release;
 mod verify;
 
 use std::sync::Arc;
@@ -61,6 +63,7 @@ pub fn with_known_file(ctx: &Arc<RequestContext>) -> Arc<RequestContext> {
     match from_node
         .map(Some)
         .or_else(|| listing(&ctx.proxy.mirror_records, rule))
+        .or_else(|| digest_without_extra_parameters(ctx, rule).map(Some))
     {
         Some(digest) => as_file(ctx, digest),
         None => ctx.clone(),
@@ -80,7 +83,10 @@ fn listing(records: &MirrorRecords, rule: &MirrorRule) -> Option<Option<ContentD
     let id = rule
         .may_be_listed()
         .then(|| RecordId::listed(&rule.url_key))?;
-    let MirrorRecord::Listed { digest, listed_in } = &records.get(id)?.record else {
+    let MirrorRecord::Listed {
+        digest, listed_in, ..
+    } = &records.get(id)?.record
+    else {
         return None;
     };
     let is_current = listed_in.as_ref().is_none_or(|(index, version)| {
@@ -89,6 +95,22 @@ fn listing(records: &MirrorRecords, rule: &MirrorRule) -> Option<Option<ContentD
         })
     });
     Some(digest.clone().filter(|_| is_current))
+}
+
+/// A client may add parameters before or after those of a link. It is still owed that file.
+fn digest_without_extra_parameters(
+    ctx: &RequestContext,
+    rule: &MirrorRule,
+) -> Option<ContentDigest> {
+    let (base, query) = (ctx.url.as_str().split_once('?')).filter(|_| rule.may_be_listed())?;
+    let pairs: Vec<_> = query.split('&').collect();
+    let lengths = (1..pairs.len()).rev().take(MAX_EXTRA_PARAMETERS);
+    let runs = lengths.flat_map(|length| pairs.windows(length));
+    let urls = runs.map(|run| format!("{base}?{}", run.join("&")));
+    urls.chain([base.to_owned()]).find_map(|url| {
+        let rule = ctx.origin().mirror_rule(&url.parse().ok()?)?;
+        listing(&ctx.proxy.mirror_records, &rule)?
+    })
 }
 
 /// The same request, now known to be for a file.
@@ -110,3 +132,6 @@ fn as_file(ctx: &RequestContext, digest: Option<ContentDigest>) -> Arc<RequestCo
 fn rule_of(ctx: &RequestContext) -> &MirrorRule {
     (ctx.rule.as_deref()).expect("only requests under a preset reach this module")
 }
+
+/// For a link that has a query of its own. This bounds the look-ups for one request at 15.
+const MAX_EXTRA_PARAMETERS: usize = 4;

@@ -6,18 +6,20 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::StatusCode;
+use http::{HeaderMap, StatusCode};
 use http_body_util::BodyExt;
 use tokio::time::timeout;
 
-use super::answers;
+use super::{answers, rule_of};
+use crate::egress::FetchOptions;
+use crate::presets::is_outage;
 use crate::proxy::cache;
 use crate::proxy::context::body::Body;
 use crate::proxy::context::error::ProxyError;
 use crate::proxy::context::reply::Reply;
 use crate::proxy::context::request::RequestContext;
 use crate::proxy::telemetry::cache_status::{CacheStatus, Forward, Outcome};
-use crate::proxy::upstream::mirror::is_outage;
+use crate::proxy::upstream::credentials;
 
 pub async fn ask(ctx: &Arc<RequestContext>) -> Result<Reply, ProxyError> {
     if let Some(reply) = answers::recent_not_found(ctx) {
@@ -36,9 +38,17 @@ pub async fn ask(ctx: &Arc<RequestContext>) -> Result<Reply, ProxyError> {
             None => asking.await,
         },
     };
-    if is_failure(&outcome)
-        && let Some(mut reply) = Box::pin(last_answer(ctx)).await
-    {
+    let has_failed = match challenge(ctx, &outcome) {
+        Some(challenge) => {
+            let options = FetchOptions::new(ctx.origin().clone(), ctx.payer());
+            Box::pin(credentials::is_token_service_down(
+                ctx, &options, &challenge,
+            ))
+            .await
+        }
+        None => is_failure(&outcome),
+    };
+    if has_failed && let Some(mut reply) = Box::pin(last_answer(ctx)).await {
         reply.status.forward_status = outcome.ok().map(|failed| failed.response.status());
         return Ok(reply);
     }
@@ -72,6 +82,17 @@ pub fn is_failure(outcome: &Result<Reply, ProxyError>) -> bool {
 pub fn mark_stale(status: &mut CacheStatus) {
     *status = CacheStatus::forwarded(Outcome::Stale, Forward::Stale);
     status.detail = Some("stale-if-error");
+}
+
+/// The headers with which a registry sends a client that has no token to its token service.
+fn challenge(ctx: &RequestContext, outcome: &Result<Reply, ProxyError>) -> Option<HeaderMap> {
+    let (rule, response) = (rule_of(ctx), &outcome.as_ref().ok()?.response);
+    let is_challenge = response.status() == StatusCode::UNAUTHORIZED
+        && rule.preset.is_registry
+        && ctx.hop.is_none()
+        && !ctx.origin().has_credentials()
+        && !rule.has_credentials(&ctx.url, &ctx.request.headers);
+    is_challenge.then(|| response.headers().clone())
 }
 
 async fn ask_and_record(ctx: Arc<RequestContext>) -> Result<Reply, ProxyError> {

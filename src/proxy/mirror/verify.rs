@@ -14,6 +14,7 @@ use crate::http_cache::ContentRange;
 use crate::presets::{self, DigestMatch};
 use crate::proxy::context::body::{Content, Frames};
 use crate::proxy::context::error::ProxyError;
+use crate::proxy::context::mirror_records::{MirrorRecord, RecordId};
 use crate::proxy::context::reply::Reply;
 use crate::proxy::context::request::RequestContext;
 use crate::proxy::filters::BodyFilter;
@@ -22,13 +23,20 @@ use crate::proxy::filters::notice::NoticeCheck;
 use crate::proxy::telemetry::cache_status::Outcome;
 
 pub async fn read(ctx: &Arc<RequestContext>) -> Result<Reply, ProxyError> {
-    let (rule, verified) = (rule_of(ctx), &ctx.proxy.mirror_records.verified);
+    let rule = rule_of(ctx);
     if ctx.request.method != Method::GET || !rule.is_file() {
         return outage::ask(ctx).await;
     }
     if rule.digest.is_some() && ctx.request.headers.contains_key(RANGE) {
         Box::pin(verify_before_range(ctx)).await;
+    } else if rule.digest.is_some() && has_unverified_ranges(ctx) {
+        Box::pin(verify_before_whole(ctx)).await;
     }
+    read_checked(ctx).await
+}
+
+async fn read_checked(ctx: &Arc<RequestContext>) -> Result<Reply, ProxyError> {
+    let (rule, verified) = (rule_of(ctx), &ctx.proxy.mirror_records.verified);
     let mut reply = outage::ask(ctx).await?;
     let is_from_store = match reply.status.outcome {
         Outcome::Hit | Outcome::Stale => true,
@@ -43,6 +51,11 @@ pub async fn read(ctx: &Arc<RequestContext>) -> Result<Reply, ProxyError> {
         None => is_from_store || !rule.cannot_be_web_page(),
     };
     let (head, mut content) = reply.response.into_parts();
+    let is_part = head.status == StatusCode::PARTIAL_CONTENT && !is_whole(&head);
+    if is_part && !is_settled && rule.digest.is_some() {
+        let id = RecordId::unverified_ranges(&ctx.key);
+        (ctx.proxy.mirror_records).put(id, MirrorRecord::UnverifiedRanges);
+    }
     if !is_settled && is_whole(&head) {
         let directives = head.headers.get(CDN_CACHE_CONTROL).cloned();
         let (owner, has_coding) = (ctx.clone(), head.headers.contains_key(CONTENT_ENCODING));
@@ -60,9 +73,7 @@ pub async fn read(ctx: &Arc<RequestContext>) -> Result<Reply, ProxyError> {
 /// Whether a name came to stand for another file between the `HEAD` and the `GET`.
 pub fn is_other_file(ctx: &RequestContext, reply: &Reply) -> bool {
     let (rule, headers) = (rule_of(ctx), reply.response.headers());
-    rule.has_digest_header()
-        && presets::says_no_store(headers.get(CDN_CACHE_CONTROL))
-        && presets::stated_digest(headers).is_some_and(|it| Some(it) != rule.digest)
+    presets::says_no_store(headers.get(CDN_CACHE_CONTROL)) && rule.states_other_digest(headers)
 }
 
 /// A range cannot be verified by itself, so the copy is hashed once it is whole. For a large one,
@@ -88,6 +99,24 @@ async fn verify_before_range(ctx: &Arc<RequestContext>) {
     let _ = tokio::time::timeout(MAX_WAIT_FOR_HASH, checking).await;
 }
 
+fn has_unverified_ranges(ctx: &RequestContext) -> bool {
+    let id = RecordId::unverified_ranges(&ctx.key);
+    ctx.proxy.mirror_records.get(id).is_some()
+}
+
+/// A bad range would be noticed only at the end of this client's download. So the copy is first
+/// completed and hashed, which drops it if it is wrong. A slow one is left to the usual check.
+async fn verify_before_whole(ctx: &RequestContext) {
+    let completing = async {
+        let reply = read_checked(&ctx.in_background()).await.ok()?;
+        let mut body = reply.response.into_body().into_frames();
+        while body.try_next().await.ok()?.is_some() {}
+        Some(())
+    };
+    let _ = tokio::time::timeout(MAX_WAIT_FOR_REST, completing).await;
+    (ctx.proxy.mirror_records).remove(RecordId::unverified_ranges(&ctx.key));
+}
+
 fn accept(
     ctx: &RequestContext,
     how: DigestMatch,
@@ -96,6 +125,7 @@ fn accept(
 ) {
     let digest = rule_of(ctx).digest.clone();
     (ctx.proxy.mirror_records.verified).insert(ctx.key.clone(), digest);
+    (ctx.proxy.mirror_records).remove(RecordId::unverified_ranges(&ctx.key));
     if how == DigestMatch::Bytes && !has_coding {
         copies::offer(ctx, directives);
     }
@@ -113,3 +143,5 @@ async fn await_first_chunk(mut body: Frames) -> Result<Frames, ProxyError> {
 }
 
 const MAX_WAIT_FOR_HASH: Duration = Duration::from_secs(2);
+/// The most impatient clients give up after 10 s.
+const MAX_WAIT_FOR_REST: Duration = Duration::from_secs(5);

@@ -2,17 +2,18 @@
 //!
 //! Invariant: a private copy is confirmed only by an answer to this client's own credentials.
 
-use std::borrow::Cow;
 use std::time::SystemTime;
 
-use http::header::{AUTHORIZATION, CACHE_CONTROL, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, PRAGMA};
-use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, request};
+use http::header::{
+    CACHE_CONTROL, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, LAST_MODIFIED, PRAGMA, RANGE,
+};
+use http::{HeaderValue, Method, Request, Response, StatusCode, request};
 
 use super::redirects::{FinalResponse, RedirectFollower};
-use super::{credentials, registry};
+use super::{acceptance, credentials, registry};
 use crate::egress::{FetchOptions, Fetched, Upload};
-use crate::http_cache::{self, StoredResponse, ValidationFailure};
-use crate::presets::{self, MirrorRule, ResponseProvenance, RevalidationMethod};
+use crate::http_cache::{self, ContentRange, StoredResponse, ValidationFailure};
+use crate::presets::{self, MirrorRule, ResponseProvenance, RevalidationMethod, is_outage};
 use crate::proxy::context::error::UpstreamError;
 use crate::proxy::context::request::RequestContext;
 use crate::proxy::filters::digest::WholeCopy;
@@ -51,21 +52,23 @@ pub async fn fetch(
         is_private,
     };
     rule.rewrite_cache_headers(&mut head, provenance);
+    if is_private && head.status == StatusCode::OK && request.method == Method::GET {
+        acceptance::ensure_version(ctx, rule, &mut head.headers);
+    }
 
-    let stored_version = stored.and_then(|stored| stored.header(&ETAG));
+    let stored_version = stored.and_then(|stored| acceptance::stored_version(rule, stored));
     let accepted_for = match head.status.as_u16() {
-        200 | 206 => head.headers.get(ETAG),
+        200 | 206 => acceptance::version(rule, &head.headers),
         304 => stored_version,
         429 if stored.is_some() && registry::may_read(ctx, options, rule, &request).await => {
             stored_version
         }
         _ => None,
     };
-    let asked = (&ctx.url, &*with_effective_credentials(ctx));
     if let Some(version) = accepted_for {
-        ctx.proxy.mirror_auth.record_accepted(asked, rule, version);
+        acceptance::record(ctx, rule, version);
     } else if let (Some(version), 401 | 403) = (stored_version, head.status.as_u16()) {
-        ctx.proxy.mirror_auth.record_refused(asked, rule, version);
+        acceptance::revoke(ctx, rule, version);
     }
     last.fetched.response = Response::from_parts(head, body);
     Ok(last.fetched)
@@ -84,24 +87,8 @@ pub fn may_serve_in_outage(
     let Some(rule) = &ctx.rule else {
         return ctx.origin().overrides.force_lifetime.is_some() && is_usable_unasked(ctx, stored);
     };
-    let asked = (&ctx.url, &*with_effective_credentials(ctx));
-    let was_accepted = |version| ctx.proxy.mirror_auth.was_accepted(asked, rule, version);
-    !presets::is_private(stored) || stored.header(&ETAG).is_some_and(was_accepted)
-}
-
-/// The client's headers, with a placeholder if farthing logs in for it. All such clients count as
-/// one, who keeps its access to a copy that another client's own credentials have made private.
-fn with_effective_credentials(ctx: &RequestContext) -> Cow<'_, HeaderMap> {
-    let mut headers = Cow::Borrowed(&ctx.request.headers);
-    if ctx.origin().has_credentials() && !headers.contains_key(AUTHORIZATION) {
-        let placeholder = HeaderValue::from_static("held");
-        headers.to_mut().insert(AUTHORIZATION, placeholder);
-    }
-    headers
-}
-
-pub fn is_outage(status: StatusCode) -> bool {
-    status == StatusCode::TOO_MANY_REQUESTS || status.is_server_error()
+    let version = acceptance::stored_version(rule, stored);
+    !presets::is_private(stored) || version.is_some_and(|it| acceptance::holds(ctx, rule, it))
 }
 
 /// Whether `stored` could be served in an outage, had the client not asked for revalidation. Some
@@ -129,6 +116,12 @@ async fn revalidate(
             Some(copy) => copy.verify(ctx).await.is_some(),
             None => false,
         },
+        RevalidationMethod::Length => {
+            match confirm_length(ctx, follower, &request, stored).await? {
+                Some(last) => return Ok(last),
+                None => false,
+            }
+        }
         RevalidationMethod::Refetch => false,
     };
     if may_be_current {
@@ -153,4 +146,43 @@ async fn revalidate(
     request.headers.remove(IF_NONE_MATCH);
     request.headers.remove(IF_MODIFIED_SINCE);
     follower.follow(&request).await
+}
+
+/// Asks for one byte, or for the range that the client has signed, since a signature for `GET` is
+/// not good for `HEAD`. Returns a 304, or an answer that suits the client as it is.
+async fn confirm_length(
+    ctx: &RequestContext,
+    follower: &RedirectFollower<'_>,
+    request: &request::Parts,
+    stored: &StoredResponse,
+) -> Result<Option<FinalResponse>, UpstreamError> {
+    let mut probe = request.clone();
+    for name in [IF_NONE_MATCH, IF_MODIFIED_SINCE, IF_RANGE] {
+        probe.headers.remove(name);
+    }
+    let is_narrowed = !ctx.signature().is_some_and(|it| it.covers_range());
+    if is_narrowed {
+        (probe.headers).insert(RANGE, HeaderValue::from_static("bytes=0-0"));
+    }
+    let mut last = follower.follow(&probe).await?;
+    let (mut head, body) = last.fetched.response.into_parts();
+    let length = match head.status {
+        StatusCode::OK => http_cache::content_length(&head.headers),
+        _ => ContentRange::from_response(&head).map(|part| part.length),
+    };
+    let is_about_range = matches!(head.status.as_u16(), 206 | 416);
+    let same = |name| Some(stored.header(&name)? == head.headers.get(&name)?);
+    let is_confirmed = length.is_some_and(|it| Some(it) == stored.length())
+        && same(ETAG).or_else(|| same(LAST_MODIFIED)) == Some(true);
+    if is_confirmed {
+        let directives = head.headers.get_all(CACHE_CONTROL).iter();
+        head.headers = directives.map(|it| (CACHE_CONTROL, it.clone())).collect();
+        head.status = StatusCode::NOT_MODIFIED;
+    }
+    last.fetched.response = Response::from_parts(head, body);
+    if is_about_range && !is_confirmed && (is_narrowed || request.headers.contains_key(IF_RANGE)) {
+        last.discard_as_overhead();
+        return Ok(None);
+    }
+    Ok(Some(last))
 }

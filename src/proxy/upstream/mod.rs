@@ -1,5 +1,6 @@
 //! Where the cache gets a response: from another node if one has it, or else from the origin.
 
+mod acceptance;
 pub mod credentials;
 pub mod git;
 pub mod mirror;
@@ -16,6 +17,7 @@ use http_body::Body;
 
 use self::git::GitRequest;
 use self::peers::fetch;
+use self::redirects::PostedQuery;
 use self::request::UpstreamRequest;
 use self::response::UpstreamResponse;
 use super::context::error::UpstreamError;
@@ -25,8 +27,11 @@ pub async fn send(
     upstream_request: UpstreamRequest,
     ctx: &RequestContext,
 ) -> Result<UpstreamResponse, UpstreamError> {
-    // Another node could not tell from the URL what a git request asks for.
-    let may_ask_nodes = ctx.proxy.has_peers() && ctx.may_fetch() && GitRequest::of(ctx).is_none();
+    // Another node could not tell from the URL what a git request or a `POST` asks for.
+    let may_ask_nodes = ctx.proxy.has_peers()
+        && ctx.may_fetch()
+        && GitRequest::of(ctx).is_none()
+        && PostedQuery::of(ctx).is_none();
     let mut response = match may_ask_nodes {
         true => Box::pin(fetch(upstream_request, ctx)).await?,
         false => origin::fetch(upstream_request, ctx).await?,

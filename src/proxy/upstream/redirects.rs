@@ -6,11 +6,12 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use http::header::{
     AUTHORIZATION, CONTENT_LENGTH, CONTENT_RANGE, LOCATION, RANGE, SET_COOKIE, WWW_AUTHENTICATE,
 };
 use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, request};
-use http_body_util::{BodyExt, Limited};
+use http_body_util::{BodyExt, Full, Limited};
 
 use super::credentials;
 use crate::config::OriginConfig;
@@ -36,6 +37,10 @@ pub struct FinalResponse {
     /// of any file.
     pub is_marked_private: bool,
 }
+
+/// In the extensions of a `GET`: the body of the `POST` that is sent upstream in its place.
+#[derive(Clone)]
+pub struct PostedQuery(pub Bytes);
 
 impl<'a> RedirectFollower<'a> {
     /// `rule` is that of `target`, which is on the request's origin.
@@ -182,6 +187,13 @@ impl<'a> RedirectFollower<'a> {
             own.parse().ok()
         };
         request.uri = named.ok_or(EgressError::Url("it is too long"))?;
+        if let Some(PostedQuery(body)) = PostedQuery::of(self.ctx) {
+            // A condition that fails would give 412, and not 304.
+            http_cache::make_unconditional(&mut request.headers);
+            request.method = Method::POST;
+            let request = Request::from_parts(request, Upload::new(Full::new(body.clone())));
+            return credentials::send(self.ctx, &options, request).await;
+        }
         let request = Request::from_parts(request, Upload::empty());
         credentials::send(self.ctx, &options, request).await
     }
@@ -198,6 +210,12 @@ impl<'a> RedirectFollower<'a> {
                 ..OriginConfig::clone(ours)
             }),
         }
+    }
+}
+
+impl PostedQuery {
+    pub fn of(ctx: &RequestContext) -> Option<&Self> {
+        ctx.request.extensions.get()
     }
 }
 

@@ -16,10 +16,8 @@ use quick_xml::escape::escape;
 use self::explanation::ErrorExplanation;
 use super::body::Content;
 use super::error::{ProxyError, UpstreamError};
-use super::reply::Reply;
 use super::request_log::RequestLog;
 use crate::egress::EgressError;
-use crate::proxy::telemetry::cache_status::Outcome;
 use crate::proxy::telemetry::request_id::RequestId;
 
 /// Among the extensions of an error response, until [`write`] knows who it is for.
@@ -39,36 +37,31 @@ struct ErrorPage<'a> {
     id: RequestId,
 }
 
-impl From<ProxyError> for Reply {
-    fn from(error: ProxyError) -> Self {
-        let (status, kind) = error.classify();
-        let mut reply = Self::synthetic(status, kind, TEXT, "");
-        reply.status.outcome = Outcome::Error;
-        reply.response.extensions_mut().insert(ErrorReport {
-            kind,
-            message: error.to_string(),
-            is_internal: is_internal(&error),
-        });
-        let headers = reply.response.headers_mut();
-        headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
-        headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
-        if let Some(wait) = error.retry_after() {
-            headers.insert(RETRY_AFTER, (wait.as_secs() + 1).into());
+/// Adds the error's headers, and what [`write`] needs for the body.
+pub fn describe(error: &ProxyError, response: &mut Response<Content>) {
+    response.extensions_mut().insert(ErrorReport {
+        kind: error.classify().1,
+        message: error.to_string(),
+        is_internal: is_internal(error),
+    });
+    let headers = response.headers_mut();
+    headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    if let Some(wait) = error.retry_after() {
+        headers.insert(RETRY_AFTER, (wait.as_secs() + 1).into());
+    }
+    match error {
+        ProxyError::NoCredentials => {
+            let challenge = r#"Basic realm="farthing", charset="UTF-8""#;
+            headers.insert(PROXY_AUTHENTICATE, HeaderValue::from_static(challenge));
         }
-        match error {
-            ProxyError::NoCredentials => {
-                let challenge = r#"Basic realm="farthing", charset="UTF-8""#;
-                headers.insert(PROXY_AUTHENTICATE, HeaderValue::from_static(challenge));
-            }
-            ProxyError::AmbiguousFraming | ProxyError::TransferCoding => {
-                headers.insert(CONNECTION, HeaderValue::from_static("close"));
-            }
-            ProxyError::Upstream(UpstreamError::ReadOnly) => {
-                headers.insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
-            }
-            _ => {}
+        ProxyError::AmbiguousFraming | ProxyError::TransferCoding => {
+            headers.insert(CONNECTION, HeaderValue::from_static("close"));
         }
-        reply
+        ProxyError::Upstream(UpstreamError::ReadOnly) => {
+            headers.insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
+        }
+        _ => {}
     }
 }
 
@@ -163,6 +156,6 @@ fn proxy_status(kind: &str, message: &str) -> HeaderValue {
 const PROXY_STATUS: HeaderName = HeaderName::from_static("proxy-status");
 const MAX_DETAILS_LEN: usize = 400;
 const X_REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
-const TEXT: &str = "text/plain; charset=utf-8";
+pub const TEXT: &str = "text/plain; charset=utf-8";
 const HTML: &str = "text/html; charset=utf-8";
 const CSP: &str = "default-src 'none'; style-src 'unsafe-inline'";

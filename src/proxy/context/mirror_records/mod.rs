@@ -2,7 +2,8 @@
 //! name, where each file is kept, and the upstreams' last answers that had no body.
 //!
 //! Invariants: memory is bounded, and losing a record costs at most a download or a check. Records
-//! of answers to credentials stay in this process. The rest go to disk, and to the cluster.
+//! about credentials last an hour and stay on this node, and in memory if a password could be
+//! guessed from them. The rest go to disk, and to the cluster.
 
 mod journal;
 mod record;
@@ -19,7 +20,6 @@ use self::journal::RecordJournal;
 use self::record::RecordClass;
 pub use self::record::{DatedRecord, MirrorRecord, RecordId, RecordedAnswer};
 use self::replication::RecordOutbox;
-use super::mirror_auth::ACCEPTED_LIFETIME;
 use crate::http_cache::CacheKey;
 use crate::presets::ContentDigest;
 
@@ -31,7 +31,7 @@ pub struct MirrorRecords {
     /// The upstreams that have lately kept a client waiting.
     pub hung_upstreams: Cache<String, ()>,
     /// One for each class, so that a flood of one kind of record evicts no other kind.
-    tables: [Cache<RecordId, (Arc<DatedRecord>, u32)>; 4],
+    tables: [Cache<RecordId, (Arc<DatedRecord>, u32)>; RecordClass::ALL.len()],
     journal: Option<RecordJournal>,
     outbox: Option<RecordOutbox>,
 }
@@ -43,9 +43,9 @@ impl MirrorRecords {
             let table = Cache::builder().eviction_policy(EvictionPolicy::lru());
             let table = (table.max_capacity(class.capacity()))
                 .weigher(|_, (_, length): &(_, u32)| length + RECORD_OVERHEAD);
-            match class {
-                RecordClass::Private => table.time_to_live(ACCEPTED_LIFETIME).build(),
-                _ => table.build(),
+            match class.lifetime() {
+                Some(lifetime) => table.time_to_live(lifetime).build(),
+                None => table.build(),
             }
         };
         let records = Self {
@@ -65,7 +65,9 @@ impl MirrorRecords {
     }
 
     pub fn get(&self, id: RecordId) -> Option<Arc<DatedRecord>> {
-        self.table(id).get(&id).map(|(record, _)| record)
+        let (record, _) = self.table(id).get(&id)?;
+        // The table's own clock starts again when the journal is read.
+        (id.class().lifetime().is_none_or(|it| record.age() < it)).then_some(record)
     }
 
     /// Does nothing if the same is already recorded.
@@ -85,6 +87,8 @@ impl MirrorRecords {
         self.store(record, &line);
         if id.class() != RecordClass::Private {
             self.journal.iter().for_each(|it| it.append(&line));
+        }
+        if id.class().lifetime().is_none() {
             self.outbox.iter().for_each(|it| it.push(&line));
         }
     }

@@ -6,7 +6,7 @@ use ring::digest::{Context, SHA256};
 use serde::{Deserialize, Serialize};
 
 use crate::http_cache::CacheKey;
-use crate::presets::{CargoConfig, ContentDigest};
+use crate::presets::{CargoConfig, ContentDigest, CredentialsHash};
 
 #[derive(Clone, Debug, Deserialize, PartialEq, Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -17,6 +17,9 @@ pub enum MirrorRecord {
         /// If set, the digest holds only while that other URL is listed with that digest.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         listed_in: Option<(RecordId, ContentDigest)>,
+        /// The path of the apt `Release` that gave the digest.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        release: Option<String>,
     },
     /// A public copy with this digest was fetched from `url`, verified, and stored under `key`.
     Copy {
@@ -33,6 +36,12 @@ pub enum MirrorRecord {
     CargoConfig(CargoConfig),
     /// Links with this signature are sent the client's token.
     TokenLink,
+    /// Ranges of a file with a digest have been fetched, and the whole has not been hashed since.
+    UnverifiedRanges,
+    /// The upstream has accepted some credentials for one version of an object.
+    Accepted,
+    /// A registry's token service has answered this proxy before.
+    TokenService,
     Removed,
 }
 
@@ -64,7 +73,10 @@ pub(super) enum RecordClass {
     Served,
     /// Any client can cause these, with URLs of its own making.
     Refused,
+    /// About credentials whose hash must stay in memory.
     Private,
+    /// About other credentials.
+    Token,
 }
 
 impl RecordId {
@@ -74,6 +86,38 @@ impl RecordId {
             "listed",
             &[url_key.as_str().as_bytes()],
         )
+    }
+
+    /// One version of an apt `Release`.
+    pub fn release(url_key: &CacheKey, version: &[u8]) -> Self {
+        Self::new(
+            RecordClass::Listed,
+            "release",
+            &[url_key.as_str().as_bytes(), version],
+        )
+    }
+
+    /// The same listing, as that `Release` had it.
+    pub fn in_release(self, release: Self) -> Self {
+        let words = [self.1, self.2, release.1, release.2].map(u64::to_le_bytes);
+        Self::new(RecordClass::Listed, "in-release", &[words.as_flattened()])
+    }
+
+    pub fn unverified_ranges(key: &CacheKey) -> Self {
+        Self::new(RecordClass::Refused, "ranges", &[key.as_str().as_bytes()])
+    }
+
+    pub fn token_service(url: &str) -> Self {
+        Self::new(RecordClass::Served, "token-service", &[url.as_bytes()])
+    }
+
+    pub fn accepted(key: &CacheKey, version: &[u8], credentials: &CredentialsHash) -> Self {
+        Self::new(
+            RecordClass::Private,
+            "accepted",
+            &[key.as_str().as_bytes(), version],
+        )
+        .for_credentials(credentials)
     }
 
     /// `scope` is the origin that alone may use the copy, or empty.
@@ -121,10 +165,18 @@ impl RecordId {
         Self::new(RecordClass::Refused, "challenge", subject)
     }
 
-    /// The same, for the credentials with this fingerprint alone.
-    pub fn for_credentials(self, fingerprint: &[u8]) -> Self {
-        let subject = [&self.1.to_le_bytes(), &self.2.to_le_bytes(), fingerprint];
-        Self::new(RecordClass::Private, "private", &subject)
+    /// The same, for these credentials alone.
+    pub fn for_credentials(self, credentials: &CredentialsHash) -> Self {
+        let subject = [
+            &self.1.to_le_bytes(),
+            &self.2.to_le_bytes(),
+            &credentials.hash[..],
+        ];
+        let class = match credentials.is_guessable {
+            true => RecordClass::Private,
+            false => RecordClass::Token,
+        };
+        Self::new(class, "private", &subject)
     }
 
     pub(super) fn class(self) -> RecordClass {
@@ -148,14 +200,26 @@ impl RecordId {
 }
 
 impl RecordClass {
-    pub const ALL: [Self; 4] = [Self::Listed, Self::Served, Self::Refused, Self::Private];
+    pub const ALL: [Self; 5] = [
+        Self::Listed,
+        Self::Served,
+        Self::Refused,
+        Self::Private,
+        Self::Token,
+    ];
+
+    /// For how long a record holds. `None` if until it is evicted.
+    pub fn lifetime(self) -> Option<Duration> {
+        matches!(self, Self::Private | Self::Token).then_some(ACCEPTED_LIFETIME)
+    }
 
     /// In bytes. A Debian release lists about 70,000 files, which take 35 MB.
     pub fn capacity(self) -> u64 {
         match self {
             Self::Listed => 96 << 20,
             Self::Served => 32 << 20,
-            Self::Refused | Self::Private => 8 << 20,
+            Self::Refused => 8 << 20,
+            Self::Private | Self::Token => 16 << 20,
         }
     }
 }
@@ -180,3 +244,5 @@ impl DatedRecord {
         serde_json::from_str(line).ok()
     }
 }
+
+const ACCEPTED_LIFETIME: Duration = Duration::from_hours(1);

@@ -1,11 +1,13 @@
 use std::fs;
 
 use super::*;
+use crate::presets::CredentialsHash;
 
 fn listed(fill: char) -> MirrorRecord {
     MirrorRecord::Listed {
         digest: ContentDigest::parse(&fill.to_string().repeat(64)),
         listed_in: None,
+        release: None,
     }
 }
 
@@ -24,7 +26,11 @@ fn changes_survive_a_restart_and_a_cut_line_but_private_records_do_not() {
         || MirrorRecords::open(Some(folder.path()), false),
         folder.path().join("mirror-records"),
     );
-    let (records, private) = (open(), id("a").for_credentials(b"token"));
+    let password = CredentialsHash {
+        hash: [0; 32],
+        is_guessable: true,
+    };
+    let (records, private) = (open(), id("a").for_credentials(&password));
     for id in [id("a"), id("b"), private] {
         records.put(id, listed('0'));
     }
@@ -65,5 +71,9 @@ fn a_file_of_format_1_is_read() {
         record(&records, id("http://cache.example/a.whl")),
         Some(listed('0'))
     );
-    assert_eq!(records.iter_by_url().count(), 5);
+    assert_eq!(records.iter_by_url().count(), 8);
+    let lapsed = records
+        .iter_by_url()
+        .find(|it| it.record == MirrorRecord::Accepted);
+    assert!(records.get(lapsed.unwrap().id).is_none());
 }

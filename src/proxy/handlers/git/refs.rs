@@ -4,6 +4,7 @@
 //! stored under a salted hash of them, so it serves only those, and only for an hour.
 
 use std::sync::{Arc, LazyLock};
+use std::time::SystemTime;
 
 use bytes::Bytes;
 use data_encoding::HEXLOWER;
@@ -80,7 +81,8 @@ pub async fn check_access(
 
 /// Identifies the client's own credentials, if it has sent any.
 pub fn fingerprint(ctx: &RequestContext) -> Option<String> {
-    let hash = (ctx.rule.as_ref()?).fingerprint(&ctx.url, &ctx.request.headers)?;
+    let (rule, now) = (ctx.rule.as_ref()?, SystemTime::now());
+    let hash = rule.fingerprint(&ctx.url, &ctx.request.headers, now)?.hash;
     Some(HEXLOWER.encode(hmac::sign(&SALT, &hash).as_ref()))
 }
 

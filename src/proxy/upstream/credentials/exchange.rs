@@ -13,6 +13,8 @@ use tokio::time::Instant;
 
 use crate::egress::{EgressError, FetchOptions, Upload};
 use crate::http_cache::RequestUrl;
+use crate::presets::is_outage;
+use crate::proxy::context::mirror_records::{MirrorRecord, RecordId};
 use crate::proxy::context::request::RequestContext;
 use crate::proxy::context::upstream_tokens::UpstreamToken;
 use crate::proxy::upstream::named_url;
@@ -61,6 +63,10 @@ pub async fn exchange(
     let fetched = ctx.proxy.egress.send(&options, request).await?;
     fetched.usage.set_miss_reason("authorization");
     fetched.usage.mark_overhead();
+    if !is_outage(fetched.response.status()) {
+        let id = RecordId::token_service(realm);
+        ctx.proxy.mirror_records.put(id, MirrorRecord::TokenService);
+    }
     if fetched.response.status() != StatusCode::OK {
         return Err(ExchangeError::Status(fetched.response.status()));
     }

@@ -7,17 +7,21 @@
 mod challenge;
 mod exchange;
 
+use std::time::Duration;
+
 use data_encoding::BASE64;
 use http::header::{AUTHORIZATION, SET_COOKIE, WWW_AUTHENTICATE};
 use http::{HeaderMap, HeaderValue, Method, Request, StatusCode, request};
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 
 use self::challenge::Challenge;
 use self::exchange::{ExchangeError, MAX_LIFETIME, exchange};
 use crate::config::UpstreamCredentials;
 use crate::egress::{EgressError, FetchOptions, Fetched, Upload};
+use crate::presets::is_outage;
+use crate::proxy::context::mirror_records::RecordId;
 use crate::proxy::context::request::RequestContext;
-use crate::proxy::context::upstream_tokens::UpstreamToken;
+use crate::proxy::context::upstream_tokens::{UpstreamToken, UpstreamTokens};
 
 /// Sends a request, with the origin's credentials if it only reads content.
 pub async fn send(
@@ -60,6 +64,7 @@ pub async fn send_read(
     let is_challenged = fetched.response.status() == StatusCode::UNAUTHORIZED && can_repeat;
     let challenge = is_challenged.then(|| Challenge::parse(fetched.response.headers()));
     let Some(challenge) = challenge.flatten() else {
+        warn_if_refused(ctx, &fetched);
         return Ok(fetched);
     };
     let mut token = slot.lock().await;
@@ -74,13 +79,19 @@ pub async fn send_read(
     }
     let second = token.as_ref().map(|token| token.authorization.clone());
     drop(token);
-    if second.is_none() || second == first {
+    if second.is_none() {
+        return Ok(fetched);
+    }
+    if second == first {
+        warn_if_refused(ctx, &fetched);
         return Ok(fetched);
     }
     fetched.usage.set_miss_reason("authorization");
     fetched.usage.mark_overhead();
     drop(fetched);
-    send_with(ctx, options, &head, Upload::empty(), second).await
+    let fetched = send_with(ctx, options, &head, Upload::empty(), second).await?;
+    warn_if_refused(ctx, &fetched);
+    Ok(fetched)
 }
 
 /// The token that anyone can get in answer to the challenge in `response`.
@@ -94,6 +105,31 @@ pub async fn anonymous_token(
     };
     let token = exchange(ctx, options, None, &realm, &parameters).await;
     Some(token.ok()?.authorization)
+}
+
+/// Whether the token service that `response` names has answered before, and now cannot. One that
+/// never has may be out of this proxy's reach alone.
+pub async fn is_token_service_down(
+    ctx: &RequestContext,
+    options: &FetchOptions,
+    response: &HeaderMap,
+) -> bool {
+    let Some(Challenge::Bearer { realm, parameters }) = Challenge::parse(response) else {
+        return false;
+    };
+    let (records, id) = (&ctx.proxy.mirror_records, RecordId::token_service(&realm));
+    records.get(id).is_some()
+        && match timeout(
+            PROBE_TIMEOUT,
+            exchange(ctx, options, None, &realm, &parameters),
+        )
+        .await
+        {
+            Ok(Err(ExchangeError::Status(status))) => is_outage(status),
+            Ok(Err(ExchangeError::Egress(error))) => error.status().is_server_error(),
+            Ok(_) => false,
+            Err(_) => true,
+        }
 }
 
 async fn send_with(
@@ -135,10 +171,24 @@ async fn answer(
 fn report(ctx: &RequestContext, error: &ExchangeError, challenge: &mut Fetched) {
     tracing::warn!("cannot log in for origin `{}`: {error}", ctx.origin().id());
     if let ExchangeError::Status(status) = *error
-        && (status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS)
+        && is_outage(status)
     {
         *challenge.response.status_mut() = status;
         challenge.response.headers_mut().remove(WWW_AUTHENTICATE);
+    }
+}
+
+/// The client sees only a refusal, and would take it to be about itself.
+fn warn_if_refused(ctx: &RequestContext, fetched: &Fetched) {
+    let status = fetched.response.status();
+    if matches!(status.as_u16(), 401 | 403)
+        && (ctx.route().upstream_tokens.as_ref()).is_some_and(UpstreamTokens::may_warn)
+    {
+        tracing::warn!(
+            "the upstream of origin `{}` answered {status} for {}; check the origin's `credentials`",
+            ctx.origin().id(),
+            ctx.url.path()
+        );
     }
 }
 
@@ -178,11 +228,12 @@ fn reads_content(ctx: &RequestContext, request: &Request<Upload>) -> bool {
         Some(rule) => rule.is_cacheable(),
         None => true,
     };
-    matches!(*request.method(), Method::GET | Method::HEAD)
-        && request.body().is_empty()
-        && !request.headers().contains_key(http::header::UPGRADE)
-        && is_content
-        && !is_disguised
+    let is_read = match *request.method() {
+        Method::GET | Method::HEAD => request.body().is_empty(),
+        Method::POST => ctx.rule.as_ref().is_some_and(|rule| rule.reads_by_post()),
+        _ => false,
+    };
+    is_read && !request.headers().contains_key(http::header::UPGRADE) && is_content && !is_disguised
 }
 
 fn is_registry(ctx: &RequestContext) -> bool {
@@ -195,3 +246,6 @@ fn repository(path: &str) -> Option<&str> {
     let is_content = matches!(parts.next()?, "manifests" | "blobs" | "tags" | "referrers");
     parts.next().filter(|_| is_content)
 }
+
+/// The client waits meanwhile, and the most impatient give up after 10 s.
+const PROBE_TIMEOUT: Duration = Duration::from_secs(4);
