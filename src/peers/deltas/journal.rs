@@ -9,12 +9,24 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::similar::KnownFile;
+use serde::{Deserialize, Serialize};
+
+use super::file_name::FileFamily;
 
 pub struct FileJournal {
     path: PathBuf,
     line_count: usize,
     has_warned: bool,
+}
+
+/// One line of the journal.
+#[derive(Debug, Deserialize, PartialEq, Serialize)]
+pub struct KnownFile {
+    pub family: FileFamily,
+    pub path: String,
+    pub key: String,
+    /// A keyed hash of the credentials that it was last fetched with.
+    pub credentials: u64,
 }
 
 impl FileJournal {

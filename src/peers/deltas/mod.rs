@@ -18,7 +18,8 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::task::JoinError;
 
 pub use self::file_name::{FileFamily, rank_by_likeness};
-pub use self::similar::{KnownFile, SimilarFiles};
+pub use self::journal::KnownFile;
+pub use self::similar::SimilarFiles;
 use crate::http_cache::CacheKey;
 
 pub struct Deltas {

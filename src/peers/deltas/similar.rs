@@ -11,23 +11,13 @@ use std::path::Path;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 
 use super::file_name::FileFamily;
-use super::journal::FileJournal;
+use super::journal::{FileJournal, KnownFile};
 
 pub struct SimilarFiles {
     listing: Mutex<FileListing>,
     journal: Option<Mutex<FileJournal>>,
-}
-
-#[derive(Debug, Deserialize, PartialEq, Serialize)]
-pub struct KnownFile {
-    pub family: FileFamily,
-    pub path: String,
-    pub key: String,
-    /// A keyed hash of the credentials that it was last fetched with.
-    pub credentials: u64,
 }
 
 #[derive(Default)]
