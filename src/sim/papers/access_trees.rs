@@ -1,8 +1,11 @@
 //! The idICN paper's simulation: requests arrive at the leaves of access trees, and each point of
 //! presence hosts a part of the catalog.
 //!
-//! Invariant: one seed gives every design the same measured requests.
+//! As in the paper, one trace is replayed once, and a budget is a share of the objects in it.
+//!
+//! Invariant: one seed gives every design the same requests.
 
+use foldhash::HashSet;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::SliceRandom;
 use rand::{Rng, RngExt, SeedableRng};
@@ -10,7 +13,7 @@ use rand::{Rng, RngExt, SeedableRng};
 use super::network::{CacheNetwork, NetworkLayout, OriginLocation, RouterId, RoutingStrategy};
 use super::statistics::saving;
 use super::topologies::CoreTopology;
-use crate::policy::{Item, Kind};
+use crate::policy::Kind;
 use crate::sim::cache::{SimCache, SimCacheConfig};
 use crate::sim::object;
 use crate::sim::sim_policy::SimPolicy;
@@ -23,13 +26,14 @@ pub struct AccessTrees<'a> {
     pub arity: usize,
     pub depth: usize,
     pub alpha: f64,
+    /// The objects that requests are drawn from. Some may never be requested.
     pub catalog: usize,
-    /// The fraction of the catalog that one router can cache; well under a half.
+    /// The fraction of the requested objects that one router can cache.
     pub budget: f64,
     /// From 0, where all points of presence rank the objects alike, to 1, where each has a
     /// ranking of its own.
     pub spatial_skew: f64,
-    pub measured: usize,
+    pub requests: usize,
 }
 
 /// Where the caches are, and how requests find them.
@@ -103,103 +107,81 @@ impl CacheDesign {
             policy: Kind::Lru,
         }
     }
-
-    /// The length of the warm-up, as leaf misses divided by leaf capacity. LRU reaches its steady
-    /// state once the cache is full; a policy that counts requests needs longer.
-    fn turnovers(self) -> usize {
-        if self.policy == Kind::Lru { 2 } else { 12 }
-    }
 }
 
 impl<'a> AccessTrees<'a> {
-    /// The paper's baseline, with the skew of its Asian trace. The paper gives no catalog size, and
-    /// the time to warm up thousands of caches is proportional to that size.
-    pub fn baseline(core: CoreTopology<'a>, full: bool) -> Self {
+    /// The paper's baseline, with the length and skew of its Asian trace. The paper gives no
+    /// catalog size. At this one, the rarest object is expected about once in the trace.
+    pub fn baseline(core: CoreTopology<'a>) -> Self {
         Self {
             core,
             arity: 2,
             depth: 5,
             alpha: 1.04,
-            catalog: if full { 10_000 } else { 1_000 },
+            catalog: 100_000,
             budget: 0.05,
             spatial_skew: 0.0,
-            measured: if full { 1_000_000 } else { 50_000 },
+            requests: 1_800_000,
         }
     }
 
-    pub fn run(&self, design: CacheDesign, seed: u64) -> Improvements {
+    /// Replays one trace for each design, starting with empty caches.
+    pub fn run<const N: usize>(&self, designs: [CacheDesign; N], seed: u64) -> [Improvements; N] {
         let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
         let layout = NetworkLayout::new(self.core.graph(seed), self.arity, self.depth);
         let generator = RequestGenerator::new(self, &layout, &mut rng);
-        let measured: Vec<_> = (0..self.measured)
-            .map(|_| generator.draw(rng.random_range(0..layout.pops()), &mut rng))
+        let trace: Vec<_> = (0..self.requests)
+            .map(|_| generator.draw(&mut rng))
             .collect();
+        drop(generator);
+        let objects: HashSet<_> = trace.iter().map(|request| request.object).collect();
+        let no_caches = CacheNetwork::new(&layout, RoutingStrategy::ShortestPath, |_| None);
+        let before = measure(no_caches, &layout, &trace);
 
-        let capacity = self.cache_capacity(design, &layout);
-        let setup = SimCacheConfig::new(capacity as u64 * OBJECT_SIZE, per_byte(&[1.0]));
-        let mut network = CacheNetwork::new(&layout, design.routing, |router| {
-            let caches = design.placement == CacheLocations::Everywhere
-                || layout.leaves().contains(&router.position);
-            let setup = SimCacheConfig {
-                seed: rng.next_u64(),
-                ..setup.clone()
-            };
-            caches.then(|| SimCache::new(SimPolicy::Proxy(design.policy), &setup))
-        });
-        let misses = design.turnovers() * capacity * layout.leaves().len();
-        warm_up(&mut network, &generator, misses, &mut rng);
-
-        let mut no_caches = CacheNetwork::new(&layout, RoutingStrategy::ShortestPath, |_| None);
-        let [before, after] =
-            [&mut no_caches, &mut network].map(|network| measure(network, &layout, &measured));
-        [0, 1, 2].map(|metric| saving(before[metric] as f64, after[metric] as f64))
+        designs.map(|design| {
+            let capacity = self.cache_capacity(design, &layout, objects.len());
+            let setup = SimCacheConfig::new(capacity as u64 * OBJECT_SIZE, per_byte(&[1.0]));
+            let mut rng = rng.clone();
+            let network = CacheNetwork::new(&layout, design.routing, |router| {
+                let caches = design.placement == CacheLocations::Everywhere
+                    || layout.leaves().contains(&router.position);
+                let setup = SimCacheConfig {
+                    seed: rng.next_u64(),
+                    ..setup.clone()
+                };
+                caches.then(|| SimCache::new(SimPolicy::Proxy(design.policy), &setup))
+            });
+            let after = measure(network, &layout, &trace);
+            [0, 1, 2].map(|metric| saving(before[metric] as f64, after[metric] as f64))
+        })
     }
 
-    /// The capacity of each of a design's caches, in objects.
-    fn cache_capacity(&self, design: CacheDesign, layout: &NetworkLayout) -> usize {
+    /// The capacity of each of a design's caches, in objects, if the trace requests `objects`.
+    fn cache_capacity(&self, design: CacheDesign, layout: &NetworkLayout, objects: usize) -> usize {
         let routers = match design.placement {
             CacheLocations::Normalised => {
                 layout.routers_per_tree() as f64 / layout.leaves().len() as f64
             }
             CacheLocations::Everywhere | CacheLocations::Leaves => 1.0,
         };
-        (routers * self.budget * self.catalog as f64).round() as usize
-    }
-}
-
-/// Sends requests to each tree in turn until its leaves have had `misses` misses. There are two
-/// rounds, so that every tree also runs while its neighbours are full. Warming one tree at a time
-/// keeps it in the CPU cache, which is several times faster.
-fn warm_up(
-    network: &mut CacheNetwork,
-    generator: &RequestGenerator,
-    misses: usize,
-    rng: &mut impl Rng,
-) {
-    let pops = 0..generator.layout.pops();
-    for pop in pops.clone().chain(pops) {
-        let mut left = misses / 2;
-        while left > 0 {
-            let TreeRequest { item, client, host } = generator.draw(pop, rng);
-            left -= usize::from(
-                network
-                    .serve(item, client, OriginLocation::At(host))
-                    .path
-                    .len()
-                    > 1,
-            );
-        }
+        (routers * self.budget * objects as f64).round() as usize
     }
 }
 
 /// The hops of all requests, and the loads of the busiest link and the busiest origin.
 fn measure(
-    network: &mut CacheNetwork,
+    mut network: CacheNetwork,
     layout: &NetworkLayout,
     requests: &[TreeRequest],
 ) -> [usize; 3] {
     let (mut links, mut origins) = (vec![0; layout.links()], vec![0; layout.pops()]);
-    for &TreeRequest { item, client, host } in requests {
+    for &TreeRequest {
+        object,
+        client,
+        host,
+    } in requests
+    {
+        let item = object::item(object.into(), OBJECT_SIZE, 0);
         let result = network.serve(item, client, OriginLocation::At(host));
         origins[host] += usize::from(!result.hit);
         for hop in result.path.windows(2) {
@@ -214,14 +196,15 @@ fn measure(
 struct RequestGenerator<'a> {
     layout: &'a NetworkLayout,
     ranks: rand_distr::Zipf<f64>,
-    /// By point of presence, the objects from the most popular down.
-    rankings: Vec<Vec<usize>>,
+    /// By point of presence, the objects from the most popular down. Without spatial skew
+    /// there is only one ranking.
+    rankings: Vec<Vec<u32>>,
     /// The point of presence that hosts each object.
     hosts: Vec<usize>,
 }
 
 struct TreeRequest {
-    item: Item,
+    object: u32,
     client: RouterId,
     host: usize,
 }
@@ -232,7 +215,12 @@ impl<'a> RequestGenerator<'a> {
             .expect("the catalog is not empty and the skew is not negative");
         let mut hosts: Vec<_> = (0..layout.pops()).cycle().take(trees.catalog).collect();
         hosts.shuffle(rng);
-        let rankings = (0..layout.pops())
+        let ranking_count = if trees.spatial_skew > 0.0 {
+            layout.pops()
+        } else {
+            1
+        };
+        let rankings = (0..ranking_count)
             .map(|_| ranking(trees.catalog, trees.spatial_skew, rng))
             .collect();
         Self {
@@ -243,26 +231,27 @@ impl<'a> RequestGenerator<'a> {
         }
     }
 
-    fn draw(&self, pop: usize, rng: &mut impl Rng) -> TreeRequest {
+    fn draw(&self, rng: &mut impl Rng) -> TreeRequest {
+        let pop = rng.random_range(0..self.layout.pops());
         let client = RouterId {
             pop,
             position: rng.random_range(self.layout.leaves()),
         };
         let rank = (rng.sample(self.ranks) as usize).min(self.hosts.len());
-        let object = self.rankings[pop][rank - 1];
+        let object = self.rankings[pop % self.rankings.len()][rank - 1];
         TreeRequest {
-            item: object::item(object as u64, OBJECT_SIZE, 0),
+            object,
             client,
-            host: self.hosts[object],
+            host: self.hosts[object as usize],
         }
     }
 }
 
 /// The objects, sorted by a blend of their global rank and a random one.
-fn ranking(catalog: usize, skew: f64, rng: &mut impl Rng) -> Vec<usize> {
-    let mut objects: Vec<_> = (0..catalog).collect();
+fn ranking(catalog: usize, skew: f64, rng: &mut impl Rng) -> Vec<u32> {
+    let mut objects: Vec<_> = (0..catalog as u32).collect();
     objects.sort_by_cached_key(|&rank| {
-        let blend = (1.0 - skew) * rank as f64 + skew * rng.random_range(0.0..catalog as f64);
+        let blend = (1.0 - skew) * f64::from(rank) + skew * rng.random_range(0.0..catalog as f64);
         // The bits of positive floats sort as the floats do.
         blend.to_bits()
     });
@@ -279,8 +268,8 @@ mod tests {
         AccessTrees {
             depth: 2,
             catalog: 400,
-            measured: 20_000,
-            ..AccessTrees::baseline(CoreTopology::SmallWorld, false)
+            requests: 60_000,
+            ..AccessTrees::baseline(CoreTopology::SmallWorld)
         }
     }
 
@@ -298,7 +287,7 @@ mod tests {
             ..ZipfScenario::default()
         };
 
-        let [latency, ..] = trees.run(CacheDesign::EDGE, 1);
+        let [[latency, ..]] = trees.run([CacheDesign::EDGE], 1);
 
         assert!(
             (latency - CheModel::new(&leaf, 1).cost_blind(1.0).hit_ratio()).abs() < 0.015,
@@ -308,16 +297,40 @@ mod tests {
 
     #[test]
     fn more_caches_and_better_routing_cut_latency_further() {
-        let [edge, coop, norm, shortest, nearest] = [
-            CacheDesign::EDGE,
-            CacheDesign::EDGE_COOP,
-            CacheDesign::EDGE_NORM,
-            CacheDesign::ICN_SP,
-            CacheDesign::ICN_NR,
-        ]
-        .map(|design| small().run(design, 1)[0]);
+        let [edge, coop, norm, shortest, nearest] = small()
+            .run(
+                [
+                    CacheDesign::EDGE,
+                    CacheDesign::EDGE_COOP,
+                    CacheDesign::EDGE_NORM,
+                    CacheDesign::ICN_SP,
+                    CacheDesign::ICN_NR,
+                ],
+                1,
+            )
+            .map(|improvements| improvements[LATENCY]);
 
         assert!(edge < coop && edge < norm && edge < shortest && shortest < nearest);
+    }
+
+    #[test]
+    fn caches_start_empty_and_are_sized_by_the_objects_that_are_requested() {
+        let latency = |catalog, requests, budget| {
+            let trees = AccessTrees {
+                alpha: 0.0,
+                catalog,
+                requests,
+                budget,
+                ..small()
+            };
+            trees.run([CacheDesign::ICN_NR], 1)[0][LATENCY]
+        };
+
+        // Warm caches of this size would serve every request.
+        assert!(latency(400, 100, 1.0) < 0.2);
+        // This share of the 2,000 objects requested is none, while that of the catalog is 4.
+        assert_eq!(latency(20_000, 2_000, 0.0002), 0.0);
+        assert!(latency(20_000, 2_000, 1.0) > 0.0);
     }
 
     #[test]
@@ -326,7 +339,7 @@ mod tests {
 
         assert_eq!(
             [CacheDesign::EDGE, CacheDesign::EDGE_NORM]
-                .map(|design| small().cache_capacity(design, &layout)),
+                .map(|design| small().cache_capacity(design, &layout, 400)),
             [20, 35]
         );
     }
@@ -337,7 +350,7 @@ mod tests {
         let mut moved = |skew| {
             let ranking = ranking(900, skew, &mut rng).into_iter().enumerate();
             ranking
-                .map(|(rank, object)| rank.abs_diff(object))
+                .map(|(rank, object)| rank.abs_diff(object as usize))
                 .sum::<usize>()
                 / 900
         };

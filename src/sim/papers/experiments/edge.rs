@@ -17,8 +17,8 @@ pub const EXPERIMENT: Experiment = Experiment {
     paper: "idicn",
     about: "Caches at the edge against caches everywhere, on access trees",
     assumptions: &[
-        "The trace's object count. Here: 1,000, or 10,000 with --full; more objects narrow the leads.",
-        "Whether caches start warm. Here: warm-up lasts until the leaves miss twice their capacity.",
+        "The catalog. Here: 100,000 objects, so that the rarest is expected once in the 1.8 million requests.",
+        "Whether caches start warm. Here: they start empty, and every request is measured.",
         "The cities' populations. Here: equal, and so are the budgets and the origins' shares.",
     ],
     run,
@@ -45,10 +45,10 @@ impl EdgeRun {
 }
 
 fn run(runner: &ExperimentRunner) -> Findings {
-    let count = runner.runs(3);
+    let count = runner.runs(1);
     let cores = runner.topologies.cores(&IDICN);
     let results = runner.repeat(count, &cores, |&core, seed| {
-        EdgeRun(DESIGNS.map(|design| AccessTrees::baseline(core, runner.full).run(design, seed)))
+        EdgeRun(AccessTrees::baseline(core).run(DESIGNS, seed))
     });
     let on = |name: &'static str| {
         let index = cores.iter().position(|core| core.name() == name);
@@ -104,9 +104,9 @@ fn gap(runs: &[EdgeRun], design: CacheDesign, metric: usize) -> Estimate {
 
 /// `coa-learned` runs only on the small-world graph: every leaf learns separately, which is slow.
 fn with_learned_edge(runner: &ExperimentRunner, runs: &[EdgeRun]) -> PaperComparison {
-    let trees = AccessTrees::baseline(CoreTopology::SmallWorld, runner.full);
+    let trees = AccessTrees::baseline(CoreTopology::SmallWorld);
     let learned = runner.repeat_one(runs.len(), |seed| {
-        trees.run(CacheDesign::EDGE_LEARNED, seed)
+        trees.run([CacheDesign::EDGE_LEARNED], seed)[0]
     });
     let pairs: Vec<_> = runs.iter().zip(learned).collect();
     let learned = percent(&pairs, |(run, edge)| {

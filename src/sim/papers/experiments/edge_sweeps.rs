@@ -14,7 +14,7 @@ pub const EXPERIMENT: Experiment = Experiment {
     paper: "idicn",
     about: "ICN-NR's lead over EDGE by α, budget, spatial skew, arity and catalog size",
     assumptions: &[
-        "The objects, the warm-up and the populations. Here: as in `edge`.",
+        "The catalog, the empty caches and the populations. Here: as in `edge`.",
         "How to skew demand; the paper's measure cannot reach 1. Here: 1 gives independent rankings.",
         "The leaf count in the table of arities. Here: 64, the fewest that all four arities allow.",
     ],
@@ -27,8 +27,6 @@ struct ParameterSweep {
     parameter: &'static str,
     values: &'static [f64],
     axis: fn(Vec<f64>) -> ParameterValues,
-    /// The design whose lead over EDGE is measured.
-    leader: CacheDesign,
     set: fn(&mut AccessTrees, f64),
 }
 
@@ -46,9 +44,8 @@ fn run(runner: &ExperimentRunner) -> Findings {
         CoreTopology::SmallWorld
     };
     let [alpha, budget, skew] = [ALPHA, BUDGET, SPATIAL_SKEW].map(|sweep| sweep.run(runner, quick));
-    // Only the smallest network is fast enough to simulate with a realistic catalog size.
     let catalog = CATALOG.run(runner, on("abilene"));
-    let [arity, on_path] = [ARITY, ARITY_ON_THE_PATH].map(|sweep| sweep.run(runner, on("att")));
+    let arity = ARITY.run(runner, on("att"));
     let best_case = best_case(runner, on("att"));
 
     let widest = format!("ICN-NR's widest lead at any budget, on {}", quick.name());
@@ -60,23 +57,21 @@ fn run(runner: &ExperimentRunner) -> Findings {
     let over = |baseline: usize| largest(best_case.series.iter().map(|(_, leads)| leads[baseline]));
     compare("att", "its best case over EDGE, any metric", 17.0, over(0));
     compare("att", "the same over EDGE-Norm-Coop", 6.0, over(1));
-    for (whose, figure) in [("its", &arity), ("ICN-SP's", &on_path)] {
-        for ((metric, leads), papers) in figure.series.iter().zip(LEADS_BY_ARITY) {
-            for ((arity, &ours), paper) in ARITY.values.iter().zip(leads).zip(papers) {
-                let what = format!("{whose} lead in {metric} at arity {arity}");
-                compare("att", &what, paper, ours);
-            }
+    for ((metric, leads), papers) in arity.series.iter().zip(LEADS_BY_ARITY) {
+        for ((arity, &ours), paper) in ARITY.values.iter().zip(leads).zip(papers) {
+            let what = format!("its lead in {metric} at arity {arity}");
+            compare("att", &what, paper, ours);
         }
     }
-    let (what, (_, latency)) = (
-        "ICN-NR's, in latency on abilene, 10^5 objects",
-        &catalog.series[LATENCY],
-    );
-    compare("abilene", what, 7.81, latency[2]);
+    let (_, latency) = &catalog.series[LATENCY];
+    for (objects, &ours) in CATALOG.values.iter().zip(latency) {
+        let what = format!("its lead in latency on abilene, catalog of {objects}");
+        compare("abilene", &what, 7.81, ours);
+    }
 
     Findings {
         runs: runner.runs(QUICK_RUNS),
-        figures: vec![alpha, budget, skew, catalog, arity, on_path, best_case],
+        figures: vec![alpha, budget, skew, catalog, arity, best_case],
         comparisons,
     }
 }
@@ -84,13 +79,12 @@ fn run(runner: &ExperimentRunner) -> Findings {
 impl ParameterSweep {
     fn run(&self, runner: &ExperimentRunner, core: CoreTopology) -> Figure {
         let results = runner.repeat(runner.runs(QUICK_RUNS), self.values, |&value, seed| {
-            let mut trees = AccessTrees::baseline(core, runner.full);
+            let mut trees = AccessTrees::baseline(core);
             (self.set)(&mut trees, value);
-            [self.leader, CacheDesign::EDGE].map(|design| trees.run(design, seed))
+            trees.run([CacheDesign::ICN_NR, CacheDesign::EDGE], seed)
         });
         let (parameter, core) = (self.parameter, core.name());
-        let leader = self.leader.name;
-        let title = format!("{leader}'s lead over EDGE by {parameter}, on {core}");
+        let title = format!("ICN-NR's lead over EDGE by {parameter}, on {core}");
         let mut figure = Figure::new(self.name, title, parameter, (self.axis)(self.values.into()));
         for (metric, name) in METRICS.into_iter().enumerate() {
             let lead = |[icn, edge]: &[Improvements; 2]| icn[metric] - edge[metric];
@@ -106,12 +100,12 @@ fn best_case(runner: &ExperimentRunner, core: CoreTopology) -> Figure {
         alpha: 0.1,
         spatial_skew: 1.0,
         budget: 0.02,
-        ..AccessTrees::baseline(core, runner.full)
+        ..AccessTrees::baseline(core)
     };
     let baselines = [CacheDesign::EDGE, CacheDesign::EDGE_NORM_COOP];
     let runs = runner.repeat_one(runner.runs(QUICK_RUNS), |seed| {
-        let gains = |design| trees.run(design, seed);
-        (gains(CacheDesign::ICN_NR), baselines.map(gains))
+        let [icn, rest @ ..] = trees.run([CacheDesign::ICN_NR, baselines[0], baselines[1]], seed);
+        (icn, rest)
     });
     let title = format!("ICN-NR's lead in its best case, on {}", core.name());
     let settings = ParameterValues::named(baselines.map(|design| design.name));
@@ -129,7 +123,6 @@ const ALPHA: ParameterSweep = ParameterSweep {
     parameter: "α",
     values: &[0.1, 0.4, 0.7, 1.04, 1.4],
     axis: ParameterValues::Linear,
-    leader: CacheDesign::ICN_NR,
     set: |trees, alpha| trees.alpha = alpha,
 };
 const BUDGET: ParameterSweep = ParameterSweep {
@@ -137,7 +130,6 @@ const BUDGET: ParameterSweep = ParameterSweep {
     parameter: "budget in percent",
     values: &[0.1, 0.5, 2.0, 5.0, 10.0],
     axis: ParameterValues::Log,
-    leader: CacheDesign::ICN_NR,
     set: |trees, percent| trees.budget = percent / 100.0,
 };
 const SPATIAL_SKEW: ParameterSweep = ParameterSweep {
@@ -145,15 +137,13 @@ const SPATIAL_SKEW: ParameterSweep = ParameterSweep {
     parameter: "spatial skew",
     values: &[0.0, 0.1, 0.5, 1.0],
     axis: ParameterValues::Linear,
-    leader: CacheDesign::ICN_NR,
     set: |trees, skew| trees.spatial_skew = skew,
 };
 const CATALOG: ParameterSweep = ParameterSweep {
     name: "edge-catalog",
     parameter: "catalog size",
-    values: &[1e3, 1e4, 1e5],
+    values: &[1e4, 1e5, 1e6],
     axis: ParameterValues::named,
-    leader: CacheDesign::ICN_NR,
     set: |trees, objects| trees.catalog = objects as usize,
 };
 const ARITY: ParameterSweep = ParameterSweep {
@@ -161,17 +151,10 @@ const ARITY: ParameterSweep = ParameterSweep {
     parameter: "arity",
     values: &[2.0, 4.0, 8.0, 64.0],
     axis: ParameterValues::named,
-    leader: CacheDesign::ICN_NR,
     set: |trees, arity| {
         trees.arity = arity as usize;
         trees.depth = 64_usize.ilog(trees.arity) as usize;
     },
-};
-/// The paper finds ICN-SP within 2% of ICN-NR, so its table should hold for ICN-SP too.
-const ARITY_ON_THE_PATH: ParameterSweep = ParameterSweep {
-    name: "edge-arity-on-path",
-    leader: CacheDesign::ICN_SP,
-    ..ARITY
 };
 /// Table 4: by metric, then by arity.
 const LEADS_BY_ARITY: [[f64; 4]; 3] = [
@@ -179,4 +162,4 @@ const LEADS_BY_ARITY: [[f64; 4]; 3] = [
     [9.14, 8.28, 7.01, 0.90],
     [6.27, 5.35, 4.66, 0.34],
 ];
-const QUICK_RUNS: usize = 3;
+const QUICK_RUNS: usize = 1;
