@@ -8,6 +8,7 @@ mod work;
 
 use farthing::cli::output::{Table, print, print_json};
 
+use self::packages::{DISTANT, NEIGHBOURS, OTHER_NEIGHBOURS};
 use self::pair::Transfer;
 use crate::Options;
 
@@ -20,7 +21,9 @@ use crate::Options;
 pub struct DeltasArgs {
     /// What to measure. The packages are fetched with pip and npm, and the image is made by skopeo
     #[arg(long, value_delimiter = ',')]
-    #[arg(default_value = "upgrades,distant-upgrades,image,documents,random,long-link")]
+    #[arg(
+        default_value = "upgrades,other-upgrades,distant-upgrades,image,documents,random,long-link"
+    )]
     work: Vec<DeltaWork>,
 }
 
@@ -28,7 +31,9 @@ pub struct DeltasArgs {
 enum DeltaWork {
     /// Eight wheels and npm packages, each from the version before
     Upgrades,
-    /// The same packages, each from several versions before
+    /// Four other packages, each from the version before
+    OtherUpgrades,
+    /// The eight packages, each from several versions before
     DistantUpgrades,
     /// An image with two of those wheels, pulled by tag after its previous tag
     Image,
@@ -47,8 +52,9 @@ impl DeltasArgs {
         let (program, mut transfers) = (&options.farthing, Vec::new());
         for work in &self.work {
             transfers.extend(match work {
-                DeltaWork::Upgrades => work::upgrades(program, false).await?,
-                DeltaWork::DistantUpgrades => work::upgrades(program, true).await?,
+                DeltaWork::Upgrades => work::upgrades(program, NEIGHBOURS).await?,
+                DeltaWork::OtherUpgrades => work::upgrades(program, OTHER_NEIGHBOURS).await?,
+                DeltaWork::DistantUpgrades => work::upgrades(program, DISTANT).await?,
                 DeltaWork::Image => vec![work::image(program).await?],
                 DeltaWork::Documents => work::documents(program).await?,
                 DeltaWork::Random => vec![work::random(program).await?],

@@ -9,33 +9,47 @@ pub struct PackageVersions {
     /// `pypi` or `npm`, which also names the preset.
     pub registry: &'static str,
     pub name: &'static str,
-    pub distant: &'static str,
     pub old: &'static str,
     pub new: &'static str,
 }
 
-pub const DJANGO: PackageVersions = versions("pypi", "django", ["5.2.10", "5.2.19", "5.2.20"]);
-pub const NUMPY: PackageVersions = versions("pypi", "numpy", ["2.3.5", "2.4.5", "2.4.6"]);
-pub const PACKAGES: [PackageVersions; 8] = [
-    versions("pypi", "botocore", ["1.45.0", "1.45.7", "1.45.8"]),
-    versions("pypi", "cryptography", ["46.0.3", "51.0.0", "51.0.1"]),
+pub const DJANGO: PackageVersions = versions("pypi", "django", ["5.2.19", "5.2.20"]);
+pub const NUMPY: PackageVersions = versions("pypi", "numpy", ["2.4.5", "2.4.6"]);
+pub const NEIGHBOURS: &[PackageVersions] = &[
+    versions("pypi", "botocore", ["1.45.7", "1.45.8"]),
+    versions("pypi", "cryptography", ["51.0.0", "51.0.1"]),
     DJANGO,
     NUMPY,
-    versions("pypi", "sqlalchemy", ["2.1.2", "2.1.9", "2.1.10"]),
-    versions("npm", "eslint", ["10.0.0", "10.16.0", "10.17.0"]),
-    versions("npm", "react-dom", ["19.1.0", "19.3.0", "19.3.1"]),
-    versions("npm", "typescript", ["5.8.3", "6.0.2", "6.0.3"]),
+    versions("pypi", "sqlalchemy", ["2.1.9", "2.1.10"]),
+    versions("npm", "eslint", ["10.16.0", "10.17.0"]),
+    versions("npm", "react-dom", ["19.3.0", "19.3.1"]),
+    versions("npm", "typescript", ["6.0.2", "6.0.3"]),
+];
+pub const OTHER_NEIGHBOURS: &[PackageVersions] = &[
+    versions("pypi", "pandas", ["3.1.1", "3.1.2"]),
+    versions("pypi", "pillow", ["12.1.0", "12.1.1"]),
+    versions("npm", "lodash", ["4.18.0", "4.18.1"]),
+    versions("npm", "webpack", ["5.114.1", "5.114.2"]),
+];
+pub const DISTANT: &[PackageVersions] = &[
+    versions("pypi", "botocore", ["1.45.0", "1.45.8"]),
+    versions("pypi", "cryptography", ["46.0.3", "51.0.1"]),
+    versions("pypi", "django", ["5.2.10", "5.2.20"]),
+    versions("pypi", "numpy", ["2.3.5", "2.4.6"]),
+    versions("pypi", "sqlalchemy", ["2.1.2", "2.1.10"]),
+    versions("npm", "eslint", ["10.0.0", "10.17.0"]),
+    versions("npm", "react-dom", ["19.1.0", "19.3.1"]),
+    versions("npm", "typescript", ["5.8.3", "6.0.3"]),
 ];
 
 const fn versions(
     registry: &'static str,
     name: &'static str,
-    [distant, old, new]: [&'static str; 3],
+    [old, new]: [&'static str; 2],
 ) -> PackageVersions {
     PackageVersions {
         registry,
         name,
-        distant,
         old,
         new,
     }

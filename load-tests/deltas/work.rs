@@ -15,12 +15,15 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use super::link::LinkShape;
-use super::packages::{DJANGO, NUMPY, PACKAGES, build_image, shell};
+use super::packages::{DJANGO, NUMPY, PackageVersions, build_image, shell};
 use super::pair::{NodePair, Transfer};
 
-pub async fn upgrades(program: &Path, is_distant: bool) -> anyhow::Result<Vec<Transfer>> {
+pub async fn upgrades(
+    program: &Path,
+    packages: &[PackageVersions],
+) -> anyhow::Result<Vec<Transfer>> {
     let mut transfers = Vec::new();
-    for package in &PACKAGES {
+    for package in packages {
         let pair = NodePair::start(program, package.registry, LinkShape::LOOPBACK).await?;
         let fetch = async |version| {
             let file = package.download(version).await?;
@@ -29,14 +32,9 @@ pub async fn upgrades(program: &Path, is_distant: bool) -> anyhow::Result<Vec<Tr
             pair.fetch(&path, LASTING, std::fs::read(&file)?.into())
                 .await
         };
-        let old = if is_distant {
-            package.distant
-        } else {
-            package.old
-        };
-        fetch(old).await?;
+        fetch(package.old).await?;
         transfers.push(Transfer {
-            name: format!("{} {old} to {}", package.name, package.new),
+            name: format!("{} {} to {}", package.name, package.old, package.new),
             ..fetch(package.new).await?
         });
     }
@@ -114,6 +112,13 @@ pub async fn documents(program: &Path) -> anyhow::Result<Vec<Transfer>> {
             ..pair.fetch(&path, "no-cache", new).await?
         });
     }
+    // The headers of one request and its response, which no delta can save.
+    transfers.push(Transfer {
+        name: "an index that is only `[]`".into(),
+        ..pair
+            .fetch("/empty/index.json", "no-cache", "[]".into())
+            .await?
+    });
     Ok(transfers)
 }
 
