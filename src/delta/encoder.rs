@@ -9,11 +9,12 @@ use ring::digest::{Context, SHA256};
 
 use super::base::BaseSource;
 use super::frame::{self, DeltaFrame};
-use super::packer::Packer;
+use super::job::{FinishedJob, SegmentJob};
+use super::packer::{PackedSegment, Packer};
 use super::split::{MAX_BLOCK_LEN, Splitter};
 
 pub struct DeltaEncoder {
-    /// `None` if everything is to be sent plain.
+    /// `None` if everything is to be sent plain, or while a job has it.
     packer: Option<Packer>,
     splitter: Splitter,
     /// The bytes from `splitter.offset` on.
@@ -68,46 +69,55 @@ impl DeltaEncoder {
         self.has_ended && self.pending.is_empty()
     }
 
-    /// Up to `limit` bytes as plain frames, ahead of the segment that they are part of.
-    pub fn send_ahead(&mut self, limit: usize) -> Vec<u8> {
-        let bytes = &self.pending[..self.pending.len().min(limit)];
-        let unsent = self.progress.skip_sent(self.splitter.offset, bytes);
-        self.progress.plain_frames(unsent)
+    /// Up to `count` more bytes as plain frames, ahead of the segment that they are part of.
+    pub fn send_ahead(&mut self, count: usize) -> Vec<u8> {
+        let unsent = self.progress.skip_sent(self.splitter.offset, &self.pending);
+        self.progress
+            .plain_frames(&unsent[..unsent.len().min(count)])
+    }
+
+    /// The work on the next segment, whose result must be given to [`Self::frames`]. Meanwhile
+    /// bytes can be sent ahead. `None` if the body is to be sent plain.
+    pub fn next_job(&mut self) -> Option<SegmentJob> {
+        let length = (self.pending.len()).min(self.splitter.wanted_input(MAX_SEGMENT_LEN));
+        Some(SegmentJob {
+            packer: self.packer.take()?,
+            splitter: self.splitter.clone(),
+            input: self.pending[..length].to_vec(),
+            is_last: self.has_ended && length == self.pending.len(),
+            sent_len: (self.progress.sent - self.splitter.offset).min(length as u64) as usize,
+        })
     }
 
     /// The frames for the next segment. If too little has arrived to make one, those bytes are sent
-    /// plain, so that a slow origin does not keep the client waiting. Can take seconds.
-    pub fn encode(&mut self) -> Vec<u8> {
-        let start = self.splitter.offset;
-        let wanted = self.splitter.wanted_input(MAX_SEGMENT_LEN);
-        let input = &self.pending[..self.pending.len().min(wanted)];
-        let Some(packer) = &mut self.packer else {
-            let length = input.len();
-            let frames = self.send_ahead(length);
-            self.splitter.offset += length as u64;
-            self.pending.advance(length);
+    /// plain, so that a slow origin does not keep the client waiting.
+    pub fn frames(&mut self, job: Option<FinishedJob>) -> Vec<u8> {
+        let Some(job) = job else {
+            let frames = self.send_ahead(usize::MAX);
+            self.splitter.offset += self.pending.len() as u64;
+            self.pending.clear();
             return frames;
         };
-        let is_last = self.has_ended && input.len() == self.pending.len();
-        let segment = self.splitter.split(input, is_last);
-        let length = segment.length;
+        let start = self.splitter.offset;
+        (self.packer, self.splitter) = (Some(job.packer), job.splitter);
+        let length = (self.splitter.offset - start) as usize;
         if length == 0 {
-            return self.send_ahead(wanted);
+            return self.send_ahead(usize::MAX);
         }
-        let unsent = self.progress.skip_sent(start, &input[..length]);
-        let frames = match packer.pack(&segment, unsent.len()) {
-            None => self.progress.plain_frames(unsent),
-            Some(packed) => {
-                let mut frames = Vec::new();
-                let frame = DeltaFrame::Packed {
-                    checksum: self.progress.record(unsent),
-                    length: unsent.len(),
-                    dictionary: packed.dictionary,
-                    compressed: packed.compressed.into(),
+        let unsent = self.progress.skip_sent(start, &self.pending[..length]);
+        let frames = match job.packed {
+            Some(packed) if packed.size() < unsent.len() => {
+                // Later on, the receiver has the end of the previous segment.
+                let lead_len = match start < MAX_LEAD_LEN as u64 {
+                    true => lead_len(packed.size(), job.unpacked_len).min(unsent.len()),
+                    false => 0,
                 };
-                frame.write(&mut frames);
+                let (lead, rest) = unsent.split_at(lead_len);
+                let mut frames = self.progress.plain_frames(lead);
+                self.progress.packed_frame(rest, packed).write(&mut frames);
                 frames
             }
+            _ => self.progress.plain_frames(unsent),
         };
         self.pending.advance(length);
         frames
@@ -120,6 +130,12 @@ impl DeltaEncoder {
         DeltaFrame::End { sha256 }.write(&mut frame);
         frame
     }
+}
+
+/// How many bytes to send plain before a packed frame, for the receiver to give its client one by
+/// one while the frame crosses the link and is unpacked.
+fn lead_len(packed_len: usize, unpacked_len: usize) -> usize {
+    (packed_len / 1024 + unpacked_len / (64 * 1024)).clamp(MIN_LEAD_LEN, MAX_LEAD_LEN)
 }
 
 impl SendProgress {
@@ -141,6 +157,15 @@ impl SendProgress {
         frames
     }
 
+    fn packed_frame(&mut self, bytes: &[u8], packed: PackedSegment) -> DeltaFrame {
+        DeltaFrame::Packed {
+            checksum: self.record(bytes),
+            length: bytes.len(),
+            dictionary: packed.dictionary,
+            compressed: packed.compressed.into(),
+        }
+    }
+
     fn record(&mut self, bytes: &[u8]) -> frame::Checksum {
         self.hasher.update(bytes);
         self.sent += bytes.len() as u64;
@@ -149,6 +174,9 @@ impl SendProgress {
     }
 }
 
+const MIN_LEAD_LEN: usize = 32;
+/// At a byte every 3 s, this lasts for a segment of 8 MiB at 44 kbit/s.
+pub const MAX_LEAD_LEN: usize = 512;
 const MAX_SEGMENT_LEN: usize = 4 * MAX_BLOCK_LEN;
 /// The receiver passes a frame on only when it has all of it.
 const PLAIN_FRAME_LEN: usize = 64 * 1024;

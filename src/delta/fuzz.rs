@@ -1,7 +1,8 @@
 //! Fuzz targets for the three things that the codec parses: archives, frames and payloads.
 
 use super::payload;
-use super::samples::{decode, document, encode, gzip, xz, zip_member};
+use super::samples::{decode, document, encode, gzip, xz, zip_member, zstd};
+use super::segment::SegmentPart;
 use super::split::Splitter;
 
 /// Panics unless any bytes at all come back as they were.
@@ -9,6 +10,14 @@ pub fn archive(input: &[u8]) -> bool {
     let segment = Splitter::default().split(input, true);
     let rebuilt = payload::rebuild(&payload::as_tokens(&segment));
     assert_eq!(rebuilt.ok().as_deref(), Some(&input[..segment.length]));
+    if let Some(text) =
+        payload::as_text(&segment, |part| matches!(part, SegmentPart::Deflate { .. }))
+    {
+        assert_eq!(
+            payload::rebuild(&text).ok().as_deref(),
+            Some(&input[..segment.length])
+        );
+    }
     segment.has_text()
 }
 
@@ -28,6 +37,7 @@ pub fn sample_archive() -> Vec<u8> {
         gzip(b"stored", 0),
         zip_member("a", b"fixed"),
         xz(b"lzma", 1),
+        zstd(b"zstd", 3, true),
     ]
     .concat()
 }
@@ -37,5 +47,8 @@ pub fn sample_frames() -> Vec<u8> {
 }
 
 pub fn sample_payload() -> Vec<u8> {
-    payload::as_tokens(&Splitter::default().split(&sample_archive(), true))
+    let archive = sample_archive();
+    let segment = Splitter::default().split(&archive, true);
+    let text = payload::as_text(&segment, |_| true).expect("the sample has text");
+    [payload::as_tokens(&segment), text].concat()
 }

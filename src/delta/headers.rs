@@ -1,6 +1,7 @@
-//! Finds the gzip, zip and xz headers in a run of bytes.
+//! Finds the gzip, zip, xz and zstd headers in a run of bytes.
 
 use super::xz;
+use super::zst::ZSTD_MAGIC;
 
 pub enum HeaderSearch {
     /// Compressed data starts here, just after a header.
@@ -12,10 +13,12 @@ pub enum HeaderSearch {
 pub enum StreamFormat {
     Deflate,
     Xz { check_len: usize },
+    Zstd,
 }
 
 pub fn find_header(input: &[u8], is_last: bool) -> HeaderSearch {
-    for start in memchr::memchr3_iter(GZIP_MAGIC[0], ZIP_MAGIC[0], XZ_MAGIC[0], input) {
+    let firsts = [GZIP_MAGIC[0], ZIP_MAGIC[0], XZ_MAGIC[0], ZSTD_MAGIC[0]];
+    for start in (0..input.len()).filter(|&at| firsts.contains(&input[at])) {
         let candidate = &input[start..input.len().min(start + MAX_HEADER_LEN)];
         match parse(candidate) {
             Some(Some((length, format))) if length <= candidate.len() => {
@@ -58,6 +61,7 @@ fn parse(input: &[u8]) -> Option<Option<(usize, StreamFormat)>> {
             let check_len = xz::check_len(*input.get(7)?);
             Some((12, StreamFormat::Xz { check_len }))
         }
+        ZSTD_MAGIC => Some((ZSTD_MAGIC.len(), StreamFormat::Zstd)),
         _ => None,
     })
 }

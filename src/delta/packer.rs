@@ -4,8 +4,10 @@
 //! is tried only where tokens leave much to gain, and less often each time that it gains little.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::base::{BaseSource, PageRange};
+use super::budget::CpuBudget;
 use super::compress::compress;
 use super::index::IndexedBase;
 use super::payload::{self, MAX_PAYLOAD_LEN};
@@ -13,6 +15,8 @@ use super::segment::{Segment, SegmentPart};
 
 pub struct Packer {
     base: Option<IndexedBase>,
+    /// The CPU time in each segment after which no further part is tried as text.
+    pub text_time: Duration,
     segment_count: usize,
     /// The number of the next segment to try as text, and how many were skipped before it.
     next_text: usize,
@@ -28,6 +32,7 @@ impl Packer {
     pub fn new(base: Option<Arc<dyn BaseSource>>) -> Self {
         Self {
             base: base.map(IndexedBase::new),
+            text_time: TEXT_TIME,
             segment_count: 0,
             next_text: 0,
             text_backoff: 0,
@@ -67,10 +72,12 @@ impl Packer {
         if size <= segment.length / SMALL_ENOUGH || self.segment_count < self.next_text {
             return None;
         }
+        let budget = CpuBudget::start(self.text_time);
         let payload = payload::as_text(segment, |part| match (&self.base, part) {
+            _ if budget.is_spent() => false,
             (Some(base), _) => !base.contains(part),
-            // By itself, zstd cannot beat xz.
-            (None, part) => !matches!(part, SegmentPart::Xz(_)),
+            // With no base, only deflate can be beaten.
+            (None, part) => matches!(part, SegmentPart::Deflate { .. }),
         });
         let packed = payload.and_then(|payload| self.compress(&payload, LEVEL));
         let packed = packed.filter(|packed| packed.size() < size - size / MIN_TEXT_GAIN);
@@ -104,11 +111,12 @@ impl Packer {
 }
 
 impl PackedSegment {
-    fn size(&self) -> usize {
+    pub fn size(&self) -> usize {
         self.compressed.len() + 4 * self.dictionary.len()
     }
 }
 
+const TEXT_TIME: Duration = Duration::from_secs(3);
 const LEVEL: i32 = 9;
 /// Ten times slower, and a fifth smaller on a changed document. Used only where that is brief.
 const THOROUGH_LEVEL: i32 = 16;

@@ -8,6 +8,7 @@
 //! | tokens | lead, tokens |
 //! | text | lead, whether final, window length, corrections, text |
 //! | xz | preset, text |
+//! | zstd | level, flags, text |
 
 use super::deflate::predict::{self, Predicted};
 use super::deflate::{BitWriter, write_blocks};
@@ -15,8 +16,9 @@ use super::error::DeltaError;
 use super::segment::{Segment, SegmentPart};
 use super::varint::{self, take_array, take_bytes};
 use super::xz::{self, MAX_XZ_TEXT_LEN};
+use super::zst::{self, ZstdSettings};
 
-/// The form that takes little time, and works for any compressor. xz stays as it is.
+/// The form that takes little time, and works for any compressor. xz and zstd stay as they are.
 pub fn as_tokens(segment: &Segment) -> Vec<u8> {
     let mut payload = Vec::new();
     segment
@@ -41,7 +43,7 @@ pub fn as_text(segment: &Segment, is_wanted: impl Fn(&SegmentPart) -> bool) -> O
 fn put_tokens(payload: &mut Vec<u8>, part: &SegmentPart) {
     match part {
         SegmentPart::Deflate { lead, .. } => payload.extend([TOKENS, *lead]),
-        SegmentPart::Raw(_) | SegmentPart::Xz(_) => payload.push(RAW),
+        SegmentPart::Raw(_) | SegmentPart::Xz(_) | SegmentPart::Zstd(_) => payload.push(RAW),
     }
     varint::put_bytes(payload, part.tokens());
 }
@@ -59,6 +61,11 @@ fn put_text(payload: &mut Vec<u8>, part: &SegmentPart) -> Option<()> {
         SegmentPart::Xz(block) => {
             payload.extend([XZ, block.preset()?]);
             varint::put_bytes(payload, &block.text);
+        }
+        SegmentPart::Zstd(frame) => {
+            let ZstdSettings([level, flags]) = frame.settings()?;
+            payload.extend([ZSTD, level, flags]);
+            varint::put_bytes(payload, &frame.text);
         }
     }
     Some(())
@@ -87,6 +94,10 @@ pub fn rebuild(mut payload: &[u8]) -> Result<Vec<u8>, DeltaError> {
                 let [preset] = take_array(input)?;
                 output.extend(xz::rebuild(take_bytes(input)?, preset)?);
             }
+            ZSTD => {
+                let settings = ZstdSettings(take_array(input)?);
+                output.extend(zst::rebuild(take_bytes(input)?, settings)?);
+            }
             _ => return Err(DeltaError::Malformed("a part is of an unknown kind")),
         }
         if output.len() > MAX_PAYLOAD_LEN {
@@ -110,3 +121,4 @@ const RAW: u8 = 0;
 const TOKENS: u8 = 1;
 const TEXT: u8 = 2;
 const XZ: u8 = 3;
+const ZSTD: u8 = 4;

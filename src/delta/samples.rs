@@ -8,7 +8,7 @@ use flate2::Compression;
 use flate2::write::{DeflateEncoder, GzEncoder};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{BaseSource, DeltaDecoder, DeltaEncoder, DeltaError, DeltaFrame};
+use super::{BaseSource, DeltaDecoder, DeltaEncoder, DeltaError, DeltaFrame, SegmentJob};
 
 /// Lines that compress about as well as source code. Each version changes one line in `period`.
 pub fn document(line_count: u64, version: u64, period: u64) -> Vec<u8> {
@@ -36,6 +36,19 @@ pub fn xz(text: &[u8], preset: u32) -> Vec<u8> {
     liblzma::encode_all(text, preset).expect("it writes to memory")
 }
 
+/// As the `zstd` command does if `is_threaded`, and else as a stream of unknown length.
+pub fn zstd(text: &[u8], level: i32, is_threaded: bool) -> Vec<u8> {
+    let compress = || {
+        let mut encoder = zstd::Encoder::new(Vec::new(), level)?;
+        encoder.multithread(is_threaded.into())?;
+        encoder.include_checksum(is_threaded)?;
+        encoder.set_pledged_src_size(is_threaded.then_some(text.len() as u64))?;
+        encoder.write_all(text)?;
+        encoder.finish()
+    };
+    compress().expect("it writes to memory")
+}
+
 /// A zip member: its local header, and its deflate stream.
 pub fn zip_member(name: &str, text: &[u8]) -> Vec<u8> {
     let mut header = [0; 30];
@@ -59,7 +72,8 @@ pub fn encode_in_steps(mut encoder: DeltaEncoder, body: &[u8], step: usize) -> V
         if chunks.peek().is_none() {
             encoder.end_input();
         }
-        delta.extend(encoder.encode());
+        let job = encoder.next_job().map(SegmentJob::run);
+        delta.extend(encoder.frames(job));
     }
     [delta, encoder.finish()].concat()
 }

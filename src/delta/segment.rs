@@ -2,6 +2,7 @@
 
 use super::deflate::Inflated;
 use super::xz::XzBlock;
+use super::zst::ZstdFrame;
 
 #[derive(Default)]
 pub struct Segment<'a> {
@@ -20,6 +21,7 @@ pub enum SegmentPart<'a> {
         blocks: Inflated,
     },
     Xz(XzBlock<'a>),
+    Zstd(ZstdFrame<'a>),
 }
 
 impl<'a> Segment<'a> {
@@ -49,6 +51,7 @@ impl SegmentPart<'_> {
             Self::Raw(bytes) => bytes,
             Self::Deflate { blocks, .. } => &blocks.tokens,
             Self::Xz(block) => block.compressed,
+            Self::Zstd(frame) => frame.compressed,
         }
     }
 
@@ -57,6 +60,7 @@ impl SegmentPart<'_> {
             Self::Raw(_) => None,
             Self::Deflate { blocks, .. } => Some(&blocks.text[blocks.window_len..]),
             Self::Xz(block) => Some(&block.text),
+            Self::Zstd(frame) => Some(&frame.text),
         }
     }
 }

@@ -10,6 +10,7 @@ use super::deflate::{BitReader, Inflated, WINDOW_LEN, read_block};
 use super::headers::{HeaderSearch, StreamFormat, find_header};
 use super::segment::{Segment, SegmentPart};
 use super::xz::{self, MAX_XZ_BLOCK_LEN, MAX_XZ_TEXT_LEN, XzBlock, XzLayout};
+use super::zst::{self, ZstdFrame};
 
 #[derive(Clone, Default)]
 pub struct Splitter {
@@ -18,13 +19,15 @@ pub struct Splitter {
     stream: Option<OpenStream>,
     /// The bytes inflated so far, including those inflated in vain.
     decoded: u64,
-    xz_text_len: usize,
+    /// The text so far of xz and zstd, which the receiver has to compress again.
+    recompressed_len: usize,
 }
 
 #[derive(Clone)]
 enum OpenStream {
     Deflate(DeflateState),
     Xz { check_len: usize },
+    Zstd,
 }
 
 #[derive(Clone, Default)]
@@ -50,6 +53,7 @@ impl Splitter {
                 Some(OpenStream::Xz { check_len }) => {
                     self.add_xz_block(check_len, rest, is_last, &mut segment)
                 }
+                Some(OpenStream::Zstd) => self.add_zstd_frame(rest, is_last, &mut segment),
                 None => self.add_raw(rest, is_last, &mut segment),
             };
         }
@@ -60,7 +64,7 @@ impl Splitter {
     /// How much input the next segment should be given, if the usual amount is `usual`.
     pub fn wanted_input(&self, usual: usize) -> usize {
         match self.stream {
-            Some(OpenStream::Xz { .. }) => MAX_XZ_BLOCK_LEN,
+            Some(OpenStream::Xz { .. } | OpenStream::Zstd) => MAX_XZ_BLOCK_LEN,
             _ => usual,
         }
     }
@@ -75,6 +79,7 @@ impl Splitter {
             HeaderSearch::Found(end, StreamFormat::Xz { check_len }) => {
                 (end, Some(OpenStream::Xz { check_len }))
             }
+            HeaderSearch::Found(end, StreamFormat::Zstd) => (end, Some(OpenStream::Zstd)),
             HeaderSearch::NoneBefore(end) => (end, None),
         };
         segment.add_raw(&input[..length]);
@@ -89,7 +94,7 @@ impl Splitter {
         is_last: bool,
         segment: &mut Segment<'a>,
     ) -> bool {
-        let has_room = segment.unpacked_len < MAX_LEN_BEFORE_XZ;
+        let has_room = segment.unpacked_len < MAX_LEN_BEFORE_BLOCK;
         let must_wait = match xz::layout(input, check_len) {
             XzLayout::Incomplete if !is_last && input.len() < MAX_XZ_BLOCK_LEN => true,
             XzLayout::Block { .. } if !has_room => true,
@@ -98,8 +103,10 @@ impl Splitter {
                 end,
                 next,
                 text_len,
-            } if text_len <= MAX_XZ_TEXT_LEN && self.xz_text_len < MAX_XZ_TEXT_PER_BODY => {
-                self.xz_text_len += text_len.max(MIN_XZ_COST);
+            } if text_len <= MAX_XZ_TEXT_LEN
+                && self.recompressed_len < MAX_RECOMPRESSED_PER_BODY =>
+            {
+                self.recompressed_len += text_len.max(MIN_RECOMPRESSED_LEN);
                 let Some(block) = XzBlock::decode(&input[start..end], text_len) else {
                     return true;
                 };
@@ -112,6 +119,40 @@ impl Splitter {
         };
         self.stream = Some(OpenStream::Xz { check_len });
         !must_wait
+    }
+
+    /// Adds a whole zstd frame, within the limits of an xz block. Returns false if it has to wait
+    /// for the next segment.
+    fn add_zstd_frame<'a>(
+        &mut self,
+        input: &'a [u8],
+        is_last: bool,
+        segment: &mut Segment<'a>,
+    ) -> bool {
+        if self.recompressed_len >= MAX_RECOMPRESSED_PER_BODY {
+            return true;
+        }
+        let length = zst::frame_len(input);
+        let must_wait = match length {
+            Some(_) => segment.unpacked_len >= MAX_LEN_BEFORE_BLOCK,
+            None => !is_last && input.len() < MAX_XZ_BLOCK_LEN,
+        };
+        if must_wait {
+            self.stream = Some(OpenStream::Zstd);
+            return false;
+        }
+        let decoded = length.map_or(Err(0), |it| {
+            ZstdFrame::decode(&input[..it], MAX_XZ_TEXT_LEN)
+        });
+        let text_len = decoded
+            .as_ref()
+            .map_or_else(|&wasted| wasted, |it| it.text.len());
+        self.recompressed_len += text_len.max(MIN_RECOMPRESSED_LEN);
+        if let Ok(frame) = decoded {
+            let length = frame.compressed.len();
+            segment.add(SegmentPart::Zstd(frame), length);
+        }
+        true
     }
 
     /// Adds whole blocks of a stream. Returns false if the next one needs more input.
@@ -135,7 +176,9 @@ impl Splitter {
             if blocks.is_final || self.decoded > FREE_EXPANSION + position * MAX_EXPANSION {
                 break false;
             }
-            if segment.unpacked_len + size(&blocks) >= MAX_UNPACKED_LEN + blocks.window_len {
+            if segment.unpacked_len + size(&blocks) >= MAX_UNPACKED_LEN + blocks.window_len
+                || blocks.tokens.len() >= MAX_PART_TOKENS_LEN
+            {
                 break true;
             }
             let before = size(&blocks);
@@ -167,11 +210,15 @@ impl Splitter {
 pub const MAX_BLOCK_LEN: usize = 1 << 20;
 /// A segment ends with the block that takes it past this size.
 const MAX_UNPACKED_LEN: usize = 8 << 20;
-const MAX_LEN_BEFORE_XZ: usize = 1 << 20;
-/// Redoing xz is slow, so a body's blocks are left as they are once it has had this much text.
-const MAX_XZ_TEXT_PER_BODY: usize = 32 << 20;
+/// A deflate part ends with the block that takes its tokens past this size. preflate cannot be
+/// interrupted, so it is given one part at a time.
+const MAX_PART_TOKENS_LEN: usize = 256 * 1024;
+/// An xz block or a zstd frame starts a new segment if this much precedes it.
+const MAX_LEN_BEFORE_BLOCK: usize = 1 << 20;
+/// Redoing xz and zstd is slow, so they are left as they are once a body has had this much text.
+const MAX_RECOMPRESSED_PER_BODY: usize = 32 << 20;
 /// Even a tiny block takes as long as this much text, to set up the compressor.
-const MIN_XZ_COST: usize = 256 * 1024;
+const MIN_RECOMPRESSED_LEN: usize = 256 * 1024;
 /// Decoding stops while a body has expanded by more than this factor, as a zip bomb would.
 const MAX_EXPANSION: u64 = 64;
 const FREE_EXPANSION: u64 = 32 << 20;

@@ -22,8 +22,11 @@ pub struct Predicted<'a> {
     pub corrections: &'a [u8],
 }
 
-/// `None` if preflate cannot imitate the compressor of these blocks.
+/// `None` if preflate cannot imitate the compressor of these blocks, or might take too long.
 pub fn corrections(blocks: &Inflated) -> Option<Vec<u8>> {
+    if blocks.tokens.len() > MAX_TOKENS_LEN {
+        return None;
+    }
     let mut stream = BitWriter::default();
     write_blocks(
         &window_block(&blocks.text[..blocks.window_len]),
@@ -67,6 +70,8 @@ fn final_block(has_one: bool) -> &'static [u8] {
     if has_one { &[] } else { &[FIXED << 1 | 1, 0] }
 }
 
+/// preflate may compare thousands of earlier places for each token.
+const MAX_TOKENS_LEN: usize = 512 * 1024;
 const CONFIG: PreflateConfig = PreflateConfig {
     // As far as zlib searches at level 9.
     max_chain_length: 4096,

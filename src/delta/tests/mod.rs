@@ -2,8 +2,9 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use rand::rngs::SmallRng;
@@ -46,6 +47,82 @@ fn xz_is_seen_through_at_the_usual_presets_and_comes_back_at_any() {
     }
     let [old, new] = pair(0);
     assert!(share(&old, &new) < 1.01);
+}
+
+#[test]
+fn zstd_is_seen_through_at_the_usual_levels_and_comes_back_at_any() {
+    let pair = |lines, level, is_threaded| {
+        [1, 2].map(|version| zstd(&document(lines, version, 20), level, is_threaded))
+    };
+    let as_text = |body: &[u8]| {
+        let payload = payload::as_text(&Splitter::default().split(body, true), |_| true)?;
+        Some(payload::rebuild(&payload).unwrap())
+    };
+    // The first two are longer than the sample that settings are tried on.
+    for [old, new] in [
+        pair(20_000, 3, true),
+        pair(20_000, 3, false),
+        pair(2_000, 19, true),
+    ] {
+        assert!(as_text(&new).unwrap() == new);
+        assert!(share(&old, &new) < 0.3, "{}", share(&old, &new));
+    }
+    let [old, new] = pair(2_000, 6, false);
+    assert!(as_text(&new).is_none());
+    assert!(share(&old, &new) < 1.01);
+}
+
+#[test]
+fn a_zstd_bomb_is_left_packed() {
+    let bomb = zstd(&vec![0; 25 << 20], 1, false);
+    assert!(!Splitter::default().split(&bomb, true).has_text());
+}
+
+#[test]
+fn a_long_stream_is_given_to_preflate_in_short_parts() {
+    let body = gzip(&random(1, 1_500_000), 1);
+    let segment = Splitter::default().split(&body, true);
+    assert_eq!(segment.length, body.len());
+    assert!(segment.parts.iter().all(|it| it.tokens().len() < 400_000));
+}
+
+#[test]
+fn a_block_with_too_many_tokens_is_not_given_to_preflate() {
+    let literals = |runs: usize| deflate::Inflated {
+        tokens: [&[3][..], &b"\x04text".repeat(runs), &[0]].concat(),
+        text: b"text".repeat(runs),
+        window_len: 0,
+        is_final: true,
+    };
+    assert!(deflate::predict::corrections(&literals(1_000)).is_some());
+    assert!(deflate::predict::corrections(&literals(110_000)).is_none());
+}
+
+#[test]
+fn a_segment_is_sent_as_tokens_once_its_time_for_text_is_spent() {
+    let [old, new] = [1, 2].map(|version| gzip(&document(2_000, version, 20), 6));
+    let segment = Splitter::default().split(&new, true);
+    let size = |text_time| {
+        let mut packer = packer::Packer::new(source(&old));
+        packer.text_time = text_time;
+        packer
+            .pack(&segment, new.len())
+            .map_or(new.len(), |it| it.size())
+    };
+    assert!(size(Duration::ZERO) > 2 * size(Duration::from_secs(60)));
+}
+
+#[test]
+fn the_longer_a_frame_takes_to_arrive_the_more_bytes_go_before_it() {
+    let lead = |length| {
+        let body = data_encoding::HEXLOWER.encode(&random(1, length));
+        let mut delta = BytesMut::from(&encode(b"", body.as_bytes())[..]);
+        match DeltaFrame::take(&mut delta).unwrap() {
+            Some(DeltaFrame::Plain { bytes, .. }) => bytes.len(),
+            _ => 0,
+        }
+    };
+    assert_eq!([lead(1_000), lead(600_000)], [32, MAX_LEAD_LEN]);
 }
 
 #[test]
@@ -99,13 +176,7 @@ fn a_bomb_is_unpacked_only_so_far() {
 #[test]
 fn a_wrong_base_gives_an_error_and_the_rest_can_follow_plain() {
     let [old, other, new] = [1, 2, 3].map(|version| document(2_000, version, 2));
-    let mut encoder = DeltaEncoder::new(source(&old), 0);
-    encoder.push(&new[..100]);
-    let delta = [
-        encoder.send_ahead(32),
-        encode_in_steps(encoder, &new[100..], 1 << 20),
-    ]
-    .concat();
+    let delta = encode(&old, &new);
     let (mut decoder, mut body) = (DeltaDecoder::new(source(&other)), Vec::new());
     assert!(decode_into(&mut decoder, &delta, &mut body).is_err());
     assert_eq!(body, new[..32]);
@@ -146,6 +217,7 @@ fn bodies() -> impl Strategy<Value = Vec<u8>> {
         (text(), 0..10u32).prop_map(|(text, level)| gzip(&text, level)),
         text().prop_map(|text| zip_member("a", &text)),
         text().prop_map(|text| xz(&text, 1)),
+        text().prop_map(|text| zstd(&text, 3, true)),
         text(),
         prop::collection::vec(any::<u8>(), 0..200),
         (0..32u8).prop_map(|flags| vec![0x1f, 0x8b, 8, flags]),

@@ -13,7 +13,7 @@ use http_body_util::StreamBody;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout_at};
 
-use crate::delta::DeltaError;
+use crate::delta::{DeltaError, MAX_LEAD_LEN};
 use crate::proxy::context::error::UpstreamError;
 use crate::proxy::context::upstream_body::DecodedBody;
 
@@ -67,13 +67,12 @@ impl Holdback {
             Decoded::Bytes(bytes) => self.held.extend_from_slice(&bytes),
             Decoded::End => self.has_ended = true,
         }
-        if self.has_ended { 0 } else { HELD_LEN }
+        if self.has_ended { 0 } else { MAX_LEAD_LEN }
     }
 }
 
 /// pip gives up after 15 s.
 const MAX_SILENCE: Duration = Duration::from_secs(3);
-const HELD_LEN: usize = 256;
 
 #[cfg(test)]
 mod tests {

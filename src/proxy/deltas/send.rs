@@ -12,12 +12,13 @@ use http::header::{CONTENT_LENGTH, TRAILER};
 use http::{Method, Response, StatusCode};
 use http_body::Frame;
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
+use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::bases;
 use super::claims::{DeltaRequest, DeltaResponse};
 use super::stored_base::StoredBase;
-use crate::delta::{BaseSource, DeltaEncoder, DeltaFrame};
+use crate::delta::{BaseSource, DeltaEncoder, DeltaFrame, FinishedJob, SegmentJob};
 use crate::http_cache;
 use crate::peers::deltas::{Deltas, RecentDeltaKey};
 use crate::peers::hop::Claims;
@@ -117,25 +118,49 @@ impl EncodingTask {
     }
 
     async fn encode(&mut self, mut encoder: DeltaEncoder) -> Result<(), BodyError> {
-        self.read(&mut encoder).await?;
-        self.send(encoder.send_ahead(HEAD_START_LEN)).await;
-        while !encoder.is_drained() {
+        loop {
             let deadline = Instant::now() + MAX_INPUT_WAIT;
             while encoder.wants_input()
                 && let Ok(read) = timeout_at(deadline, self.read(&mut encoder)).await
             {
                 read?;
             }
-            let encoded = self.deltas.run(move || (encoder.encode(), encoder)).await;
-            let frames;
-            (frames, encoder) = encoded.map_err(|error| Arc::new(error) as BodyError)?;
+            let finished = match encoder.next_job() {
+                Some(job) => Some(self.run_job(job, &mut encoder).await?),
+                None => None,
+            };
+            let frames = encoder.frames(finished);
+            if encoder.is_drained() {
+                self.send([frames, encoder.finish()].concat()).await;
+                break;
+            }
             self.send(frames).await;
         }
-        self.send(encoder.finish()).await;
         if let Some((key, delta)) = self.copy.take() {
             self.deltas.recent.insert(key, delta.into());
         }
         Ok(())
+    }
+
+    /// Meanwhile sends a few bytes plain, so that the child has some to give its client however
+    /// long the job takes, or waits for a worker.
+    async fn run_job(
+        &mut self,
+        job: SegmentJob,
+        encoder: &mut DeltaEncoder,
+    ) -> Result<FinishedJob, BodyError> {
+        let deltas = self.deltas.clone();
+        // A task of its own, since a worker that it has been given must not wait for the child.
+        let mut running = JoinSet::new();
+        running.spawn(async move { deltas.run(|| job.run()).await });
+        loop {
+            if let Ok(Some(finished)) = timeout(TRICKLE_INTERVAL, running.join_next()).await {
+                return finished
+                    .flatten()
+                    .map_err(|error| Arc::new(error) as BodyError);
+            }
+            self.send(encoder.send_ahead(TRICKLE_LEN)).await;
+        }
     }
 
     async fn read(&mut self, encoder: &mut DeltaEncoder) -> Result<(), BodyError> {
@@ -158,7 +183,7 @@ impl EncodingTask {
     }
 }
 
-/// Keeps the child's `timeouts.stall` from ending a transfer that is waiting for a worker.
+/// Keeps the child's `timeouts.stall` from ending a transfer that has nothing to send yet.
 fn with_keep_alives(encoded: mpsc::Receiver<Result<Bytes, BodyError>>) -> Frames {
     let frames = stream::unfold(encoded, async |mut encoded| {
         let next = timeout(KEEP_ALIVE_INTERVAL, encoded.recv()).await;
@@ -174,8 +199,48 @@ fn with_keep_alives(encoded: mpsc::Receiver<Result<Bytes, BodyError>>) -> Frames
 
 /// A shorter body would not make up for the frames' headers and checksums.
 const MIN_LEN: u64 = 512;
-/// Sent plain at once, so that the child has bytes to give its client during the first segment.
-const HEAD_START_LEN: usize = 32;
+const TRICKLE_LEN: usize = 4;
+const TRICKLE_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_INPUT_WAIT: Duration = Duration::from_secs(2);
 const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(2);
 const MAX_COPY_LEN: usize = 4 << 20;
+
+#[cfg(test)]
+mod tests {
+    use bytes::BytesMut;
+
+    use super::*;
+    use crate::delta::DeltaDecoder;
+
+    #[tokio::test]
+    async fn bytes_keep_coming_while_every_worker_is_busy() {
+        let deltas = Arc::new(Deltas::new(None));
+        let gate = Arc::new(tokio::sync::RwLock::new(()));
+        let closed = gate.write().await;
+        for _ in 0..16 {
+            let (deltas, gate) = (deltas.clone(), gate.clone());
+            tokio::spawn(async move { deltas.run(move || drop(gate.blocking_read())).await });
+        }
+        let body = Bytes::from("some text ".repeat(1_000));
+        let (output, mut encoded) = mpsc::channel(1);
+        let task = EncodingTask {
+            body: stream::iter([Ok(Frame::data(body.clone()))]).boxed(),
+            output,
+            copy: None,
+            _memory: deltas.reserve(None).await.unwrap(),
+            deltas,
+        };
+        tokio::spawn(task.run(DeltaEncoder::new(None, 0)));
+
+        let (mut decoder, mut decoded) = (DeltaDecoder::new(None), Vec::new());
+        let mut closed = Some(closed);
+        while let Some(frames) = encoded.recv().await {
+            let mut frames = BytesMut::from(frames.unwrap());
+            while let Some(frame) = DeltaFrame::take(&mut frames).unwrap() {
+                decoded.extend(decoder.decode(frame).unwrap());
+            }
+            closed.take_if(|_| decoded.len() == 2 * TRICKLE_LEN);
+        }
+        assert!(closed.is_none() && decoder.is_complete() && decoded == body);
+    }
+}
