@@ -14,8 +14,6 @@ pub fn compress(payload: &[u8], dictionary: &[u8], level: i32) -> io::Result<Vec
         CParameter::CompressionLevel(level),
         CParameter::WindowLog(reach.ilog2().max(MIN_WINDOW_LOG)),
         CParameter::EnableLongDistanceMatching(true),
-        // So that a wrong base is noticed before the payload is parsed.
-        CParameter::ChecksumFlag(true),
     ] {
         context.set_parameter(parameter).map_err(to_error)?;
     }

@@ -8,23 +8,26 @@ use std::sync::Arc;
 use bytes::Bytes;
 use ring::digest::{Context, SHA256};
 
-use super::base::{BaseSource, PageRange, UnpackedBase};
+use super::base::{BaseSource, UnpackedBase};
 use super::compress::decompress;
 use super::error::DeltaError;
 use super::frame::{self, DeltaFrame};
+use super::key::PayloadKey;
 use super::payload;
 
 pub struct DeltaDecoder {
     base: UnpackedBase,
+    key: PayloadKey,
     hasher: Context,
     position: u64,
     is_complete: bool,
 }
 
 impl DeltaDecoder {
-    pub fn new(base: Option<Arc<dyn BaseSource>>) -> Self {
+    pub fn new(base: Option<Arc<dyn BaseSource>>, key: PayloadKey) -> Self {
         Self {
             base: UnpackedBase::new(base.unwrap_or_else(|| Arc::new(Bytes::new()))),
+            key,
             hasher: Context::new(&SHA256),
             position: 0,
             is_complete: false,
@@ -50,9 +53,14 @@ impl DeltaDecoder {
                 checksum,
                 length,
                 dictionary,
+                signature,
                 compressed,
             } => {
-                let segment = self.unpack(&dictionary, &compressed)?;
+                let payload = decompress(&compressed, &self.base.dictionary(&dictionary)?)?;
+                if self.key.sign(&payload) != signature {
+                    return Err(DeltaError::WrongSignature);
+                }
+                let segment = Bytes::from(payload::rebuild(&payload)?);
                 let start = segment.len().saturating_sub(length);
                 (checksum, segment.slice(start..))
             }
@@ -69,10 +77,5 @@ impl DeltaDecoder {
         self.hasher = hasher;
         self.position += bytes.len() as u64;
         Ok(bytes)
-    }
-
-    fn unpack(&mut self, pages: &[PageRange], compressed: &[u8]) -> Result<Bytes, DeltaError> {
-        let payload = decompress(compressed, &self.base.dictionary(pages)?)?;
-        payload::rebuild(&payload).map(Bytes::from)
     }
 }

@@ -10,6 +10,7 @@ use ring::digest::{Context, SHA256};
 use super::base::BaseSource;
 use super::frame::{self, DeltaFrame};
 use super::job::{FinishedJob, SegmentJob};
+use super::key::PayloadKey;
 use super::packer::{PackedSegment, Packer};
 use super::split::{MAX_BLOCK_LEN, Splitter};
 
@@ -32,9 +33,9 @@ struct SendProgress {
 
 impl DeltaEncoder {
     /// The receiver already has the bytes before `from`. They must be pushed all the same.
-    pub fn new(base: Option<Arc<dyn BaseSource>>, from: u64) -> Self {
+    pub fn new(base: Option<Arc<dyn BaseSource>>, from: u64, key: PayloadKey) -> Self {
         Self {
-            packer: Some(Packer::new(base)),
+            packer: Some(Packer::new(base, key)),
             splitter: Splitter::default(),
             pending: BytesMut::new(),
             has_ended: false,
@@ -162,6 +163,7 @@ impl SendProgress {
             checksum: self.record(bytes),
             length: bytes.len(),
             dictionary: packed.dictionary,
+            signature: packed.signature,
             compressed: packed.compressed.into(),
         }
     }

@@ -7,6 +7,7 @@ use ring::digest::Context;
 
 use super::base::{MAX_DICTIONARY_PAGES, PageRange};
 use super::error::DeltaError;
+use super::key::Signature;
 use super::varint::{self, take_array};
 
 #[derive(Debug, PartialEq)]
@@ -22,6 +23,7 @@ pub enum DeltaFrame {
         /// How many bytes at the end of the segment are new. Any others have been sent already.
         length: usize,
         dictionary: Vec<PageRange>,
+        signature: Signature,
         /// The segment's payload, as one zstd frame.
         compressed: Bytes,
     },
@@ -51,6 +53,7 @@ impl DeltaFrame {
                 checksum,
                 length,
                 dictionary,
+                signature,
                 compressed,
             } => {
                 fields.extend(checksum);
@@ -61,6 +64,7 @@ impl DeltaFrame {
                         varint::put(&mut fields, number);
                     }
                 }
+                fields.extend(signature);
                 (PACKED, compressed)
             }
             Self::End { sha256 } => (END, sha256),
@@ -101,6 +105,7 @@ impl DeltaFrame {
                 checksum: take_array(input)?,
                 length: varint::take(input)?,
                 dictionary: take_page_ranges(input)?,
+                signature: take_array(input)?,
                 compressed: fields.slice_ref(input),
             },
             END => Self::End {

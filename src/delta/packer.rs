@@ -10,11 +10,13 @@ use super::base::{BaseSource, PageRange};
 use super::budget::CpuBudget;
 use super::compress::compress;
 use super::index::IndexedBase;
+use super::key::{PayloadKey, Signature};
 use super::payload::{self, MAX_PAYLOAD_LEN};
 use super::segment::{Segment, SegmentPart};
 
 pub struct Packer {
     base: Option<IndexedBase>,
+    key: PayloadKey,
     /// The CPU time in each segment after which no further part is tried as text.
     pub text_time: Duration,
     segment_count: usize,
@@ -25,13 +27,15 @@ pub struct Packer {
 
 pub struct PackedSegment {
     pub dictionary: Vec<PageRange>,
+    pub signature: Signature,
     pub compressed: Vec<u8>,
 }
 
 impl Packer {
-    pub fn new(base: Option<Arc<dyn BaseSource>>) -> Self {
+    pub fn new(base: Option<Arc<dyn BaseSource>>, key: PayloadKey) -> Self {
         Self {
             base: base.map(IndexedBase::new),
+            key,
             text_time: TEXT_TIME,
             segment_count: 0,
             next_text: 0,
@@ -96,6 +100,7 @@ impl Packer {
         let (pages, dictionary) = self.dictionary_for(payload).unwrap_or_default();
         Some(PackedSegment {
             dictionary: pages,
+            signature: self.key.sign(payload),
             compressed: compress(payload, &dictionary, level).ok()?,
         })
     }

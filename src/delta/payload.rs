@@ -71,40 +71,62 @@ fn put_text(payload: &mut Vec<u8>, part: &SegmentPart) -> Option<()> {
     Some(())
 }
 
+/// The payload must be one that [`as_text`] or [`as_tokens`] wrote: see [`super::key`].
 pub fn rebuild(mut payload: &[u8]) -> Result<Vec<u8>, DeltaError> {
-    let (input, mut output) = (&mut payload, Vec::new());
-    while let Some(&kind) = input.split_off_first() {
-        match kind {
-            RAW => output.extend_from_slice(take_bytes(input)?),
-            TOKENS => {
-                let [lead] = take_array(input)?;
-                output.extend(deflate(lead, take_bytes(input)?)?);
-            }
-            TEXT => {
-                let [lead, is_final] = take_array(input)?;
-                let predicted = Predicted {
-                    is_final: is_final != 0,
-                    window_len: varint::take(input)?,
-                    corrections: take_bytes(input)?,
-                    text: take_bytes(input)?,
-                };
-                output.extend(deflate(lead, &predicted.tokens()?)?);
-            }
-            XZ => {
-                let [preset] = take_array(input)?;
-                output.extend(xz::rebuild(take_bytes(input)?, preset)?);
-            }
-            ZSTD => {
-                let settings = ZstdSettings(take_array(input)?);
-                output.extend(zst::rebuild(take_bytes(input)?, settings)?);
-            }
-            _ => return Err(DeltaError::Malformed("a part is of an unknown kind")),
-        }
+    let mut output = Vec::new();
+    while !payload.is_empty() {
+        output.extend_from_slice(&PayloadPart::take(&mut payload)?.rebuild()?);
         if output.len() > MAX_PAYLOAD_LEN {
             return Err(DeltaError::Malformed("a segment is too long"));
         }
     }
     Ok(output)
+}
+
+pub enum PayloadPart<'a> {
+    Raw(&'a [u8]),
+    Tokens { lead: u8, tokens: &'a [u8] },
+    Text { lead: u8, predicted: Predicted<'a> },
+    Xz { preset: u8, text: &'a [u8] },
+    Zstd(ZstdSettings, &'a [u8]),
+}
+
+impl<'a> PayloadPart<'a> {
+    pub fn take(input: &mut &'a [u8]) -> Result<Self, DeltaError> {
+        let take_byte = |input: &mut &[u8]| take_array(input).map(|[byte]| byte);
+        Ok(match take_byte(input)? {
+            RAW => Self::Raw(take_bytes(input)?),
+            TOKENS => Self::Tokens {
+                lead: take_byte(input)?,
+                tokens: take_bytes(input)?,
+            },
+            TEXT => Self::Text {
+                lead: take_byte(input)?,
+                predicted: Predicted {
+                    is_final: take_byte(input)? != 0,
+                    window_len: varint::take(input)?,
+                    corrections: take_bytes(input)?,
+                    text: take_bytes(input)?,
+                },
+            },
+            XZ => Self::Xz {
+                preset: take_byte(input)?,
+                text: take_bytes(input)?,
+            },
+            ZSTD => Self::Zstd(ZstdSettings(take_array(input)?), take_bytes(input)?),
+            _ => return Err(DeltaError::Malformed("a part is of an unknown kind")),
+        })
+    }
+
+    pub fn rebuild(self) -> Result<Vec<u8>, DeltaError> {
+        match self {
+            Self::Raw(bytes) => Ok(bytes.to_vec()),
+            Self::Tokens { lead, tokens } => deflate(lead, tokens),
+            Self::Text { lead, predicted } => deflate(lead, &predicted.tokens()?),
+            Self::Xz { preset, text } => xz::rebuild(text, preset),
+            Self::Zstd(settings, text) => zst::rebuild(text, settings),
+        }
+    }
 }
 
 fn deflate(lead: u8, tokens: &[u8]) -> Result<Vec<u8>, DeltaError> {

@@ -8,7 +8,9 @@ use flate2::Compression;
 use flate2::write::{DeflateEncoder, GzEncoder};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{BaseSource, DeltaDecoder, DeltaEncoder, DeltaError, DeltaFrame, SegmentJob};
+use super::{
+    BaseSource, DeltaDecoder, DeltaEncoder, DeltaError, DeltaFrame, PayloadKey, SegmentJob,
+};
 
 /// Lines that compress about as well as source code. Each version changes one line in `period`.
 pub fn document(line_count: u64, version: u64, period: u64) -> Vec<u8> {
@@ -60,6 +62,10 @@ pub fn zip_member(name: &str, text: &[u8]) -> Vec<u8> {
     encoder.finish().expect("it writes to memory")
 }
 
+pub fn key() -> PayloadKey {
+    PayloadKey::new("the secret of a hierarchy")
+}
+
 pub fn source(base: &[u8]) -> Option<Arc<dyn BaseSource>> {
     Some(Arc::new(Bytes::copy_from_slice(base)))
 }
@@ -79,7 +85,7 @@ pub fn encode_in_steps(mut encoder: DeltaEncoder, body: &[u8], step: usize) -> V
 }
 
 pub fn encode(base: &[u8], body: &[u8]) -> Vec<u8> {
-    encode_in_steps(DeltaEncoder::new(source(base), 0), body, usize::MAX)
+    encode_in_steps(DeltaEncoder::new(source(base), 0, key()), body, usize::MAX)
 }
 
 /// Adds to `body` all that is decoded before the delta ends or fails.
@@ -97,7 +103,7 @@ pub fn decode_into(
 
 /// `None` unless the delta is whole and valid.
 pub fn decode(base: &[u8], delta: &[u8]) -> Option<Vec<u8>> {
-    let (mut decoder, mut body) = (DeltaDecoder::new(source(base)), Vec::new());
+    let (mut decoder, mut body) = (DeltaDecoder::new(source(base), key()), Vec::new());
     decode_into(&mut decoder, delta, &mut body).ok()?;
     decoder.is_complete().then_some(body)
 }

@@ -103,7 +103,7 @@ fn a_segment_is_sent_as_tokens_once_its_time_for_text_is_spent() {
     let [old, new] = [1, 2].map(|version| gzip(&document(2_000, version, 20), 6));
     let segment = Splitter::default().split(&new, true);
     let size = |text_time| {
-        let mut packer = packer::Packer::new(source(&old));
+        let mut packer = packer::Packer::new(source(&old), key());
         packer.text_time = text_time;
         packer
             .pack(&segment, new.len())
@@ -177,14 +177,23 @@ fn a_bomb_is_unpacked_only_so_far() {
 fn a_wrong_base_gives_an_error_and_the_rest_can_follow_plain() {
     let [old, other, new] = [1, 2, 3].map(|version| document(2_000, version, 2));
     let delta = encode(&old, &new);
-    let (mut decoder, mut body) = (DeltaDecoder::new(source(&other)), Vec::new());
+    let (mut decoder, mut body) = (DeltaDecoder::new(source(&other), key()), Vec::new());
     assert!(decode_into(&mut decoder, &delta, &mut body).is_err());
     assert_eq!(body, new[..32]);
 
-    let mut plain = DeltaEncoder::new(None, decoder.position());
+    let mut plain = DeltaEncoder::new(None, decoder.position(), key());
     plain.stop_packing();
     decode_into(&mut decoder, &encode_in_steps(plain, &new, 999), &mut body).unwrap();
     assert!(decoder.is_complete() && body == new);
+}
+
+#[test]
+fn a_payload_signed_with_another_secret_is_not_rebuilt() {
+    let body = gzip(&document(2_000, 1, 10), 6);
+    let forger = DeltaEncoder::new(None, 0, PayloadKey::new("another secret"));
+    let delta = encode_in_steps(forger, &body, usize::MAX);
+    let decoded = decode_into(&mut DeltaDecoder::new(None, key()), &delta, &mut Vec::new());
+    assert!(matches!(decoded, Err(DeltaError::WrongSignature)));
 }
 
 #[test]
@@ -199,11 +208,16 @@ fn a_sender_that_loses_its_base_continues_without_it() {
         }
     }
     let body = document(100, 1, 10);
-    let delta = encode_in_steps(DeltaEncoder::new(Some(Arc::new(Lost)), 0), &body, 999);
+    let delta = encode_in_steps(
+        DeltaEncoder::new(Some(Arc::new(Lost)), 0, key()),
+        &body,
+        999,
+    );
     assert_eq!(decode(b"", &delta), Some(body));
 }
 
-/// Each version is two outputs of gzip 1.12 and one of xz 5.4. The delta has every kind of part.
+/// Each version is two outputs of gzip 1.12, one of xz 5.4 and one of zstd 1.5. The delta has every
+/// kind of part.
 #[test]
 fn a_delta_of_format_1_is_decoded() {
     let decoded = decode(include_bytes!("old.bin"), include_bytes!("format-1.delta"));
@@ -245,7 +259,7 @@ proptest! {
     fn any_body_comes_back_from_any_base_at_any_pace(
         base in bodies(), body in bodies(), step in 300..9_000usize,
     ) {
-        let delta = encode_in_steps(DeltaEncoder::new(source(&base), 0), &body, step);
+        let delta = encode_in_steps(DeltaEncoder::new(source(&base), 0, key()), &body, step);
         prop_assert_eq!(decode(&base, &delta), Some(body));
     }
 
@@ -253,14 +267,14 @@ proptest! {
     fn a_damaged_delta_gives_only_right_bytes_and_can_be_resumed(
         base in bodies(), body in bodies(), position: usize, flip in 1..=255u8,
     ) {
-        let mut delta = encode_in_steps(DeltaEncoder::new(source(&base), 0), &body, 2_000);
+        let mut delta = encode_in_steps(DeltaEncoder::new(source(&base), 0, key()), &body, 2_000);
         let position = position % delta.len();
         delta[position] ^= flip;
-        let (mut decoder, mut decoded) = (DeltaDecoder::new(source(&base)), Vec::new());
+        let (mut decoder, mut decoded) = (DeltaDecoder::new(source(&base), key()), Vec::new());
         let _ = decode_into(&mut decoder, &delta, &mut decoded);
         prop_assert!(body.starts_with(&decoded));
 
-        let resumed = DeltaEncoder::new(source(&base), decoder.position());
+        let resumed = DeltaEncoder::new(source(&base), decoder.position(), key());
         decode_into(&mut decoder, &encode_in_steps(resumed, &body, 5_000), &mut decoded).unwrap();
         prop_assert!(decoder.is_complete() && decoded == body);
     }

@@ -7,7 +7,7 @@ use tokio::sync::OwnedSemaphorePermit;
 use super::bases::{self, NamedBase};
 use super::claims::{DeltaRequest, DeltaResponse};
 use super::receive::{DeltaReceiver, ParentCall};
-use crate::delta::BaseSource;
+use crate::delta::{BaseSource, PayloadKey};
 use crate::egress::Fetched;
 use crate::peers::hop::{Claims, PeerClient};
 use crate::proxy::context::request::RequestContext;
@@ -17,6 +17,7 @@ use crate::proxy::upstream::request::UpstreamRequest;
 pub struct DeltaOffer {
     call: ParentCall,
     bases: Vec<NamedBase>,
+    key: PayloadKey,
     memory: OwnedSemaphorePermit,
 }
 
@@ -47,6 +48,7 @@ impl DeltaOffer {
         Some(Self {
             memory: proxy.peers.deltas.reserve(longest).await?,
             bases,
+            key: PayloadKey::new(proxy.config.hierarchy.as_ref()?.secret.expose()),
             call: ParentCall {
                 ctx: ctx.in_background(),
                 parent: parent.clone(),
@@ -74,7 +76,13 @@ impl DeltaOffer {
         }
         let base = encoding.base.and_then(|it| self.bases.into_iter().nth(it));
         let is_delta = base.is_some();
-        let receiver = DeltaReceiver::new(self.call, base, fetched.usage.clone(), self.memory);
+        let receiver = DeltaReceiver::new(
+            self.call,
+            base,
+            self.key,
+            fetched.usage.clone(),
+            self.memory,
+        );
         let decode = |download| UpstreamBody::Decoded(receiver.spawn(download).into());
         (fetched.map(decode), is_delta)
     }

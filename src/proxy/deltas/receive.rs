@@ -16,7 +16,7 @@ use super::bases::NamedBase;
 use super::claims::{DeltaRequest, DeltaResponse};
 use super::holdback::{self, Decoded};
 use crate::accounting::UsageMeter;
-use crate::delta::{DeltaDecoder, DeltaError, DeltaFrame};
+use crate::delta::{DeltaDecoder, DeltaError, DeltaFrame, PayloadKey};
 use crate::egress::{Download, Upload};
 use crate::peers::hop::{Claims, PeerCall, PeerClient};
 use crate::proxy::context::error::UpstreamError;
@@ -48,6 +48,7 @@ impl DeltaReceiver {
     pub fn new(
         call: ParentCall,
         base: Option<NamedBase>,
+        key: PayloadKey,
         usage: UsageMeter,
         memory: OwnedSemaphorePermit,
     ) -> Self {
@@ -57,7 +58,7 @@ impl DeltaReceiver {
                 bases: base.iter().map(|base| base.id).collect(),
                 ..DeltaRequest::default()
             },
-            decoder: Some(DeltaDecoder::new(base.map(|base| base.stored as _))),
+            decoder: Some(DeltaDecoder::new(base.map(|base| base.stored as _), key)),
             usage,
             excess: 0,
             _memory: memory,

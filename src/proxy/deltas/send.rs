@@ -18,7 +18,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 use super::bases;
 use super::claims::{DeltaRequest, DeltaResponse};
 use super::stored_base::StoredBase;
-use crate::delta::{BaseSource, DeltaEncoder, DeltaFrame, FinishedJob, SegmentJob};
+use crate::delta::{BaseSource, DeltaEncoder, DeltaFrame, FinishedJob, PayloadKey, SegmentJob};
 use crate::http_cache;
 use crate::peers::deltas::{Deltas, RecentDeltaKey};
 use crate::peers::hop::Claims;
@@ -30,6 +30,7 @@ use crate::store::BodyError;
 
 pub struct DeltaSender {
     request: DeltaRequest,
+    key: PayloadKey,
     bases: Vec<(usize, Arc<StoredBase>)>,
 }
 
@@ -46,11 +47,16 @@ impl DeltaSender {
     /// To be called before the request is answered, since its response may replace a base.
     pub async fn new(ctx: &RequestContext, claims: &Claims) -> Option<Self> {
         let is_child = ctx.hop?.role == PeerRole::Child;
-        let is_on = ctx.proxy.config.hierarchy.as_ref()?.deltas;
+        let hierarchy = ctx.proxy.config.hierarchy.as_ref()?;
         let request = DeltaRequest::from_claims(claims)
-            .filter(|_| is_on && is_child && ctx.request.method == Method::GET)?;
+            .filter(|_| hierarchy.deltas && is_child && ctx.request.method == Method::GET)?;
         let bases = bases::find(ctx, &request.bases).await;
-        Some(Self { request, bases })
+        let key = PayloadKey::new(hierarchy.secret.expose());
+        Some(Self {
+            request,
+            key,
+            bases,
+        })
     }
 
     /// Encodes the body if it is suitable, and then adds to the response's `claims` to say so.
@@ -82,7 +88,8 @@ impl DeltaSender {
             *response.body_mut() =
                 Content::Streamed(stream::iter([Ok(Frame::data(delta))]).boxed());
         } else if let Some(memory) = deltas.reserve(base.as_ref().map(|it| it.length())).await {
-            let mut encoder = DeltaEncoder::new(base.map(|it| it as _), self.request.from);
+            let mut encoder =
+                DeltaEncoder::new(base.map(|it| it as _), self.request.from, self.key);
             if self.request.is_plain {
                 encoder.stop_packing();
             }
@@ -230,9 +237,10 @@ mod tests {
             _memory: deltas.reserve(None).await.unwrap(),
             deltas,
         };
-        tokio::spawn(task.run(DeltaEncoder::new(None, 0)));
+        let key = PayloadKey::new("secret");
+        tokio::spawn(task.run(DeltaEncoder::new(None, 0, key.clone())));
 
-        let (mut decoder, mut decoded) = (DeltaDecoder::new(None), Vec::new());
+        let (mut decoder, mut decoded) = (DeltaDecoder::new(None, key), Vec::new());
         let mut closed = Some(closed);
         while let Some(frames) = encoded.recv().await {
             let mut frames = BytesMut::from(frames.unwrap());
