@@ -1,6 +1,8 @@
 //! `limits.memory` holds for the whole process, whatever its clients do.
 
-use futures_util::future::join_all;
+use futures_util::future::{join_all, select_all};
+use tokio::io::AsyncWriteExt;
+use tokio::net::TcpStream;
 
 use crate::harness::*;
 
@@ -20,17 +22,20 @@ async fn with_files_on_disk(origin: &Origin, count: usize) -> Farthing {
     proxy
 }
 
-async fn stalled_client(proxy: &Farthing, url: String) -> tokio::net::TcpStream {
+async fn stalled_client(proxy: &Farthing, url: String) -> TcpStream {
+    send(proxy, format!("GET {url} HTTP/1.1\r\nhost: a\r\n\r\n")).await
+}
+
+async fn send(proxy: &Farthing, request: String) -> TcpStream {
     let socket = tokio::net::TcpSocket::new_v4().unwrap();
     socket.set_recv_buffer_size(4096).unwrap();
     let stream = socket.connect(proxy.address()).await.unwrap();
-    let request = format!("GET {url} HTTP/1.1\r\nhost: a\r\n\r\n");
     stream.writable().await.unwrap();
     assert_eq!(stream.try_write(request.as_bytes()).unwrap(), request.len());
     stream
 }
 
-async fn status_line(client: &tokio::net::TcpStream) -> String {
+async fn status_line(client: &TcpStream) -> String {
     let mut line = [0; 12];
     soon("a response", client.peek(&mut line)).await.unwrap();
     String::from_utf8_lossy(&line).into()
@@ -85,6 +90,49 @@ async fn fetches_past_the_limit_wait_and_are_then_refused_while_hits_are_served(
 
     drop(stalled);
     proxy.get(origin.url("/large/0")).await.assert_status(200);
+}
+
+#[tokio::test]
+async fn uploads_past_the_limit_are_refused_before_they_reach_the_origin() {
+    let (stored, silent) = (Origin::serving("/0", 10).await, Origin::by_hand().await);
+    let proxy = with_files_on_disk(&stored, 1).await;
+
+    let head = "HTTP/1.1\r\nhost: a\r\ncontent-length: 99000000\r\n\r\n";
+    let upload = |_| send(&proxy, format!("POST {} {head}", silent.url("/")));
+    let uploads = join_all((0..200).map(upload)).await;
+    let answers = uploads.iter().map(|client| Box::pin(status_line(client)));
+    assert_eq!(select_all(answers).await.0, "HTTP/1.1 503");
+    assert!((10..100).contains(&silent.connections_seen()));
+    proxy.get(stored.url("/0")).await.assert_hit();
+}
+
+#[tokio::test]
+async fn long_headers_stay_within_the_limit_and_their_memory_is_given_back() {
+    let origin = Origin::serving("/0", 10).await;
+    let proxy = with_files_on_disk(&origin, 1).await;
+    let before = proxy.process.resident_memory();
+
+    let mut clients = Vec::new();
+    for _ in 0..900 {
+        clients.push(send(&proxy, "GET / HTTP/1.1\r\ncookie: ".into()).await);
+    }
+    let cookie = vec![b'a'; 120_000];
+    for client in &mut clients {
+        // The proxy may have closed it.
+        let _ = client.write_all(&cookie).await;
+    }
+    let refusals = clients.iter().map(|client| Box::pin(client.readable()));
+    soon("a connection to be closed", select_all(refusals))
+        .await
+        .0
+        .unwrap();
+    let peak = proxy.process.peak_memory();
+    assert!((before + mebibytes(40)..LIMIT).contains(&peak), "{peak}");
+    proxy.get(origin.url("/0")).await.assert_hit();
+
+    drop(clients);
+    let is_back = async || proxy.process.resident_memory() < before + mebibytes(20);
+    eventually("the memory to be given back", is_back).await;
 }
 
 #[tokio::test]

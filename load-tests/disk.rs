@@ -1,18 +1,20 @@
 //! The disk tier at scale: one huge download for many clients, and a restart with many objects.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use farthing::cli::output::{Table, note, print, print_json};
 use farthing::demo::{Client, Object};
 use futures_util::future::try_join_all;
 use serde::Serialize;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
 
 use crate::Options;
 use crate::proxies::{CacheCapacity, ClientProtocol, ProxyUnderTest};
 use crate::server::{Server, ServerOptions};
 
-/// Measures the disk tier's memory and start-up time.
+/// Measures the disk tier's memory, start-up time and purges.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  cargo bench -- disk --objects 100000")]
 pub struct DiskArgs {
@@ -40,6 +42,13 @@ struct Restart {
     loaded_seconds: f64,
     /// Memory per object above that of an empty cache, including the policy's history.
     bytes_per_object: f64,
+    purges: Vec<Purge>,
+}
+
+#[derive(Serialize)]
+struct Purge {
+    objects: u64,
+    seconds: f64,
 }
 
 impl DiskArgs {
@@ -109,12 +118,36 @@ async fn restart(mut server: Server, objects: u64) -> anyhow::Result<Restart> {
     }
     let loaded_seconds = start.elapsed().as_secs_f64();
     let objects = server.metric("farthing_disk_slices").await?;
+    // The list of URLs is read after the index, and a purge waits for that.
+    purge(&server, "/none").await?;
+    let peak = server.processes()?.peak_resident();
+    let mut purges = Vec::new();
+    for prefix in ["/none", "/9999", "/999", "/99"] {
+        purges.push(purge(&server, prefix).await?);
+    }
     Ok(Restart {
+        purges,
         objects: objects as u64,
         first_hit_seconds,
         loaded_seconds,
-        bytes_per_object: (server.processes()?.peak_resident() as f64 - empty as f64) / objects,
+        bytes_per_object: (peak as f64 - empty as f64) / objects,
     })
+}
+
+async fn purge(server: &Server, prefix: &str) -> anyhow::Result<Purge> {
+    let request = format!(
+        "POST /api/purge?prefix=http://{}{prefix} HTTP/1.0\r\nhost: localhost\r\n\r\n",
+        object(0, 0).host()
+    );
+    let (start, mut response) = (Instant::now(), String::new());
+    let mut stream = TcpStream::connect(server.admin).await?;
+    stream.write_all(request.as_bytes()).await?;
+    stream.read_to_string(&mut response).await?;
+    let seconds = start.elapsed().as_secs_f64();
+    let body = response.lines().last().unwrap_or_default();
+    let objects = serde_json::from_str::<serde_json::Value>(body)?["purged"].as_u64();
+    let objects = objects.with_context(|| format!("a purge failed: {body}"))?;
+    Ok(Purge { objects, seconds })
 }
 
 fn object(number: u64, size: u64) -> Object {
@@ -143,6 +176,10 @@ impl DiskResults {
                     restart.first_hit_seconds, restart.loaded_seconds, restart.bytes_per_object
                 ),
             ]);
+            for Purge { objects, seconds } in &restart.purges {
+                let case = format!("purge by prefix of {objects} of them");
+                table.row([case, format!("{:.1} ms", seconds * 1e3)]);
+            }
         }
         table
     }

@@ -50,6 +50,22 @@ async fn without_the_token_only_the_pages_own_files_are_served() {
     }
 }
 
+#[tokio::test]
+async fn the_files_that_need_no_token_are_the_source_files_and_so_hold_no_data() {
+    let proxy = with_token().start().await;
+    let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/src/admin/dashboard");
+    for file in std::fs::read_dir(folder).unwrap().map(Result::unwrap) {
+        let name = file.file_name().into_string().unwrap();
+        let path = match name.rsplit_once('.').unwrap().1 {
+            "html" => "/".to_owned(),
+            "mjs" | "css" | "svg" => format!("/dashboard/{name}"),
+            _ => continue,
+        };
+        let reply = proxy.admin("GET", &path).header("accept", "text/html");
+        reply.await.assert_body(std::fs::read(file.path()).unwrap());
+    }
+}
+
 fn with_token() -> Setup {
     Farthing::setup().toml(format!("access.admin_token = '{TOKEN}'"))
 }

@@ -40,6 +40,14 @@ async fn clients_of_a_file_that_hangs_share_one_thread_and_then_one_fetch() {
         written(&proxy).await;
         proxy.get(origin.url("/other")).await.assert_hit();
         proxy.admin("GET", "/healthz").await.assert_status(200);
+        let by_name = format!("http://localhost:{}/name", origin.address().port());
+        proxy.get(by_name).await.assert_body(&file);
+        let is_billed = async || {
+            let mut files = std::fs::read_dir(proxy.path("state/ledger")).unwrap();
+            let read = |file: std::fs::DirEntry| std::fs::read_to_string(file.path());
+            files.any(|file| file.and_then(read).is_ok_and(|it| it.contains("localhost")))
+        };
+        eventually("the ledger to be written", is_billed).await;
         let threads = std::fs::read_dir(format!("/proc/{}/task", proxy.process.id()));
         assert!(threads.unwrap().count() < 40);
     };
@@ -48,9 +56,39 @@ async fn clients_of_a_file_that_hangs_share_one_thread_and_then_one_fetch() {
     for reply in replies {
         reply.assert_body(&file[2_097_000..]);
     }
-    assert_eq!(origin.requests_seen(), 5);
+    assert_eq!(origin.requests_seen(), 6);
     assert!(faults(&proxy, "read").await >= 2.0);
     proxy.process.wait_for_log("has not answered").await;
+}
+
+#[tokio::test]
+async fn a_disk_that_is_slow_for_longer_than_its_time_out_costs_no_fetch() {
+    const FILES: usize = 300;
+    let origin = files_of(1000).await;
+    let mut proxy = disk_only(mebibytes(64)).start().await;
+    let url = |index| origin.url(&format!("/file/{index:03}"));
+    for index in 0..FILES {
+        proxy.get(url(index)).await.assert_stored();
+    }
+    proxy.stop().await;
+    proxy.restart().await;
+    let mut files = slices(&proxy.path("state/cache"));
+    files.sort_by_cached_key(|path| {
+        let text = String::from_utf8_lossy(&std::fs::read(path).unwrap()).into_owned();
+        text.split_once("/file/").unwrap().1[..3].to_owned()
+    });
+    let mut python = Command::new("python3");
+    python
+        .args(["-c", include_str!("slow_open.py")])
+        .args(files);
+    let slow_disk = Process::start(python);
+    slow_disk.wait_for_output("holding").await;
+
+    for reply in join_all((0..FILES).map(|index| proxy.get(url(index)).spawn())).await {
+        reply.assert_hit().assert_body(content(1000));
+    }
+    assert_eq!(origin.requests_seen(), FILES);
+    assert_eq!(faults(&proxy, "read").await, 0.0);
 }
 
 #[tokio::test]

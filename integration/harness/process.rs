@@ -47,14 +47,18 @@ impl Process {
 
     /// The most resident memory that it has had, in bytes.
     pub fn peak_memory(&self) -> usize {
+        self.memory("VmHWM:")
+    }
+
+    pub fn resident_memory(&self) -> usize {
+        self.memory("VmRSS:")
+    }
+
+    fn memory(&self, field: &str) -> usize {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
-        let (_, rest) = status.split_once("VmHWM:").expect("a running process");
-        rest.split_whitespace()
-            .next()
-            .unwrap()
-            .parse::<usize>()
-            .unwrap()
-            * 1024
+        let (_, rest) = status.split_once(field).expect("a running process");
+        let kibibytes = rest.split_whitespace().next().unwrap();
+        kibibytes.parse::<usize>().unwrap() * 1024
     }
 
     pub fn id(&self) -> u32 {

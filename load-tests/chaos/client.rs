@@ -23,6 +23,12 @@ pub enum FetchError {
     Corrupt(u64),
 }
 
+impl FetchError {
+    pub fn is_refusal(&self) -> bool {
+        matches!(self, Self::ServerError(head) if head.starts_with("HTTP/1.1 503"))
+    }
+}
+
 impl VerifyingClient {
     pub async fn connect(address: SocketAddr) -> io::Result<Self> {
         let socket = TcpSocket::new_v4()?;
@@ -36,6 +42,19 @@ impl VerifyingClient {
         self.verify_body(file, 0..file.size).await
     }
 
+    pub async fn fetch_hit(&mut self, host: &str, file: TestFile) -> Result<(), FetchError> {
+        let header = "cache-control: only-if-cached\r\n";
+        self.send_request(host, file, 0..file.size, header).await?;
+        self.read_head(file, 0..file.size).await?;
+        self.verify_body(file, 0..file.size).await
+    }
+
+    /// Sends as much of `bytes` as the socket takes at once, and returns how much that was.
+    pub async fn offer(&self, bytes: &[u8]) -> usize {
+        tokio::task::coop::consume_budget().await;
+        self.0.get_ref().try_write(bytes).unwrap_or(0)
+    }
+
     /// Sends a request and reads the response headers.
     pub async fn request(
         &mut self,
@@ -43,16 +62,30 @@ impl VerifyingClient {
         file: TestFile,
         range: Range<u64>,
     ) -> Result<(), FetchError> {
-        let TestFile { id, size } = file;
-        let (span, status) = match range == (0..size) {
-            true => (String::new(), "HTTP/1.1 200"),
-            false => (
-                format!("range: bytes={}-{}\r\n", range.start, range.end - 1),
-                "HTTP/1.1 206",
-            ),
+        self.send_request(host, file, range.clone(), "").await?;
+        self.read_head(file, range).await
+    }
+
+    pub async fn send_request(
+        &mut self,
+        host: &str,
+        TestFile { id, size }: TestFile,
+        range: Range<u64>,
+        headers: &str,
+    ) -> io::Result<()> {
+        let span = match range == (0..size) {
+            true => String::new(),
+            false => format!("range: bytes={}-{}\r\n", range.start, range.end - 1),
         };
-        let request = format!("GET /{id}/{size} HTTP/1.1\r\nhost: {host}\r\n{span}\r\n");
-        self.0.write_all(request.as_bytes()).await?;
+        let request = format!("GET /{id}/{size} HTTP/1.1\r\nhost: {host}\r\n{headers}{span}\r\n");
+        self.0.write_all(request.as_bytes()).await
+    }
+
+    pub async fn read_head(&mut self, file: TestFile, range: Range<u64>) -> Result<(), FetchError> {
+        let status = match range == (0..file.size) {
+            true => "HTTP/1.1 200",
+            false => "HTTP/1.1 206",
+        };
         let mut head = String::new();
         while !head.ends_with("\r\n\r\n") {
             if self.0.read_line(&mut head).await? == 0 {
@@ -63,7 +96,7 @@ impl VerifyingClient {
         match head.starts_with(status) && head.contains(&length) {
             true => Ok(()),
             false if head.starts_with("HTTP/1.1 5") => Err(FetchError::ServerError(head)),
-            false => Err(FetchError::Corrupt(id)),
+            false => Err(FetchError::Corrupt(file.id)),
         }
     }
 

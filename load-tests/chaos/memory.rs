@@ -1,151 +1,139 @@
-//! Measures resident memory under floods of connections, stalled readers and URLs.
+//! Checks that resident memory stays under `limits.memory` in floods, and comes back after them.
 
 use std::time::{Duration, Instant};
 
-use anyhow::ensure;
-use farthing::cli::output::{Table, print, print_json};
-use futures_util::future::try_join_all;
+use anyhow::{Context, ensure};
+use clap::ValueEnum;
+use farthing::cli::output::{Table, note, print, print_json};
 use serde::Serialize;
+use tokio::time::{sleep, timeout};
 
-use super::client::{FetchError, VerifyingClient};
-use super::origin::{FaultyOrigin, TestFile};
-use super::{MEMORY_BUDGET, mebibytes, start};
+use super::flood::{Flood, fill_disk};
+use super::origin::FaultyOrigin;
+use super::{MEMORY_BUDGET, check_memory_limit, mebibytes, start};
 use crate::Options;
-use crate::server::Server;
 
-/// Measures resident memory under floods, each at full size and at a tenth of it
+/// Checks resident memory under floods, and ten seconds after each
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  cargo bench -- memory")]
-pub struct MemoryArgs {}
-
-#[derive(Clone, Copy, Serialize)]
-#[serde(rename_all = "kebab-case")]
-enum Flood {
-    IdleConnections,
-    StalledReaders,
-    TinyUrls,
+#[command(after_help = "Example:\n  cargo bench -- memory --floods disk-readers")]
+pub struct MemoryArgs {
+    /// Which floods to run. The default is all
+    #[arg(long, value_delimiter = ',')]
+    floods: Vec<Flood>,
 }
 
 #[derive(Serialize)]
 struct FloodResult {
     flood: Flood,
     count: u64,
+    /// `limits.memory`.
+    limit_bytes: Option<u64>,
     seconds: f64,
     peak_resident_bytes: u64,
     /// The growth in resident memory, divided by `count`.
     bytes_each: u64,
+    /// Ten seconds after the last client has left.
+    idle_resident_bytes: u64,
 }
 
 impl MemoryArgs {
     pub async fn run(&self, options: &Options) -> anyhow::Result<()> {
-        let (origin, mut rows) = (FaultyOrigin::start(0.0)?, Vec::new());
-        for (flood, full) in [
-            (Flood::IdleConnections, 10_000),
-            (Flood::StalledReaders, 1_000),
-            (Flood::TinyUrls, 1_000_000),
-        ] {
-            for count in [full / 10, full] {
-                let server = start(options, &origin, 0, "").await?;
-                let (before, began) = (server.processes()?.resident(), Instant::now());
-                tokio::time::timeout(FLOOD_TIMEOUT, flood.run(&server, count)).await??;
-                let peak = server.processes()?.peak_resident();
-                rows.push(FloodResult {
-                    flood,
-                    count,
-                    seconds: began.elapsed().as_secs_f64(),
-                    peak_resident_bytes: peak,
-                    bytes_each: (peak - before) / count,
-                });
+        let is_chosen = |flood: &&Flood| self.floods.is_empty() || self.floods.contains(flood);
+        let mut rows = Vec::new();
+        for &flood in Flood::value_variants().iter().filter(is_chosen) {
+            // The last two measure the costs on which the limit's arithmetic rests.
+            let (counts, limit): (&[u64], _) = match flood {
+                Flood::DiskReaders => (&[600], Some(MEMORY_LIMIT)),
+                Flood::StalledDiskReaders
+                | Flood::StalledReaders
+                | Flood::StalledUploads
+                | Flood::UnfinishedHeaders => (&[3_000], Some(MEMORY_LIMIT)),
+                Flood::IdleConnections => (&[1_000, 10_000], None),
+                Flood::TinyUrls => (&[100_000, 1_000_000], None),
+            };
+            for &count in counts {
+                note(format!("{count} {}", flood.name()));
+                let row = measure(options, flood, count, limit).await;
+                rows.push(row.context(flood.name())?);
             }
         }
         match options.json {
             true => print_json(&rows)?,
             false => print(table(&rows))?,
         }
-        for row in rows {
-            let allowed = MAX_BASE_MEMORY + row.count * row.flood.bytes_for_connections();
-            ensure!(
-                row.peak_resident_bytes < allowed,
-                "{} used too much memory",
-                row.flood.name()
-            );
-        }
-        Ok(())
+        (rows.iter()).try_for_each(|row| row.check().context(row.flood.name()))
     }
 }
 
-impl Flood {
-    async fn run(self, server: &Server, count: u64) -> Result<(), FetchError> {
-        let connect = || VerifyingClient::connect(server.address);
-        match self {
-            Self::IdleConnections => {
-                let mut clients = Vec::new();
-                for _ in 0..count {
-                    let mut client = connect().await?;
-                    client.fetch(HOST, TestFile { id: 2, size: 1_000 }).await?;
-                    clients.push(client);
-                }
-            }
-            Self::StalledReaders => {
-                let (file, mut clients) = (|id| TestFile { id, size: 1 << 30 }, Vec::new());
-                for id in 0..count {
-                    let mut client = connect().await?;
-                    client.request(HOST, file(id), 0..1 << 30).await?;
-                    clients.push((client, file(id)));
-                }
-                tokio::time::sleep(Duration::from_secs(10)).await;
-                for (client, file) in &mut clients {
-                    client.verify_body(*file, 0..200_000).await?;
-                }
-            }
-            Self::TinyUrls => {
-                let share = async |first| {
-                    let mut client = connect().await?;
-                    for n in (first..count).step_by(32) {
-                        let (host, id) = (format!("host-{n}.example"), 10 * n + 2);
-                        client.fetch(&host, TestFile { id, size: 10 }).await?;
-                    }
-                    Ok::<_, FetchError>(())
-                };
-                try_join_all((0..32).map(share)).await?;
-            }
+async fn measure(
+    options: &Options,
+    flood: Flood,
+    count: u64,
+    limit: Option<u64>,
+) -> anyhow::Result<FloodResult> {
+    let origin = FaultyOrigin::start(0.0)?;
+    let server = match limit {
+        None => start(options, &origin, 0, "").await?,
+        Some(limit) => {
+            let config = format!("[limits]\nmemory = {limit}");
+            let server = start(options, &origin, 2 << 30, &config).await?;
+            fill_disk(&server).await?;
+            server
         }
+    };
+    let (before, began) = (server.processes()?.resident(), Instant::now());
+    timeout(FLOOD_TIMEOUT, flood.run(&server, count)).await??;
+    let seconds = began.elapsed().as_secs_f64();
+    // An upload that the origin does not read would not see its client leave.
+    drop(origin);
+    sleep(IDLE_TIME).await;
+    let process = server.processes()?;
+    Ok(FloodResult {
+        flood,
+        count,
+        limit_bytes: limit,
+        seconds,
+        peak_resident_bytes: process.peak_resident(),
+        bytes_each: process.peak_resident().saturating_sub(before) / count,
+        idle_resident_bytes: process.resident(),
+    })
+}
+
+impl FloodResult {
+    fn check(&self) -> anyhow::Result<()> {
+        let peak = self.peak_resident_bytes;
+        match (self.limit_bytes, self.flood) {
+            (Some(limit), _) => check_memory_limit(peak, limit)?,
+            (None, Flood::IdleConnections) => {
+                let allowed = BASE_MEMORY + self.count * (25 << 10);
+                ensure!(peak < allowed, "each took too much memory");
+            }
+            (None, _) => ensure!(peak < BASE_MEMORY, "the cache took too much memory"),
+        }
+        let idle = self.idle_resident_bytes;
+        ensure!(idle < BASE_MEMORY, "{} stayed resident", mebibytes(idle));
         Ok(())
-    }
-
-    /// A stalled download has two connections, each with full buffers.
-    fn bytes_for_connections(self) -> u64 {
-        match self {
-            Self::IdleConnections => 25 << 10,
-            Self::StalledReaders => 640 << 10,
-            Self::TinyUrls => 0,
-        }
-    }
-
-    fn name(self) -> &'static str {
-        match self {
-            Self::IdleConnections => "idle connections",
-            Self::StalledReaders => "stalled readers",
-            Self::TinyUrls => "tiny URLs and hosts",
-        }
     }
 }
 
 fn table(rows: &[FloodResult]) -> Table {
-    let mut table = Table::new(["flood", "count", "time", "peak resident", "each"]);
+    let mut table = Table::new(["flood", "count", "limit", "time", "peak", "each", "idle"]);
     for row in rows {
         table.row([
             row.flood.name().into(),
             row.count.to_string(),
+            row.limit_bytes.map_or("none".into(), mebibytes),
             format!("{:.1} s", row.seconds),
             mebibytes(row.peak_resident_bytes),
             format!("{:.1} KiB", row.bytes_each as f64 / 1024.0),
+            mebibytes(row.idle_resident_bytes),
         ]);
     }
     table
 }
 
 const FLOOD_TIMEOUT: Duration = Duration::from_secs(200);
-/// The memory that the process may use, not counting its connections.
-const MAX_BASE_MEMORY: u64 = MEMORY_BUDGET + MEMORY_BUDGET / 4 + (30 << 20);
-const HOST: &str = "a.example";
+const IDLE_TIME: Duration = Duration::from_secs(10);
+const MEMORY_LIMIT: u64 = 256 << 20;
+/// What the limit sets aside for the process and a full cache.
+const BASE_MEMORY: u64 = MEMORY_BUDGET + MEMORY_BUDGET / 4 + (30 << 20);

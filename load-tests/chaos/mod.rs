@@ -1,6 +1,7 @@
 //! Floods and faults on loopback, with every body checked.
 
 mod client;
+mod flood;
 mod memory;
 mod node;
 mod origin;
@@ -49,6 +50,16 @@ async fn start(
         &extra_config,
     )
     .await
+}
+
+/// The bound in docs/limits.md.
+fn check_memory_limit(peak_resident: u64, limit: u64) -> anyhow::Result<()> {
+    let [peak, most] = [peak_resident, limit].map(mebibytes);
+    anyhow::ensure!(
+        peak_resident <= limit,
+        "{peak} were resident, and `limits.memory` is {most}"
+    );
+    Ok(())
 }
 
 fn mebibytes(bytes: u64) -> String {

@@ -1,7 +1,7 @@
 //! An origin with verifiable bodies, which may stall, reset, or send the wrong length.
 //!
 //! `/ID/SIZE` is a file. Its id decides whether it is fresh for a day, fresh for a second, or
-//! `no-store`.
+//! `no-store`. A `POST` is neither read nor answered.
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -14,6 +14,7 @@ use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpSocket, TcpStream};
+use tokio::task::JoinSet;
 use tokio_util::task::AbortOnDropHandle;
 
 pub struct FaultyOrigin {
@@ -62,8 +63,10 @@ impl FaultyOrigin {
         let (listener, counts) = (socket.listen(4_096)?, Arc::<OriginCounters>::default());
         let (address, shared) = (listener.local_addr()?, counts.clone());
         let server = tokio::spawn(async move {
+            let mut connections = JoinSet::new();
             while let Ok((stream, _)) = listener.accept().await {
-                tokio::spawn(serve(BufReader::new(stream), shared.clone(), faults));
+                while connections.try_join_next().is_some() {}
+                connections.spawn(serve(BufReader::new(stream), shared.clone(), faults));
             }
         });
         Ok(Self {
@@ -87,6 +90,9 @@ async fn serve(
             (stream.read_line(&mut request).await.ok()? > 0).then_some(())?;
         }
         counts.requests.fetch_add(1, Relaxed);
+        if request.starts_with("POST ") {
+            return std::future::pending().await;
+        }
         let (file, head, mut range) = build_response(&request)?;
         let fault = rand::random_bool(faults).then(|| rand::random_range(0..4));
         counts.faults.fetch_add(fault.is_some().into(), Relaxed);

@@ -20,8 +20,9 @@ use tokio::time::{sleep, timeout};
 use super::client::{FetchError, VerifyingClient};
 use super::node::ChaosNode;
 use super::origin::{FaultyOrigin, TestFile};
-use super::{mebibytes, start};
+use super::{check_memory_limit, mebibytes, start};
 use crate::Options;
+use crate::process::ProcessTree;
 use crate::server::{Server, free_ports};
 
 /// Checks every byte, the memory, the descriptors and the ledger over a long run with faults
@@ -41,6 +42,8 @@ struct SoakResults {
     /// At the end of each sixth of the run.
     resident_bytes: Vec<u64>,
     descriptors: Vec<usize>,
+    /// The highest of the three processes.
+    peak_resident_bytes: Cell<u64>,
     ledger_bytes: f64,
     origin_bytes: f64,
 }
@@ -58,6 +61,7 @@ impl SoakArgs {
             .context("cannot run redis-server")?;
         let extra_config = format!(
             "[timeouts]\nstall = '2s'\nresponse = '2s'
+             [limits]\nmemory = {MEMORY_LIMIT}
              [cluster]\nstore = 'redis://{redis}'\nsecret = '0123456789abcdef'"
         );
         let node = ChaosNode::new(start(options, &origin, 256 << 20, &extra_config).await?);
@@ -68,11 +72,12 @@ impl SoakArgs {
         let (_, samples, ()) = tokio::try_join!(
             clients,
             sample(&node, length),
-            inject_faults(&node, &other, length, end)
+            inject_faults(&node, &other, length, end, &results)
         )?;
         (results.resident_bytes, results.descriptors) = samples.into_iter().unzip();
 
         sleep(Duration::from_secs(3)).await;
+        results.record_peak(&node.processes()?);
         results.ledger_bytes = node.billed_bytes().await?;
         results.origin_bytes = origin.counts.bytes_sent.load(Relaxed) as f64;
         results.origin_faults = origin.counts.faults.load(Relaxed);
@@ -127,11 +132,14 @@ async fn inject_faults(
     other: &Server,
     length: Duration,
     end: Instant,
+    results: &SoakResults,
 ) -> anyhow::Result<()> {
     sleep(length / 12).await;
+    results.record_peak(&node.processes()?);
     node.upgrade().await?;
     let once = async {
         sleep(length / 12).await;
+        results.record_peak(&other.processes()?);
         kill_process(other.id(), Signal::TERM)?;
         sleep(length / 6).await;
         node.hang_disk(Duration::from_secs(15)).await
@@ -173,7 +181,12 @@ async fn sample(node: &ChaosNode, length: Duration) -> anyhow::Result<Vec<(u64, 
 }
 
 impl SoakResults {
+    fn record_peak(&self, process: &ProcessTree) {
+        (self.peak_resident_bytes).update(|peak| peak.max(process.peak_resident()));
+    }
+
     fn check(&self) -> anyhow::Result<()> {
+        check_memory_limit(self.peak_resident_bytes.get(), MEMORY_LIMIT)?;
         let [early, late] = [0..3, 3..6].map(|half| self.resident_bytes[half].iter().max());
         ensure!(
             late <= early.map(|it| it + it / 10).as_ref(),
@@ -198,6 +211,7 @@ impl SoakResults {
             ("faults at the origin", self.origin_faults.to_string()),
             ("failed visibly", self.failed.get().to_string()),
             ("resident MiB", format!("{resident:?}")),
+            ("peak resident", mebibytes(self.peak_resident_bytes.get())),
             ("descriptors", format!("{:?}", self.descriptors)),
             ("the origin sent", mebibytes(self.origin_bytes as u64)),
             ("ledger / origin bytes", format!("{ratio:.4}")),
@@ -207,3 +221,6 @@ impl SoakResults {
         table
     }
 }
+
+/// About the lowest limit that leaves the cache its full size.
+const MEMORY_LIMIT: u64 = 150 << 20;

@@ -75,6 +75,7 @@ fn cache(table: &mut TomlTable) -> Result<CacheConfig, UnlocatedError> {
     let policies = Kind::ALL.map(|kind| (kind.name(), kind));
     let default = Settings::default();
     Ok(CacheConfig {
+        max_disk_slices: None,
         memory,
         disk: table.value("disk", parse_size)?.unwrap_or(0),
         disk_reserve: table.value("disk_reserve", parse_size)?,

@@ -12,6 +12,8 @@ pub struct MemoryPlan {
     pub cache: u64,
     /// What is left for connections and transfers when the cache is full.
     pub headroom: u64,
+    /// What is set aside for the disk tier's index. It may also take half of the headroom.
+    disk_index: u64,
 }
 
 impl ProxyConfig {
@@ -21,13 +23,14 @@ impl ProxyConfig {
         // The kernel charges socket buffers to the cgroup too.
         let by_cgroup = || Some(cgroup_limit(&cgroups()?, Path::new("/sys/fs/cgroup"))? / 10 * 9);
         let limit = self.limits.memory.or_else(by_cgroup)?.max(MIN_MEMORY_LIMIT);
-        Some(MemoryPlan::new(limit, self.cache.memory))
+        Some(MemoryPlan::new(limit, self.cache.memory, self.cache.disk))
     }
 
-    /// `[cache]`, with `memory` lowered to fit the limit.
+    /// `[cache]`, with both tiers made to fit the limit.
     pub fn cache_within(&self, plan: Option<MemoryPlan>) -> CacheConfig {
         CacheConfig {
             memory: plan.map_or(self.cache.memory, |plan| plan.cache),
+            max_disk_slices: plan.map(|plan| plan.max_disk_slices()),
             ..self.cache.clone()
         }
     }
@@ -35,14 +38,28 @@ impl ProxyConfig {
 
 impl MemoryPlan {
     /// The allocator and the policy's history add up to a quarter to the cache's size.
-    fn new(limit: u64, wanted_cache: u64) -> Self {
-        let shared = limit - BASE_MEMORY;
-        let cache = wanted_cache.min((shared - MIN_HEADROOM.max(limit / 16)) / 5 * 4);
+    fn new(limit: u64, wanted_cache: u64, disk: u64) -> Self {
+        let min_headroom = (limit / 4)
+            .clamp(MIN_HEADROOM, AMPLE_HEADROOM)
+            .max(limit / 16);
+        let for_tiers = limit - BASE_MEMORY - min_headroom;
+        let disk_index = (disk / FULL_SLICE * INDEX_BYTES_PER_SLICE).min(for_tiers / 2);
+        let cache = wanted_cache.min((for_tiers - disk_index) / 5 * 4);
         Self {
             limit,
             cache,
-            headroom: shared - cache - cache / 4,
+            headroom: limit - BASE_MEMORY - disk_index - cache - cache / 4,
+            disk_index,
         }
+    }
+
+    /// How much of the headroom the disk tier's index takes when it has this many slices.
+    pub fn headroom_for_index(&self, slices: u64) -> u64 {
+        (slices * INDEX_BYTES_PER_SLICE).saturating_sub(self.disk_index)
+    }
+
+    fn max_disk_slices(&self) -> u64 {
+        (self.disk_index + self.headroom / 2) / INDEX_BYTES_PER_SLICE
     }
 }
 
@@ -67,6 +84,11 @@ fn cgroup_limit(cgroups: &str, root: &Path) -> Option<u64> {
 /// What the process uses with an empty cache and no clients.
 const BASE_MEMORY: u64 = 30 << 20;
 const MIN_HEADROOM: u64 = 32 << 20;
+/// Enough for a hundred large downloads at once.
+const AMPLE_HEADROOM: u64 = 256 << 20;
+/// A slice's entries in the disk tier's index, its policy and its list of URLs.
+const INDEX_BYTES_PER_SLICE: u64 = 330;
+const FULL_SLICE: u64 = 1 << 20;
 pub(super) const MIN_MEMORY_LIMIT: u64 = 64 << 20;
 
 #[cfg(test)]
@@ -98,14 +120,29 @@ mod tests {
 
     #[test]
     fn the_cache_is_lowered_only_as_far_as_the_limit_needs() {
-        assert_eq!(MemoryPlan::new(256 << 20, 64 << 20).cache, 64 << 20);
-        for limit in [MIN_MEMORY_LIMIT, 256 << 20, 16 << 30, u64::MAX] {
-            let plan = MemoryPlan::new(limit, u64::MAX);
-            assert!(plan.cache > 0 && plan.headroom >= MIN_HEADROOM, "{plan:?}");
-            assert!(
-                plan.headroom <= MIN_HEADROOM.max(limit / 16) + 8,
-                "{plan:?}"
-            );
+        assert_eq!(MemoryPlan::new(256 << 20, 64 << 20, 0).cache, 64 << 20);
+        for (limit, headroom) in [
+            (MIN_MEMORY_LIMIT, MIN_HEADROOM),
+            (256 << 20, 64 << 20),
+            (2 << 30, AMPLE_HEADROOM),
+            (16 << 30, 1 << 30),
+            (u64::MAX, u64::MAX / 16),
+        ] {
+            for disk in [0, u64::MAX] {
+                let plan = MemoryPlan::new(limit, u64::MAX, disk);
+                assert!(plan.cache > 0, "{plan:?}");
+                assert!(
+                    (headroom..headroom + 8).contains(&plan.headroom),
+                    "{plan:?}"
+                );
+            }
         }
+    }
+
+    #[test]
+    fn a_large_disk_can_be_filled_with_full_slices_at_the_memory_caches_expense() {
+        let plan = MemoryPlan::new(2 << 30, u64::MAX, 2 << 40);
+        assert!(plan.max_disk_slices() > 2 << 20);
+        assert_eq!(plan.headroom_for_index(2 << 20), 0);
     }
 }

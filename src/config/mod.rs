@@ -178,6 +178,8 @@ pub struct CacheConfig {
     pub disk: u64,
     /// The free space to leave on the disk tier's file system, if not the default.
     pub disk_reserve: Option<u64>,
+    /// The most slices that the disk tier's index may hold, under a memory limit.
+    pub max_disk_slices: Option<u64>,
     pub policy: policy::Settings,
     /// Makes the policy's random choices repeatable.
     pub seed: Option<u64>,

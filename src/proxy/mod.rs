@@ -19,6 +19,7 @@ mod upstream;
 use std::sync::Arc;
 
 use http::{Method, Request, Response, Version};
+use http_body::Body as _;
 use hyper::body::Incoming;
 
 pub use self::context::body::Body;
@@ -103,6 +104,10 @@ async fn respond(
     rules::check(&ctx, &mut log.rule)?;
     if ctx.request.method == Method::CONNECT {
         return Box::pin(tunnel::open(ctx, upgrade)).await;
+    }
+    if !body.is_end_stream() {
+        let admitted = transfer_memory::admit_upload(&ctx.proxy, body.size_hint().upper());
+        log.upload_memory = Box::pin(admitted).await?;
     }
     if let Some(endpoint) = GitEndpoint::of(&ctx) {
         return Box::pin(endpoint.respond(&ctx, body)).await;

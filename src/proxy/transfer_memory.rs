@@ -1,4 +1,4 @@
-//! Limits the memory that a response holds while its client is slow or has stalled.
+//! Limits the memory that a transfer holds while one of its ends is slow or has stalled.
 
 use std::sync::Arc;
 
@@ -27,7 +27,7 @@ pub fn is_transfer(reply: &Reply) -> bool {
 pub async fn admit(proxy: &Proxy, mut reply: Reply) -> Result<Reply, ProxyError> {
     let limit = &proxy.store.memory_limit;
     let permit = match reply.response.body() {
-        _ if reply.tunnel.is_some() => limit.reserve_for_fetch(Some(TUNNEL_BYTES)).await,
+        _ if reply.tunnel.is_some() => limit.reserve_for_tunnel().await,
         Content::Relayed(body) => limit.reserve_for_fetch(body.size_hint().upper()).await,
         _ => limit.reserve_for_reader().await,
     };
@@ -40,6 +40,14 @@ pub async fn admit(proxy: &Proxy, mut reply: Reply) -> Result<Reply, ProxyError>
         *body = Content::Streamed(one_chunk_at_a_time(frames, proxy.store.clone(), permit));
     }
     Ok(reply)
+}
+
+/// Reserves memory for a request's body, which may mean waiting, or an error.
+pub async fn admit_upload(
+    proxy: &Proxy,
+    length: Option<u64>,
+) -> Result<Option<MemoryPermit>, UpstreamError> {
+    Ok(proxy.store.memory_limit.reserve_for_fetch(length).await?)
 }
 
 /// hyper takes chunks until its buffer is full. When memory is short, it gets the next only once it
@@ -78,5 +86,3 @@ impl AsRef<[u8]> for WatchedChunk {
 }
 
 const MAX_SHORT_LEN: u64 = 16 * 1024;
-/// A buffer for each direction.
-const TUNNEL_BYTES: u64 = 128 * 1024;

@@ -115,8 +115,8 @@ fn prepare(stream: &TcpStream, peer: SocketAddr, secure: bool) -> Option<Connect
 
 async fn serve(transport: impl ClientTransport, client: Client, shared: Arc<ServerState>) {
     let (client, writes) = (Arc::new(client), Arc::new(WriteProgress::default()));
-    let sendfile_cache = shared.proxy.load().store.sendfile.clone();
-    let socket = ClientSocket::new(transport, client.clone(), writes.clone(), sendfile_cache);
+    let store = shared.proxy.load().store.clone();
+    let socket = ClientSocket::new(transport, client.clone(), writes.clone(), store);
     let is_replaced = AtomicBool::new(false);
     let service = service_fn(|request: Request<_>| {
         let is_last = is_replaced.load(Relaxed)

@@ -50,15 +50,18 @@ fn admit(kind: ListenerKind, stream: TcpStream, peer: SocketAddr, shared: &Arc<S
         _ => (&shared.clients, 0),
     };
     let permit = (shared.limiter).try_acquire(peer.ip(), limits.connections_per_client + reserve);
-    let has_room = shared.connections() < limits.connections + reserve
-        && (kind == ListenerKind::Admin || proxy.store.memory_limit.may_accept_connection());
-    let Some(permit) = permit.filter(|_| has_room) else {
+    let has_room = shared.connections() < limits.connections + reserve;
+    let memory = match kind {
+        ListenerKind::Admin => Ok(None),
+        _ => proxy.store.memory_limit.reserve_for_connection(),
+    };
+    let (Some(permit), Ok(memory), true) = (permit, memory, has_room) else {
         if kind != ListenerKind::TlsProxy {
             let _ = socket2::SockRef::from(&stream).send(TOO_MANY_CONNECTIONS);
         }
         return;
     };
-    let (guard, shared) = ((tracker.token(), permit), shared.clone());
+    let (guard, shared) = ((tracker.token(), permit, memory), shared.clone());
     match kind {
         ListenerKind::Proxy => tokio::spawn(connection::serve_plain(stream, peer, guard, shared)),
         ListenerKind::TlsProxy => tokio::spawn(connection::serve_tls(stream, peer, guard, shared)),

@@ -18,6 +18,7 @@ use crate::proxy::{self, Proxy};
 use crate::signed::edge::Edge;
 use crate::signed::wire::Name;
 use crate::signed::{self, LocalStore};
+use crate::store::MemoryPermit;
 
 pub struct ServerState {
     pub proxy: ArcSwap<Proxy>,
@@ -37,8 +38,8 @@ pub struct ServerState {
     pub admin_closing: CancellationToken,
 }
 
-/// Counts a connection against the total and per-client limits, until dropped.
-pub type ConnectionGuard = (TaskTrackerToken, ConnectionPermit);
+/// Counts a connection against the total, per-client and memory limits, until dropped.
+pub type ConnectionGuard = (TaskTrackerToken, ConnectionPermit, Option<MemoryPermit>);
 
 impl ServerState {
     pub fn new(proxy: Proxy, certificates: Certificates) -> Self {

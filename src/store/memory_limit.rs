@@ -1,13 +1,13 @@
 //! Keeps the whole process under `limits.memory`.
 //!
 //! As memory runs short, buffers shrink first. Then new transfers wait, and are refused if no memory
-//! comes free. Last, new connections are refused.
+//! comes free: those from upstream before those from the cache. Last, new connections are refused.
 //!
 //! Each transfer reserves what it can hold when its client stalls, since it may stall at any time.
 //! The resident size is watched too, for the memory that nothing reserves.
 
-use std::fs::File;
-use std::os::unix::fs::FileExt;
+mod resident;
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -15,6 +15,7 @@ use std::time::Duration;
 use arc_swap::ArcSwapOption;
 use tokio::time::{Instant, sleep};
 
+use self::resident::ResidentSize;
 use super::fetch_planner::budget::BufferBudget;
 use crate::config::MemoryPlan;
 
@@ -23,12 +24,13 @@ pub struct MemoryLimit {
     buffers: Arc<BufferBudget>,
     /// How much the memory tier holds. It may still grow to its full size.
     cached: Arc<AtomicU64>,
-    reserved: Arc<AtomicU64>,
-    /// Kept open, so that it can be read when descriptors have run out.
-    status: Option<File>,
+    disk_slices: AtomicU64,
+    /// Indexed by [`Purpose`].
+    reserved: [Arc<AtomicU64>; 4],
+    resident: ResidentSize,
 }
 
-/// Memory that is reserved for one transfer, until this is dropped.
+/// Memory that is reserved until this is dropped.
 pub struct MemoryPermit {
     reserved: Arc<AtomicU64>,
     bytes: u64,
@@ -38,14 +40,40 @@ pub struct MemoryPermit {
 #[error("too many transfers are using memory; see `limits.memory`")]
 pub struct OutOfMemory;
 
+/// `None` if there is no limit, or if too little is needed to count.
+type Reservation = Result<Option<MemoryPermit>, OutOfMemory>;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Purpose {
+    /// A body from upstream, or an upload.
+    Relay,
+    Tunnel,
+    Hit,
+    Connection,
+}
+
+impl Purpose {
+    /// In percent of the headroom: the most that it may hold, and the least that it leaves free.
+    /// A flood of one kind therefore leaves room for the kinds after it.
+    fn shares(self) -> (u64, u64) {
+        match self {
+            Self::Relay => (40, 25),
+            Self::Tunnel => (60, 25),
+            Self::Hit => (60, 6),
+            Self::Connection => (80, 3),
+        }
+    }
+}
+
 impl MemoryLimit {
     pub(super) fn new(buffers: Arc<BufferBudget>, cached: Arc<AtomicU64>) -> Self {
         Self {
             plan: ArcSwapOption::empty(),
             buffers,
             cached,
-            reserved: Arc::default(),
-            status: File::open("/proc/self/status").ok(),
+            disk_slices: AtomicU64::new(0),
+            reserved: Default::default(),
+            resident: ResidentSize::new(),
         }
     }
 
@@ -54,69 +82,105 @@ impl MemoryLimit {
         self.buffers.set_memory_short(false);
     }
 
-    /// Reserves memory for a response body from the cache.
-    pub async fn reserve_for_reader(&self) -> Result<Option<MemoryPermit>, OutOfMemory> {
-        self.reserve(READER_BYTES).await
+    /// Counts the disk tier's index.
+    pub fn set_disk_slices(&self, slices: usize) {
+        self.disk_slices.store(slices as u64, Relaxed);
     }
 
-    /// Reserves memory for a body or a tunnel from upstream. A short body needs none.
-    pub async fn reserve_for_fetch(
-        &self,
-        length: Option<u64>,
-    ) -> Result<Option<MemoryPermit>, OutOfMemory> {
+    pub fn reserve_for_connection(&self) -> Reservation {
+        self.try_reserve(Purpose::Connection, CONNECTION_BYTES)
+    }
+
+    /// Reserves memory for a response body from the cache.
+    pub async fn reserve_for_reader(&self) -> Reservation {
+        self.reserve(Purpose::Hit, READER_BYTES).await
+    }
+
+    /// Reserves memory for an upload or for a body from upstream.
+    pub async fn reserve_for_fetch(&self, length: Option<u64>) -> Reservation {
         match length.unwrap_or(u64::MAX) {
             ..=READER_BYTES => Ok(None),
-            length => self.reserve(length.min(FETCH_BYTES)).await,
+            length => self.reserve(Purpose::Relay, length.min(BODY_BYTES)).await,
         }
     }
 
-    pub fn may_accept_connection(&self) -> bool {
-        (self.plan.load().as_deref()).is_none_or(|plan| self.check(plan) < plan.limit / 50 * 49)
+    pub async fn reserve_for_tunnel(&self) -> Reservation {
+        self.reserve(Purpose::Tunnel, TUNNEL_BYTES).await
     }
 
-    /// Lets buffers grow again once memory is free. To be called about once a second.
+    /// Whether more may be read from a client that has already sent much.
+    pub fn has_room_for_input(&self) -> bool {
+        (self.plan.load().as_deref())
+            .is_none_or(|plan| self.measured(plan) + plan.headroom / 8 <= plan.limit)
+    }
+
+    /// Waits until [`Self::has_room_for_input`].
+    pub async fn wait_for_room_for_input(&self) -> Result<(), OutOfMemory> {
+        retry(|| self.has_room_for_input().then_some(()).ok_or(OutOfMemory)).await
+    }
+
+    /// Returns freed memory to the system, and lets buffers grow again if there is room. To be
+    /// called about once a second.
     pub(super) fn recheck(&self) {
+        resident::release_freed_memory();
         if let Some(plan) = self.plan.load().as_deref() {
-            self.check(plan);
+            self.expected(plan);
         }
     }
 
-    /// Returns `None` if there is no limit.
-    async fn reserve(&self, bytes: u64) -> Result<Option<MemoryPermit>, OutOfMemory> {
-        let mut deadline = None;
-        while let Some(plan) = self.plan.load().as_deref().copied() {
-            let add =
-                |reserved: u64| Some(reserved + bytes).filter(|&sum| sum <= plan.headroom / 3 * 2);
-            // The last tenth is for connections, so that hits are still served.
-            if self.check(&plan) + bytes <= plan.limit / 10 * 9
-                && self.reserved.fetch_update(Relaxed, Relaxed, add).is_ok()
-            {
-                let reserved = self.reserved.clone();
-                return Ok(Some(MemoryPermit { reserved, bytes }));
-            }
-            if Instant::now() >= *deadline.get_or_insert_with(|| Instant::now() + WAIT_TIMEOUT) {
-                return Err(OutOfMemory);
-            }
-            // The allocator returns memory in its own time, with no event to wait for.
-            sleep(RETRY_INTERVAL.mul_f64(rand::random_range(0.5..1.5))).await;
+    async fn reserve(&self, purpose: Purpose, bytes: u64) -> Reservation {
+        retry(|| self.try_reserve(purpose, bytes)).await
+    }
+
+    fn try_reserve(&self, purpose: Purpose, bytes: u64) -> Reservation {
+        let plan = self.plan.load();
+        let Some(plan) = plan.as_deref() else {
+            return Ok(None);
+        };
+        let ((most, least_free), percent) = (purpose.shares(), plan.headroom / 100);
+        let used = match purpose {
+            // Small hits need only a connection, so the reservations of a flood do not stop them.
+            Purpose::Connection => self.measured(plan),
+            _ => self.expected(plan),
+        };
+        if used + bytes > plan.limit - least_free * percent {
+            return Err(OutOfMemory);
         }
-        Ok(None)
+        let reserved = &self.reserved[purpose as usize];
+        let add = |held: u64| Some(held + bytes).filter(|&sum| sum <= most * percent);
+        (reserved.fetch_update(Relaxed, Relaxed, add)).map_err(|_| OutOfMemory)?;
+        let reserved = reserved.clone();
+        Ok(Some(MemoryPermit { reserved, bytes }))
     }
 
-    /// Returns what the process would use with a full cache, and shrinks buffers if that is high.
-    fn check(&self, plan: &MemoryPlan) -> u64 {
-        let unfilled = plan.cache.saturating_sub(self.cached.load(Relaxed));
-        let projected = self.resident().unwrap_or(0) + unfilled;
-        (self.buffers).set_memory_short(projected > plan.limit - plan.headroom / 4 * 3);
-        projected
+    /// The larger of what is in use and what is promised. Shrinks buffers if that is high.
+    fn expected(&self, plan: &MemoryPlan) -> u64 {
+        let reserved: u64 = self.reserved.iter().map(|it| it.load(Relaxed)).sum();
+        let index = plan.headroom_for_index(self.disk_slices.load(Relaxed));
+        let promised = plan.limit - plan.headroom + index + reserved;
+        let expected = promised.max(self.measured(plan));
+        let is_short = expected > plan.limit - (plan.headroom.saturating_sub(index)) / 4 * 3;
+        self.buffers.set_memory_short(is_short);
+        expected
     }
 
-    fn resident(&self) -> Option<u64> {
-        let mut text = [0; 4096];
-        let length = self.status.as_ref()?.read_at(&mut text, 0).ok()?;
-        let text = String::from_utf8_lossy(&text[..length]);
-        let kibibytes = text.split_once("VmRSS:")?.1.split_whitespace().next()?;
-        Some(kibibytes.parse::<u64>().ok()? << 10)
+    /// What the process would use with a full cache.
+    fn measured(&self, plan: &MemoryPlan) -> u64 {
+        self.resident.get() + plan.cache.saturating_sub(self.cached.load(Relaxed))
+    }
+}
+
+/// The allocator returns memory in its own time, with no event to wait for.
+async fn retry<T>(attempt: impl Fn() -> Result<T, OutOfMemory>) -> Result<T, OutOfMemory> {
+    let mut deadline = None;
+    loop {
+        if let Ok(done) = attempt() {
+            return Ok(done);
+        }
+        if Instant::now() >= *deadline.get_or_insert_with(|| Instant::now() + WAIT_TIMEOUT) {
+            return Err(OutOfMemory);
+        }
+        Box::pin(sleep(RETRY_INTERVAL.mul_f64(rand::random_range(0.5..1.5)))).await;
     }
 }
 
@@ -126,10 +190,14 @@ impl Drop for MemoryPermit {
     }
 }
 
+/// The task, and its first buffers.
+const CONNECTION_BYTES: u64 = 16 * 1024;
 /// One of the smallest chunks, and the state of the response.
 const READER_BYTES: u64 = 20 * 1024;
-/// The connection's read buffers, the fetch's buffer, and a short slice for the disk.
-const FETCH_BYTES: u64 = 768 * 1024;
+/// The buffers of both connections, the fetch's buffer, and a short slice for the disk.
+const BODY_BYTES: u64 = 768 * 1024;
+/// A buffer for each direction.
+const TUNNEL_BYTES: u64 = 128 * 1024;
 /// Shorter than the time-outs of pip and other common clients.
 const WAIT_TIMEOUT: Duration = Duration::from_secs(8);
 const RETRY_INTERVAL: Duration = Duration::from_millis(100);

@@ -19,7 +19,7 @@ use crate::proxy::telemetry::error_log;
 use crate::proxy::telemetry::failures::FailureCause;
 use crate::proxy::telemetry::recent_misses::{RecentMiss, RequestKind};
 use crate::proxy::telemetry::request_id::RequestId;
-use crate::store::BodyError;
+use crate::store::{BodyError, MemoryPermit};
 
 pub struct RequestLog {
     proxy: Arc<Proxy>,
@@ -32,6 +32,8 @@ pub struct RequestLog {
     pub rule: Option<Arc<str>>,
     /// Whether a person in a browser will see the response.
     pub wants_html: bool,
+    /// Held here because an upload may go on for as long as its response does.
+    pub upload_memory: Option<MemoryPermit>,
     /// The principal's address, and whether it has a user.
     sender: Option<(IpAddr, bool)>,
     /// Set only if there is an access log.
@@ -58,6 +60,7 @@ impl RequestLog {
         let accept = request.headers().get(ACCEPT);
         Self {
             proxy: proxy.clone(),
+            upload_memory: None,
             client: client.clone(),
             id: RequestId::random(),
             method: request.method().clone(),

@@ -90,6 +90,7 @@ impl Proxy {
             mirror_records: MirrorRecords::open(
                 config.state_dir.as_deref(),
                 config.cluster.is_some(),
+                plan.map(|plan| plan.headroom / 3),
             )
             .into(),
             edge: Arc::new(Edge::new()),
@@ -158,6 +159,9 @@ impl Proxy {
         self.reprice();
         self.peers.cluster.iter().for_each(|cluster| cluster.tick());
         self.peers.deltas.files.save();
+        if let Some(disk) = self.store.usage().disk {
+            self.store.memory_limit.set_disk_slices(disk.slices);
+        }
         self.store.sweep();
         self.mirror_records.flush();
         self.metrics.sample();

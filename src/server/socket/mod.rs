@@ -1,6 +1,7 @@
 //! Wraps a client's stream to do what hyper does not: accept unescaped URLs, write 1xx responses,
 //! track progress for the time-outs, and reset the connection after a truncated body.
 
+mod read_gate;
 mod target_escaper;
 
 use std::borrow::Cow;
@@ -13,17 +14,19 @@ use std::task::{Context, Poll, ready};
 use bytes::{Buf, Bytes};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
+use self::read_gate::ReadGate;
 use self::target_escaper::TargetEscaper;
 use super::length_scanner::RequestLengthScanner;
 use super::transport::ClientTransport;
 use crate::proxy::Client;
-use crate::store::SendfileCache;
+use crate::store::{SendfileCache, Store};
 
 pub struct ClientSocket<T: ClientTransport> {
     transport: T,
     client: Arc<Client>,
     writes: Arc<WriteProgress>,
     sendfile_cache: Arc<SendfileCache>,
+    read_gate: ReadGate,
     length_scanner: RequestLengthScanner,
     escaper: TargetEscaper,
     /// Escaped input that hyper has not yet read.
@@ -62,13 +65,14 @@ impl<T: ClientTransport> ClientSocket<T> {
         transport: T,
         client: Arc<Client>,
         writes: Arc<WriteProgress>,
-        sendfile_cache: Arc<SendfileCache>,
+        store: Arc<Store>,
     ) -> Self {
         Self {
             transport,
             client,
             writes,
-            sendfile_cache,
+            sendfile_cache: store.sendfile.clone(),
+            read_gate: ReadGate::new(store),
             length_scanner: RequestLengthScanner::default(),
             escaper: TargetEscaper::default(),
             escaped: Bytes::new(),
@@ -95,6 +99,13 @@ impl<T: ClientTransport> ClientSocket<T> {
         Poll::Ready(Ok(()))
     }
 
+    fn record_write(&mut self, write: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
+        if let Poll::Ready(Ok(written)) = write {
+            self.read_gate.record_written(written);
+        }
+        self.writes.record(write)
+    }
+
     fn poll_informational(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         while !self.informational.is_empty() {
             let write = Pin::new(&mut self.transport).poll_write(context, &self.informational);
@@ -114,7 +125,9 @@ impl<T: ClientTransport> AsyncRead for ClientSocket<T> {
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let before = buffer.filled().len();
+        ready!(self.read_gate.poll_open(context))?;
         ready!(self.poll_read_escaped(context, buffer))?;
+        self.read_gate.record_read(buffer.filled().len() - before);
         let request = self.client.requests();
         if self.client.is_between_requests()
             && self
@@ -135,7 +148,7 @@ impl<T: ClientTransport> AsyncWrite for ClientSocket<T> {
     ) -> Poll<io::Result<usize>> {
         ready!(self.poll_informational(context))?;
         let write = Pin::new(&mut self.transport).poll_write(context, data);
-        self.writes.record(write)
+        self.record_write(write)
     }
 
     fn poll_write_vectored(
@@ -148,7 +161,7 @@ impl<T: ClientTransport> AsyncWrite for ClientSocket<T> {
         let write = this
             .transport
             .poll_send(context, data, &this.sendfile_cache);
-        this.writes.record(write)
+        this.record_write(write)
     }
 
     fn is_write_vectored(&self) -> bool {

@@ -5,8 +5,8 @@
 //! take more than the budget.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 use std::sync::mpsc::Sender;
+use std::sync::{Arc, Once};
 
 use bytes::Bytes;
 use foldhash::{HashMap, HashSet};
@@ -31,6 +31,7 @@ pub struct DiskIndex {
     pub unlisted: BTreeSet<Version>,
     pub evictions: u64,
     pub capacity: u64,
+    max_slices: Option<u64>,
     /// For every item in the policy, including those whose bytes are still arriving.
     slice_ids: HashMap<ItemId, SliceId>,
     policy: PinningPolicy,
@@ -71,6 +72,7 @@ impl DiskIndex {
             unlisted: BTreeSet::new(),
             evictions: 0,
             capacity: settings.disk,
+            max_slices: settings.max_disk_slices,
             slice_ids: HashMap::default(),
             policy: new_policy(settings),
             pricing: Pricing::new(prices),
@@ -79,7 +81,7 @@ impl DiskIndex {
     }
 
     pub fn reconfigure(&mut self, settings: &config::CacheConfig) {
-        self.capacity = settings.disk;
+        (self.capacity, self.max_slices) = (settings.disk, settings.max_disk_slices);
         self.policy = new_policy(settings);
         self.pricing.tell(&mut self.policy);
         let mut evicted = Vec::new();
@@ -92,6 +94,7 @@ impl DiskIndex {
             }
         }
         self.evict(evicted);
+        self.fit_memory_limit();
     }
 
     pub fn set_prices(&mut self, list: &Arc<PriceList>) {
@@ -156,7 +159,8 @@ impl DiskIndex {
         self.evict(evicted);
         admission?;
         self.slice_ids.insert(id, name.slice);
-        Ok(id)
+        self.fit_memory_limit();
+        (self.slice_ids.contains_key(&id).then_some(id)).ok_or(Refusal::NotWorthIt)
     }
 
     /// Adds a slice in its reserved room, unless that has been evicted.
@@ -318,6 +322,25 @@ impl DiskIndex {
         self.policy
             .restore(item, name.info.requests.into(), &mut evicted);
         self.evict(evicted);
+        self.fit_memory_limit();
+    }
+
+    /// Evicts the least valuable slices that the index has no memory for.
+    fn fit_memory_limit(&mut self) {
+        static WARNING: Once = Once::new();
+        while let Some(max) = self
+            .max_slices
+            .filter(|&max| self.slice_ids.len() as u64 > max)
+            && let Some(id) = self.policy.evict_one()
+        {
+            WARNING.call_once(|| {
+                tracing::warn!(
+                    "the memory limit leaves room to index only {max} slices on disk, so the \
+                     disk tier evicts before it is full; raise `limits.memory` or the cgroup's limit"
+                );
+            });
+            self.evict(vec![id]);
+        }
     }
 
     fn resize(&mut self, id: ItemId, info: &SliceInfo) {
@@ -406,3 +429,32 @@ fn charge(info: &SliceInfo) -> u64 {
 /// The folders themselves, one block each.
 const FOLDERS_SIZE: u64 = 257 * BLOCK;
 const FOLDER_ENTRY: u64 = 128;
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_index_holds_no_more_slices_than_the_memory_limit_allows() {
+        let mut settings = config::CacheConfig {
+            disk: 1 << 30,
+            max_disk_slices: Some(100),
+            ..config::ProxyConfig::default().cache
+        };
+        let (queue, _) = std::sync::mpsc::channel();
+        let mut index = DiskIndex::new(&settings, Arc::default(), queue);
+        for key in 0..300 {
+            let name = format!("{key:016x}-0000000000000001-0-c-1-1-9aa41c20-0-1");
+            let name = FileName::parse(&name).unwrap();
+            match key {
+                ..290 => index.restore(name),
+                _ => _ = index.reserve(name, true),
+            }
+            assert_eq!(index.slice_ids.len(), (key + 1).min(100));
+        }
+
+        settings.max_disk_slices = Some(10);
+        index.reconfigure(&settings);
+        assert_eq!(index.slice_ids.len(), 10);
+    }
+}

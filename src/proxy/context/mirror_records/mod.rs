@@ -37,11 +37,13 @@ pub struct MirrorRecords {
 }
 
 impl MirrorRecords {
-    /// Blocks.
-    pub fn open(state_dir: Option<&Path>, is_clustered: bool) -> Self {
+    /// With `max_bytes`, every class gets less room in proportion. Blocks.
+    pub fn open(state_dir: Option<&Path>, is_clustered: bool, max_bytes: Option<u64>) -> Self {
+        let wanted: u64 = RecordClass::ALL.map(RecordClass::capacity).iter().sum();
+        let allowed = max_bytes.map_or(wanted, |max| max.min(wanted));
         let table = |class: RecordClass| {
             let table = Cache::builder().eviction_policy(EvictionPolicy::lru());
-            let table = (table.max_capacity(class.capacity()))
+            let table = (table.max_capacity(class.capacity() * allowed / wanted))
                 .weigher(|_, (_, length): &(_, u32)| length + RECORD_OVERHEAD);
             match class.lifetime() {
                 Some(lifetime) => table.time_to_live(lifetime).build(),

@@ -23,7 +23,7 @@ fn record(records: &MirrorRecords, id: RecordId) -> Option<MirrorRecord> {
 fn changes_survive_a_restart_and_a_cut_line_but_private_records_do_not() {
     let folder = tempfile::tempdir().unwrap();
     let (open, path) = (
-        || MirrorRecords::open(Some(folder.path()), false),
+        || MirrorRecords::open(Some(folder.path()), false, None),
         folder.path().join("mirror-records"),
     );
     let password = CredentialsHash {
@@ -47,7 +47,7 @@ fn changes_survive_a_restart_and_a_cut_line_but_private_records_do_not() {
 #[test]
 fn the_file_does_not_grow_with_the_number_of_changes() {
     let folder = tempfile::tempdir().unwrap();
-    let records = MirrorRecords::open(Some(folder.path()), false);
+    let records = MirrorRecords::open(Some(folder.path()), false, None);
     for round in 0..20_000 {
         records.put(id("a"), listed(['0', '1'][round % 2]));
         if round % 100 == 0 {
@@ -66,7 +66,7 @@ fn a_file_of_format_1_is_read() {
         include_str!("format-1.txt"),
     )
     .unwrap();
-    let records = MirrorRecords::open(Some(folder.path()), false);
+    let records = MirrorRecords::open(Some(folder.path()), false, None);
     assert_eq!(
         record(&records, id("http://cache.example/a.whl")),
         Some(listed('0'))
@@ -76,4 +76,15 @@ fn a_file_of_format_1_is_read() {
         .iter_by_url()
         .find(|it| it.record == MirrorRecord::Accepted);
     assert!(records.get(lapsed.unwrap().id).is_none());
+}
+
+#[test]
+fn a_memory_limit_bounds_the_records() {
+    let records = MirrorRecords::open(None, false, Some(1 << 20));
+    for n in 0..10_000 {
+        records.put(id(n), listed('0'));
+    }
+    let table = records.table(id(0));
+    table.run_pending_tasks();
+    assert!((1 << 19..1 << 20).contains(&table.weighted_size()));
 }
