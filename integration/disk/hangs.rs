@@ -10,7 +10,8 @@ use super::*;
 async fn clients_of_a_file_that_hangs_share_one_thread_and_then_one_fetch() {
     let file = content(mebibytes(2));
     let served = file.clone();
-    let origin = Origin::answering(move |request| Answer::file(request, &served)).await;
+    let origin = Origin::setup().at("127.0.0.1:0");
+    let origin = (origin.answering(move |request| Answer::file(request, &served))).await;
     let proxy = disk_only(mebibytes(64)).start().await;
     // The first slice of one object has its headers, and the second of the other only bytes.
     for (path, hung) in [("/first", 0), ("/second", 1)] {

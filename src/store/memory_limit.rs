@@ -108,15 +108,18 @@ impl MemoryLimit {
         self.reserve(Purpose::Tunnel, TUNNEL_BYTES).await
     }
 
-    /// Whether more may be read from a client that has already sent much.
-    pub fn has_room_for_input(&self) -> bool {
+    /// Whether more may be read from a client that has already sent much. A new request is
+    /// stopped before one that is under way.
+    pub fn has_room_for_input(&self, is_new_request: bool) -> bool {
+        let least_free = if is_new_request { 30 } else { 15 };
         (self.plan.load().as_deref())
-            .is_none_or(|plan| self.measured(plan) + plan.headroom / 8 <= plan.limit)
+            .is_none_or(|plan| self.measured(plan) + plan.headroom / 100 * least_free <= plan.limit)
     }
 
     /// Waits until [`Self::has_room_for_input`].
-    pub async fn wait_for_room_for_input(&self) -> Result<(), OutOfMemory> {
-        retry(|| self.has_room_for_input().then_some(()).ok_or(OutOfMemory)).await
+    pub async fn wait_for_input_room(&self, is_new_request: bool) -> Result<(), OutOfMemory> {
+        let has_room = || self.has_room_for_input(is_new_request);
+        retry(|| has_room().then_some(()).ok_or(OutOfMemory)).await
     }
 
     /// Returns freed memory to the system, and lets buffers grow again if there is room. To be

@@ -125,7 +125,8 @@ impl<T: ClientTransport> AsyncRead for ClientSocket<T> {
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let before = buffer.filled().len();
-        ready!(self.read_gate.poll_open(context))?;
+        let is_new_request = self.client.is_between_requests();
+        ready!(self.read_gate.poll_open(context, is_new_request))?;
         ready!(self.poll_read_escaped(context, buffer))?;
         self.read_gate.record_read(buffer.filled().len() - before);
         let request = self.client.requests();

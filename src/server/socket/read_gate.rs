@@ -29,14 +29,19 @@ impl ReadGate {
     }
 
     /// Fails if no memory comes free, since the clients that wait may be the ones that hold it.
-    pub fn poll_open(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        if self.excess < MAX_UNCHECKED_LEN || self.store.memory_limit.has_room_for_input() {
+    pub fn poll_open(
+        &mut self,
+        context: &mut Context<'_>,
+        is_new_request: bool,
+    ) -> Poll<io::Result<()>> {
+        let limit = &self.store.memory_limit;
+        if self.excess < MAX_UNCHECKED_LEN || limit.has_room_for_input(is_new_request) {
             self.waiting = None;
             return Poll::Ready(Ok(()));
         }
         let waiting = self.waiting.get_or_insert_with(|| {
             let store = self.store.clone();
-            async move { store.memory_limit.wait_for_room_for_input().await }.boxed()
+            async move { store.memory_limit.wait_for_input_room(is_new_request).await }.boxed()
         });
         let outcome = ready!(waiting.poll_unpin(context));
         self.waiting = None;
