@@ -130,3 +130,15 @@ async fn when_the_parent_dies_the_rest_comes_from_the_origin() {
 
 const RESUMED: &str = r#"farthing_delta_retries_total{kind="resumed"}"#;
 const FALLBACKS: &str = r#"farthing_delta_retries_total{kind="plain"}"#;
+
+#[tokio::test]
+async fn a_body_crosses_as_it_is_if_the_memory_limit_has_no_room_for_a_delta() {
+    let (old, new) = (document(SIZE, 1), document(SIZE, 2));
+    let origin = serving(&[("/app-1.0.txt", &old), ("/app-1.1.txt", &new)]).await;
+    for (limit, expected) in [("128MiB", 1.0..1.1), ("1GiB", 0.0..DELTA)] {
+        let pair = Pair::start(&format!("limits.memory = '{limit}'")).await;
+        pair.get(origin.url("/app-1.0.txt"), &old).await;
+        let share = pair.get(origin.url("/app-1.1.txt"), &new).await;
+        assert!(expected.contains(&share), "{limit}: {share}");
+    }
+}

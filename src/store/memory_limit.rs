@@ -26,7 +26,7 @@ pub struct MemoryLimit {
     cached: Arc<AtomicU64>,
     disk_slices: AtomicU64,
     /// Indexed by [`Purpose`].
-    reserved: [Arc<AtomicU64>; 4],
+    reserved: [Arc<AtomicU64>; 5],
     resident: ResidentSize,
 }
 
@@ -45,6 +45,7 @@ type Reservation = Result<Option<MemoryPermit>, OutOfMemory>;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Purpose {
+    Delta,
     /// A body from upstream, or an upload.
     Relay,
     Tunnel,
@@ -57,6 +58,7 @@ impl Purpose {
     /// A flood of one kind therefore leaves room for the kinds after it.
     fn shares(self) -> (u64, u64) {
         match self {
+            Self::Delta => (75, 25),
             Self::Relay => (40, 25),
             Self::Tunnel => (60, 25),
             Self::Hit => (60, 6),
@@ -106,6 +108,11 @@ impl MemoryLimit {
 
     pub async fn reserve_for_tunnel(&self) -> Reservation {
         self.reserve(Purpose::Tunnel, TUNNEL_BYTES).await
+    }
+
+    /// Does not wait, since the body can be sent as it is.
+    pub fn reserve_for_delta(&self, bytes: u64) -> Reservation {
+        self.try_reserve(Purpose::Delta, bytes)
     }
 
     /// Whether more may be read from a client that has already sent much. A new request is

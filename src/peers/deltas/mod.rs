@@ -21,6 +21,7 @@ pub use self::file_name::{FileFamily, rank_by_likeness};
 pub use self::journal::KnownFile;
 pub use self::similar::SimilarFiles;
 use crate::http_cache::CacheKey;
+use crate::store::{MemoryPermit, Store};
 
 pub struct Deltas {
     pub files: SimilarFiles,
@@ -29,8 +30,14 @@ pub struct Deltas {
     pub counters: DeltaCounters,
     /// One permit for each MiB that transfers may hold between segments.
     memory: Arc<Semaphore>,
-    /// A segment needs a core and about 100 MiB while it is being worked on.
+    /// A segment needs a core and about [`WORKER_MIB`] while it is being worked on.
     workers: Arc<Semaphore>,
+}
+
+/// What one transfer has reserved, among the deltas and under `limits.memory`.
+pub struct DeltaMemory {
+    _held: OwnedSemaphorePermit,
+    _within_limit: Option<MemoryPermit>,
 }
 
 #[derive(Clone, Eq, Hash, PartialEq)]
@@ -69,15 +76,23 @@ impl Deltas {
         }
     }
 
-    /// Memory for one transfer. `None` if other transfers keep it all for too long.
-    pub async fn reserve(&self, base_len: Option<u64>) -> Option<OwnedSemaphorePermit> {
+    /// Memory for one transfer. `None` if other transfers keep it all for too long, or if
+    /// `limits.memory` leaves too little.
+    pub async fn reserve(&self, store: &Store, base_len: Option<u64>) -> Option<DeltaMemory> {
         let (mib, wait) = match base_len {
             // An archive is held as tokens and as text.
             Some(length) => (BUFFERS_MIB + (length * 6) / (1 << 20), MEMORY_WAIT),
             None => (BUFFERS_MIB, Duration::ZERO),
         };
-        let permit = (self.memory.clone()).acquire_many_owned(mib.min(MAX_TRANSFER_MIB) as u32);
-        tokio::time::timeout(wait, permit).await.ok()?.ok()
+        let mib = mib.min(MAX_TRANSFER_MIB);
+        let permit = (self.memory.clone()).acquire_many_owned(mib as u32);
+        Some(DeltaMemory {
+            _held: tokio::time::timeout(wait, permit).await.ok()?.ok()?,
+            _within_limit: (store
+                .memory_limit
+                .reserve_for_delta((mib + WORKER_MIB) << 20))
+            .ok()?,
+        })
     }
 
     /// Runs `work` off the request threads, when a worker is free.
@@ -96,6 +111,7 @@ impl Deltas {
 
 const MAX_HELD_MIB: usize = 512;
 const MAX_TRANSFER_MIB: u64 = 160;
+const WORKER_MIB: u64 = 100;
 const BUFFERS_MIB: u64 = 8;
 const MEMORY_WAIT: Duration = Duration::from_secs(3);
 const MAX_WORKERS: usize = 4;

@@ -2,13 +2,13 @@
 
 use http::header::{CONTENT_LENGTH, RANGE};
 use http::{HeaderMap, Method};
-use tokio::sync::OwnedSemaphorePermit;
 
 use super::bases::{self, NamedBase};
 use super::claims::{DeltaRequest, DeltaResponse};
 use super::receive::{DeltaReceiver, ParentCall};
 use crate::delta::{BaseSource, PayloadKey};
 use crate::egress::Fetched;
+use crate::peers::deltas::DeltaMemory;
 use crate::peers::hop::{Claims, PeerClient};
 use crate::proxy::context::request::RequestContext;
 use crate::proxy::context::upstream_body::UpstreamBody;
@@ -18,7 +18,7 @@ pub struct DeltaOffer {
     call: ParentCall,
     bases: Vec<NamedBase>,
     key: PayloadKey,
-    memory: OwnedSemaphorePermit,
+    memory: DeltaMemory,
 }
 
 /// Whether this node asks its parents for deltas, at times when their link has a price.
@@ -46,7 +46,7 @@ impl DeltaOffer {
         let bases = bases::choose(ctx).await;
         let longest = bases.iter().map(|base| base.stored.length()).max();
         Some(Self {
-            memory: proxy.peers.deltas.reserve(longest).await?,
+            memory: proxy.peers.deltas.reserve(&proxy.store, longest).await?,
             bases,
             key: PayloadKey::new(proxy.config.hierarchy.as_ref()?.secret.expose()),
             call: ParentCall {

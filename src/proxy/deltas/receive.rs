@@ -10,7 +10,7 @@ use std::time::Duration;
 use bytes::BytesMut;
 use http::{HeaderMap, Request};
 use http_body_util::BodyExt;
-use tokio::sync::{OwnedSemaphorePermit, mpsc};
+use tokio::sync::mpsc;
 
 use super::bases::NamedBase;
 use super::claims::{DeltaRequest, DeltaResponse};
@@ -18,6 +18,7 @@ use super::holdback::{self, Decoded};
 use crate::accounting::UsageMeter;
 use crate::delta::{DeltaDecoder, DeltaError, DeltaFrame, PayloadKey};
 use crate::egress::{Download, Upload};
+use crate::peers::deltas::DeltaMemory;
 use crate::peers::hop::{Claims, PeerCall, PeerClient};
 use crate::proxy::context::error::UpstreamError;
 use crate::proxy::context::request::RequestContext;
@@ -41,7 +42,7 @@ pub struct DeltaReceiver {
     usage: UsageMeter,
     /// The bytes received that decoded bytes have not yet made up for.
     excess: u64,
-    _memory: OwnedSemaphorePermit,
+    _memory: DeltaMemory,
 }
 
 impl DeltaReceiver {
@@ -50,7 +51,7 @@ impl DeltaReceiver {
         base: Option<NamedBase>,
         key: PayloadKey,
         usage: UsageMeter,
-        memory: OwnedSemaphorePermit,
+        memory: DeltaMemory,
     ) -> Self {
         Self {
             call,

@@ -11,7 +11,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use http::header::{CONTENT_LENGTH, TRAILER};
 use http::{Method, Response, StatusCode};
 use http_body::Frame;
-use tokio::sync::{OwnedSemaphorePermit, mpsc};
+use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout, timeout_at};
 
@@ -20,7 +20,7 @@ use super::claims::{DeltaRequest, DeltaResponse};
 use super::stored_base::StoredBase;
 use crate::delta::{BaseSource, DeltaEncoder, DeltaFrame, FinishedJob, PayloadKey, SegmentJob};
 use crate::http_cache;
-use crate::peers::deltas::{Deltas, RecentDeltaKey};
+use crate::peers::deltas::{DeltaMemory, Deltas, RecentDeltaKey};
 use crate::peers::hop::Claims;
 use crate::proxy::context::body::{Content, Frames};
 use crate::proxy::context::peer_request::PeerRole;
@@ -40,7 +40,7 @@ struct EncodingTask {
     output: mpsc::Sender<Result<Bytes, BodyError>>,
     /// What has been sent so far, while it is small enough to keep for other children.
     copy: Option<(RecentDeltaKey, Vec<u8>)>,
-    _memory: OwnedSemaphorePermit,
+    _memory: DeltaMemory,
 }
 
 impl DeltaSender {
@@ -83,11 +83,14 @@ impl DeltaSender {
                 received,
                 base_fingerprint: base.fingerprint,
             });
-        let deltas = &ctx.proxy.peers.deltas;
+        let (deltas, store) = (&ctx.proxy.peers.deltas, &ctx.proxy.store);
         if let Some(delta) = recent_key.as_ref().and_then(|it| deltas.recent.get(it)) {
             *response.body_mut() =
                 Content::Streamed(stream::iter([Ok(Frame::data(delta))]).boxed());
-        } else if let Some(memory) = deltas.reserve(base.as_ref().map(|it| it.length())).await {
+        } else if let Some(memory) = deltas
+            .reserve(store, base.as_ref().map(|it| it.length()))
+            .await
+        {
             let mut encoder =
                 DeltaEncoder::new(base.map(|it| it as _), self.request.from, self.key);
             if self.request.is_plain {
