@@ -4,6 +4,7 @@
 //! success, 1 on failure and 2 on a usage error.
 
 mod admin;
+mod allocator;
 mod bill;
 mod cert;
 mod check;

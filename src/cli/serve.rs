@@ -6,6 +6,7 @@ use anyhow::Context;
 use tokio::runtime::{Builder, Runtime};
 use tracing::level_filters::LevelFilter;
 
+use super::allocator;
 use super::process::{raise_descriptor_limit, start_logging};
 use super::signals::Signals;
 use super::systemd::{self, NamedSocket};
@@ -39,6 +40,7 @@ impl ServeArgs {
         // Huge pages would add a quarter to a small cache's resident memory, with no gain in speed.
         let _ = rustix::thread::disable_transparent_huge_pages(true);
         let runtime = runtime().context("cannot start the worker threads")?;
+        runtime.spawn(allocator::release_freed_memory());
         let outcome = runtime.block_on(self.serve(&program, activated));
         // A hung DNS lookup must not stop the process from exiting.
         runtime.shutdown_background();

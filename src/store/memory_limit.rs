@@ -129,10 +129,8 @@ impl MemoryLimit {
         retry(|| has_room().then_some(()).ok_or(OutOfMemory)).await
     }
 
-    /// Returns freed memory to the system, and lets buffers grow again if there is room. To be
-    /// called about once a second.
+    /// Lets buffers grow again if there is room. To be called about once a second.
     pub(super) fn recheck(&self) {
-        resident::release_freed_memory();
         if let Some(plan) = self.plan.load().as_deref() {
             self.expected(plan);
         }

@@ -42,12 +42,3 @@ impl ResidentSize {
         Some(kibibytes.parse::<u64>().ok()? << 10)
     }
 }
-
-/// Has the allocator return to the system the memory that has been free for a second.
-///
-/// mimalloc has no timer for that. It checks only when it frees one of its own pages, which an idle
-/// process never does, and the call that forces it is `unsafe`. A block of this size has a page to
-/// itself, and is never touched.
-pub fn release_freed_memory() {
-    drop(std::hint::black_box(Vec::<u8>::with_capacity(1 << 20)));
-}
