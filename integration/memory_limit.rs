@@ -107,6 +107,19 @@ async fn uploads_past_the_limit_are_refused_before_they_reach_the_origin() {
 }
 
 #[tokio::test]
+async fn misses_past_the_limit_are_refused_before_they_reach_the_origin() {
+    let (stored, silent) = (Origin::serving("/0", 10).await, Origin::by_hand().await);
+    let proxy = with_files_on_disk(&stored, 1).await;
+
+    let miss = |index| stalled_client(&proxy, silent.url(&format!("/{index}")));
+    let misses = join_all((0..450).map(miss)).await;
+    let answers = misses.iter().map(|client| Box::pin(status_line(client)));
+    assert_eq!(select_all(answers).await.0, "HTTP/1.1 503");
+    assert!((100..400).contains(&silent.connections_seen()));
+    proxy.get(stored.url("/0")).await.assert_hit();
+}
+
+#[tokio::test]
 async fn long_headers_stay_within_the_limit_and_their_memory_is_given_back() {
     let origin = Origin::serving("/0", 10).await;
     let proxy = with_files_on_disk(&origin, 1).await;

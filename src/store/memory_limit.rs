@@ -26,7 +26,7 @@ pub struct MemoryLimit {
     cached: Arc<AtomicU64>,
     disk_slices: AtomicU64,
     /// Indexed by [`Purpose`].
-    reserved: [Arc<AtomicU64>; 5],
+    reserved: [Arc<AtomicU64>; 7],
     resident: ResidentSize,
 }
 
@@ -49,6 +49,8 @@ enum Purpose {
     /// A body from upstream, or an upload.
     Relay,
     Tunnel,
+    Window,
+    Request,
     Hit,
     Connection,
 }
@@ -61,6 +63,8 @@ impl Purpose {
             Self::Delta => (75, 25),
             Self::Relay => (40, 25),
             Self::Tunnel => (60, 25),
+            Self::Window => (40, 15),
+            Self::Request => (17, 15),
             Self::Hit => (60, 6),
             Self::Connection => (80, 3),
         }
@@ -96,6 +100,22 @@ impl MemoryLimit {
     /// Reserves memory for a response body from the cache.
     pub async fn reserve_for_reader(&self) -> Reservation {
         self.reserve(Purpose::Hit, READER_BYTES).await
+    }
+
+    /// Reserves memory for an upstream request that is about to be sent.
+    pub async fn reserve_for_request(&self) -> Reservation {
+        retry(|| {
+            // Its response could not wait for a window, so it waits here until there is one.
+            self.try_reserve(Purpose::Window, WINDOW_BYTES)?;
+            self.try_reserve(Purpose::Request, REQUEST_BYTES)
+        })
+        .await
+    }
+
+    /// Reserves memory for the part of an HTTP/2 body that arrives whether or not it is read.
+    pub fn reserve_for_window(&self, length: Option<u64>) -> Reservation {
+        let bytes = length.unwrap_or(u64::MAX).min(WINDOW_BYTES);
+        self.try_reserve(Purpose::Window, bytes)
     }
 
     /// Reserves memory for an upload or for a body from upstream.
@@ -202,6 +222,10 @@ impl Drop for MemoryPermit {
 const CONNECTION_BYTES: u64 = 16 * 1024;
 /// One of the smallest chunks, and the state of the response.
 const READER_BYTES: u64 = 20 * 1024;
+/// The upstream connection, its first buffers, and the state of the request.
+const REQUEST_BYTES: u64 = 48 * 1024;
+/// The flow-control window of an upstream HTTP/2 connection.
+const WINDOW_BYTES: u64 = 1024 * 1024;
 /// The buffers of both connections, the fetch's buffer, and a short slice for the disk.
 const BODY_BYTES: u64 = 768 * 1024;
 /// A buffer for each direction.

@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use super::error::UpstreamError;
 use crate::egress::Download;
 use crate::signed::edge::VerifiedBody;
+use crate::store::MemoryPermit;
 
 pub enum UpstreamBody {
     Origin(Download),
@@ -19,6 +20,17 @@ pub enum UpstreamBody {
     Signed(Mutex<VerifiedBody>),
     /// A parent's delta.
     Decoded(Mutex<DecodedBody>),
+    /// Another body, with the memory that is reserved for its connection.
+    Reserved(Box<(Self, MemoryPermit)>),
+}
+
+impl UpstreamBody {
+    pub fn holding(self, memory: Option<MemoryPermit>) -> Self {
+        match memory {
+            Some(memory) => Self::Reserved(Box::new((self, memory))),
+            None => self,
+        }
+    }
 }
 
 pub type DecodedBody = StreamBody<BoxStream<'static, Result<Frame<Bytes>, UpstreamError>>>;
@@ -43,6 +55,7 @@ impl Body for UpstreamBody {
                 .poll_frame(context)
                 .map_err(Into::into),
             Self::Decoded(body) => Pin::new(body.get_mut()).poll_frame(context),
+            Self::Reserved(reserved) => Pin::new(&mut reserved.0).poll_frame(context),
         }
     }
 
@@ -51,6 +64,7 @@ impl Body for UpstreamBody {
             Self::Origin(body) => body.is_end_stream(),
             Self::Signed(body) => body.lock().is_end_stream(),
             Self::Decoded(_) => false,
+            Self::Reserved(reserved) => reserved.0.is_end_stream(),
         }
     }
 
@@ -59,6 +73,7 @@ impl Body for UpstreamBody {
             Self::Origin(body) => body.size_hint(),
             Self::Signed(body) => body.lock().size_hint(),
             Self::Decoded(_) => SizeHint::default(),
+            Self::Reserved(reserved) => reserved.0.size_hint(),
         }
     }
 }

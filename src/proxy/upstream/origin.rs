@@ -2,8 +2,9 @@
 
 use std::time::SystemTime;
 
-use http::Request;
 use http::header::IF_RANGE;
+use http::{Request, Version};
+use http_body::Body;
 
 use super::git::{self, GitRequest};
 use super::mirror::fetch as fetch_by_plan;
@@ -32,6 +33,8 @@ pub async fn fetch(
     *request.version_mut() = ctx.request.version;
     *request.uri_mut() = (ctx.url.to_uri()).ok_or(EgressError::Url("it is too long"))?;
 
+    let limit = &ctx.proxy.store.memory_limit;
+    let mut memory = limit.reserve_for_request().await?;
     let request_time = SystemTime::now();
     let fetched = match ctx.name().transpose()? {
         None if let Some(git) = GitRequest::of(ctx) => {
@@ -53,6 +56,10 @@ pub async fn fetch(
         }
     };
     let is_from_peer = fetched.response.extensions().get::<FromPeer>().is_some();
+    if fetched.response.version() == Version::HTTP_2 {
+        memory = limit.reserve_for_window(fetched.response.body().size_hint().upper())?;
+    }
+    let fetched = fetched.map(|body| body.holding(memory));
     let mut response = UpstreamResponse::new(ctx, fetched, request_time, None);
     response.may_be_abridged = may_be_abridged;
     if is_from_peer {
