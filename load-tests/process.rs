@@ -6,6 +6,8 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 
+use crate::harness::in_memory_file_bytes;
+
 /// A process and its descendants.
 pub struct ProcessTree(Vec<Stat>);
 
@@ -43,12 +45,14 @@ impl ProcessTree {
         folders.map(Iterator::count).sum()
     }
 
+    /// Includes in-memory files, which a cgroup counts and the resident size does not.
     fn sum_of(&self, size: &str) -> u64 {
         let kibibytes = |member: &Stat| {
             let field = status_field(member.id, size)?;
             field.trim_end_matches(" kB").parse::<u64>().ok()
         };
-        self.0.iter().filter_map(kibibytes).sum::<u64>() * 1024
+        let files = self.0.iter().map(|member| in_memory_file_bytes(member.id));
+        self.0.iter().filter_map(kibibytes).sum::<u64>() * 1024 + files.sum::<u64>()
     }
 }
 

@@ -7,5 +7,6 @@ mod model;
 mod one_copy;
 mod overrides;
 mod ranges;
+mod sendfile;
 mod sharing;
 mod validation;

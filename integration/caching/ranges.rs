@@ -1,11 +1,8 @@
 //! Ranges, and large bodies held as slices.
 
 use std::ops::Range;
-use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
 
 use bytes::Bytes;
-use futures_util::future::join_all;
 
 use crate::harness::*;
 
@@ -322,31 +319,6 @@ async fn an_origin_that_caps_its_ranges_still_yields_the_whole() {
         .await
         .assert_status(200)
         .assert_body(&file);
-}
-
-#[tokio::test]
-async fn a_popular_file_is_sent_from_a_spare_copy_which_goes_when_it_is_no_longer_read() {
-    let file = content(mebibytes(1) + 70_001);
-    let origin = Origin::serving("/", file.len()).await;
-    let proxy = Farthing::start().await;
-    let descriptors = std::fs::read_dir(format!("/proc/{}/fd", proxy.process.id())).unwrap();
-    let mut descriptors = descriptors.map(|entry| entry.unwrap().path());
-    let is_spares = |target: PathBuf| target.to_string_lossy().contains("memfd:spares");
-    let spares = descriptors.find(|path| path.read_link().is_ok_and(is_spares));
-    let spared = || spares.as_ref().unwrap().metadata().unwrap().blocks() as usize * 512;
-
-    eventually("spares of both slices", async || {
-        for reply in join_all((0..40).map(|_| proxy.get(origin.url("/")).spawn())).await {
-            reply.assert_body(&file);
-        }
-        spared() >= file.len()
-    })
-    .await;
-    for range in [0..file.len(), 1..70_000, 5..10, 900_001..file.len() - 1] {
-        let part = get_range(&proxy, &origin, &range).await;
-        part.assert_hit().assert_body(&file[range]);
-    }
-    eventually("the spares to go", async || spared() == 0).await;
 }
 
 #[tokio::test]

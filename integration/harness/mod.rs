@@ -31,7 +31,9 @@ pub use self::message::Fields;
 pub use self::metrics::Metrics;
 pub use self::origin::{Origin, OriginSetup};
 pub use self::parent::{Mood, Parent};
-pub use self::process::{Process, Run, Signal, farthing_command, run, run_farthing};
+pub use self::process::{
+    Process, Run, Signal, farthing_command, in_memory_file_bytes, run, run_farthing,
+};
 pub use self::reply::{Download, Reply};
 pub use self::setup::{Setup, per_gb};
 pub use self::site::{Pending, Seen};

@@ -2,6 +2,7 @@
 
 use std::ffi::OsStr;
 use std::io::{BufRead, BufReader, Read};
+use std::os::unix::fs::MetadataExt;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -54,11 +55,16 @@ impl Process {
         self.memory("VmRSS:")
     }
 
+    /// The memory of the files that it keeps in memory, which its resident size leaves out.
+    pub fn in_memory_files(&self) -> usize {
+        in_memory_file_bytes(self.id()) as usize
+    }
+
     fn memory(&self, field: &str) -> usize {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
         let (_, rest) = status.split_once(field).expect("a running process");
         let kibibytes = rest.split_whitespace().next().unwrap();
-        kibibytes.parse::<usize>().unwrap() * 1024
+        kibibytes.parse::<usize>().unwrap() * 1024 + self.in_memory_files()
     }
 
     pub fn id(&self) -> u32 {
@@ -212,4 +218,16 @@ impl Lines {
         self.position.store(at + 1, Relaxed);
         lines[at].trim_end().into()
     }
+}
+
+/// The memory that the process's `memfd` files take.
+pub fn in_memory_file_bytes(id: u32) -> u64 {
+    let descriptors = std::fs::read_dir(format!("/proc/{id}/fd"));
+    let paths = (descriptors.into_iter().flatten().flatten()).map(|entry| entry.path());
+    let is_in_memory = |target: std::path::PathBuf| target.to_string_lossy().starts_with("/memfd:");
+    let files = paths.filter(|path| path.read_link().is_ok_and(is_in_memory));
+    files
+        .flat_map(std::fs::metadata)
+        .map(|file| file.blocks() * 512)
+        .sum()
 }

@@ -50,3 +50,16 @@ async fn a_rate_slows_neither_a_hit_nor_another_team_and_a_reload_lifts_it() {
     proxy.reload().await;
     slow.finish().await.assert_body(content(megabytes(2)));
 }
+
+#[tokio::test]
+async fn a_fetch_that_another_team_joins_is_not_held_to_the_rate_of_the_team_that_started_it() {
+    let origin = files(megabytes(2)).await;
+    let proxy = two_teams("rate = '2kB'").start().await;
+    let slow = proxy.get(origin.url("/")).from(ML).download().await;
+
+    let joined = proxy.get(origin.url("/")).from(WEB).await;
+
+    joined.assert_body(content(megabytes(2)));
+    slow.finish().await.assert_body(content(megabytes(2)));
+    assert_eq!(origin.requests_seen(), 1);
+}

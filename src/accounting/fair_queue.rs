@@ -9,10 +9,36 @@
 
 use std::collections::BTreeSet;
 use std::hash::{BuildHasher, Hash};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use foldhash::quality::FixedState;
+use parking_lot::{Mutex, MutexGuard};
+
+/// A queue whose rate can be read without its lock, since most links and teams have none.
+#[derive(Default)]
+pub struct SharedQueue {
+    /// Zero for none.
+    rate: AtomicU64,
+    queue: Mutex<FairQueue>,
+}
+
+impl SharedQueue {
+    pub fn rate(&self) -> Option<u64> {
+        Some(self.rate.load(Relaxed)).filter(|&rate| rate > 0)
+    }
+
+    pub fn set_rate(&self, rate: Option<u64>) {
+        self.queue.lock().set_rate(rate);
+        self.rate.store(rate.unwrap_or(0), Relaxed);
+    }
+
+    /// `None` if it has no rate.
+    pub fn lock(&self) -> Option<MutexGuard<'_, FairQueue>> {
+        self.rate().map(|_| self.queue.lock())
+    }
+}
 
 #[derive(Default)]
 pub struct FairQueue {
@@ -41,12 +67,8 @@ impl PartyId {
 pub struct Ticket(u64);
 
 impl FairQueue {
-    pub fn set_rate(&mut self, rate: Option<u64>) {
+    fn set_rate(&mut self, rate: Option<u64>) {
         self.rate = rate;
-    }
-
-    pub fn has_rate(&self) -> bool {
-        self.rate.is_some()
     }
 
     pub fn push(&mut self, party: PartyId, bytes: u64, now: Instant) -> Ticket {

@@ -19,7 +19,7 @@ impl Accounting {
         let (ledger, feed) = (state.ledger.clone(), state.replicas.add());
         drop(state);
         if let Some(journal) = journal.as_mut() {
-            journal.write_or_warn(&ledger);
+            journal.write_or_warn(ledger.clone());
             journal.release();
         }
         (ledger, feed)

@@ -12,10 +12,11 @@ use std::path::{Path, PathBuf};
 use std::thread::{self, JoinHandle};
 
 use jiff::Timestamp;
+use serde::Serialize;
 use serde_json::Value;
 
 use super::merge_patch;
-use crate::billing::Ledger;
+use crate::billing::{Chargeback, Ledger};
 
 #[derive(Debug, thiserror::Error)]
 pub enum LedgerError {
@@ -57,9 +58,10 @@ pub struct Journal {
 
 struct JournalFile {
     file: File,
-    /// The ledger that the file holds, and the same as JSON.
+    /// The ledger that the file holds, without its chargeback rows, and the same as JSON.
     ledger: Ledger,
     json: Value,
+    chargeback: Chargeback,
     /// The bytes that may be appended before the file is compacted.
     append_budget: usize,
     is_synced: bool,
@@ -140,7 +142,7 @@ impl Journal {
     }
 
     /// Logs only the first of consecutive failures, and the recovery.
-    pub fn write_or_warn(&mut self, ledger: &Ledger) {
+    pub fn write_or_warn(&mut self, ledger: Ledger) {
         let written = self.write(ledger);
         match (&written, self.failing) {
             (Err(error), false) => tracing::warn!("{error}; accounting continues in memory"),
@@ -151,7 +153,7 @@ impl Journal {
     }
 
     /// Returns once the ledger is on the disk.
-    pub fn write_and_sync(&mut self, ledger: &Ledger) -> Result<(), LedgerError> {
+    pub fn write_and_sync(&mut self, ledger: Ledger) -> Result<(), LedgerError> {
         self.write(ledger)?;
         let synced = self
             .open
@@ -161,7 +163,7 @@ impl Journal {
     }
 
     /// Returns once the ledger would survive a process crash. The fsync runs in the background.
-    fn write(&mut self, ledger: &Ledger) -> Result<(), LedgerError> {
+    fn write(&mut self, ledger: Ledger) -> Result<(), LedgerError> {
         if self.is_released {
             return Ok(());
         }
@@ -170,12 +172,13 @@ impl Journal {
         // change.
         let name = ledger.since.strftime("%Y-%m-%dT%H%M%SZ.jsonl").to_string();
         let path = self.folder.join(name);
+        let (ledger, chargeback) = ledger.split_chargeback();
         let written = match self.open.take() {
-            Some(open) if open.ledger == *ledger => Ok(open),
+            Some(open) if open.ledger == ledger && open.chargeback == chargeback => Ok(open),
             Some(open) if open.ledger.since == ledger.since && open.append_budget > 0 => {
-                open.append(ledger)
+                open.append(ledger, chargeback)
             }
-            _ => JournalFile::replace(&path, ledger),
+            _ => JournalFile::replace(&path, ledger, chargeback),
         };
         let written = written.and_then(JournalFile::sync_in_background);
         self.open = Some(written.map_err(io_error_at(&path))?);
@@ -184,10 +187,11 @@ impl Journal {
 }
 
 impl JournalFile {
-    fn replace(path: &Path, ledger: &Ledger) -> io::Result<Self> {
-        let json = to_json(ledger)?;
+    fn replace(path: &Path, ledger: Ledger, chargeback: Chargeback) -> io::Result<Self> {
+        let json = to_json(&ledger)?;
+        let rows = Some(&chargeback).filter(|it| !it.is_empty());
         // Written twice, so that one corrupt line cannot lose the period.
-        let text = format!("{json}\n{json}\n");
+        let text = to_line(Some(&json), rows)?.repeat(2);
         let temp_path = path.with_extension("draft");
         let mut file = File::create(&temp_path)?;
         file.write_all(text.as_bytes())?;
@@ -198,23 +202,26 @@ impl JournalFile {
         }
         Ok(Self {
             file,
-            ledger: ledger.clone(),
+            ledger,
             json,
+            chargeback,
             append_budget: (2 * text.len()).max(MIN_APPEND_BUDGET),
             is_synced: true,
             syncing: None,
         })
     }
 
-    fn append(mut self, ledger: &Ledger) -> io::Result<Self> {
-        let json = to_json(ledger)?;
-        if let Some(patch) = merge_patch::diff(&self.json, &json) {
-            let line = format!("{patch}\n");
+    fn append(mut self, ledger: Ledger, chargeback: Chargeback) -> io::Result<Self> {
+        let json = to_json(&ledger)?;
+        let patch = merge_patch::diff(&self.json, &json);
+        let rows = chargeback.changes_since(&self.chargeback);
+        if patch.is_some() || rows.is_some() {
+            let line = to_line(patch.as_ref(), rows)?;
             self.file.write_all(line.as_bytes())?;
             self.is_synced = false;
             self.append_budget = self.append_budget.saturating_sub(line.len());
         }
-        (self.ledger, self.json) = (ledger.clone(), json);
+        (self.ledger, self.json, self.chargeback) = (ledger, json, chargeback);
         Ok(self)
     }
 
@@ -236,6 +243,17 @@ fn to_json(ledger: &Ledger) -> io::Result<Value> {
     let mut json = serde_json::to_value(ledger)?;
     json["version"] = VERSION.into();
     Ok(json)
+}
+
+fn to_line<T: Serialize>(rest: Option<&Value>, chargeback: Option<T>) -> io::Result<String> {
+    #[derive(Serialize)]
+    struct Line<'a, T> {
+        #[serde(flatten)]
+        rest: Option<&'a Value>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        chargeback: Option<T>,
+    }
+    Ok(serde_json::to_string(&Line { rest, chargeback })? + "\n")
 }
 
 fn read(path: &Path) -> Result<Ledger, LedgerError> {

@@ -2,7 +2,7 @@
 
 use parking_lot::Mutex;
 
-use super::fair_queue::FairQueue;
+use super::fair_queue::SharedQueue;
 use crate::billing::LinkTerms;
 
 /// There is one for each link name, for the life of the process.
@@ -11,5 +11,5 @@ pub struct LinkLimits {
     /// Updated at each tick.
     pub terms: Mutex<LinkTerms>,
     /// Shares the link's `capacity`.
-    pub queue: Mutex<FairQueue>,
+    pub queue: SharedQueue,
 }

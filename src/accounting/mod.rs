@@ -1,10 +1,11 @@
 //! Traffic and cost accounting: shares the current ledger between threads, gives it the time and
 //! persists it.
 //!
-//! Routing and cache hits never take the ledger's lock. Fetches take it briefly, to open and flush
-//! a [`UsageMeter`]. No file I/O happens under that lock.
+//! Routing and cache hits never take the ledger's lock. A [`UsageMeter`] takes it once for every
+//! 256 KiB or so, or for every read under a budget or a quota. No file I/O happens under that lock.
 
 mod fair_queue;
+mod fetch_readers;
 mod handover;
 mod journal;
 mod ledger_entry;
@@ -19,6 +20,7 @@ mod state;
 #[cfg(test)]
 mod tests;
 mod usage_meter;
+mod usage_table;
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -27,10 +29,10 @@ use std::time::Duration;
 use jiff::Timestamp;
 use parking_lot::Mutex;
 
+pub use self::fetch_readers::FetchReaders;
 use self::journal::Journal;
 pub use self::journal::LedgerError;
 pub use self::ledger_entry::{LedgerEntry, LedgerFeed, ReplicaId};
-use self::link_limits::LinkLimits;
 pub use self::pacer::ReadTurn;
 pub use self::payer::{FetchRefusal, Payer};
 use self::price_snapshot::PriceSnapshot;
@@ -38,6 +40,7 @@ pub use self::savings::SavingsCounter;
 use self::spenders::TeamsByName;
 pub use self::state::AccountingSnapshot;
 use self::state::AccountingState;
+use self::usage_meter::MeteredLink;
 pub use self::usage_meter::UsageMeter;
 use crate::billing::{
     self, CapReached, Ledger, LinkId, Money, NodeUsage, OwnUsage, Quote, Statement,
@@ -51,8 +54,7 @@ pub struct Accounting {
     state: Arc<Mutex<AccountingState>>,
     /// Locked before `state` where both are needed.
     journal: Arc<Mutex<Option<Journal>>>,
-    prices: Arc<[Arc<PriceSnapshot>]>,
-    link_limits: Arc<[Arc<LinkLimits>]>,
+    links: Arc<[Arc<MeteredLink>]>,
     teams: Arc<TeamsByName>,
     second_of_waiting: Money,
 }
@@ -86,8 +88,7 @@ impl Accounting {
         let unconfigured = Self {
             state: Arc::new(Mutex::new(AccountingState::new(ledger))),
             journal: Arc::new(Mutex::new(journal)),
-            prices: Arc::new([]),
-            link_limits: Arc::new([]),
+            links: Arc::new([]),
             teams: Arc::default(),
             second_of_waiting: Money::ZERO,
         };
@@ -107,14 +108,18 @@ impl Accounting {
         let mut state = self.state.lock();
         let teams = state.spenders.configure(config.teams.limits());
         let prices = state.configure(&config.billing, config.contracts(), Timestamp::now());
-        let link_limits = config.links.iter().map(|link| {
+        let links = config.links.iter().zip(prices).map(|(link, prices)| {
             let limits = state.link_limits(&link.name);
-            limits.queue.lock().set_rate(link.capacity);
-            limits
+            limits.queue.set_rate(link.capacity);
+            Arc::new(MeteredLink {
+                prices,
+                limits,
+                tables: state.usage.clone(),
+                state: self.state.clone(),
+            })
         });
         Self {
-            prices,
-            link_limits: link_limits.collect(),
+            links: links.collect(),
             teams: teams.into(),
             second_of_waiting: config.billing.second_of_waiting,
             ..self.clone()
@@ -134,19 +139,17 @@ impl Accounting {
 
     /// Starts counting one exchange or tunnel.
     pub fn start_usage(&self, link: LinkId, host: &str, payer: Option<&Payer>) -> UsageMeter {
-        let (prices, limits) = (&self.prices[link.0], &self.link_limits[link.0]);
-        UsageMeter::open(&self.state, prices, limits, host, payer)
+        UsageMeter::open(&self.links[link.0], host, payer)
     }
 
     /// Whether the link is in a free hour, or never charges. Using up an allowance is not free.
     pub fn is_free_now(&self, link: LinkId) -> bool {
-        self.link_limits[link.0].terms.lock().is_free_now
+        self.links[link.0].limits.terms.lock().is_free_now
     }
 
     /// `Some` if the payer may not use the link now.
     pub fn refusal(&self, link: LinkId, payer: &Payer) -> Option<FetchRefusal> {
-        let terms = *self.link_limits[link.0].terms.lock();
-        payer.refusal(self.quote(link).ok()?, terms)
+        self.links[link.0].refusal(payer)
     }
 
     /// Completes when someone has used up a budget or a quota. A tick should follow at once, so
@@ -158,13 +161,15 @@ impl Accounting {
 
     /// The counter for cache hits on a route that may use these links.
     pub fn savings(&self, links: &[LinkId]) -> SavingsCounter {
-        let names = links.iter().map(|link| self.prices[link.0].name.clone());
+        let names = links
+            .iter()
+            .map(|link| self.links[link.0].prices.name.clone());
         self.state.lock().savings(names.collect())
     }
 
     /// A link's marginal prices now.
     pub fn quote(&self, link: LinkId) -> Result<Quote, CapReached> {
-        self.prices[link.0].quote()
+        self.links[link.0].prices.quote()
     }
 
     /// The links that are not stopped, cheapest first. Links with equal prices keep their order.
@@ -193,13 +198,13 @@ impl Accounting {
         price: impl Fn(&PriceSnapshot) -> Option<Quote>,
     ) -> Vec<(LinkId, Quote)> {
         let quoted = candidates.into_iter().filter_map(|(link, latency)| {
-            let quote = price(&self.prices[link.0])?;
+            let quote = price(&self.links[link.0].prices)?;
             Some((
                 link,
                 quote.with_wait(latency.unwrap_or_default(), self.second_of_waiting),
             ))
         });
-        billing::cheapest_first(quoted, self.prices[0].mean_fetch_size())
+        billing::cheapest_first(quoted, self.links[0].prices.mean_fetch_size())
     }
 
     /// Adds the ghost caches' miss costs since the last call.
@@ -280,12 +285,12 @@ impl Accounting {
             let stored = stored.filter(|ledger| ledger.covers(now));
             let ended = self.state.lock().roll_over_period(stored, now);
             if let Some(journal) = journal.as_mut() {
-                journal.write_or_warn(&ended);
+                journal.write_or_warn(ended);
             }
         }
         if let Some(journal) = journal.as_mut() {
             let ledger = self.state.lock().ledger.clone();
-            journal.write_or_warn(&ledger);
+            journal.write_or_warn(ledger);
         }
     }
 
@@ -298,6 +303,6 @@ impl Accounting {
         drop(state);
         journal
             .as_mut()
-            .map_or(Ok(()), |journal| journal.write_and_sync(&ledger))
+            .map_or(Ok(()), |journal| journal.write_and_sync(ledger))
     }
 }

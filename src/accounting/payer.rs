@@ -117,6 +117,15 @@ impl Payer {
         }
     }
 
+    /// Bytes a second.
+    pub(super) fn rate(&self) -> Option<u64> {
+        self.limit_holder()?.queue.rate()
+    }
+
+    pub(super) fn may_be_refused(&self) -> bool {
+        self.team.is_some() || self.free_hours_rule.is_some()
+    }
+
     pub(super) fn party(&self) -> PartyId {
         (self.limit_holder()).map_or_else(|| PartyId::of(self.address), |holder| holder.party)
     }

@@ -47,7 +47,7 @@ impl PriceSnapshot {
         self.flush_threshold.load(Relaxed)
     }
 
-    pub fn publish(&self, quote: Result<Quote, CapReached>, left_before_cap: Option<u64>) {
+    pub fn publish(&self, quote: Result<Quote, CapReached>, left_before_step: Option<u64>) {
         let previous = self.quote();
         if quote != previous {
             match (previous, quote) {
@@ -60,8 +60,9 @@ impl PriceSnapshot {
             }
             self.quote.store(Arc::new(quote));
         }
-        // Near a cap, usage meters flush so often that even a thousand at once cannot exceed it.
-        let batch = left_before_cap.map_or(MAX_FLUSH_THRESHOLD, |left| {
+        // Near a cap or a change of price, usage meters flush so often that even a thousand at once
+        // cannot pass it unnoticed.
+        let batch = left_before_step.map_or(MAX_FLUSH_THRESHOLD, |left| {
             (left / 1024).min(MAX_FLUSH_THRESHOLD)
         });
         self.flush_threshold.store(batch, Relaxed);

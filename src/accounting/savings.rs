@@ -45,13 +45,23 @@ impl PartialEq for SavingsCounter {
 
 /// Traffic that is not yet in the ledger.
 #[derive(Default)]
-pub(super) struct TrafficCounters {
+pub struct TrafficCounters {
     pub down: AtomicU64,
     pub up: AtomicU64,
     pub requests: AtomicU64,
 }
 
 impl TrafficCounters {
+    pub fn add(&self, traffic: Traffic) {
+        self.down.fetch_add(traffic.down, Relaxed);
+        self.up.fetch_add(traffic.up, Relaxed);
+        self.requests.fetch_add(traffic.requests, Relaxed);
+    }
+
+    pub fn bytes(&self) -> u64 {
+        (self.down.load(Relaxed)).saturating_add(self.up.load(Relaxed))
+    }
+
     pub fn take(&self) -> Traffic {
         Traffic {
             down: self.down.swap(0, Relaxed),

@@ -13,7 +13,7 @@ use foldhash::HashMap;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::Notify;
 
-use super::fair_queue::{FairQueue, PartyId};
+use super::fair_queue::{PartyId, SharedQueue};
 use super::savings::SavingsCounter;
 use crate::billing::{Ledger, LimitsByTeam, SpenderName, SpendingLimits, Spent, Traffic};
 
@@ -44,7 +44,7 @@ pub struct Spender {
     pub name: SpenderName,
     pub party: PartyId,
     /// Holds its fetches to the team's `rate`.
-    pub queue: Mutex<FairQueue>,
+    pub queue: SharedQueue,
     progress: Mutex<LimitProgress>,
     /// The hits that are not yet in the ledger, by route.
     savings: Mutex<Vec<(SavingsCounter, Traffic)>>,
@@ -147,8 +147,7 @@ impl Spenders {
         for team in self.teams.values() {
             let people = team.people.read();
             for spender in people.values().map(Arc::as_ref).chain([&team.whole]) {
-                let savings = std::mem::take(&mut *spender.savings.lock());
-                for (route, served) in savings {
+                for (route, served) in spender.savings.lock().drain(..) {
                     credit(&spender.name, &route, served);
                 }
             }
@@ -186,7 +185,7 @@ impl TeamSpenders {
         *self.limits.lock() = limits;
         let people = self.people.read();
         for spender in people.values().map(Arc::as_ref).chain([&self.whole]) {
-            spender.queue.lock().set_rate(limits.rate);
+            spender.queue.set_rate(limits.rate);
         }
     }
 
@@ -216,12 +215,12 @@ impl TeamSpenders {
 
 impl Spender {
     fn new(team: Arc<str>, person: Arc<str>, rate: Option<u64>) -> Self {
-        let mut queue = FairQueue::default();
+        let queue = SharedQueue::default();
         queue.set_rate(rate);
         Self {
             party: PartyId::of((&team, &person)),
             name: SpenderName { team, person },
-            queue: Mutex::new(queue),
+            queue,
             progress: Mutex::default(),
             savings: Mutex::default(),
         }

@@ -1,7 +1,7 @@
 //! Counts the traffic of one exchange or tunnel.
 //!
-//! Invariant: each byte counted reaches the ledger once: at the flush threshold, at the next tick,
-//! or when the last clone is dropped.
+//! Invariant: each byte counted reaches the ledger once: at the flush threshold, or at the next
+//! tick.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -10,54 +10,61 @@ use std::sync::atomic::Ordering::Relaxed;
 use jiff::Timestamp;
 use parking_lot::Mutex;
 
+use super::fair_queue::SharedQueue;
+use super::fetch_readers::FetchReaders;
 use super::link_limits::LinkLimits;
 use super::pacer::{Pacer, ReadTurn};
 use super::payer::{FetchRefusal, Payer};
 use super::price_snapshot::PriceSnapshot;
 use super::savings::TrafficCounters;
-use super::state::{AccountingState, OpenUsage, UsageId};
+use super::state::AccountingState;
+use super::usage_table::{Usage, UsageLabels, UsageProgress, UsageTable};
 use crate::billing::CapReached;
+use crate::sharded::Sharded;
 
 #[derive(Clone)]
 pub struct UsageMeter(Option<Arc<UsageHandle>>);
 
 struct UsageHandle {
-    id: UsageId,
-    counters: Arc<TrafficCounters>,
-    prices: Arc<PriceSnapshot>,
-    link: Arc<LinkLimits>,
+    usage: Arc<Usage>,
+    /// Which of `link.tables` has `usage`.
+    table: usize,
+    link: Arc<MeteredLink>,
     /// `None` for the proxy's own traffic, which has no limits.
     payer: Option<(Payer, Mutex<Pacer>)>,
-    state: Arc<Mutex<AccountingState>>,
+}
+
+/// What the usage meters of one link share.
+pub(super) struct MeteredLink {
+    pub prices: Arc<PriceSnapshot>,
+    pub limits: Arc<LinkLimits>,
+    pub tables: Arc<Sharded<UsageTable>>,
+    pub state: Arc<Mutex<AccountingState>>,
 }
 
 impl UsageMeter {
     /// A meter that counts nothing, for traffic that is not billed.
     pub const UNBILLED: Self = Self(None);
 
-    pub(super) fn open(
-        state: &Arc<Mutex<AccountingState>>,
-        prices: &Arc<PriceSnapshot>,
-        link: &Arc<LinkLimits>,
-        host: &str,
-        payer: Option<&Payer>,
-    ) -> Self {
-        let usage = OpenUsage {
-            link: prices.name.clone(),
-            origin: host[..host.floor_char_boundary(MAX_HOST_LEN)].to_owned(),
-            client: payer.map(|payer| payer.address.to_string()),
-            spender: payer.map(Payer::name).unwrap_or_default(),
-            ..OpenUsage::default()
-        };
-        let counters = usage.counters.clone();
-        let id = state.lock().register_usage(usage);
+    pub(super) fn open(link: &Arc<MeteredLink>, host: &str, payer: Option<&Payer>) -> Self {
+        let usage = Arc::new(Usage {
+            labels: UsageLabels {
+                link: link.prices.name.clone(),
+                origin: host[..host.floor_char_boundary(MAX_HOST_LEN)].into(),
+                client: payer.map(|payer| payer.address),
+                spender: payer.map(Payer::name).unwrap_or_default(),
+            },
+            counters: TrafficCounters::default(),
+            progress: Mutex::default(),
+        });
+        let table = link.tables.local_index();
+        link.tables.get(table).open(&usage);
+        let paced = |payer: &Payer| (payer.clone(), Pacer::new(&link.limits.queue, payer).into());
         Self(Some(Arc::new(UsageHandle {
-            id,
-            counters,
-            prices: prices.clone(),
+            usage,
+            table,
             link: link.clone(),
-            payer: payer.map(|payer| (payer.clone(), Pacer::new(&link.queue, payer).into())),
-            state: state.clone(),
+            payer: payer.map(paced),
         })))
     }
 
@@ -72,54 +79,53 @@ impl UsageMeter {
     }
 
     fn count(&self, counter: impl Fn(&TrafficCounters) -> &AtomicU64, bytes: u64) {
-        let Some(usage) = &self.0 else { return };
-        let before = counter(&usage.counters).fetch_add(bytes, Relaxed);
-        if before.saturating_add(bytes) > usage.flush_threshold() {
-            usage.state.lock().flush_usage(usage.id, Timestamp::now());
+        let Some(handle) = &self.0 else { return };
+        let before = counter(&handle.usage.counters).fetch_add(bytes, Relaxed);
+        if before.saturating_add(bytes) > handle.flush_threshold() {
+            (handle.link.state.lock()).flush_usage(&handle.usage, Timestamp::now());
         }
     }
 
     pub fn record_request(&self) {
-        if let Some(usage) = &self.0 {
-            usage.counters.requests.fetch_add(1, Relaxed);
+        if let Some(handle) = &self.0 {
+            handle.usage.counters.requests.fetch_add(1, Relaxed);
         }
     }
 
     /// `Some` if the link has reached its cap. Cheap enough to call on every read.
     pub fn stopped(&self) -> Option<CapReached> {
-        self.0.as_ref()?.prices.quote().err()
+        self.0.as_ref()?.link.prices.quote().err()
     }
 
     /// `Some` if the payer may not use the link now. Cheap enough to call on every read.
     pub fn refusal(&self) -> Option<FetchRefusal> {
-        let usage = self.0.as_ref()?;
-        let ((payer, _), terms) = (usage.payer.as_ref()?, *usage.link.terms.lock());
-        payer.refusal(usage.prices.quote().ok()?, terms)
+        let handle = self.0.as_ref()?;
+        handle.link.refusal(&handle.payer.as_ref()?.0)
     }
 
     /// When the socket may next be read, given the payer's rate and the link's capacity.
     pub fn read_turn(&self) -> ReadTurn {
-        match self.0.as_deref() {
-            Some(UsageHandle {
-                link,
-                payer: Some((payer, pacer)),
-                ..
-            }) => pacer.lock().turn(&link.queue, payer),
-            _ => ReadTurn::Now(u64::MAX),
-        }
+        self.pace(Pacer::turn).unwrap_or(ReadTurn::Now(u64::MAX))
     }
 
     /// Counts bytes that were read in a turn that [`Self::read_turn`] gave.
     pub fn record_read(&self, bytes: u64) {
         self.record_down(bytes);
-        if let Some(UsageHandle {
-            link,
-            payer: Some((payer, pacer)),
-            ..
-        }) = self.0.as_deref()
-        {
-            pacer.lock().record_read(&link.queue, payer, bytes);
+        self.pace(|pacer, link, payer| pacer.record_read(link, payer, bytes));
+    }
+
+    /// From now on, the fetch runs at the highest rate that any of `readers` has.
+    pub fn share_with(&self, readers: Arc<FetchReaders>) {
+        if let Some((_, pacer)) = self.0.as_ref().and_then(|handle| handle.payer.as_ref()) {
+            pacer.lock().readers = Some(readers);
         }
+    }
+
+    /// Calls the pacer, unless neither the link nor the payer has a rate.
+    fn pace<T>(&self, step: impl FnOnce(&mut Pacer, &SharedQueue, &Payer) -> T) -> Option<T> {
+        let handle = self.0.as_ref()?;
+        let ((payer, pacer), link) = (handle.payer.as_ref()?, &handle.link.limits.queue);
+        (link.rate().or(payer.rate())).map(|_| step(&mut pacer.lock(), link, payer))
     }
 
     /// Sets the miss reason. Bytes counted before any reason was set go to the first reason.
@@ -142,10 +148,21 @@ impl UsageMeter {
         self.update(|usage| usage.delta_saving += bytes);
     }
 
-    fn update(&self, change: impl FnOnce(&mut OpenUsage)) {
-        if let Some(usage) = &self.0 {
-            usage.state.lock().update_usage(usage.id, change);
+    fn update(&self, change: impl FnOnce(&mut UsageProgress)) {
+        if let Some(handle) = &self.0 {
+            change(&mut handle.usage.progress.lock());
         }
+    }
+}
+
+impl MeteredLink {
+    /// `Some` if the payer may not use the link now.
+    pub fn refusal(&self, payer: &Payer) -> Option<FetchRefusal> {
+        if !payer.may_be_refused() {
+            return None;
+        }
+        let terms = *self.limits.terms.lock();
+        payer.refusal(self.prices.quote().ok()?, terms)
     }
 }
 
@@ -155,14 +172,18 @@ impl UsageHandle {
     fn flush_threshold(&self) -> u64 {
         match &self.payer {
             Some((payer, _)) if payer.limits().has_budget_or_quota() => 0,
-            _ => self.prices.flush_threshold(),
+            _ => self.link.prices.flush_threshold(),
         }
     }
 }
 
 impl Drop for UsageHandle {
     fn drop(&mut self) {
-        self.state.lock().close_usage(self.id, Timestamp::now());
+        let (MeteredLink { tables, state, .. }, max_bytes) = (&*self.link, self.flush_threshold());
+        if tables.get(self.table).close(&self.usage, max_bytes) {
+            let mut state = state.lock();
+            state.flush_closed_usage(&mut tables.get(self.table), Timestamp::now());
+        }
     }
 }
 

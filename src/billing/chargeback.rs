@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use super::top_n::Account;
 
 /// Names a row. The default is traffic with no team and no user.
-#[derive(Clone, Debug, Default, Deserialize, PartialEq, Serialize)]
+#[derive(Clone, Debug, Default, Deserialize, Eq, Hash, PartialEq, Serialize)]
 pub struct SpenderName {
     /// Empty for traffic in no team.
     pub team: Arc<str>,
@@ -32,7 +32,7 @@ impl fmt::Display for SpenderName {
 
 /// Keyed by team, then by person.
 #[derive(Clone, Debug, Default, Deserialize, PartialEq, Serialize)]
-pub(super) struct Chargeback(BTreeMap<Arc<str>, BTreeMap<Arc<str>, UsageByLink>>);
+pub struct Chargeback(pub(super) BTreeMap<Arc<str>, BTreeMap<Arc<str>, UsageByLink>>);
 
 pub(super) type UsageByLink = BTreeMap<Arc<str>, SpenderUsage>;
 
@@ -55,13 +55,17 @@ pub(super) struct SpenderUsage {
 }
 
 impl Chargeback {
-    pub fn usage_mut(&mut self, spender: &SpenderName, link: &Arc<str>) -> &mut SpenderUsage {
+    pub(super) fn usage_mut(
+        &mut self,
+        spender: &SpenderName,
+        link: &Arc<str>,
+    ) -> &mut SpenderUsage {
         let people = self.0.entry(spender.team.clone()).or_default();
         let links = people.entry(spender.person.clone()).or_default();
         links.entry(link.clone()).or_default()
     }
 
-    pub fn usage(&self, spender: &SpenderName) -> Option<&UsageByLink> {
+    pub(super) fn usage(&self, spender: &SpenderName) -> Option<&UsageByLink> {
         self.0.get(&spender.team)?.get(&spender.person)
     }
 
@@ -69,11 +73,11 @@ impl Chargeback {
         self.0.keys()
     }
 
-    pub fn people(&self, team: &str) -> impl Iterator<Item = (&Arc<str>, &UsageByLink)> {
+    pub(super) fn people(&self, team: &str) -> impl Iterator<Item = (&Arc<str>, &UsageByLink)> {
         self.0.get(team).into_iter().flatten()
     }
 
-    pub fn rows(&self) -> impl Iterator<Item = &UsageByLink> {
+    pub(super) fn rows(&self) -> impl Iterator<Item = &UsageByLink> {
         self.0.values().flat_map(BTreeMap::values)
     }
 

@@ -109,6 +109,12 @@ impl Ledger {
         }
     }
 
+    /// Separates the rows of teams and people from the rest.
+    pub fn split_chargeback(mut self) -> (Self, Chargeback) {
+        let chargeback = std::mem::take(&mut self.chargeback);
+        (self, chargeback)
+    }
+
     /// Whether `now` is in this period. A clock set back a little does not reopen the previous one.
     pub fn covers(&self, now: Timestamp) -> bool {
         now < self.period.end

@@ -6,6 +6,7 @@
 mod amount;
 mod bill_split;
 mod chargeback;
+mod chargeback_patch;
 mod cluster_merge;
 mod forecast;
 mod history;
@@ -31,7 +32,7 @@ mod tests;
 mod top_n;
 
 pub use self::amount::{GB, MILLION, Money, Traffic};
-pub use self::chargeback::SpenderName;
+pub use self::chargeback::{Chargeback, SpenderName};
 pub use self::ledger::{Charge, ChargeCause, Ledger};
 #[cfg(feature = "lab")]
 pub use self::meters::LinkMeters;

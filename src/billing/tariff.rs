@@ -72,6 +72,15 @@ impl Tariff {
         }
     }
 
+    /// How many more bytes may be counted before the allowance ends, a tier begins or the link
+    /// stops.
+    pub fn bytes_until_next_step(&self, counted: u64) -> Option<u64> {
+        let tiers = self.tiers.iter().map(|tier| tier.above);
+        let ahead = tiers.chain([self.allowance]).filter(|&step| step > counted);
+        let next = ahead.chain(self.cap).min()?;
+        Some(next.saturating_sub(counted))
+    }
+
     /// Whether a fetch never costs anything and never counts towards a cap.
     pub fn is_free(&self) -> bool {
         let prices = [self.per_byte, self.per_request].into_iter();

@@ -5,12 +5,16 @@
 //!
 //! Invariant: dropping a `Connection` closes its socket, whatever the other side is doing.
 
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
 use std::sync::{Arc, Weak};
+use std::task::{Context, Poll};
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures_util::FutureExt;
 use http::{Response, StatusCode};
-use http_body::Body;
+use http_body::{Body, Frame};
 use hyper::body::Incoming;
 use hyper::client::conn::{TrySendError, http1, http2};
 use hyper::rt::Executor;
@@ -20,6 +24,7 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 use super::dial::DialedStream;
+use super::driver::InlineDriver;
 use super::error::{AttemptError, root_cause};
 use super::framing::FramingCheck;
 use super::meter::ConnectionMeter;
@@ -36,8 +41,14 @@ pub struct UpstreamConnection {
     meter: ConnectionMeter,
     /// Charged for bytes between requests, so that a request's own usage meter closes when it ends.
     idle_usage: UsageMeter,
-    /// The tasks that drive the connection. Dropping the set aborts them.
-    tasks: Arc<Mutex<JoinSet<()>>>,
+    driver: Driver,
+}
+
+enum Driver {
+    Inline(InlineDriver),
+    /// For HTTP/2, and for an upload or an upgrade, which must go on while nobody is reading the
+    /// response. Dropping the set aborts its tasks.
+    Spawned(Arc<Mutex<JoinSet<()>>>),
 }
 
 enum Sender {
@@ -48,13 +59,14 @@ enum Sender {
 impl UpstreamConnection {
     pub async fn handshake(
         dialed: DialedStream,
+        purpose: ConnectPurpose,
         meter: ConnectionMeter,
         idle_usage: UsageMeter,
         head_size: usize,
     ) -> Result<Self, AttemptError> {
         let tasks = Arc::default();
         let spawner = Spawner(Arc::downgrade(&tasks));
-        let sender = if dialed.http2 {
+        let (sender, driver) = if dialed.http2 {
             let (sender, driver) = http2::Builder::new(spawner.clone())
                 .initial_stream_window_size(HTTP2_WINDOW)
                 .initial_connection_window_size(HTTP2_WINDOW)
@@ -63,7 +75,7 @@ impl UpstreamConnection {
                 .await
                 .map_err(classify_error)?;
             spawner.execute(driver);
-            Sender::Http2(sender)
+            (Sender::Http2(sender), Driver::Spawned(tasks))
         } else {
             let framing = FramingCheck::default();
             let (sender, driver) = http1::Builder::new()
@@ -76,15 +88,20 @@ impl UpstreamConnection {
                 .handshake(TokioIo::new(framing.wrap(dialed.stream)))
                 .await
                 .map_err(classify_error)?;
-            spawner.execute(driver.with_upgrades());
-            Sender::Http1(sender, framing)
+            let driver = if purpose == ConnectPurpose::Download {
+                Driver::Inline(InlineDriver::new(driver))
+            } else {
+                spawner.execute(driver.with_upgrades());
+                Driver::Spawned(tasks)
+            };
+            (Sender::Http1(sender, framing), driver)
         };
         Ok(Self {
             sender,
             allowed_clients: dialed.allowed_clients,
             meter,
             idle_usage,
-            tasks,
+            driver,
         })
     }
 
@@ -118,10 +135,14 @@ impl UpstreamConnection {
             sleep(timeouts.response).await;
             AttemptError::ResponseTimeout(timeouts.response)
         };
-        let outcome = tokio::select! {
-            biased;
-            outcome = self.sender.send(request) => outcome,
-            fault = timed_out => return Err(fault),
+        let outcome = {
+            let mut sending = pin!(self.sender.send(request));
+            let sending = poll_fn(|cx| self.driver.poll(cx, |cx| sending.as_mut().poll(cx)));
+            tokio::select! {
+                biased;
+                outcome = sending => outcome,
+                fault = timed_out => return Err(fault),
+            }
         };
         let mut response = outcome.map_err(|mut error| {
             if let Some(unsent) = error.take_message() {
@@ -149,8 +170,21 @@ impl UpstreamConnection {
         Ok((response, progress))
     }
 
+    /// Polls the body of the last response.
+    pub fn poll_frame(
+        &mut self,
+        cx: &mut Context,
+        body: &mut Incoming,
+    ) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
+        self.driver
+            .poll(cx, |cx| Pin::new(&mut *body).poll_frame(cx))
+    }
+
     /// Whether the connection can take a request now.
-    pub fn is_ready(&self) -> bool {
+    pub fn is_ready(&mut self) -> bool {
+        if let Driver::Inline(driver) = &mut self.driver {
+            driver.run();
+        }
         match &self.sender {
             Sender::Http1(sender, _) => sender.is_ready(),
             Sender::Http2(sender) => sender.is_ready(),
@@ -158,21 +192,39 @@ impl UpstreamConnection {
     }
 
     /// Whether the last response is known to have fully arrived, even if it has not been read.
-    pub fn has_drained(&self) -> bool {
-        matches!(&self.sender, Sender::Http1(sender, _) if sender.is_ready())
+    pub fn has_drained(&mut self) -> bool {
+        matches!(self.sender, Sender::Http1(..)) && self.is_ready()
     }
 
     /// Waits up to `limit` for the connection to be ready for a request. Returns whether it is.
     pub async fn wait_until_ready(&mut self, limit: Duration) -> bool {
         match &mut self.sender {
-            Sender::Http1(sender, _) => matches!(timeout(limit, sender.ready()).await, Ok(Ok(()))),
+            Sender::Http1(sender, _) => {
+                let ready = poll_fn(|cx| self.driver.poll(cx, |cx| sender.poll_ready(cx)));
+                matches!(timeout(limit, ready).await, Ok(Ok(())))
+            }
             Sender::Http2(sender) => sender.is_ready(),
         }
     }
 
     /// Detaches the connection's tasks, so that the socket stays open for a protocol upgrade.
     pub fn detach(self) {
-        self.tasks.lock().detach_all();
+        if let Driver::Spawned(tasks) = self.driver {
+            tasks.lock().detach_all();
+        }
+    }
+}
+
+impl Driver {
+    fn poll<T>(
+        &mut self,
+        cx: &mut Context,
+        mut result: impl FnMut(&mut Context) -> Poll<T>,
+    ) -> Poll<T> {
+        match self {
+            Self::Inline(driver) => driver.poll(cx, result),
+            Self::Spawned(_) => result(cx),
+        }
     }
 }
 

@@ -112,7 +112,12 @@ impl Body for Download {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, EgressError>>> {
-        let Poll::Ready(frame) = Pin::new(&mut self.body).poll_frame(cx) else {
+        let Self { body, pooled, .. } = &mut *self;
+        let frame = match pooled {
+            Some(pooled) => pooled.connection.poll_frame(cx, body),
+            None => Pin::new(body).poll_frame(cx),
+        };
+        let Poll::Ready(frame) = frame else {
             let fault = ready!(self.poll_stalled(cx));
             return Poll::Ready(Some(Err(self.fail(fault))));
         };
@@ -143,7 +148,7 @@ impl Drop for Download {
     fn drop(&mut self) {
         if self
             .pooled
-            .as_ref()
+            .as_mut()
             .is_some_and(|pooled| pooled.connection.has_drained())
         {
             self.finish();

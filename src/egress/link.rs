@@ -150,6 +150,7 @@ impl Uplink {
         }
         // Boxed, so that fetches that reuse a connection do not carry the large dial future.
         let connection = Box::pin(self.connect(&outgoing.target, attribution, &usage)).await?;
+        wait_for_turn(&usage).await;
         self.exchange(connection, outgoing, &usage, last_resort)
             .await
     }
@@ -165,7 +166,8 @@ impl Uplink {
             .dialer
             .dial(&self.config, target, meter.clone())
             .await?;
-        UpstreamConnection::handshake(dialed, meter, self.usage_meter(attribution), self.head_size)
+        let idle_usage = self.usage_meter(attribution);
+        UpstreamConnection::handshake(dialed, target.purpose, meter, idle_usage, self.head_size)
             .await
     }
 
@@ -177,7 +179,6 @@ impl Uplink {
         last_resort: bool,
     ) -> Result<Fetched, AttemptError> {
         let parent = forwarding_parent(&self.config, &outgoing.target);
-        wait_for_turn(usage).await;
         let start = Instant::now();
         connection.charge_to(usage);
         let outcome = connection.exchange(outgoing, parent, &self.timeouts).await;

@@ -8,6 +8,7 @@ mod copy_bidirectional;
 mod dial;
 mod dns;
 mod download;
+mod driver;
 mod error;
 mod framing;
 mod health;

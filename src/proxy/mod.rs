@@ -28,6 +28,7 @@ use self::context::error::ProxyError;
 use self::context::reply::Reply;
 use self::context::request::RequestContext;
 use self::context::request_log::RequestLog;
+pub use self::context::sendfile::{NextWrite, SendfileQueue};
 pub use self::context::shared::{Proxy, ProxyPorts, ProxySetupError};
 use self::handlers::git::GitEndpoint;
 pub use self::handlers::tunnel::Interception;

@@ -11,15 +11,15 @@ use super::context::body::{Content, Frames};
 use super::context::error::{ProxyError, UpstreamError};
 use super::context::reply::Reply;
 use super::context::shared::Proxy;
-use crate::store::{MemoryPermit, Store};
+use crate::store::{Chunk, MemoryPermit, Store};
 
 /// Whether the reply takes memory for longer than it takes to write it.
 pub fn is_transfer(reply: &Reply) -> bool {
     reply.tunnel.is_some()
         || match reply.response.body() {
-            Content::Whole(_) => false,
+            Content::Whole(_) | Content::File(_) => false,
             Content::Relayed(body) => body.size_hint().upper().is_none_or(|it| it > MAX_SHORT_LEN),
-            Content::Streamed(_) => true,
+            Content::Streamed(_) | Content::Chunks(_) => true,
         }
 }
 
@@ -34,10 +34,10 @@ pub async fn admit(proxy: &Proxy, mut reply: Reply) -> Result<Reply, ProxyError>
     let permit = permit.map_err(UpstreamError::from)?;
     if let Some(tunnel) = reply.tunnel.take() {
         reply.tunnel = Some(Box::pin(async move { (permit, tunnel.await).1 }));
-    } else if permit.is_some() || matches!(reply.response.body(), Content::Streamed(_)) {
+    } else if permit.is_some() || !matches!(reply.response.body(), Content::Relayed(_)) {
         let body = reply.response.body_mut();
-        let frames = std::mem::replace(body, Content::EMPTY).into_frames();
-        *body = Content::Streamed(one_chunk_at_a_time(frames, proxy.store.clone(), permit));
+        let frames = std::mem::replace(body, Content::EMPTY).into_chunks();
+        *body = Content::Chunks(one_chunk_at_a_time(frames, proxy.store.clone(), permit));
     }
     Ok(reply)
 }
@@ -52,7 +52,11 @@ pub async fn admit_upload(
 
 /// hyper takes chunks until its buffer is full. When memory is short, it gets the next only once it
 /// has written the last.
-fn one_chunk_at_a_time(frames: Frames, store: Arc<Store>, permit: Option<MemoryPermit>) -> Frames {
+fn one_chunk_at_a_time(
+    frames: Frames<Chunk>,
+    store: Arc<Store>,
+    permit: Option<MemoryPermit>,
+) -> Frames<Chunk> {
     let start = (frames, store, permit, None::<oneshot::Receiver<()>>);
     let frames = stream::unfold(start, async |(mut frames, store, permit, written)| {
         if let Some(written) = written {
@@ -60,7 +64,7 @@ fn one_chunk_at_a_time(frames: Frames, store: Arc<Store>, permit: Option<MemoryP
         }
         let (mut frame, mut written) = (frames.next().await?, None);
         if store.are_buffers_short()
-            && let Some(data) = frame.as_mut().ok().and_then(|frame| frame.data_mut())
+            && let Some(Chunk::Bytes(data)) = frame.as_mut().ok().and_then(|frame| frame.data_mut())
         {
             let (_dropped, receiver) = oneshot::channel();
             let bytes = std::mem::take(data);

@@ -15,6 +15,7 @@ use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto;
 use socket2::SockRef;
+use tokio::io::AsyncWrite;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_rustls::TlsAcceptor;
@@ -24,7 +25,7 @@ use super::socket::{ClientSocket, WriteProgress};
 use super::state::{ConnectionGuard, ServerState};
 use super::transport::ClientTransport;
 use crate::config::{ProxyConfig, Timeouts};
-use crate::proxy::{self, Client, Connection, Interception};
+use crate::proxy::{self, Client, Connection, Interception, SendfileQueue};
 
 pub async fn serve_plain(
     stream: TcpStream,
@@ -33,7 +34,9 @@ pub async fn serve_plain(
     shared: Arc<ServerState>,
 ) {
     if let Some(connection) = prepare(&stream, peer, false) {
-        serve(stream, Client::new(connection, guard), shared).await;
+        let mut client = Client::new(connection, guard);
+        client.sendfile = Some(SendfileQueue::default());
+        serve(stream, client, shared).await;
     }
 }
 
@@ -141,7 +144,7 @@ async fn serve(transport: impl ClientTransport, client: Client, shared: Arc<Serv
     });
     let (builder, timeouts) = {
         let config = &shared.proxy.load().config;
-        (builder(config), config.timeouts)
+        (builder(config, socket.is_write_vectored()), config.timeouts)
     };
     let mut connection =
         pin!(builder.serve_connection_with_upgrades(TokioIo::new(socket), service));
@@ -187,12 +190,14 @@ async fn last_request(client: &Client, writes: &WriteProgress, timeouts: Timeout
     }
 }
 
-fn builder(config: &ProxyConfig) -> auto::Builder<TokioExecutor> {
+fn builder(config: &ProxyConfig, is_vectored: bool) -> auto::Builder<TokioExecutor> {
     let head_size = config.limits.head_size;
     let mut builder = auto::Builder::new(TokioExecutor::new());
     builder
         .http1()
         .half_close(true)
+        // A `sendfile` placeholder must reach the socket as it is, and not be copied.
+        .writev(is_vectored)
         // The buffer must fit the request headers. It also bounds what is queued for a client that
         // has stopped reading.
         .max_buf_size(head_size.max(8 * 1024));

@@ -7,13 +7,13 @@ use std::time::Duration;
 
 use hyper::upgrade::Upgraded;
 use hyper_util::rt::TokioIo;
-use rustix::net::SendFlags;
+use rustix::net::{SendFlags, sendmsg};
 use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, Interest};
 use tokio::net::TcpStream;
 use tokio_rustls::server::TlsStream;
 
-use crate::store::SendfileCache;
+use crate::proxy::{NextWrite, SendfileQueue};
 
 pub trait ClientTransport: AsyncRead + AsyncWrite + Send + Unpin + 'static {
     /// Writes a prefix of `data`, and returns its length.
@@ -21,7 +21,7 @@ pub trait ClientTransport: AsyncRead + AsyncWrite + Send + Unpin + 'static {
         &mut self,
         context: &mut Context,
         data: &[IoSlice],
-        _: &SendfileCache,
+        _: Option<&SendfileQueue>,
     ) -> Poll<io::Result<usize>> {
         Pin::new(self).poll_write_vectored(context, data)
     }
@@ -36,22 +36,23 @@ impl ClientTransport for TcpStream {
         &mut self,
         context: &mut Context,
         data: &[IoSlice],
-        sendfile_cache: &SendfileCache,
+        sendfile: Option<&SendfileQueue>,
     ) -> Poll<io::Result<usize>> {
-        match data {
+        let next = sendfile.map_or(Ok(NextWrite::All), |queue| queue.next_write(data))?;
+        match (next, data) {
+            (NextWrite::File(range), _) => when_writable(self, context, || range.send(&*self)),
+            (NextWrite::BeforeFile(count), _) => {
+                let (data, flags) = (&data[..count], SendFlags::MORE | SendFlags::NOSIGNAL);
+                when_writable(self, context, || {
+                    sendmsg(&*self, data, &mut Default::default(), flags)
+                })
+            }
             // For a small response, a copy and `send` cost less than `writev`.
-            [head, body] if head.len() + body.len() <= MAX_COPY_LEN => {
+            (NextWrite::All, [head, body]) if head.len() + body.len() <= MAX_COPY_LEN => {
                 let whole = &mut [0; MAX_COPY_LEN][..head.len() + body.len()];
                 whole[..head.len()].copy_from_slice(head);
                 whole[head.len()..].copy_from_slice(body);
                 Pin::new(self).poll_write(context, whole)
-            }
-            [body, ..] if let Some(extent) = sendfile_cache.find(body) => {
-                when_writable(self, context, || extent.send(&*self))
-            }
-            [head, body, ..] if sendfile_cache.find(body).is_some() && !head.is_empty() => {
-                let flags = SendFlags::MORE | SendFlags::NOSIGNAL;
-                when_writable(self, context, || rustix::net::send(&*self, head, flags))
             }
             _ => Pin::new(self).poll_write_vectored(context, data),
         }

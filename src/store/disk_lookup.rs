@@ -63,6 +63,7 @@ impl Store {
         self: &Arc<Self>,
         key: &CacheKey,
         price_key: PriceKey,
+        for_sendfile: bool,
     ) -> Option<(Arc<Object>, Option<ObjectRef>)> {
         let (disk, purges) = (self.disk.as_ref()?, self.purges.load(SeqCst));
         let (version, metadata, body) = disk.find_cached(key, KeyHash::of(key))?;
@@ -85,7 +86,11 @@ impl Store {
         let stored = memory_tier.promote(&object, 0..body.len() as u64, || {
             Bytes::copy_from_slice(&body)
         });
-        object.state.lock().preloaded = Some(stored.unwrap_or_else(|| self.buffers.charge(body)));
+        drop(memory_tier);
+        if let Some(slice) = stored.filter(|_| for_sendfile) {
+            self.move_to_file(&object, 0, &slice);
+        }
+        object.state.lock().preloaded = Some(self.buffers.charge(body));
         Some((object, None))
     }
 

@@ -6,6 +6,8 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
+use super::chunk::Chunk;
+use super::memory::body_file::FileRange;
 use crate::policy::ItemId;
 
 /// The unit in which a large body is stored, admitted and evicted.
@@ -27,17 +29,32 @@ pub struct Extent {
     /// The range that it has room for. A fill may still be bringing the end of it.
     pub reserved: Range<u64>,
     stored_to: u64,
-    slices: Vec<Bytes>,
+    slices: Vec<Chunk>,
 }
 
 impl Extents {
-    /// The stored bytes from `position` to the end of their slice, and the item that they are in.
-    pub fn read(&self, position: u64) -> Option<(Bytes, ItemId)> {
-        let extent = self.containing(position)?;
-        let index = position / SLICE - extent.reserved.start / SLICE;
-        let slice_start = extent.reserved.start.max(position / SLICE * SLICE);
-        let bytes = extent.slices[index as usize].slice((position - slice_start) as usize..);
-        Some((bytes, extent.item))
+    /// The start of `wanted`, as far as one slice has it, and the item that it is in.
+    pub fn read(&self, wanted: Range<u64>) -> Option<(Chunk, ItemId)> {
+        let extent = self.containing(wanted.start)?;
+        let slice_start = extent.reserved.start.max(wanted.start / SLICE * SLICE);
+        let index = |position: u64| (position - slice_start).min(SLICE) as usize;
+        let slice = &extent.slices[extent.slice_index(wanted.start)];
+        Some((
+            slice.slice(index(wanted.start)..index(wanted.end)),
+            extent.item,
+        ))
+    }
+
+    /// Replaces the slice at `start` with its copy in the file, if that slice is still `original`.
+    pub fn replace(&mut self, start: u64, original: &Bytes, copy: FileRange) {
+        let count = self.count_up_to(start);
+        if let Some(extent) = self.0[..count].last_mut()
+            && let index = extent.slice_index(start)
+            && let Some(slice) = extent.slices.get_mut(index)
+            && matches!(slice, Chunk::Bytes(bytes) if std::ptr::eq(&bytes[..], &original[..]))
+        {
+            *slice = Chunk::File(copy);
+        }
     }
 
     /// Where the run of stored bytes at `position` ends, looking no further than `limit`.
@@ -122,7 +139,11 @@ impl Extent {
     /// Adds the next slice. Only the last may end short of a multiple of [`SLICE`].
     pub fn push(&mut self, slice: Bytes) {
         self.stored_to += slice.len() as u64;
-        self.slices.push(slice);
+        self.slices.push(Chunk::Bytes(slice));
+    }
+
+    fn slice_index(&self, position: u64) -> usize {
+        (position / SLICE - self.reserved.start / SLICE) as usize
     }
 }
 
@@ -153,11 +174,13 @@ mod tests {
     fn a_read_runs_to_the_end_of_its_slice() {
         let extents = holding(&[SLICE - 10..SLICE + 20, 5..8]);
         for (position, length) in [(5, 3), (7, 1), (SLICE - 4, 4), (SLICE, 20), (SLICE + 19, 1)] {
-            let (bytes, _) = extents.read(position).unwrap();
+            let Some((Chunk::Bytes(bytes), _)) = extents.read(position..u64::MAX) else {
+                panic!("nothing on the heap at {position}");
+            };
             assert_eq!((bytes[0], bytes.len()), ((position % 251) as u8, length));
         }
         for position in [0, 8, SLICE - 11, SLICE + 20, u64::MAX] {
-            assert!(extents.read(position).is_none());
+            assert!(extents.read(position..u64::MAX).is_none());
         }
     }
 

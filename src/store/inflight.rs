@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use foldhash::HashMap;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::watch;
 
 use super::object::Object;
@@ -15,17 +15,19 @@ use super::planner_handles::ReaderHandle;
 use crate::http_cache::CacheKey;
 
 pub struct InflightTable {
-    by_key: Mutex<HashMap<CacheKey, Vec<Arc<InflightFetch>>>>,
+    /// Split by a hash of the key, so that fetches of different URLs seldom share a lock.
+    shards: Box<[Mutex<FetchesByKey>]>,
     /// Hashes of the keys whose last response could not be shared. Each hash has one slot, and a
     /// newer one overwrites it.
     hit_for_miss: Box<[AtomicU64]>,
 }
 
+type FetchesByKey = HashMap<CacheKey, Vec<Arc<InflightFetch>>>;
+
 struct InflightFetch {
     /// `None` if no other request may wait for it.
-    coalesce_key: Option<CoalesceKey>,
+    shared: Option<(CoalesceKey, watch::Receiver<Option<FetchResult>>)>,
     purged: AtomicBool,
-    result: watch::Receiver<Option<FetchResult>>,
 }
 
 /// Requests for one cache key share a fetch if these are equal too.
@@ -48,7 +50,7 @@ pub enum CoalesceRole {
 impl InflightTable {
     pub fn new() -> Arc<Self> {
         Arc::new(Self {
-            by_key: Mutex::default(),
+            shards: (0..SHARDS).map(|_| Mutex::default()).collect(),
             hit_for_miss: (0..HIT_FOR_MISS_SLOTS).map(|_| AtomicU64::new(0)).collect(),
         })
     }
@@ -61,19 +63,19 @@ impl InflightTable {
         by: CoalesceKey,
         is_shared: bool,
     ) -> CoalesceRole {
-        let mut by_key = self.by_key.lock();
+        let mut by_key = self.shard(key);
         let entries = by_key.entry(key.clone()).or_default();
-        let leader = (entries.iter())
-            .find(|entry| entry.coalesce_key == Some(by) && !entry.purged.load(Ordering::Relaxed));
-        match leader {
-            Some(entry) => CoalesceRole::Follow(Follower(entry.result.clone())),
+        let current = (entries.iter()).filter(|entry| !entry.purged.load(Ordering::Relaxed));
+        let mut shared = current.filter_map(|entry| entry.shared.as_ref());
+        match shared.find(|(theirs, _)| *theirs == by) {
+            Some((_, result)) => CoalesceRole::Follow(Follower(result.clone())),
             None => CoalesceRole::Lead(self.begin(key, is_shared.then_some(by), entries)),
         }
     }
 
     /// Begins a fetch that waits for no other, and that no other waits for.
     pub fn uncoalesced(self: &Arc<Self>, key: &CacheKey) -> FetchGuard {
-        let mut by_key = self.by_key.lock();
+        let mut by_key = self.shard(key);
         self.begin(key, None, by_key.entry(key.clone()).or_default())
     }
 
@@ -83,11 +85,10 @@ impl InflightTable {
         coalesce_key: Option<CoalesceKey>,
         entries: &mut Vec<Arc<InflightFetch>>,
     ) -> FetchGuard {
-        let (sender, result) = watch::channel(None);
+        let sender = coalesce_key.map(|_| watch::Sender::new(None));
         let entry = Arc::new(InflightFetch {
-            coalesce_key,
+            shared: coalesce_key.zip(sender.as_ref().map(watch::Sender::subscribe)),
             purged: AtomicBool::new(false),
-            result,
         });
         entries.push(entry.clone());
         FetchGuard {
@@ -118,22 +119,31 @@ impl InflightTable {
     }
 
     fn slot(&self, key: &CacheKey) -> (&AtomicU64, u64) {
-        let hash = xxhash_rust::xxh3::xxh3_64(key.as_str().as_bytes());
+        let hash = hash(key);
         (&self.hit_for_miss[hash as usize % HIT_FOR_MISS_SLOTS], hash)
     }
 
+    fn shard(&self, key: &CacheKey) -> MutexGuard<'_, FetchesByKey> {
+        self.shards[hash(key) as usize % SHARDS].lock()
+    }
+
     pub(super) fn purge_key(&self, key: &CacheKey) {
-        if let Some(entries) = self.by_key.lock().get(key) {
+        if let Some(entries) = self.shard(key).get(key) {
             entries.iter().for_each(|entry| entry.purge());
         }
     }
 
     pub(super) fn purge_where(&self, matches: impl Fn(&CacheKey) -> bool) {
-        let by_key = self.by_key.lock();
-        for (_, entries) in by_key.iter().filter(|(key, _)| matches(key)) {
-            entries.iter().for_each(|entry| entry.purge());
+        for shard in &self.shards {
+            for (_, entries) in shard.lock().iter().filter(|(key, _)| matches(key)) {
+                entries.iter().for_each(|entry| entry.purge());
+            }
         }
     }
+}
+
+fn hash(key: &CacheKey) -> u64 {
+    xxhash_rust::xxh3::xxh3_64(key.as_str().as_bytes())
 }
 
 impl InflightFetch {
@@ -147,12 +157,13 @@ pub struct FetchGuard {
     table: Arc<InflightTable>,
     key: CacheKey,
     entry: Arc<InflightFetch>,
-    sender: watch::Sender<Option<FetchResult>>,
+    /// `None` if no other request may wait for it.
+    sender: Option<watch::Sender<Option<FetchResult>>>,
 }
 
 impl FetchGuard {
     pub fn is_shared(&self) -> bool {
-        self.entry.coalesce_key.is_some()
+        self.sender.is_some()
     }
 
     /// Whether its URL was purged after it began, so that its response must not be stored.
@@ -170,8 +181,8 @@ impl FetchGuard {
         object: &Arc<Object>,
         start: impl FnOnce() -> Option<ReaderHandle>,
     ) {
-        if self.is_shared() {
-            self.sender.send_replace(Some(FetchResult {
+        if let Some(sender) = &self.sender {
+            sender.send_replace(Some(FetchResult {
                 object: object.clone(),
                 _start: start().map(Arc::new),
             }));
@@ -181,7 +192,7 @@ impl FetchGuard {
 
 impl Drop for FetchGuard {
     fn drop(&mut self) {
-        let mut by_key = self.table.by_key.lock();
+        let mut by_key = self.table.shard(&self.key);
         if let Some(entries) = by_key.get_mut(&self.key) {
             entries.retain(|entry| !Arc::ptr_eq(entry, &self.entry));
             if entries.is_empty() {
@@ -200,4 +211,5 @@ impl Follower {
     }
 }
 
+const SHARDS: usize = 64;
 const HIT_FOR_MISS_SLOTS: usize = 1 << 15;

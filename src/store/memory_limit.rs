@@ -17,6 +17,7 @@ use tokio::time::{Instant, sleep};
 
 use self::resident::ResidentSize;
 use super::fetch_planner::budget::BufferBudget;
+use super::memory::body_file::BodyFile;
 use crate::config::MemoryPlan;
 
 pub struct MemoryLimit {
@@ -72,14 +73,18 @@ impl Purpose {
 }
 
 impl MemoryLimit {
-    pub(super) fn new(buffers: Arc<BufferBudget>, cached: Arc<AtomicU64>) -> Self {
+    pub(super) fn new(
+        buffers: Arc<BufferBudget>,
+        cached: Arc<AtomicU64>,
+        body_file: Option<Arc<BodyFile>>,
+    ) -> Self {
         Self {
             plan: ArcSwapOption::empty(),
             buffers,
             cached,
             disk_slices: AtomicU64::new(0),
             reserved: Default::default(),
-            resident: ResidentSize::new(),
+            resident: ResidentSize::new(body_file),
         }
     }
 

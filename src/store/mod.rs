@@ -9,6 +9,7 @@
 //! tier, an object's state, the disk's index.
 
 mod body_reader;
+mod chunk;
 mod disk;
 mod disk_lookup;
 mod extents;
@@ -32,20 +33,21 @@ mod tiers;
 use std::ops::Range;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use http::HeaderMap;
 
 pub use self::body_reader::{BodyError, BodyReader};
+pub use self::chunk::Chunk;
 pub use self::disk::DiskChange;
 pub use self::disk::DiskUsage;
 #[cfg(any(test, fuzzing))]
 pub use self::disk::format::fuzz::{read_slice_file, sample_slice_file};
+pub use self::extents::SLICE;
 pub use self::fetch_planner::{Coverage, FetchTerms, WhenUnwanted};
 pub use self::fill::Fill;
 pub use self::fill::sink::{NotStored, StoreIn};
 pub use self::inflight::{CoalesceKey, CoalesceRole, FetchGuard, FetchResult};
 use self::memory::MemoryTier;
-pub use self::memory::sendfile::SendfileCache;
+pub use self::memory::body_file::FileRange;
 pub use self::memory_limit::{MemoryPermit, OutOfMemory};
 pub use self::object::Object;
 pub use self::object_ref::ObjectRef;
@@ -74,25 +76,31 @@ pub struct NewBody {
     /// Whether the origin was asked for a range, and sent the whole body.
     pub ignored_range: bool,
     pub store_in: StoreIn,
+    /// Whether its client can be sent a file, as the later ones then probably can too.
+    pub for_sendfile: bool,
 }
 
 impl Store {
     /// All of `range` at once, if one slice in memory has it. This counts as a hit.
-    pub fn read_at_once(&self, object: &Object, range: Range<u64>) -> Option<Bytes> {
+    pub fn read_at_once(
+        &self,
+        object: &Object,
+        range: Range<u64>,
+        takes_files: bool,
+    ) -> Option<Chunk> {
         let mut state = object.state.lock();
         if let Some(body) = state.preloaded.take() {
-            return Some(body.slice(range.start as usize..range.end as usize));
+            return Some(Chunk::Bytes(
+                body.slice(range.start as usize..range.end as usize),
+            ));
         }
-        let (mut data, item) = state.extents.read(range.start)?;
+        let (chunk, item) = state.extents.read(range.clone())?;
         drop(state);
-        let length = range.end - range.start;
-        if (data.len() as u64) < length {
-            return None;
-        }
-        data.truncate(length as usize);
-        self.hit(item);
-        self.sendfile.record_read(&data);
-        Some(data)
+        let is_usable = takes_files || matches!(chunk, Chunk::Bytes(_));
+        (is_usable && chunk.len() as u64 == range.end - range.start).then(|| {
+            self.hit(item);
+            chunk
+        })
     }
 
     /// Counts a hit that needed only the headers.
@@ -176,7 +184,14 @@ impl Store {
         let object = &fetch.planner.object;
         object.state.lock().ignores_ranges = body.ignored_range;
         body.terms.can_resume &= object.is_sliced();
-        Fill::begin(self, tier, fetch, body.terms, body.store_in)
+        Fill::begin(
+            self,
+            tier,
+            fetch,
+            body.terms,
+            body.store_in,
+            body.for_sendfile,
+        )
     }
 
     /// Stores the headers that the origin has updated, unless the URL was purged meanwhile.

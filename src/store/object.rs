@@ -15,6 +15,7 @@ use super::extents::{Extents, SLICE};
 use super::fetch_planner::{Coverage, FetchPlanner, ObjectFacts, Resume};
 use super::policy_items::KeyHash;
 use super::pricing::PriceKey;
+use crate::accounting::FetchReaders;
 use crate::destination_guard::AllowedClients;
 use crate::http_cache::{CacheKey, StoredResponse};
 
@@ -54,6 +55,7 @@ pub(super) struct ObjectState {
 pub(super) struct Transfers {
     pub planner: FetchPlanner,
     pub signals: Arc<PlannerSignals>,
+    pub clients: Arc<FetchReaders>,
 }
 
 /// Wakes the tasks that the planner has told to wait.

@@ -12,12 +12,14 @@ use super::body_reader::BodyError;
 use super::fetch_planner::budget::BufferBudget;
 use super::fetch_planner::{Ending, FetchId, FetchPlanner, ReaderId};
 use super::object::{Object, ObjectView, PlannerSignals, Transfers};
+use crate::accounting::FetchReaders;
 
 /// Access to the planner of an object. Its owner must have a reader or a fetch registered there.
 #[derive(Clone)]
 pub(super) struct PlannerRef {
     pub object: Arc<Object>,
     pub signals: Arc<PlannerSignals>,
+    pub clients: Arc<FetchReaders>,
 }
 
 /// A registered reader. The fetches that it follows go on, and buffer its bytes, while it exists.
@@ -55,12 +57,14 @@ impl ReaderHandle {
             Box::new(Transfers {
                 planner: FetchPlanner::new(budget.clone()),
                 signals: Arc::default(),
+                clients: Arc::default(),
             })
         });
         let id = transfers.planner.add_reader(wanted, &object.view(&state));
         let planner = PlannerRef {
             object: object.clone(),
             signals: transfers.signals.clone(),
+            clients: transfers.clients.clone(),
         };
         state.transfers = Some(transfers);
         Self { planner, id }

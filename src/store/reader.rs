@@ -8,13 +8,16 @@ use bytes::Bytes;
 use http::HeaderMap;
 
 use super::body_reader::BodyError;
+use super::chunk::Chunk;
 use super::disk::{MIN_READ, ReadFailure};
 use super::fetch_planner::budget::Pressure;
 use super::fetch_planner::{FetchPlanner, ReadStep};
+use super::memory::body_file::FileRange;
 use super::object::{Object, ObjectView};
 use super::object_ref::ObjectRef;
 use super::planner_handles::{FetchHandle, ReaderHandle, wait};
 use super::tiers::Store;
+use crate::accounting::FetchReaders;
 use crate::policy::ItemId;
 
 pub struct Reader {
@@ -26,10 +29,13 @@ pub struct Reader {
     counted: Option<ItemId>,
     /// The end of the last slice that the disk has but could not read.
     unreadable_until: u64,
+    takes_files: bool,
 }
 
 pub enum Read {
     Data(Bytes),
+    /// Only after [`Reader::take_files`].
+    File(FileRange),
     End {
         trailers: Option<HeaderMap>,
     },
@@ -57,6 +63,7 @@ impl Reader {
             remaining: range,
             counted: None,
             unreadable_until: 0,
+            takes_files: false,
         }
     }
 
@@ -70,6 +77,16 @@ impl Reader {
     /// other.
     pub fn mark_for_cluster(&self) {
         self.ask(|planner, _| planner.mark_for_cluster(self.handle.id));
+    }
+
+    /// Says that its bytes go to a socket that can be sent a file.
+    pub fn take_files(&mut self) {
+        self.takes_files = true;
+    }
+
+    /// The clients who are reading the object now.
+    pub fn clients(&self) -> &FetchReaders {
+        &self.handle.planner.clients
     }
 
     pub fn object(&self) -> &Arc<Object> {
@@ -100,8 +117,9 @@ impl Reader {
                 ReadStep::Stored => {
                     drop(progress);
                     match self.read_memory() {
+                        Some(Chunk::Bytes(data)) => Some(data),
+                        Some(Chunk::File(range)) => return self.read_file(range),
                         None => self.read_disk().await,
-                        data => data,
                     }
                 }
                 ReadStep::Wait { until } => {
@@ -168,14 +186,30 @@ impl Reader {
         result
     }
 
-    fn read_memory(&mut self) -> Option<Bytes> {
+    fn read_memory(&mut self) -> Option<Chunk> {
         let ObjectRef { store, object } = &self.object_ref;
-        let (data, item) = object.state.lock().extents.read(self.remaining.start)?;
+        let (data, item) = object.state.lock().extents.read(self.remaining())?;
         if self.counted.replace(item) != Some(item) {
             store.hit(item);
         }
-        store.sendfile.record_read(&data);
         Some(data)
+    }
+
+    fn read_file(&mut self, range: FileRange) -> Read {
+        let buffers = &self.object_ref.store.buffers;
+        // A client that stalls would keep the whole slice, even after its eviction.
+        let max = buffers.max_chunk();
+        if self.takes_files && max.is_none() {
+            self.remaining.start += range.len() as u64;
+            return Read::File(range);
+        }
+        match range.slice(0..max.unwrap_or(usize::MAX)).read() {
+            Ok(data) => {
+                self.remaining.start += data.len() as u64;
+                Read::Data(buffers.charge(data))
+            }
+            Err(error) => Read::Failed(Arc::new(error)),
+        }
     }
 
     async fn read_disk(&mut self) -> Option<Bytes> {
@@ -203,7 +237,11 @@ impl Reader {
                 .promote(object, range, || chunk.bytes.clone())
         };
         let promoted = chunk.is_whole_slice.then(promote).flatten();
-        let bytes = promoted.unwrap_or_else(|| store.buffers.charge(chunk.bytes));
+        if let Some(slice) = promoted.as_ref().filter(|_| self.takes_files) {
+            store.move_to_file(object, chunk.start, slice);
+        }
+        let on_heap = promoted.filter(|_| !self.takes_files);
+        let bytes = on_heap.unwrap_or_else(|| store.buffers.charge(chunk.bytes));
         Some(bytes.slice((start - chunk.start) as usize..))
     }
 }

@@ -5,17 +5,19 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
+use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::disk::threads::SharedJobs;
 use super::disk::{Disk, DiskUsage};
 use super::fetch_planner::budget::BufferBudget;
 use super::inflight::InflightTable;
+use super::memory::body_file::BodyFile;
 use super::memory::hit_buffer::HitBuffer;
 use super::memory::index::{ByKey, MemoryIndex, Variants};
-use super::memory::sendfile::SendfileCache;
 use super::memory::{AdmissionCounts, MemoryTier};
 use super::memory_limit::MemoryLimit;
+use super::object::Object;
 use super::pricing::PriceList;
 use crate::config;
 use crate::http_cache::CacheKey;
@@ -24,7 +26,6 @@ use crate::policy::{GhostCosts, ItemId};
 pub struct Store {
     pub inflight: Arc<InflightTable>,
     pub memory_limit: MemoryLimit,
-    pub sendfile: Arc<SendfileCache>,
     pub(super) by_key: ByKey,
     pub(super) memory: Mutex<MemoryTier>,
     pub(super) buffers: Arc<BufferBudget>,
@@ -34,6 +35,7 @@ pub struct Store {
     pub(super) disk_purges: SharedJobs<u64, ()>,
     /// How many purges have finished with the disk.
     pub(super) purges: AtomicU64,
+    body_file: Option<Arc<BodyFile>>,
     hits: HitBuffer,
 }
 
@@ -63,10 +65,15 @@ impl Store {
         let (index, by_key) = MemoryIndex::new();
         let memory = MemoryTier::new(index, settings, prices, disk.clone());
         let buffers = BufferBudget::new(MIN_BUFFER_BUDGET + settings.memory / 16);
+        let body_file = BodyFile::create();
         Ok(Arc::new(Self {
-            memory_limit: MemoryLimit::new(buffers.clone(), memory.published_use.clone()),
+            memory_limit: MemoryLimit::new(
+                buffers.clone(),
+                memory.published_use.clone(),
+                body_file.clone(),
+            ),
             inflight: InflightTable::new(),
-            sendfile: SendfileCache::new(settings.memory).into(),
+            body_file,
             by_key,
             memory: Mutex::new(memory),
             buffers,
@@ -113,11 +120,9 @@ impl Store {
         self.memory().ghosts.take_costs()
     }
 
-    /// Frees idle `sendfile` copies and removed index entries. To be called about once a second.
+    /// Frees removed index entries. To be called about once a second.
     pub fn sweep(&self) {
         self.by_key.run_pending_tasks();
-        let memory = self.memory.lock().settings.memory;
-        self.sendfile.sweep(memory);
         self.memory_limit.recheck();
     }
 
@@ -130,6 +135,18 @@ impl Store {
     pub fn flush(&self) {
         drop(self.memory());
         self.disk.iter().for_each(|disk| disk.flush());
+    }
+
+    /// Moves a slice that has just been stored in memory to where `sendfile` can send it from.
+    ///
+    /// Moving it later, once it had proved popular, would leave holes all over the heap.
+    pub(super) fn move_to_file(&self, object: &Object, start: u64, slice: &Bytes) {
+        // Without a validator, a client's bytes are hashed as they are sent from slice to slice.
+        let is_sent_unread = object.length() == Some(slice.len() as u64) || object.is_resumable();
+        let file = self.body_file.as_ref().filter(|_| is_sent_unread);
+        if let Some(copy) = file.and_then(|file| file.store(slice)) {
+            object.state.lock().extents.replace(start, slice, copy);
+        }
     }
 
     pub(super) fn hit(&self, item: ItemId) {

@@ -1,40 +1,40 @@
-//! The state behind the accounting lock: the ledger, open usage meters and totals for metrics.
+//! The state behind the accounting lock: the ledger, the spenders and totals for metrics.
 //!
 //! Invariant: whenever the lock is free, each `PriceSnapshot` has the prices that follow from the
 //! ledger.
 
 mod link_account;
-mod open_usage;
 mod replica;
+mod usage;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use jiff::Timestamp;
 
 use self::link_account::{LinkAccount, LinkSnapshot};
-pub use self::open_usage::{OpenUsage, UsageId};
 use super::ledger_entry::{LedgerEntry, Replicas};
 use super::link_limits::LinkLimits;
 use super::price_snapshot::PriceSnapshot;
 use super::savings::SavingsCounter;
 use super::spenders::Spenders;
+use super::usage_table::UsageTable;
 use crate::billing::{
     Billing, Contract, Ledger, Money, NodeUsage, PeriodTime, SpenderName, Statement, Traffic,
 };
+use crate::sharded::Sharded;
 
 pub struct AccountingState {
     pub ledger: Ledger,
     /// Every change that this process makes to `ledger` is also sent to these.
     pub replicas: Replicas,
     pub spenders: Spenders,
+    pub usage: Arc<Sharded<UsageTable>>,
     billing: Billing,
     /// The links of the latest config.
     contracts: Vec<Contract>,
     /// Every link of any config so far: a usage meter may outlive its link's removal.
     links: BTreeMap<Arc<str>, LinkAccount>,
-    open_usage: HashMap<UsageId, OpenUsage>,
-    next_usage_id: UsageId,
     /// Keyed by the names of a route's links.
     savings: BTreeMap<Vec<Arc<str>>, SavingsCounter>,
     /// Added to the ledger's saving to give the saving since the process started.
@@ -58,8 +58,7 @@ impl AccountingState {
             billing: Billing::default(),
             contracts: Vec::new(),
             links: BTreeMap::new(),
-            open_usage: HashMap::new(),
-            next_usage_id: 0,
+            usage: Arc::default(),
             savings: BTreeMap::new(),
         }
     }
@@ -70,7 +69,7 @@ impl AccountingState {
         billing: &Billing,
         contracts: Vec<Contract>,
         now: Timestamp,
-    ) -> Arc<[Arc<PriceSnapshot>]> {
+    ) -> Vec<Arc<PriceSnapshot>> {
         self.flush_all(now);
         if self.ledger.covers(now) {
             self.ledger.apply_billing(billing, now);
@@ -92,7 +91,7 @@ impl AccountingState {
         }
         self.contracts = contracts;
         self.flush_all(now);
-        prices.into()
+        prices
     }
 
     /// `link` must have been configured.
@@ -137,7 +136,7 @@ impl AccountingState {
     pub fn flush_all(&mut self, now: Timestamp) {
         let at = self.period_time(now);
         self.ledger.advance(&self.contracts, &at);
-        self.flush_open_usage(&at);
+        self.flush_all_usage(&at);
         self.flush_savings(&at);
         self.ledger.record_history(now);
         self.publish_prices(&at);
@@ -183,7 +182,7 @@ impl AccountingState {
             .zip(meters.quotes(&self.contracts, at))
         {
             let counted = meters.meter(contract).counted;
-            let left = contract.tariff.cap.map(|cap| cap.saturating_sub(counted));
+            let left = contract.tariff.bytes_until_next_step(counted);
             self.links[&contract.name].prices.publish(quote, left);
         }
     }

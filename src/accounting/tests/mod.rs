@@ -53,6 +53,39 @@ fn many_open_usage_meters_cannot_exceed_a_cap() {
 }
 
 #[test]
+fn small_exchanges_keep_their_own_rows_when_they_are_summed() {
+    let accounting = Accounting::open(&config(ONE_LINK)).unwrap();
+    for (host, reason, bytes) in [
+        ("a", "no-store", 1),
+        ("a", "private", 10),
+        ("b", "private", 100),
+    ] {
+        for _ in 0..3 {
+            let usage = accounting.start_usage(FIRST, host, None);
+            usage.record_down(bytes);
+            usage.set_miss_reason(reason);
+        }
+    }
+    let statement = accounting.statement(None).unwrap();
+    let bytes = |row: &StatementRow| (row.name.clone(), row.traffic.down);
+    let origins: Vec<_> = statement.origins.iter().map(bytes).collect();
+    let misses: Vec<_> = statement.misses.iter().map(|it| bytes(&it.row)).collect();
+    assert_eq!(origins, [("b".into(), 300), ("a".into(), 33)]);
+    assert_eq!(misses, [("private".into(), 330), ("no-store".into(), 3)]);
+}
+
+#[test]
+fn small_exchanges_change_the_price_as_soon_as_they_use_up_an_allowance() {
+    let links = format!("{ONE_LINK}allowance = '10 kB'");
+    let accounting = Accounting::open(&config(&links)).unwrap();
+    for _ in 0..10 {
+        assert_eq!(accounting.quote(FIRST).unwrap().per_gb(), 0.0);
+        (accounting.start_usage(FIRST, "a.example", None)).record_down(1000);
+    }
+    assert_eq!(accounting.quote(FIRST).unwrap().per_gb(), 2.0);
+}
+
+#[test]
 fn a_reload_keeps_usage_by_link_name_and_does_not_reprice_past_traffic() {
     let old = Accounting::open(&config(&format!(
         "{ONE_LINK}[[link]]\nname = 'gone'\nper_gb = 7"

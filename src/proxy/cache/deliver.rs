@@ -13,12 +13,13 @@ use super::fill::UpstreamAborted;
 use super::lookup::Found;
 use super::range_fetch::{self, VersionChanged};
 use super::refetch::{Refetch, SentDigest};
+use crate::accounting::Payer;
 use crate::http_cache::{Multipart, ResponseKind};
 use crate::proxy::context::body::{Content, Frames};
 use crate::proxy::context::peer_request::PeerRole;
 use crate::proxy::context::reply::StoredMeta;
 use crate::proxy::context::request::RequestContext;
-use crate::store::{BodyError, PlannedFetch, Read, Reader};
+use crate::store::{BodyError, Chunk, PlannedFetch, Read, Reader};
 
 /// Adds the body to `head`, for a request that has not itself fetched any of it.
 pub fn from_cache(
@@ -30,18 +31,22 @@ pub fn from_cache(
     let store = &ctx.proxy.store;
     let mut saved = size_on_the_wire(&head);
     let content = match (found.body_range(&kind, &ctx.request), kind) {
-        (_, ResponseKind::MultiRange(parts)) => Content::Streamed(multipart(ctx, found, parts)),
+        (_, ResponseKind::MultiRange(parts)) => Content::Chunks(multipart(ctx, found, parts)),
         (None, _) => {
             store.touch(&found.object);
             Content::EMPTY
         }
-        (Some(range), _) => match store.read_at_once(&found.object, range.clone()) {
-            Some(bytes) => {
-                saved += bytes.len() as u64;
-                Content::Whole(bytes)
+        (Some(range), _) => {
+            match store.read_at_once(&found.object, range.clone(), ctx.takes_files()) {
+                Some(chunk) => {
+                    saved += chunk.len() as u64;
+                    chunk.into()
+                }
+                None => {
+                    Content::Chunks(stream(ctx, found, Reader::new(store, &found.object, range)))
+                }
             }
-            None => Content::Streamed(stream(ctx, found, Reader::new(store, &found.object, range))),
-        },
+        }
     };
     if ctx.saves_money() {
         ctx.record_saving(saved, 1);
@@ -59,7 +64,7 @@ pub fn from_fetch(
 ) -> Response<Content> {
     let content = (found.body_range(kind, &ctx.request)).map_or(Content::EMPTY, |range| {
         reader.seek(range);
-        Content::Streamed(stream(ctx, found, reader))
+        Content::Chunks(stream(ctx, found, reader))
     });
     with_body(ctx, found, head, content)
 }
@@ -86,8 +91,8 @@ fn size_on_the_wire(head: &Response<()>) -> u64 {
     (lines.sum::<usize>() + "HTTP/1.1 200 OK\r\n\r\n".len()) as u64
 }
 
-fn multipart(ctx: &Arc<RequestContext>, found: &Found, multipart: Multipart) -> Frames {
-    let text = |bytes: Bytes| stream::iter([Ok(Frame::data(bytes))]);
+fn multipart(ctx: &Arc<RequestContext>, found: &Found, multipart: Multipart) -> Frames<Chunk> {
+    let text = |bytes: Bytes| stream::iter([Ok(Frame::data(Chunk::Bytes(bytes)))]);
     let parts = multipart.parts.into_iter().map(|(head, range)| {
         let reader = Reader::new(&ctx.proxy.store, &found.object, range);
         // A digest of one part could not show that a new response matches the parts before it.
@@ -97,7 +102,7 @@ fn multipart(ctx: &Arc<RequestContext>, found: &Found, multipart: Multipart) -> 
     parts.flatten().chain(text(multipart.end)).boxed()
 }
 
-fn stream(ctx: &Arc<RequestContext>, found: &Found, reader: Reader) -> Frames {
+fn stream(ctx: &Arc<RequestContext>, found: &Found, reader: Reader) -> Frames<Chunk> {
     let start = reader.remaining().start;
     let sent_digest = (!found.object.is_resumable()).then(|| SentDigest::new(start).into());
     frames(ctx, found, reader, sent_digest)
@@ -106,9 +111,12 @@ fn stream(ctx: &Arc<RequestContext>, found: &Found, reader: Reader) -> Frames {
 fn frames(
     ctx: &Arc<RequestContext>,
     found: &Found,
-    reader: Reader,
+    mut reader: Reader,
     sent_digest: Option<Box<SentDigest>>,
-) -> Frames {
+) -> Frames<Chunk> {
+    if ctx.takes_files() && sent_digest.is_none() {
+        reader.take_files();
+    }
     if ctx
         .hop
         .as_ref()
@@ -119,6 +127,9 @@ fn frames(
     let delivery = Delivery {
         ctx: ctx.clone(),
         found: found.clone(),
+        _payer: reader
+            .clients()
+            .add(ctx.principal.payer(&ctx.proxy.accounting)),
         source: DeliverySource::Cache(reader),
         sent_digest,
         sent: 0,
@@ -139,6 +150,8 @@ struct Delivery {
     /// Computed only where no validator could show that another response is the same version.
     sent_digest: Option<Box<SentDigest>>,
     sent: u64,
+    /// Lets a fetch that another team started run at this client's rate.
+    _payer: Arc<Payer>,
 }
 
 enum DeliverySource {
@@ -147,19 +160,23 @@ enum DeliverySource {
 }
 
 impl Delivery {
-    async fn next(&mut self) -> Result<Option<Frame<Bytes>>, BodyError> {
+    async fn next(&mut self) -> Result<Option<Frame<Chunk>>, BodyError> {
         loop {
             let reader = match &mut self.source {
                 DeliverySource::Cache(reader) => reader,
                 DeliverySource::Refetch(refetch) => {
-                    return Ok(refetch.next().await?.map(Frame::data));
+                    return Ok(refetch.next().await?.map(Chunk::Bytes).map(Frame::data));
                 }
             };
             match reader.read(self.ctx.proxy.config.timeouts.join).await {
                 Read::Data(data) => {
                     self.sent += data.len() as u64;
                     self.sent_digest.iter_mut().for_each(|it| it.add(&data));
-                    return Ok(Some(Frame::data(data)));
+                    return Ok(Some(Frame::data(Chunk::Bytes(data))));
+                }
+                Read::File(range) => {
+                    self.sent += range.len() as u64;
+                    return Ok(Some(Frame::data(Chunk::File(range))));
                 }
                 Read::End { trailers } => return Ok(trailers.map(Frame::trailers)),
                 // A retry could keep the client waiting for as long again.

@@ -63,12 +63,14 @@ pub fn describe(
         },
         ignored_range,
         store_in: response.store_in,
+        for_sendfile: ctx.takes_files(),
     }
 }
 
 pub fn spawn(fill: Fill, response: UpstreamResponse, why: Forward) {
     let (was_peer, link, usage) = (response.peer.is_some(), response.link, response.usage);
     usage.set_miss_reason(fill.stored.map_or_else(|it| it.as_str(), |()| why.as_str()));
+    usage.share_with(fill.clients());
     let meter = usage.clone();
     let body = BodyReader::new(response.body.map_err(move |cause| UpstreamAborted {
         link,

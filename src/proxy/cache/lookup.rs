@@ -82,7 +82,7 @@ pub async fn find(ctx: &RequestContext) -> (Lookup, Vec<ObjectRef>) {
     }
     if matches!(lookup, Lookup::Miss(Miss::Absent))
         && let Some((object, object_ref)) =
-            store.load_from_page_cache(&ctx.key, ctx.route().price_key)
+            store.load_from_page_cache(&ctx.key, ctx.route().price_key, ctx.takes_files())
     {
         let lookup = among(ctx, &[object]);
         if object_ref.is_some() || matches!(&lookup, Lookup::Hit(hit) if !hit.needs_refresh) {
@@ -213,9 +213,8 @@ impl Found {
 
     /// Whether the bytes that the client wants are stored, arriving, or can be fetched as ranges.
     pub fn can_answer(&self, ctx: &RequestContext) -> bool {
-        let kind = self.response_kind(ctx, SystemTime::now());
-        self.coverage(&kind, &ctx.request) != Coverage::Missing
-            || self.can_complete(&kind, &ctx.request)
+        self.has_wanted_bytes(ctx)
+            || self.can_complete(&self.response_kind(ctx, SystemTime::now()), &ctx.request)
     }
 
     /// The bytes that make up the body, if there is one and it is a single range.

@@ -5,14 +5,19 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 
+use http::Version;
+
 use super::informational::InformationalQueue;
 use super::mirror_releases::SentReleases;
+use super::sendfile::SendfileQueue;
 use crate::http_cache::RequestUrl;
 
 pub struct Client {
     pub connection: Connection,
     pub informational: InformationalQueue,
     pub sent_releases: SentReleases,
+    /// Set if the socket is plain TCP.
+    pub sendfile: Option<SendfileQueue>,
     open_requests: AtomicU32,
     requests: AtomicU64,
     declared_length: AtomicBool,
@@ -50,12 +55,20 @@ impl Client {
             connection,
             informational: InformationalQueue::default(),
             sent_releases: SentReleases::default(),
+            sendfile: None,
             open_requests: AtomicU32::new(0),
             requests: AtomicU64::new(0),
             declared_length: AtomicBool::new(false),
             aborted: AtomicBool::new(false),
             _permit: Box::new(lease),
         }
+    }
+
+    /// HTTP/2 would cut a placeholder into frames, and interleave those of several responses.
+    pub fn sendfile_queue(&self, version: Version) -> Option<&SendfileQueue> {
+        self.sendfile
+            .as_ref()
+            .filter(|_| version <= Version::HTTP_11)
     }
 
     pub fn open_request(&self) {

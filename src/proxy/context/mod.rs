@@ -17,6 +17,7 @@ pub mod reply;
 pub mod request;
 pub mod request_log;
 pub mod route;
+pub mod sendfile;
 pub mod shared;
 pub mod stripe;
 pub mod tunnel_body;

@@ -1,7 +1,6 @@
 //! Who pays for a request's traffic, and which rules apply to it.
 
 use http::Method;
-use http::uri::Scheme;
 
 use super::peer_request::Trigger;
 use super::request::RequestContext;
@@ -39,21 +38,10 @@ impl RequestContext {
             return RuleMatches::default();
         }
         let is_tunnel = self.request.method == Method::CONNECT;
-        let upstream = self.upstream().filter(|_| !is_tunnel).map(|upstream| {
-            let default_port = if upstream.scheme == Scheme::HTTPS {
-                443
-            } else {
-                80
-            };
-            let authority = &upstream.authority;
-            (
-                authority.host(),
-                authority.port_u16().unwrap_or(default_port),
-            )
-        });
+        let upstream = self.upstream().filter(|_| !is_tunnel);
         let target = RuleTarget {
             requested: (self.url.host(), self.url.port()),
-            upstream,
+            upstream: upstream.map(|it| (it.authority.host(), it.port())),
             is_tunnel,
         };
         rules.find(self.principal.team_name(), &target)

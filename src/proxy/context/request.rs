@@ -107,6 +107,11 @@ impl RequestContext {
         self.trigger == Trigger::Client
     }
 
+    /// Whether the client's socket can be sent a file.
+    pub fn takes_files(&self) -> bool {
+        self.client.sendfile_queue(self.request.version).is_some()
+    }
+
     /// Whether a hit saves this operator a fetch.
     pub fn saves_money(&self) -> bool {
         self.has_waiting_client()

@@ -10,6 +10,7 @@ use hyper::body::Incoming;
 
 use super::client::Client;
 use super::principal::Principal;
+use super::sendfile::SendfileQueue;
 use super::shared::Proxy;
 use crate::billing::LinkId;
 use crate::http_cache::RequestUrl;
@@ -146,6 +147,10 @@ impl RequestLog {
 
     pub fn proxy(&self) -> &Proxy {
         &self.proxy
+    }
+
+    pub fn sendfile_queue(&self) -> Option<&SendfileQueue> {
+        self.client.sendfile_queue(self.version)
     }
 
     pub fn add_bytes(&mut self, bytes: u64) {

@@ -19,13 +19,12 @@ use self::target_escaper::TargetEscaper;
 use super::length_scanner::RequestLengthScanner;
 use super::transport::ClientTransport;
 use crate::proxy::Client;
-use crate::store::{SendfileCache, Store};
+use crate::store::Store;
 
 pub struct ClientSocket<T: ClientTransport> {
     transport: T,
     client: Arc<Client>,
     writes: Arc<WriteProgress>,
-    sendfile_cache: Arc<SendfileCache>,
     read_gate: ReadGate,
     length_scanner: RequestLengthScanner,
     escaper: TargetEscaper,
@@ -71,7 +70,6 @@ impl<T: ClientTransport> ClientSocket<T> {
             transport,
             client,
             writes,
-            sendfile_cache: store.sendfile.clone(),
             read_gate: ReadGate::new(store),
             length_scanner: RequestLengthScanner::default(),
             escaper: TargetEscaper::default(),
@@ -161,7 +159,7 @@ impl<T: ClientTransport> AsyncWrite for ClientSocket<T> {
         let this = self.get_mut();
         let write = this
             .transport
-            .poll_send(context, data, &this.sendfile_cache);
+            .poll_send(context, data, this.client.sendfile.as_ref());
         this.record_write(write)
     }
 

@@ -37,6 +37,7 @@ pub struct DiskIndex {
     policy: PinningPolicy,
     pricing: Pricing,
     queue: Sender<SliceId>,
+    renames_left: u32,
 }
 
 #[derive(Clone)]
@@ -77,6 +78,7 @@ impl DiskIndex {
             policy: new_policy(settings),
             pricing: Pricing::new(prices),
             queue,
+            renames_left: MAX_RENAMES_PER_SECOND,
         }
     }
 
@@ -211,9 +213,16 @@ impl DiskIndex {
         };
         entry.requests = entry.requests.saturating_add(1);
         // The count is kept in the file's name, so it is written only as it grows by half.
-        if entry.requests - entry.info.requests > entry.info.requests / 2 {
+        let is_due = entry.requests - entry.info.requests > entry.info.requests / 2;
+        if is_due && !entry.is_queued && self.renames_left > 0 {
+            self.renames_left -= 1;
             self.enqueue(slice);
         }
+    }
+
+    /// To be called once a second. A count that is past the limit is written at a later hit.
+    pub fn allow_renames(&mut self) {
+        self.renames_left = MAX_RENAMES_PER_SECOND;
     }
 
     /// Replaces a slice's metadata.
@@ -429,6 +438,8 @@ fn charge(info: &SliceInfo) -> u64 {
 /// The folders themselves, one block each.
 const FOLDERS_SIZE: u64 = 257 * BLOCK;
 const FOLDER_ENTRY: u64 = 128;
+/// A rename costs more than a hit, and only saves a count for the next restart.
+const MAX_RENAMES_PER_SECOND: u32 = 256;
 
 #[cfg(test)]
 mod tests {

@@ -8,6 +8,7 @@ mod buckets;
 pub mod format;
 mod handover;
 mod index;
+mod open_files;
 mod page_cache;
 mod purge;
 mod read;
@@ -33,6 +34,7 @@ use self::format::file_name::SliceId;
 pub use self::format::file_name::Version;
 pub use self::format::metadata::Metadata;
 use self::index::DiskIndex;
+use self::open_files::OpenFiles;
 pub use self::read::MIN_READ;
 use self::threads::DiskTimeout;
 use self::tier::ReadChunk;
@@ -69,6 +71,7 @@ impl Disk {
             threads: Arc::default(),
             reads: Default::default(),
             inline_reads: Default::default(),
+            open_files: OpenFiles::new(),
             min_free: Mutex::new(settings.disk_reserve),
             written: Default::default(),
             faults: Default::default(),

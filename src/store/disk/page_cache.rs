@@ -3,8 +3,10 @@
 //! Invariant: nothing here waits for the disk. Any failure is left to a disk thread, which tries
 //! again and deals with corruption.
 
+use std::fs::File;
 use std::io;
 use std::ops::Range;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat2, statfs};
@@ -68,14 +70,22 @@ impl Disk {
 
     fn open_cached(&self, name: FileName) -> io::Result<SliceFile> {
         let flags = *self.inline_reads.get().ok_or(io::ErrorKind::WouldBlock)?;
-        let how = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK | OFlags::NOATIME;
-        let path = self.directory.path(&name);
-        let file = openat2(CWD, &path, how, Mode::empty(), ResolveFlags::CACHED)?.into();
+        let file = self.open_files.get(name.slice);
+        let file = file.map_or_else(|| self.open_without_waiting(&name), Ok)?;
         Ok(SliceFile { file, name, flags })
+    }
+
+    fn open_without_waiting(&self, name: &FileName) -> io::Result<Arc<File>> {
+        let how = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK | OFlags::NOATIME;
+        let path = self.directory.path(name);
+        let file = openat2(CWD, &path, how, Mode::empty(), ResolveFlags::CACHED)?;
+        let file = Arc::new(File::from(file));
+        self.open_files.offer(name.slice, &file);
+        Ok(file)
     }
 }
 
-/// Up to this size, reading the body with the metadata costs less than opening the file again.
+/// Up to this size, reading the body with the metadata costs less than a second read.
 const MAX_SMALL_LEN: u64 = 4 * PIECE;
 
 // From statfs(2).

@@ -98,7 +98,7 @@ impl Disk {
     }
 
     fn open_for_reading(&self, name: FileName) -> io::Result<SliceFile> {
-        let (file, flags) = (self.open_slice(&name)?, ReadWriteFlags::empty());
+        let (file, flags) = (self.open_slice(&name)?.into(), ReadWriteFlags::empty());
         Ok(SliceFile { file, name, flags })
     }
 

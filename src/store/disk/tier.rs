@@ -15,6 +15,7 @@ use tokio::sync::Notify;
 use super::buckets::{Bucket, CacheDirectory};
 use super::format::file_name::SliceId;
 use super::index::DiskIndex;
+use super::open_files::OpenFiles;
 use super::threads::{DiskThreads, SharedJobs};
 use super::url_list::UrlList;
 
@@ -27,6 +28,7 @@ pub struct Disk {
     pub(super) reads: SharedJobs<SliceId, Result<ReadChunk, ReadFailure>>,
     /// Set, to the flags for reading, if request threads may open and read files themselves.
     pub(super) inline_reads: OnceLock<ReadWriteFlags>,
+    pub(super) open_files: OpenFiles,
     /// The free space to leave on the file system.
     pub(super) min_free: Mutex<Option<u64>>,
     pub(super) written: Notify,

@@ -6,11 +6,13 @@ use std::fs::{self, File};
 use std::io;
 use std::sync::Weak;
 use std::sync::mpsc::Receiver;
+use std::time::{Duration, Instant};
 
 use super::buckets::Bucket;
 use super::format::file;
 use super::format::file_name::{BLOCK, FileName, SliceId};
 use super::format::metadata::Metadata;
+use super::format::read_buffer::ReadBuffer;
 use super::index::PendingWrite;
 use super::tier::Disk;
 
@@ -24,21 +26,39 @@ pub fn run(disk: &Weak<Disk>, queue: &Receiver<SliceId>) {
         }
     }
     disk.upgrade().inspect(|disk| disk.urls.load(&disk.index));
-    while let Ok(slice) = queue.recv()
-        && let Some(disk) = disk.upgrade()
-    {
-        if let Err(error) = disk.make_room(slice).and_then(|()| disk.reconcile(slice)) {
-            disk.give_up(slice, &error);
+    let mut next_sweep = Instant::now();
+    loop {
+        let queued = queue.recv_timeout(SWEEP_INTERVAL);
+        // The disk owns the queue's sender, so this also ends the loop when the queue closes.
+        let Some(disk) = disk.upgrade() else { return };
+        if let Ok(slice) = queued {
+            disk.write_queued(slice);
         }
-        disk.written.notify_waiters();
-        // A replaced process does not know which versions its successor has.
-        if disk.successor().is_none() {
-            disk.urls.compact_if_due(&disk.index);
+        if Instant::now() >= next_sweep {
+            next_sweep = Instant::now() + SWEEP_INTERVAL;
+            disk.sweep();
         }
     }
 }
 
 impl Disk {
+    fn write_queued(&self, slice: SliceId) {
+        if let Err(error) = self.make_room(slice).and_then(|()| self.reconcile(slice)) {
+            self.give_up(slice, &error);
+        }
+        self.written.notify_waiters();
+        // A replaced process does not know which versions its successor has.
+        if self.successor().is_none() {
+            self.urls.compact_if_due(&self.index);
+        }
+    }
+
+    fn sweep(&self) {
+        self.index.lock().allow_renames();
+        self.open_files.close_expired(Instant::now());
+        ReadBuffer::free_unused();
+    }
+
     /// Keeps the reserve of free space, by evicting the least valuable slices.
     fn make_room(&self, slice: SliceId) -> io::Result<()> {
         let body = self
@@ -101,6 +121,7 @@ impl Disk {
         }
         if is_deleted {
             let removed = self.directory.remove(&old);
+            self.open_files.close(slice);
             self.index.lock().forget(slice);
             return removed;
         }
@@ -167,3 +188,5 @@ impl Disk {
         }
     }
 }
+
+const SWEEP_INTERVAL: Duration = Duration::from_secs(1);

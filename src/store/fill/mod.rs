@@ -24,6 +24,7 @@ use super::memory::MemoryTier;
 use super::object::Object;
 use super::planner_handles::{FetchHandle, wait};
 use super::tiers::Store;
+use crate::accounting::FetchReaders;
 
 pub struct Fill {
     /// Whether its first slice is being stored.
@@ -37,6 +38,7 @@ pub struct Fill {
     disk: Option<DiskSink>,
     /// How much of one body the memory tier can be expected to hold at a time.
     memory_retention: u64,
+    for_sendfile: bool,
     is_finished: bool,
 }
 
@@ -52,6 +54,7 @@ impl Fill {
         fetch: FetchHandle,
         terms: FetchTerms,
         store_in: StoreIn,
+        for_sendfile: bool,
     ) -> Self {
         let (object, range) = (fetch.planner.object.clone(), terms.range.clone());
         object.state.lock().fills += 1;
@@ -74,10 +77,16 @@ impl Fill {
             memory,
             disk,
             memory_retention: memory_tier.settings.memory / 4 * 3,
+            for_sendfile,
             is_finished: false,
         };
         fill.tell(|planner, id| planner.response_arrived(id, terms, fill.sinks()));
         fill
+    }
+
+    /// The clients who are reading the object now.
+    pub fn clients(&self) -> Arc<FetchReaders> {
+        self.fetch.planner.clients.clone()
     }
 
     /// Runs to the end of the body, or until the planner stops it. Returns the number of bytes
@@ -158,8 +167,11 @@ impl Fill {
             true => for_memory.clone(),
             false => disk_from.map(|start| self.copy_slice(start, last)),
         };
-        if let Some(slice) = for_memory {
-            self.memory.store(slice);
+        if let Some((start, slice)) = memory_from.zip(for_memory) {
+            self.memory.store(slice.clone());
+            if self.for_sendfile {
+                self.store.move_to_file(&self.object, start, &slice);
+            }
         }
         if let Some((sink, slice)) = self.disk.as_mut().zip(for_disk) {
             sink.store(slice);

@@ -5,9 +5,9 @@
 //! bytes only while it is being read or filled, so a download can finish the version that it began
 //! with.
 
+pub mod body_file;
 pub mod hit_buffer;
 pub mod index;
-pub mod sendfile;
 
 use std::ops::Range;
 use std::sync::Arc;

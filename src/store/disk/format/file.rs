@@ -18,12 +18,14 @@ use std::fs::File;
 use std::io::{self, IoSliceMut, Write};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
+use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
 use rustix::io::{ReadWriteFlags, preadv2, retry_on_intr};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::file_name::{BLOCK, FileName, SliceId};
+use super::read_buffer::ReadBuffer;
 
 pub fn write(mut file: &File, name: &FileName, body: &[u8], metadata: &[u8]) -> io::Result<()> {
     let mut header = MAGIC.to_vec();
@@ -43,7 +45,7 @@ pub fn rewrite_metadata(file: &File, name: &FileName, metadata: &[u8]) -> io::Re
 
 /// A slice's file, open for reading.
 pub struct SliceFile {
-    pub file: File,
+    pub file: Arc<File>,
     pub name: FileName,
     /// With `NOWAIT`, a read fails or comes up short unless the bytes are in the page cache.
     pub flags: ReadWriteFlags,
@@ -135,18 +137,10 @@ impl SliceFile {
 
     /// Up to `length` bytes. A regular file gives fewer only at its end, or with `NOWAIT`.
     fn read_at(&self, offset: u64, length: u64) -> io::Result<Bytes> {
-        let mut bytes = vec![0; length as usize];
-        let read = || {
-            preadv2(
-                &self.file,
-                &mut [IoSliceMut::new(&mut bytes)],
-                offset,
-                self.flags,
-            )
-        };
-        let count = retry_on_intr(read)?;
-        bytes.truncate(count);
-        Ok(bytes.into())
+        let mut buffer = ReadBuffer::new(length as usize);
+        let slices = &mut [IoSliceMut::new(buffer.as_mut())];
+        let count = retry_on_intr(|| preadv2(&self.file, slices, offset, self.flags))?;
+        Ok(buffer.freeze().slice(..count))
     }
 
     fn length(&self) -> u64 {

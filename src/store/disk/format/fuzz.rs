@@ -19,7 +19,7 @@ pub fn read_slice_file(input: &[u8]) -> bool {
         Metadata::decode(contents.get(1 + trailer..).unwrap_or_default());
         let mut file = tempfile::tempfile().ok()?;
         file.write_all(&contents[1..]).ok()?;
-        let flags = ReadWriteFlags::empty();
+        let (file, flags) = (file.into(), ReadWriteFlags::empty());
         let file = SliceFile { file, name, flags };
         let length = u64::from(name.info.length);
         let parts = file.read_body(length / 2..length).is_ok() && file.read_metadata().is_ok();

@@ -5,4 +5,5 @@ pub mod file_name;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 pub mod metadata;
+pub mod read_buffer;
 pub mod url_file;
