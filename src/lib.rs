@@ -52,6 +52,8 @@ mod peers;
 mod plan;
 pub mod policy;
 mod presets;
+#[cfg(test)]
+mod property_tests;
 mod proxy;
 mod server;
 mod sharded;

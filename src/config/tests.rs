@@ -1,7 +1,6 @@
 use std::fs;
 
 use proptest::prelude::*;
-use proptest::test_runner::RngSeed;
 
 use super::units::{Size, Span, parse_duration, parse_size};
 use super::*;
@@ -262,11 +261,7 @@ fn sizes_and_durations_are_read_as_people_write_them() {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig {
-        rng_seed: RngSeed::Fixed(1),
-        failure_persistence: None,
-        ..ProptestConfig::default()
-    })]
+    #![proptest_config(crate::property_tests::seeded(256))]
 
     #[test]
     fn what_is_printed_parses_back(digits: u32, shift in 0..32, nanos in 0..1u64 << 61) {

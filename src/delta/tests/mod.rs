@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 use proptest::prelude::*;
-use proptest::test_runner::RngSeed;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
@@ -248,12 +247,7 @@ fn bodies() -> impl Strategy<Value = Vec<u8>> {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig {
-        cases: 48,
-        rng_seed: RngSeed::Fixed(1),
-        failure_persistence: None,
-        ..ProptestConfig::default()
-    })]
+    #![proptest_config(crate::property_tests::seeded(48))]
 
     #[test]
     fn any_body_comes_back_from_any_base_at_any_pace(

@@ -1,7 +1,6 @@
 use std::io::Write;
 
 use proptest::prelude::*;
-use proptest::test_runner::RngSeed;
 
 use super::*;
 
@@ -179,11 +178,7 @@ fn a_truncated_gzip_file_is_read_up_to_the_truncation() {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig {
-        rng_seed: RngSeed::Fixed(1),
-        failure_persistence: None,
-        ..ProptestConfig::default()
-    })]
+    #![proptest_config(crate::property_tests::seeded(256))]
 
     #[test]
     fn a_corrupt_line_is_parsed_or_counted(

@@ -4,7 +4,6 @@ use bytes::Bytes;
 use flate2::write::GzEncoder;
 use http::HeaderMap;
 use proptest::prelude::*;
-use proptest::test_runner::RngSeed;
 
 use super::*;
 
@@ -164,11 +163,7 @@ fn a_body_labelled_as_gzip_may_match_its_digest_either_way() {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig {
-        rng_seed: RngSeed::Fixed(1),
-        failure_persistence: None,
-        ..ProptestConfig::default()
-    })]
+    #![proptest_config(crate::property_tests::seeded(256))]
 
     #[test]
     fn a_page_is_read_alike_in_any_pieces(

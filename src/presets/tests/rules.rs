@@ -1,6 +1,5 @@
 use http::{HeaderMap, Request};
 use proptest::prelude::*;
-use proptest::test_runner::RngSeed;
 
 use super::*;
 
@@ -216,11 +215,7 @@ fn a_signature_is_valid_only_for_its_own_link() {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig {
-        rng_seed: RngSeed::Fixed(1),
-        failure_persistence: None,
-        ..ProptestConfig::default()
-    })]
+    #![proptest_config(crate::property_tests::seeded(256))]
 
     #[test]
     fn a_path_in_normal_form_names_the_same_bytes_and_stays_as_it_is(path in "(%[0-9a-fA-F]{2}|[a+/é~]){0,12}") {

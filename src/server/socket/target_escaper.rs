@@ -159,7 +159,6 @@ const MAX_LINE_LEN: usize = 64 * 1024;
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
-    use proptest::test_runner::RngSeed;
 
     use super::*;
 
@@ -187,7 +186,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+        #![proptest_config(crate::property_tests::seeded(256))]
 
         #[test]
         fn every_target_and_nothing_else_is_escaped_however_the_stream_is_split(

@@ -108,7 +108,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(ProptestConfig { rng_seed: prop::test_runner::RngSeed::Fixed(1), ..Default::default() })]
+        #![proptest_config(crate::property_tests::seeded(256))]
 
         #[test]
         fn a_quoted_scope_survives_whatever_follows(scope in "[ -~]*", rest in r#"[a-c ,="\\]*"#) {
