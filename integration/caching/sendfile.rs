@@ -26,10 +26,7 @@ async fn each_client_gets_the_right_bytes_of_each_range() {
 async fn pipelined_responses_keep_their_order_though_the_files_are_purged_meanwhile() {
     let files = SIZES.map(content);
     let origin = Origin::answering(|request| {
-        Answer::file(
-            request,
-            &content(request.target[1..].parse().unwrap()),
-        )
+        Answer::file(request, &content(request.target[1..].parse().unwrap()))
     })
     .await;
     let proxy = Farthing::start().await;
