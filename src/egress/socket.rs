@@ -75,7 +75,8 @@ async fn attempt(
     };
     let socket = socket.map_err(|cause| AttemptError::Socket(Arc::new(cause)))?;
     if let Some(interface) = &link.interface {
-        bind_interface(&socket, interface).map_err(|cause| AttemptError::Bind {
+        let bound = socket.bind_device(Some(interface.as_bytes()));
+        bound.map_err(|cause| AttemptError::Bind {
             what: format!("the interface {interface}"),
             cause: Arc::new(cause),
         })?;
@@ -92,23 +93,12 @@ async fn attempt(
     Ok((socket.connect(address).await.map_err(failed)?, address))
 }
 
-#[cfg(target_os = "linux")]
-fn bind_interface(socket: &TcpSocket, interface: &str) -> io::Result<()> {
-    socket.bind_device(Some(interface.as_bytes()))
-}
-
-#[cfg(not(target_os = "linux"))]
-fn bind_interface(_: &TcpSocket, _: &str) -> io::Result<()> {
-    Err(io::Error::other("`interface` needs Linux; use `source`"))
-}
-
 /// Makes the connection fail once sent bytes go unacknowledged for `limit`, so that a pooled
 /// connection on a link that has gone silent does not wait for the whole response time-out.
 ///
 /// With `probe`, an idle connection sends TCP keepalives, so a download fails just as quickly.
 ///
 /// Linux counts a closed receive window too, so this does not suit a connection that uploads.
-#[cfg(target_os = "linux")]
 pub fn set_ack_timeout(stream: &TcpStream, limit: Duration, probe: bool) {
     // If setting an option fails, the longer time-outs still apply.
     let socket = socket2::SockRef::from(stream);
@@ -119,9 +109,6 @@ pub fn set_ack_timeout(stream: &TcpStream, limit: Duration, probe: bool) {
         let _ = socket.set_tcp_keepalive(&keepalive.with_interval(second));
     }
 }
-
-#[cfg(not(target_os = "linux"))]
-pub fn expect_acknowledgement(_: &TcpStream, _: Duration, _: bool) {}
 
 /// Whether `ip` belongs to this machine. If unsure, returns true, which makes the guard stricter.
 pub fn is_local(ip: IpAddr) -> bool {

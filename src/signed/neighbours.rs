@@ -184,19 +184,13 @@ fn parse_announcement(service: &ResolvedService) -> Option<(Name, Vec<RemoteServ
     Some((name, servers.take(4).collect()))
 }
 
-#[cfg(target_os = "linux")]
 pub fn bind_to_interface(socket: &Socket, interface: &str) -> io::Result<()> {
     socket.bind_device(Some(interface.as_bytes()))
 }
 
-#[cfg(not(target_os = "linux"))]
-pub fn confine(_: &Socket, _: &str) -> io::Result<()> {
-    Err(io::ErrorKind::Unsupported.into())
-}
-
 #[derive(Debug, thiserror::Error)]
 pub enum AdHocError {
-    #[error("ad hoc mode finds no interface `{0}`; it needs Linux, where `ip link` lists them")]
+    #[error("ad hoc mode finds no interface `{0}`; `ip link` lists them")]
     NoInterface(String),
     #[error("ad hoc mode cannot use mDNS: {0}")]
     Mdns(#[from] mdns_sd::Error),

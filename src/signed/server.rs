@@ -74,7 +74,6 @@ where
 fn set_socket_options(stream: &TcpStream) {
     let _ = stream.set_nodelay(true);
     // Frees the connection permit of a client that has stopped reading.
-    #[cfg(target_os = "linux")]
     let _ = socket2::SockRef::from(stream).set_tcp_user_timeout(Some(Duration::from_mins(5)));
 }
 

@@ -20,7 +20,7 @@ use super::claims::{DeltaRequest, DeltaResponse};
 use super::stored_base::StoredBase;
 use crate::delta::{BaseSource, DeltaEncoder, DeltaFrame, FinishedJob, PayloadKey, SegmentJob};
 use crate::http_cache;
-use crate::peers::deltas::{DeltaMemory, Deltas, RecentDeltaKey};
+use crate::peers::deltas::{Deltas, RecentDeltaKey};
 use crate::peers::hop::Claims;
 use crate::proxy::context::body::{Content, Frames};
 use crate::proxy::context::peer_request::PeerRole;
@@ -40,7 +40,6 @@ struct EncodingTask {
     output: mpsc::Sender<Result<Bytes, BodyError>>,
     /// What has been sent so far, while it is small enough to keep for other children.
     copy: Option<(RecentDeltaKey, Vec<u8>)>,
-    _memory: DeltaMemory,
 }
 
 impl DeltaSender {
@@ -103,9 +102,11 @@ impl DeltaSender {
                 body: std::mem::replace(response.body_mut(), encoded).into_frames(),
                 output,
                 copy: recent_key.map(|key| (key, Vec::new())),
-                _memory: memory,
             };
-            tokio::spawn(task.run(encoder));
+            tokio::spawn(async move {
+                task.run(encoder).await;
+                drop(memory);
+            });
         } else {
             return claims;
         }
@@ -237,7 +238,6 @@ mod tests {
             body: stream::iter([Ok(Frame::data(body.clone()))]).boxed(),
             output,
             copy: None,
-            _memory: deltas.reserve(None).await.unwrap(),
             deltas,
         };
         let key = PayloadKey::new("secret");
