@@ -1,5 +1,7 @@
 //! Stale responses: validating them, serving them anyway, and invalidating them.
 
+use futures_util::future::join_all;
+
 use crate::harness::*;
 
 /// A response that has been stale for a few seconds when it arrives.
@@ -146,6 +148,30 @@ async fn stale_is_served_at_once_while_one_request_revalidates_it() {
     origin.next().await.answer(Answer::fresh("two"));
     eventually("the new version", async || get().await.text() == "two").await;
     assert_eq!(origin.requests_seen(), 2);
+}
+
+#[tokio::test]
+async fn a_response_that_is_being_replaced_is_served_whole_and_never_fetched_as_a_miss() {
+    let origin = Origin::answering(|request| {
+        Answer::ok(request.index.to_string())
+            .cache_control("max-age=100, stale-while-revalidate=3600")
+            .header("age", 105)
+            .header("etag", format!("\"{}\"", request.index))
+    })
+    .await;
+    let proxy = Farthing::start().await;
+    proxy.get(origin.url("/")).await;
+
+    let client = async |_| {
+        for _ in 0..200 {
+            let reply = proxy.get(origin.url("/")).await;
+            reply.assert_header("etag", &format!("\"{}\"", reply.text()));
+        }
+    };
+    join_all((0..8).map(client)).await;
+    for request in &origin.requests()[1..] {
+        assert!(request.header("if-none-match").is_some(), "{request:?}");
+    }
 }
 
 #[tokio::test]

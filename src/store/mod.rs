@@ -136,6 +136,12 @@ impl Store {
         (fill, reader)
     }
 
+    /// Look-ups take no lock, so one may find [`Self::insert`] half done: the old version gone, or
+    /// the new one without its fetch. A request that would fetch because of that calls this first.
+    pub fn wait_for_insert(&self) {
+        drop(self.memory());
+    }
+
     /// Returns the object to fill. If the response is more of a version that is partly stored or
     /// still arriving, that is the existing object.
     fn index(&self, memory_tier: &mut MemoryTier, new: &NewResponse) -> Arc<Object> {

@@ -99,6 +99,7 @@ impl Coalescer {
     /// A new look-up, unless it still calls for the fetch that `by` stands for.
     async fn changed_lookup(&mut self, ctx: &RequestContext, by: CoalesceKey) -> Option<Lookup> {
         let (store, price_key) = (&ctx.proxy.store, ctx.route().price_key);
+        store.wait_for_insert();
         self.on_disk = store.reload_from_disk(&ctx.key, price_key).await;
         let lookup = lookup::in_memory(ctx);
         let key = match &lookup {

@@ -21,13 +21,14 @@ use crate::proxy::context::reply::StoredMeta;
 use crate::proxy::context::request::RequestContext;
 use crate::store::{BodyError, Chunk, PlannedFetch, Read, Reader};
 
-/// Adds the body to `head`, for a request that has not itself fetched any of it.
+/// Adds the body to `head`, for a request that has not itself fetched any of it. `None` if the
+/// object has been replaced or purged since it was found, and its bytes are already gone.
 pub fn from_cache(
     ctx: &Arc<RequestContext>,
     found: &Found,
     kind: ResponseKind,
     head: Response<()>,
-) -> Response<Content> {
+) -> Option<Response<Content>> {
     let store = &ctx.proxy.store;
     let mut saved = size_on_the_wire(&head);
     let content = match (found.body_range(&kind, &ctx.request), kind) {
@@ -48,10 +49,17 @@ pub fn from_cache(
             }
         }
     };
+    // From here on, a reader keeps the bytes of an object that is removed.
+    if matches!(content, Content::Chunks(_))
+        && found.object.is_removed()
+        && !found.has_wanted_bytes(ctx)
+    {
+        return None;
+    }
     if ctx.saves_money() {
         ctx.record_saving(saved, 1);
     }
-    with_body(ctx, found, head, content)
+    Some(with_body(ctx, found, head, content))
 }
 
 /// Adds the body to `head`, for a request that has started a fetch with `reader`.

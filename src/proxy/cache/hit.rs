@@ -8,17 +8,19 @@ use crate::proxy::context::reply::Reply;
 use crate::proxy::context::request::RequestContext;
 use crate::proxy::telemetry::cache_status::{CacheStatus, Forward, Outcome};
 
-pub fn serve(ctx: &Arc<RequestContext>, hit: Hit) -> Reply {
+/// `None` if the response has been replaced or purged since the look-up.
+pub fn serve(ctx: &Arc<RequestContext>, hit: Hit) -> Option<Reply> {
     let mut status = match hit.is_arriving {
         true => CacheStatus::forwarded(Outcome::Collapsed, Forward::UriMiss),
         false => CacheStatus::new(Outcome::Hit),
     };
     status.ttl = Some(hit.found.head.ttl(hit.now));
+    let head = hit.kind.head(&hit.found.head, Some(hit.age));
+    let response = deliver::from_cache(ctx, &hit.found, hit.kind, head)?;
     if hit.needs_refresh {
         status.outcome = Outcome::Stale;
         status.detail = Some("stale-while-revalidate");
-        stale_while_revalidate::refresh(ctx, hit.found.clone());
+        stale_while_revalidate::refresh(ctx, hit.found);
     }
-    let head = hit.kind.head(&hit.found.head, Some(hit.age));
-    Reply::new(deliver::from_cache(ctx, &hit.found, hit.kind, head), status)
+    Some(Reply::new(response, status))
 }

@@ -63,7 +63,10 @@ async fn run(
     let mut coalescer = Coalescer::default();
     loop {
         let next = match lookup {
-            Lookup::Hit(hit) => return Ok(coalescer.mark(hit::serve(ctx, hit))),
+            Lookup::Hit(hit) => match hit::serve(ctx, hit) {
+                Some(reply) => return Ok(coalescer.mark(reply)),
+                None => Next::Restart(lookup::in_memory(ctx)),
+            },
             Lookup::Pass(request) => return Box::pin(pass::pass(ctx, *request)).await,
             _ if !lookup.may_go_upstream(ctx) => return Err(ProxyError::NotCached),
             Lookup::Stale(stale) => Box::pin(coalescer.run(ctx, stale, revalidate::fetch)).await?,
@@ -80,7 +83,7 @@ async fn run(
 /// Answers as if the origin were unreachable, without waiting for a fetch in progress.
 pub async fn respond_offline(ctx: &Arc<RequestContext>) -> Option<Reply> {
     match lookup::find(ctx).await {
-        (Lookup::Hit(found), _on_disk) => Some(hit::serve(ctx, found)),
+        (Lookup::Hit(found), _on_disk) => hit::serve(ctx, found),
         (Lookup::Stale(stale), _on_disk) => {
             let failure = ValidationFailure::Unreachable;
             stale_if_error::serve(ctx, &stale.found, failure, stale.forward())

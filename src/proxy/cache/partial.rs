@@ -30,6 +30,7 @@ pub async fn fetch(
     let Some(wanted) = found.body_range(&kind, &ctx.request) else {
         return unusable();
     };
+    store.wait_for_insert();
     let reader = Reader::new(store, &found.object, wanted);
     let Some(planned) = reader.plan_first_gap(ctx.proxy.config.timeouts.join).await else {
         return match coalescer.may_restart() {

@@ -142,7 +142,7 @@ fn serve_confirmed(
     status.ttl = Some(found.head.ttl(now));
     let kind = found.response_kind(ctx, now);
     let head = miss::head_for_fetcher(&found.head, &kind, response);
-    let delivered = deliver::from_cache(ctx, &found, kind, head);
+    let delivered = deliver::from_cache(ctx, &found, kind, head)?;
     // Only now does this client have a reader, which keeps the bytes of a removed object.
     if let Some(why) = unstorable {
         status.detail = Some(why.as_str());

@@ -33,7 +33,7 @@ pub fn serve(
     let kind = found.response_kind(ctx, now);
     let head = kind.head(&found.head, Some(found.head.age(now)));
     Some(Reply::new(
-        deliver::from_cache(ctx, found, kind, head),
+        deliver::from_cache(ctx, found, kind, head)?,
         status,
     ))
 }

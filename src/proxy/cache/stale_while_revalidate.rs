@@ -13,7 +13,7 @@ use crate::proxy::context::reply::Reply;
 use crate::proxy::context::request::RequestContext;
 use crate::store::{CoalesceRole, FetchGuard};
 
-/// Does nothing if the response is already being revalidated.
+/// Does nothing if the response is already being revalidated, or has just been replaced.
 pub fn refresh(ctx: &RequestContext, found: Found) {
     let (ctx, reason) = (ctx.in_background(), ValidationReason::Stale);
     let stale = Stale { found, reason };
@@ -21,6 +21,7 @@ pub fn refresh(ctx: &RequestContext, found: Found) {
     if let Some(by) = stale.coalesce_key(&ctx)
         && let CoalesceRole::Lead(guard) = inflight.join(&ctx.key, by, true)
         && !too_many_fetches(&ctx)
+        && !stale.found.object.is_removed()
     {
         tokio::spawn(async move {
             if let Ok(Next::Reply(reply)) = fetch(&ctx, stale, guard).await {

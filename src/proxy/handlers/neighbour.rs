@@ -32,7 +32,7 @@ pub fn stored(
         url.parse().ok()?,
         None,
     ));
-    let reply = hit::serve(&ctx, lookup::in_memory(&ctx).into_hit()?);
+    let reply = hit::serve(&ctx, lookup::in_memory(&ctx).into_hit()?)?;
     let body = |content| {
         Body::new(content, None)
             .map_err(io::Error::other)

@@ -61,7 +61,7 @@ async fn from_store(
     let (lookup, _on_disk) = lookup::find(ctx).await;
     let hit = lookup.into_hit()?;
     let terms = SharingFilter::new(&ctx.proxy.config, &sharing.settings);
-    (terms.allows(&hit.found.object)).then(|| hit::serve(ctx, hit))
+    (terms.allows(&hit.found.object)).then(|| hit::serve(ctx, hit))?
 }
 
 async fn relay(
