@@ -73,15 +73,10 @@ async fn a_disk_that_is_slow_for_longer_than_its_time_out_costs_no_fetch() {
     }
     proxy.stop().await;
     proxy.restart().await;
-    let mut files = slices(&proxy.path("state/cache"));
-    files.sort_by_cached_key(|path| {
-        let text = String::from_utf8_lossy(&std::fs::read(path).unwrap()).into_owned();
-        text.split_once("/file/").unwrap().1[..3].to_owned()
-    });
     let mut python = Command::new("python3");
     python
         .args(["-c", include_str!("slow_open.py")])
-        .args(files);
+        .args(slices(&proxy.path("state/cache")));
     let slow_disk = Process::start(python);
     slow_disk.wait_for_output("holding").await;
 

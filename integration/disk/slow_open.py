@@ -2,16 +2,23 @@
 
 import fcntl
 import os
+import re
 import signal
 import sys
 import time
+from pathlib import Path
 
 # An open waits for as long as another process holds a lease on the file.
 signal.signal(signal.SIGIO, signal.SIG_IGN)
-files = [os.open(path, os.O_RDONLY) for path in sys.argv[1:]]
-for file in files:
+held = {os.stat(path).st_ino: os.open(path, os.O_RDONLY) for path in sys.argv[1:]}
+for file in held.values():
     fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_WRLCK)
 print("holding", flush=True)
-for file in files:
+queue: list[int] = []
+while held or queue:
     time.sleep(1 / 25)
-    os.close(file)
+    # Each lease's line has its inode, and is followed by an arrow for each open that waits.
+    awaited = re.findall(r":(\d+) 0 EOF\n\d+: +->", Path("/proc/locks").read_text())
+    queue += [held.pop(int(inode)) for inode in awaited if int(inode) in held]
+    if queue:
+        os.close(queue.pop(0))

@@ -1,8 +1,10 @@
 //! Nodes that act as one cache.
 
+use std::collections::BTreeSet;
+
 use futures_util::future::join_all;
 
-use super::database::{Redis, meet, owned_by};
+use super::database::{Redis, is_owner, meet, owned_by};
 use super::{files, was_hit_at};
 use crate::harness::*;
 
@@ -173,11 +175,23 @@ async fn a_node_that_hangs_is_given_up_and_one_that_joins_takes_only_its_share()
     let (redis, origin) = (Redis::start().await, files(100).await);
     let mut nodes = redis.cluster(3, "").await;
     sweep(&nodes[0], &origin, 200).await;
+    let owned = async |node: &Farthing| {
+        let mut owned = BTreeSet::new();
+        for n in 0..200 {
+            if is_owner(node, &origin.url(&format!("/{n}"))).await {
+                owned.insert(n);
+            }
+        }
+        owned
+    };
+    let cached_by_first = owned(&nodes[0]).await;
     nodes.push(redis.node().start().await);
     meet(&nodes).await;
     sweep(&nodes[0], &origin, 200).await;
-    let moved = origin.requests_seen() - 200;
-    assert!((25..=80).contains(&moved), "{moved}");
+    let share = owned(&nodes[3]).await;
+    assert!((25..=80).contains(&share.len()), "{share:?}");
+    let moved = share.difference(&cached_by_first).count();
+    assert_eq!(origin.requests_seen(), 200 + moved);
 
     nodes[3].process.signal(Signal::STOP);
     sweep(&nodes[0], &origin, 200).await;

@@ -93,10 +93,14 @@ pub async fn meet(nodes: &[Farthing]) {
 pub async fn owned_by(owner: &Farthing, origin: &Origin) -> String {
     for n in 0.. {
         let url = origin.url(&format!("/owned/{n}"));
-        let explained = owner.admin("GET", &format!("/api/explain?url={url}")).await;
-        if explained.json()["owner"].is_null() {
+        if is_owner(owner, &url).await {
             return url;
         }
     }
     unreachable!()
+}
+
+pub async fn is_owner(node: &Farthing, url: &str) -> bool {
+    let explained = node.admin("GET", &format!("/api/explain?url={url}")).await;
+    explained.json()["owner"].is_null()
 }

@@ -188,7 +188,7 @@ fn a_wrong_base_gives_an_error_and_the_rest_can_follow_plain() {
 
 #[test]
 fn a_payload_signed_with_another_secret_is_not_rebuilt() {
-    let body = gzip(&document(2_000, 1, 10), 6);
+    let body = document(2_000, 1, 10);
     let forger = DeltaEncoder::new(None, 0, PayloadKey::new("another secret"));
     let delta = encode_in_steps(forger, &body, usize::MAX);
     let decoded = decode_into(&mut DeltaDecoder::new(None, key()), &delta, &mut Vec::new());
