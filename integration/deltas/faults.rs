@@ -11,10 +11,12 @@ use super::*;
 #[derive(Clone, Copy)]
 enum Fault {
     Cut,
+    /// Cuts every connection, each after this many bytes.
+    CutEach(usize),
     FlipBit,
 }
 
-/// What is to happen once, after how many more bytes from the parent.
+/// What is to happen next, after how many more bytes from the parent.
 type PlannedFault = Arc<Mutex<Option<(Fault, usize)>>>;
 
 async fn over_faulty_link() -> (Pair, PlannedFault) {
@@ -44,6 +46,10 @@ async fn relay(child: TcpStream, parent: SocketAddr, planned: PlannedFault) -> s
         });
         match due {
             Some((Fault::Cut, _)) => break,
+            Some((Fault::CutEach(after), _)) => {
+                *planned.lock() = Some((Fault::CutEach(after), after));
+                break;
+            }
             Some((Fault::FlipBit, _)) => buffer[length / 2] ^= 1,
             None => {}
         }
@@ -67,6 +73,16 @@ async fn an_interrupted_delta_resumes_as_a_delta_even_without_a_validator() {
     assert!(sent < 750_000.0, "{sent}");
     assert_eq!(pair.child.metric(RESUMED).await, 1.0);
     assert_eq!(origin.requests_seen(), 2);
+}
+
+#[tokio::test]
+async fn a_link_that_breaks_within_every_segment_is_used_for_plain_bytes() {
+    let body = document(megabytes(2), 1);
+    let (origin, (pair, planned)) = (serving(&[("/a", &body)]).await, over_faulty_link().await);
+    *planned.lock() = Some((Fault::CutEach(100_000), 100_000));
+
+    let share = pair.get(origin.url("/a"), &body).await;
+    assert!(share < 1.5, "{share}");
 }
 
 #[tokio::test]
@@ -140,5 +156,11 @@ async fn a_body_crosses_as_it_is_if_the_memory_limit_has_no_room_for_a_delta() {
         pair.get(origin.url("/app-1.0.txt"), &old).await;
         let share = pair.get(origin.url("/app-1.1.txt"), &new).await;
         assert!(expected.contains(&share), "{limit}: {share}");
+        let is_warned = pair
+            .child
+            .process
+            .log()
+            .contains("deltas need up to 350 MiB");
+        assert_eq!(is_warned, share >= 1.0, "{limit}");
     }
 }

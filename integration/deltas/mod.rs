@@ -31,7 +31,9 @@ impl Pair {
     /// Checks that `call` gives `body`. Returns the bytes that crossed the link, as a share of it.
     async fn share(&self, call: Call, body: &[u8]) -> f64 {
         let before = self.child.downloaded().await;
-        call.await.assert_status(200).assert_body(body);
+        let reply = call.await;
+        reply.assert_status(200).assert_body(body);
+        reply.assert_header("content-length", &body.len().to_string());
         (self.child.downloaded().await - before) / body.len() as f64
     }
 

@@ -58,6 +58,11 @@ impl MemoryPlan {
         (slices * INDEX_BYTES_PER_SLICE).saturating_sub(self.disk_index)
     }
 
+    /// The most that the disk tier can hold before its index is full.
+    pub(super) fn max_disk_bytes(&self) -> u64 {
+        self.max_disk_slices().saturating_mul(FULL_SLICE)
+    }
+
     fn max_disk_slices(&self) -> u64 {
         (self.disk_index + self.headroom / 2) / INDEX_BYTES_PER_SLICE
     }
@@ -89,6 +94,8 @@ const AMPLE_HEADROOM: u64 = 256 << 20;
 /// A slice's entries in the disk tier's index, its policy and its list of URLs.
 const INDEX_BYTES_PER_SLICE: u64 = 330;
 const FULL_SLICE: u64 = 1 << 20;
+/// The largest delta reserves 260 MiB, and deltas may have three quarters of the headroom.
+pub(super) const DELTA_HEADROOM: u64 = 350 << 20;
 pub(super) const MIN_MEMORY_LIMIT: u64 = 64 << 20;
 
 #[cfg(test)]

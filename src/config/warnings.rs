@@ -1,5 +1,6 @@
 //! Finds settings that are valid but unlikely to do what was meant.
 
+use super::memory::DELTA_HEADROOM;
 use super::units::Size;
 use super::{ProxyConfig, RemoteNode, RuleAction};
 use crate::billing::{LinkId, Money, Tariff};
@@ -10,6 +11,7 @@ impl ProxyConfig {
     pub fn warnings(&self) -> Vec<String> {
         let mut warnings = Vec::new();
         self.warn_of_cache(&mut warnings);
+        self.warn_of_memory_limit(&mut warnings);
         self.warn_of_access(&mut warnings);
         self.warn_of_teams(&mut warnings);
         self.warn_of_rules(&mut warnings);
@@ -28,18 +30,41 @@ impl ProxyConfig {
                     .to_owned(),
             );
         }
-        if let Some(plan) = self.memory_plan().filter(|it| it.cache < self.cache.memory) {
-            warnings.push(format!(
-                "a memory limit of {} leaves room for only {} of `cache.memory`; \
-                 lower `cache.memory`, or raise `limits.memory` or the cgroup's limit",
-                Size(plan.limit),
-                Size(plan.cache >> 20 << 20)
-            ));
-        }
         if (1..16 << 10).contains(&self.cache.memory) {
             warnings.push(format!(
                 "a cache of {} holds next to nothing; does `memory` lack a unit, such as MiB?",
                 Size(self.cache.memory)
+            ));
+        }
+    }
+
+    fn warn_of_memory_limit(&self, warnings: &mut Vec<String>) {
+        let Some(plan) = self.memory_plan() else {
+            return;
+        };
+        let (limit, raise) = (
+            Size(plan.limit),
+            "raise `limits.memory` or the cgroup's limit",
+        );
+        let in_mebibytes = |bytes: u64| Size(bytes >> 20 << 20);
+        for (key, wanted, room) in [
+            ("cache.memory", self.cache.memory, plan.cache),
+            ("cache.disk", self.cache.disk, plan.max_disk_bytes()),
+        ] {
+            if room < wanted {
+                warnings.push(format!(
+                    "a memory limit of {limit} leaves room for only {} of `{key}`; \
+                     lower `{key}`, or {raise}",
+                    in_mebibytes(room)
+                ));
+            }
+        }
+        if self.hierarchy.as_ref().is_some_and(|it| it.deltas) && plan.headroom < DELTA_HEADROOM {
+            warnings.push(format!(
+                "a memory limit of {limit} leaves {} for transfers, and deltas need up to {}, so \
+                 some or all files will cross whole; {raise}, or set `hierarchy.deltas = false`",
+                in_mebibytes(plan.headroom),
+                Size(DELTA_HEADROOM)
             ));
         }
     }

@@ -1,6 +1,6 @@
 //! The child's request for a delta, and the switch to decoding if the parent sends one.
 
-use http::header::{CONTENT_LENGTH, RANGE};
+use http::header::{CONTENT_LENGTH, RANGE, TRANSFER_ENCODING};
 use http::{HeaderMap, Method};
 
 use super::bases::{self, NamedBase};
@@ -72,7 +72,10 @@ impl DeltaOffer {
             return (fetched.map(Into::into), false);
         };
         if let Some(length) = encoding.length {
-            (fetched.response.headers_mut()).insert(CONTENT_LENGTH, length.into());
+            let headers = fetched.response.headers_mut();
+            // It framed the encoded body, and would override the length.
+            headers.remove(TRANSFER_ENCODING);
+            headers.insert(CONTENT_LENGTH, length.into());
         }
         let base = encoding.base.and_then(|it| self.bases.into_iter().nth(it));
         let is_delta = base.is_some();

@@ -82,14 +82,17 @@ impl DeltaReceiver {
     async fn run(mut self, mut download: Download, output: &Output) -> Result<(), UpstreamError> {
         let mut attempts = 0;
         loop {
-            let start = self.retry.from;
-            let Err(error) = self.receive(download, output).await else {
+            let (start, mut received) = (self.retry.from, 0);
+            let Err(error) = self.receive(download, output, &mut received).await else {
                 return Ok(());
             };
             if !self.prepare_retry(&error) {
                 return Err(error);
             }
-            attempts = if self.retry.from > start { 0 } else { attempts };
+            // A link that breaks within every segment is better used for plain bytes.
+            if self.retry.from - start > received {
+                attempts = 0;
+            }
             download = loop {
                 if attempts == MAX_ATTEMPTS {
                     return Err(error);
@@ -107,10 +110,13 @@ impl DeltaReceiver {
         &mut self,
         mut download: Download,
         output: &Output,
+        received: &mut u64,
     ) -> Result<(), UpstreamError> {
         let mut buffer = BytesMut::new();
         while let Some(piece) = download.frame().await {
-            buffer.extend_from_slice(&piece?.into_data().unwrap_or_default());
+            let piece = piece?.into_data().unwrap_or_default();
+            *received += piece.len() as u64;
+            buffer.extend_from_slice(&piece);
             let mut buffered = buffer.len();
             while let Some(frame) = DeltaFrame::take(&mut buffer)? {
                 let bytes = self.decode(frame).await?;
@@ -187,6 +193,7 @@ impl DeltaReceiver {
 
 type Output = mpsc::Sender<Result<Decoded, UpstreamError>>;
 
-/// Without a byte of progress. After these, the cache fetches the rest as it would for any body.
+/// That each cost more bytes than they yield. After these, the cache fetches the rest as it would
+/// for any body.
 const MAX_ATTEMPTS: u32 = 3;
 const RETRY_DELAY: Duration = Duration::from_millis(500);
