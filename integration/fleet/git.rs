@@ -221,6 +221,20 @@ async fn an_lfs_object_is_downloaded_once_and_outlasts_an_outage() {
 }
 
 #[tokio::test]
+async fn an_lfs_object_is_served_while_the_upstream_hangs() {
+    let mut git = Mirrored::start("").await;
+    let oid = git.add_lfs_object(b"weights").await;
+    assert!(git.can_clone("").await);
+    let batch = git.batch("app.git", "download", &oid).await;
+    git.download(&batch).await.assert_miss();
+
+    git.server.origin.stop().await;
+    let _never_accepts = std::net::TcpListener::bind(git.server.origin.address()).unwrap();
+    let batch = git.batch("app.git", "download", &oid).await;
+    git.download(&batch).await.assert_body("weights");
+}
+
+#[tokio::test]
 async fn an_lfs_object_is_shared_between_repositories_only_if_it_is_public() {
     let git = Mirrored::start("").await;
     let oid = git.add_lfs_object(b"public").await;

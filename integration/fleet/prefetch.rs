@@ -118,6 +118,11 @@ async fn an_image_is_prefetched_for_one_platform_with_an_anonymous_token() {
     let registry = Origin::answering(move |seen| {
         let is_asked =
             |body: &&String| seen.target.contains(&digest(body)) || seen.target.contains("/1?");
+        // A registry hides a manifest from a client that does not list its type.
+        let takes_oci = (seen.header("accept")).is_some_and(|it| it.contains("oci.image.index"));
+        if seen.target.contains("/manifests/") && !takes_oci {
+            return Answer::status(404);
+        }
         match (seen.header("authorization"), bodies.iter().find(is_asked)) {
             (Some("Bearer t"), Some(body)) if seen.target.starts_with("/v2/library/app/") => {
                 Answer::ok(body.clone()).header("docker-content-digest", digest(body))

@@ -37,7 +37,37 @@ async fn a_wheel_rebuilt_under_its_old_name_matches_the_new_index() {
 }
 
 #[tokio::test]
-async fn so_does_one_whose_index_gives_only_an_md5() {
+async fn a_digest_holds_under_every_name_of_the_mirror() {
+    let upstream = index_with_wheel().await;
+    let keys = format!("preset = 'pypi'\nupstream = '{}'", upstream.url(""));
+    let proxy = Farthing::setup().origin("*", keys).start().await;
+    let get = |host, path| proxy.get(format!("http://{host}{path}")).reverse();
+    get("a.example", "/simple/coin/").await.assert_status(200);
+
+    upstream.file("/coin.whl", other_payload());
+    assert!(get("b.example", "/coin.whl").outcome().await.is_err());
+    upstream.file("/coin.whl", payload());
+    get("a.example", "/coin.whl").await.assert_miss();
+    get("b.example", "/coin.whl").await.assert_hit();
+}
+
+#[tokio::test]
+async fn a_download_that_failed_its_digest_cannot_be_resumed_until_the_file_is_right() {
+    let upstream = index_with_wheel().await;
+    let proxy = mirror("pypi", upstream.url("")).await;
+    get(&proxy, "/simple/coin/").await.assert_status(200);
+    upstream.file("/coin.whl", other_payload());
+    let resume = || get(&proxy, "/coin.whl").header("range", "bytes=2000000-");
+
+    assert!(get(&proxy, "/coin.whl").outcome().await.is_err());
+    assert!(resume().outcome().await.is_err());
+    upstream.file("/coin.whl", payload());
+    resume().await.assert_status(200).assert_body(payload());
+    resume().await.assert_status(206);
+}
+
+#[tokio::test]
+async fn a_rebuilt_wheel_matches_an_index_that_gives_only_an_md5() {
     let upstream = Upstream::start().await;
     let proxy = mirror("pypi", upstream.url("")).await;
     for wheel in [payload(), other_payload()] {

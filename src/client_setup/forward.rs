@@ -18,6 +18,8 @@ pub fn settings(config: &ProxyConfig, proxy: &RequestUrl, ca: Option<String>) ->
         &["http_proxy", "https_proxy", "HTTP_PROXY", "HTTPS_PROXY"],
         url,
     );
+    // Yarn 2 and later read only their own.
+    settings.set(&["YARN_HTTP_PROXY", "YARN_HTTPS_PROXY"], url);
     settings.set(&["no_proxy", "NO_PROXY"], &no_proxy);
 
     let apt =

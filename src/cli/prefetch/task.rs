@@ -48,6 +48,12 @@ impl IndexLookup {
     pub fn accept(&self) -> Option<&'static str> {
         match self {
             Self::NpmVersion(_) => Some("application/json"),
+            Self::Manifest(_) => Some(
+                "application/vnd.oci.image.index.v1+json, \
+                 application/vnd.oci.image.manifest.v1+json, \
+                 application/vnd.docker.distribution.manifest.list.v2+json, \
+                 application/vnd.docker.distribution.manifest.v2+json",
+            ),
             _ => None,
         }
     }

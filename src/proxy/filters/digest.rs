@@ -116,6 +116,13 @@ impl WholeCopy {
 }
 
 fn conclude(ctx: &RequestContext, verifier: DigestVerifier) -> Result<DigestMatch, DigestMismatch> {
-    let warn = |error: &_| tracing::warn!("{}{}: {error}", ctx.url.origin(), ctx.url.path());
-    verifier.finish().inspect_err(warn)
+    let (outcome, mismatched) = (verifier.finish(), &ctx.proxy.mirror_records.mismatched);
+    match &outcome {
+        Ok(_) => mismatched.invalidate(&ctx.key),
+        Err(error) => {
+            tracing::warn!("{}{}: {error}", ctx.url.origin(), ctx.url.path());
+            mismatched.insert(ctx.key.clone(), ());
+        }
+    }
+    outcome
 }

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use super::{is_forward, rule_of};
+use super::{is_forward, listing_id, rule_of};
 use crate::http_cache::RequestUrl;
 use crate::presets::{IndexEntry, IndexFormat, MirrorRule};
 use crate::proxy::context::mirror_records::{MirrorRecord, RecordId};
@@ -82,7 +82,9 @@ impl IndexLearner {
     }
 
     fn listed(&self, url: &RequestUrl) -> Option<RecordId> {
-        Some(RecordId::listed(&self.rule_for(url)?.url_key))
+        let routes = &self.ctx.proxy.routes;
+        let rule = self.rule_for(url)?;
+        Some(listing_id(&routes[routes.find(url)].origin, &rule))
     }
 
     /// `None` if this index is not believed about `url`.

@@ -22,11 +22,11 @@ use http::header::{CACHE_CONTROL, PRAGMA};
 
 use super::cache;
 use super::context::error::ProxyError;
-use super::context::mirror_records::{MirrorRecord, MirrorRecords, RecordId};
+use super::context::mirror_records::{MirrorRecord, RecordId};
 use super::context::peer_request::PeerRole;
 use super::context::reply::Reply;
 use super::context::request::RequestContext;
-use crate::config::Upstream;
+use crate::config::{OriginConfig, Upstream};
 use crate::presets::{ContentDigest, EXPECTED_DIGEST, MirrorRule};
 
 /// Answers a `GET` or `HEAD` that may use the cache, with the body as it is stored. `ctx` has been
@@ -62,7 +62,7 @@ pub fn with_known_file(ctx: &Arc<RequestContext>) -> Arc<RequestContext> {
         .and_then(ContentDigest::from_header);
     match from_node
         .map(Some)
-        .or_else(|| listing(&ctx.proxy.mirror_records, rule))
+        .or_else(|| listing(ctx, rule))
         .or_else(|| digest_without_extra_parameters(ctx, rule).map(Some))
     {
         Some(digest) => as_file(ctx, digest),
@@ -79,10 +79,9 @@ pub fn is_forward(ctx: &RequestContext) -> bool {
 }
 
 /// `Some` if an index links to the URL as a download, with the digest if it gives one.
-fn listing(records: &MirrorRecords, rule: &MirrorRule) -> Option<Option<ContentDigest>> {
-    let id = rule
-        .may_be_listed()
-        .then(|| RecordId::listed(&rule.url_key))?;
+fn listing(ctx: &RequestContext, rule: &MirrorRule) -> Option<Option<ContentDigest>> {
+    let records = &ctx.proxy.mirror_records;
+    let id = (rule.may_be_listed()).then(|| listing_id(ctx.origin(), rule))?;
     let MirrorRecord::Listed {
         digest, listed_in, ..
     } = &records.get(id)?.record
@@ -97,6 +96,18 @@ fn listing(records: &MirrorRecords, rule: &MirrorRule) -> Option<Option<ContentD
     Some(digest.clone().filter(|_| is_current))
 }
 
+/// What an index says holds under every name of the mirror, unless the upstream sees that name.
+fn listing_id(origin: &OriginConfig, rule: &MirrorRule) -> RecordId {
+    let (key, upstream) = (&rule.url_key, origin.upstream.as_ref());
+    match upstream.is_some_and(|upstream| upstream.use_upstream_host) {
+        true => {
+            let path = &key.as_str()[key.origin().len()..];
+            RecordId::listed(&format!("{} {path}", origin.host))
+        }
+        false => RecordId::listed(key.as_str()),
+    }
+}
+
 /// A client may add parameters before or after those of a link. It is still owed that file.
 fn digest_without_extra_parameters(
     ctx: &RequestContext,
@@ -109,7 +120,7 @@ fn digest_without_extra_parameters(
     let urls = runs.map(|run| format!("{base}?{}", run.join("&")));
     urls.chain([base.to_owned()]).find_map(|url| {
         let rule = ctx.origin().mirror_rule(&url.parse().ok()?)?;
-        listing(&ctx.proxy.mirror_records, &rule)?
+        listing(ctx, &rule)?
     })
 }
 

@@ -2,7 +2,7 @@
 
 use super::answers;
 use crate::http_cache::{CacheKey, RequestUrl};
-use crate::proxy::context::mirror_records::{MirrorRecord, RecordId};
+use crate::proxy::context::mirror_records::MirrorRecord;
 use crate::proxy::context::request::RequestContext;
 use crate::proxy::context::shared::Proxy;
 
@@ -73,7 +73,7 @@ pub fn forget_prefix(proxy: &Proxy, prefix: &RequestUrl) -> PurgeTargets {
 /// For a URL that a client has just written to.
 pub fn note_write(ctx: &RequestContext) {
     answers::forget_refusal(ctx);
-    let listed = RecordId::listed(&super::rule_of(ctx).url_key);
+    let listed = super::listing_id(ctx.origin(), super::rule_of(ctx));
     ctx.proxy.mirror_records.remove(listed);
 }
 

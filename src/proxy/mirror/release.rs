@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use http::{Method, StatusCode};
 
-use super::{as_file, rule_of};
+use super::{as_file, listing_id, rule_of};
 use crate::http_cache;
 use crate::presets::ContentDigest;
 use crate::proxy::context::mirror_records::{MirrorRecord, RecordId};
@@ -22,12 +22,12 @@ pub fn note_sent(ctx: &RequestContext, status: StatusCode, version: Option<&[u8]
     let sent = version.map(|it| RecordId::release(key, it));
     ctx.client
         .sent_releases
-        .replace(RecordId::listed(key), sent);
+        .replace(RecordId::listed(key.as_str()), sent);
 }
 
 /// The request for the version in the `Release` that this connection was sent.
 pub fn as_in_sent_release(ctx: &RequestContext) -> Option<Arc<RequestContext>> {
-    let id = RecordId::listed(&rule_of(ctx).url_key);
+    let id = listing_id(ctx.origin(), rule_of(ctx));
     let mut sent = ctx.client.sent_releases.latest_first().into_iter();
     let (digest, _) = sent.find_map(|release| listed(ctx, id.in_release(release)))?;
     Some(as_file(ctx, Some(digest)))
@@ -35,13 +35,13 @@ pub fn as_in_sent_release(ctx: &RequestContext) -> Option<Arc<RequestContext>> {
 
 /// The request for the version in the `Release` that was last read.
 pub fn as_in_last_release(ctx: &RequestContext) -> Option<Arc<RequestContext>> {
-    let (digest, _) = listed(ctx, RecordId::listed(&rule_of(ctx).url_key))?;
+    let (digest, _) = listed(ctx, listing_id(ctx.origin(), rule_of(ctx)))?;
     Some(as_file(ctx, Some(digest)))
 }
 
 /// A request for the `Release` that lists this file.
 pub fn request_for_release(ctx: &RequestContext) -> Option<Arc<RequestContext>> {
-    let (_, path) = listed(ctx, RecordId::listed(&rule_of(ctx).url_key))?;
+    let (_, path) = listed(ctx, listing_id(ctx.origin(), rule_of(ctx)))?;
     let url = ctx.url.join(&path)?;
     let (rule, mut request) = (ctx.origin().mirror_rule(&url)?, ctx.request.clone());
     request.method = Method::GET;

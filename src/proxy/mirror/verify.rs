@@ -29,6 +29,13 @@ pub async fn read(ctx: &Arc<RequestContext>) -> Result<Reply, ProxyError> {
     }
     if rule.digest.is_some() && ctx.request.headers.contains_key(RANGE) {
         Box::pin(verify_before_range(ctx)).await;
+        // The client may be resuming the download that was aborted, and a range is not checked.
+        if ctx.proxy.mirror_records.mismatched.contains_key(&ctx.key) {
+            let mut request = ctx.request.clone();
+            request.headers.remove(RANGE);
+            let whole = ctx.subrequest(&ctx.url, request, rule.clone());
+            return Box::pin(read_checked(&whole)).await;
+        }
     } else if rule.digest.is_some() && has_unverified_ranges(ctx) {
         Box::pin(verify_before_whole(ctx)).await;
     }

@@ -88,7 +88,7 @@ pub async fn fetch(
                 .parse()
                 .map_err(|_| EgressError::Url("it is too long"))?;
             let wait = if is_stored {
-                REFS_TIMEOUT
+                HUNG_UPSTREAM_TIMEOUT
             } else {
                 Duration::MAX
             };
@@ -210,6 +210,6 @@ const KEPT_HEADERS: [HeaderName; 7] = [
     RETRY_AFTER,
     WWW_AUTHENTICATE,
 ];
-/// How long a hung upstream is waited for, if its last refs are stored.
-const REFS_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long a hung upstream is waited for, if there is a stored answer.
+pub const HUNG_UPSTREAM_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_REDIRECTS: usize = 8;

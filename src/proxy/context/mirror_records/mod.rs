@@ -26,6 +26,8 @@ use crate::presets::ContentDigest;
 pub struct MirrorRecords {
     /// The digest that the copy under each key has been seen to have, or `None` during its check.
     pub verified: Cache<CacheKey, Option<ContentDigest>>,
+    /// The keys whose last whole body failed its digest.
+    pub mismatched: Cache<CacheKey, ()>,
     /// The version of each index that was last read.
     pub read_indexes: Cache<CacheKey, Vec<u8>>,
     /// The upstreams that have lately kept a client waiting.
@@ -52,6 +54,7 @@ impl MirrorRecords {
         };
         let records = Self {
             verified: by_key(Duration::from_hours(24)),
+            mismatched: by_key(Duration::from_hours(24)),
             read_indexes: by_key(Duration::from_hours(1)),
             hung_upstreams: (Cache::builder().max_capacity(1_000))
                 .time_to_live(Duration::from_secs(30))

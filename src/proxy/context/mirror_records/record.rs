@@ -80,12 +80,8 @@ pub(super) enum RecordClass {
 }
 
 impl RecordId {
-    pub fn listed(url_key: &CacheKey) -> Self {
-        Self::new(
-            RecordClass::Listed,
-            "listed",
-            &[url_key.as_str().as_bytes()],
-        )
+    pub fn listed(file: &str) -> Self {
+        Self::new(RecordClass::Listed, "listed", &[file.as_bytes()])
     }
 
     /// One version of an apt `Release`.

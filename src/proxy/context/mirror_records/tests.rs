@@ -12,7 +12,7 @@ fn listed(fill: char) -> MirrorRecord {
 }
 
 fn id(name: impl ToString) -> RecordId {
-    RecordId::listed(&CacheKey::from_name(&name.to_string()))
+    RecordId::listed(&name.to_string())
 }
 
 fn record(records: &MirrorRecords, id: RecordId) -> Option<MirrorRecord> {

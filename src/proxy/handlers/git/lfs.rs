@@ -5,6 +5,7 @@
 //! consent yields. An object that needed credentials is stored for its own repository alone.
 
 use std::collections::BTreeMap;
+use std::pin::pin;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -15,6 +16,7 @@ use jiff::{SignedDuration, Timestamp};
 use ring::digest::{SHA256, digest};
 use serde::Deserialize;
 use serde_json::{Value, json};
+use tokio::time::timeout;
 
 use super::object_check::LfsObjectCheck;
 use super::refs::{self, ReadAccess};
@@ -27,7 +29,7 @@ use crate::proxy::context::error::ProxyError;
 use crate::proxy::context::reply::Reply;
 use crate::proxy::context::request::RequestContext;
 use crate::proxy::filters::BodyFilter;
-use crate::proxy::upstream::git::{GitRequest, LfsSource};
+use crate::proxy::upstream::git::{GitRequest, HUNG_UPSTREAM_TIMEOUT, LfsSource};
 
 /// A batch request or its response.
 #[derive(Deserialize)]
@@ -59,10 +61,21 @@ pub async fn batch(
     headers.insert(CONTENT_LENGTH, body.len().into());
     headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
     let body = subrequest::upload(body.into());
-    let outcome = subrequest::relay_with(ctx, headers, GitRequest::Read, body).await;
+    let asked = Batch::deserialize(&request).map_or(Vec::new(), |batch| batch.objects);
+    let mut relaying = pin!(subrequest::relay_with(ctx, headers, GitRequest::Read, body));
+    let outcome = match timeout(HUNG_UPSTREAM_TIMEOUT, &mut relaying).await {
+        Ok(outcome) => outcome,
+        Err(_) => {
+            if are_stored(ctx, repository, &asked).await
+                && let Some(reply) = batch_in_outage(ctx, repository, &asked).await
+            {
+                return Ok(reply);
+            }
+            relaying.await
+        }
+    };
     if is_outage(&outcome)
-        && let Ok(asked) = Batch::deserialize(&request)
-        && let Some(reply) = batch_in_outage(ctx, repository, asked).await
+        && let Some(reply) = batch_in_outage(ctx, repository, &asked).await
     {
         return Ok(reply);
     }
@@ -96,8 +109,22 @@ pub async fn batch(
     })
 }
 
+async fn are_stored(ctx: &RequestContext, repository: &str, objects: &[BatchObject]) -> bool {
+    for object in objects {
+        let request = object_subrequest(ctx, repository, &object.oid, None, false).await;
+        if !cache::is_stored(&request).await {
+            return false;
+        }
+    }
+    true
+}
+
 /// The stored objects are offered to a client that could last read the repository.
-async fn batch_in_outage(ctx: &RequestContext, repository: &str, asked: Batch) -> Option<Reply> {
+async fn batch_in_outage(
+    ctx: &RequestContext,
+    repository: &str,
+    asked: &[BatchObject],
+) -> Option<Reply> {
     // An LFS client adds `.git` to a URL that lacks it.
     for spelling in [repository]
         .into_iter()
@@ -105,7 +132,7 @@ async fn batch_in_outage(ctx: &RequestContext, repository: &str, asked: Batch) -
     {
         match refs::check_access(ctx, spelling).await {
             Ok(ReadAccess::Granted) => {
-                let offers = (asked.objects.iter()).map(|it| offer(ctx, repository, it, None));
+                let offers = asked.iter().map(|it| offer(ctx, repository, it, None));
                 return Some(batch_reply(offers.collect()));
             }
             Ok(ReadAccess::NotGranted(reply))
@@ -173,7 +200,7 @@ pub async fn download(
             json!({ "message": message }),
         ));
     };
-    let ctx = object_subrequest(ctx, repository, oid, ticket).await;
+    let ctx = object_subrequest(ctx, repository, oid, ticket.source, ticket.is_public).await;
     let mut reply = cache::respond(&ctx).await?;
     if reply.response.status() == StatusCode::OK {
         let check = LfsObjectCheck::new(ctx, oid);
@@ -188,9 +215,8 @@ async fn object_subrequest(
     ctx: &RequestContext,
     repository: &str,
     oid: &str,
-    LfsTicket {
-        source, is_public, ..
-    }: LfsTicket,
+    source: Option<LfsSource>,
+    is_public: bool,
 ) -> Arc<RequestContext> {
     let asked = ctx.request.headers.iter();
     let kept = asked.filter(|(name, _)| [RANGE, USER_AGENT, VIA].contains(name));
