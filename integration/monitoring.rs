@@ -116,7 +116,7 @@ async fn the_squid_log_keeps_its_ten_columns_and_follows_a_rotation() {
 async fn explain_names_the_link_and_its_price_and_fetches_nothing() {
     let origin = shop().await;
     let proxy = Farthing::setup()
-        .link("dear", per_gb(0.09))
+        .link("expensive", per_gb(0.09))
         .link("cheap", per_gb(0.02))
         .start()
         .await;

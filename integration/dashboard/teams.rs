@@ -14,6 +14,7 @@ async fn it_warns_of_a_team_that_is_near_its_budget_and_then_at_it() {
     get("/a").await.assert_status(200);
     browser.sees("#teams", "Near its limit").await;
     browser.sees("#teams", "90% used (budget 1.00)").await;
+    browser.sees("#advice", "Team ml has used 90%").await;
     assert!(get("/b").outcome().await.is_err());
     browser.sees("#teams", "Limit reached").await;
     assert_no_broken_figures(&browser).await;

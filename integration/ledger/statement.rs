@@ -60,16 +60,16 @@ async fn a_revalidation_saves_the_body_less_its_own_cost() {
 
 #[tokio::test]
 async fn the_shadow_caches_say_what_lru_and_more_space_would_have_cost() {
-    let (cheap, dear) = (megabyte_origin().await, megabyte_origin().await);
+    let (cheap, expensive) = (megabyte_origin().await, megabyte_origin().await);
     let proxy = Farthing::with_capacity(kilobytes(3_500))
         .route(&cheap, ONE_PER_MB)
-        .route(&dear, per_gb(10_000.0))
+        .route(&expensive, per_gb(10_000.0))
         .start()
         .await;
     // Five objects in turn through room for three: LRU never hits, and twice the room holds all.
     let round = [
-        dear.url("/1"),
-        dear.url("/2"),
+        expensive.url("/1"),
+        expensive.url("/2"),
         cheap.url("/3"),
         cheap.url("/4"),
         cheap.url("/5"),

@@ -3,26 +3,43 @@
 use super::*;
 
 #[tokio::test]
-async fn the_cheap_link_is_taken_again_when_it_returns_and_the_dear_pool_drains() {
+async fn the_cheap_link_is_taken_again_when_it_returns_and_the_expensive_pool_drains() {
     let origin = Origin::answering(caller).await;
     let parent = Parent::to(&origin).await;
     parent.set(Mood::HangingUp);
-    let proxy = cheap_and_dear(&parent, "socks5://").start().await;
+    let proxy = cheap_and_expensive(&parent, "socks5://").start().await;
 
-    proxy.get(origin.url("/")).await.assert_body(DEAR);
+    proxy.get(origin.url("/")).await.assert_body(EXPENSIVE);
     parent.set(Mood::Working);
     eventually("the cheap link", async || {
-        proxy.get(origin.url("/")).await.text() != DEAR
+        proxy.get(origin.url("/")).await.text() != EXPENSIVE
     })
     .await;
 
     let spent = proxy.spent().await;
     for _ in 0..5 {
-        assert_ne!(proxy.get(origin.url("/")).await.text(), DEAR);
+        assert_ne!(proxy.get(origin.url("/")).await.text(), EXPENSIVE);
     }
     assert_eq!(proxy.spent().await, spent);
-    eventually("the dear pool to drain", async || {
+    eventually("the expensive pool to drain", async || {
         origin.connections_open() <= 1
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_hit_saves_the_price_of_the_link_that_works() {
+    let origin = Origin::serving("/", megabytes(1)).await;
+    let parent = Parent::to(&origin).await;
+    parent.set(Mood::HangingUp);
+    let proxy = cheap_and_expensive(&parent, "socks5://").start().await;
+    proxy.get(origin.url("/")).await.assert_miss();
+
+    // The cheap link is free, so a hit at its price would save nothing.
+    eventually("a saving", async || {
+        proxy.get(origin.url("/")).await.assert_hit();
+        let bill = proxy.admin("GET", "/api/bill").await.json();
+        bill["saved"].as_f64().unwrap() > 0.008
     })
     .await;
 }
@@ -34,10 +51,13 @@ async fn a_silent_link_costs_one_request_the_time_out_and_not_the_rest() {
         let parent = Parent::to(&origin).await;
         parent.set(Mood::Silent);
         let timeouts = "timeouts = { connect = '2s', response = '2s' }";
-        let proxy = cheap_and_dear(&parent, scheme).toml(timeouts).start().await;
+        let proxy = cheap_and_expensive(&parent, scheme)
+            .toml(timeouts)
+            .start()
+            .await;
 
         for _ in 0..20 {
-            proxy.get(origin.url("/")).await.assert_body(DEAR);
+            proxy.get(origin.url("/")).await.assert_body(EXPENSIVE);
         }
         // The first request, and a retest every three seconds.
         assert!(
@@ -48,20 +68,20 @@ async fn a_silent_link_costs_one_request_the_time_out_and_not_the_rest() {
 
         parent.set(Mood::Working);
         eventually("the cheap link", async || {
-            proxy.get(origin.url("/")).await.text() != DEAR
+            proxy.get(origin.url("/")).await.text() != EXPENSIVE
         })
         .await;
     }
 }
 
 #[tokio::test]
-async fn dead_origins_do_not_push_the_living_onto_the_dear_link() {
+async fn dead_origins_do_not_push_the_living_onto_the_expensive_link() {
     let origin = Origin::answering(caller).await;
     let proxy = two_sources().start().await;
 
     for _ in 0..5 {
         let reply = proxy.get(format!("http://{}/", closed_port())).await;
-        assert_fails(&reply, 502, "connection_refused", "on link `dear`");
+        assert_fails(&reply, 502, "connection_refused", "on link `expensive`");
     }
 
     proxy.get(origin.url("/")).await.assert_body(CHEAP);
@@ -72,13 +92,13 @@ async fn an_upload_fails_over_whole_when_none_of_it_was_sent() {
     let origin = Origin::answering(caller).await;
     let parent = Parent::to(&origin).await;
     parent.set(Mood::HangingUp);
-    let proxy = cheap_and_dear(&parent, "socks5://").start().await;
+    let proxy = cheap_and_expensive(&parent, "socks5://").start().await;
 
     proxy
         .request("POST", origin.url("/"))
         .body(content(300_000))
         .await
-        .assert_body(DEAR);
+        .assert_body(EXPENSIVE);
 
     assert_eq!(origin.last_request().body, content(300_000));
 }
@@ -88,7 +108,7 @@ async fn a_parents_own_error_fails_over_but_an_origins_error_is_relayed() {
     let origin = Origin::answering(caller).await;
     let behind_parent = Origin::by_hand().await;
     let parent = Parent::to(&behind_parent).await;
-    let proxy = cheap_and_dear(&parent, "http://").start().await;
+    let proxy = cheap_and_expensive(&parent, "http://").start().await;
 
     let reply = proxy.get(origin.url("/")).spawn();
     behind_parent.next().await.answer(Answer::status(503));
@@ -97,7 +117,7 @@ async fn a_parents_own_error_fails_over_but_an_origins_error_is_relayed() {
     let reply = proxy.get(origin.url("/")).spawn();
     let own_error = Answer::status(503).header("proxy-status", "parent; error=dns_error");
     behind_parent.next().await.answer(own_error);
-    reply.await.assert_body(DEAR);
+    reply.await.assert_body(EXPENSIVE);
 }
 
 #[tokio::test]
@@ -121,7 +141,7 @@ async fn a_download_that_is_cut_resumes_on_another_link() {
     feed.abort().await;
 
     let second = origin.next().await;
-    assert_eq!(second.request.peer.ip().to_string(), DEAR);
+    assert_eq!(second.request.peer.ip().to_string(), EXPENSIVE);
     assert_contains(second.request.header("range").unwrap(), "bytes=40000-");
     let rest = Answer::file(&second.request, &file);
     second.answer(rest);
@@ -154,7 +174,7 @@ async fn a_capped_link_stops_mid_body_and_says_why_when_no_link_is_left() {
 async fn what_was_free_is_worth_keeping_while_the_free_link_is_down() {
     let origin = Origin::answering(|_| Answer::fresh("kept")).await;
     let parent = Parent::to(&origin).await;
-    let mut proxy = cheap_and_dear(&parent, "socks5://")
+    let mut proxy = cheap_and_expensive(&parent, "socks5://")
         .policy("coa")
         .toml("cache.admit_rate = 1")
         .start()
@@ -170,17 +190,17 @@ async fn what_was_free_is_worth_keeping_while_the_free_link_is_down() {
     explanation.assert_prints("down: the parent");
 }
 
-fn cheap_and_dear(cheap: &Parent, scheme: &str) -> Setup {
+fn cheap_and_expensive(cheap: &Parent, scheme: &str) -> Setup {
     Farthing::setup()
         .link("cheap", format!("per_gb = 0\n{}", cheap.key(scheme)))
-        .link("dear", format!("per_gb = 9\nsource = '{DEAR}'"))
+        .link("expensive", format!("per_gb = 9\nsource = '{EXPENSIVE}'"))
 }
 
 fn two_sources() -> Setup {
     Farthing::setup()
         .link("cheap", format!("per_gb = 1\nsource = '{CHEAP}'"))
-        .link("dear", format!("per_gb = 9\nsource = '{DEAR}'"))
+        .link("expensive", format!("per_gb = 9\nsource = '{EXPENSIVE}'"))
 }
 
 const CHEAP: &str = "127.0.0.2";
-const DEAR: &str = "127.0.0.3";
+const EXPENSIVE: &str = "127.0.0.3";

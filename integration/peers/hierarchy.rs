@@ -20,22 +20,22 @@ fn under(parent: &Farthing) -> Setup {
 
 #[tokio::test]
 async fn interior_proxies_admit_by_the_border_s_price_on_its_hits_too() {
-    let (free, dear) = (files(100).await, files(100).await);
+    let (free, expensive) = (files(100).await, files(100).await);
     let border = in_domain("").route(&free, per_gb(0.0));
-    let border = border.route(&dear, per_gb(0.09)).start().await;
+    let border = border.route(&expensive, per_gb(0.09)).start().await;
     let middle = interior(under(&border)).await;
     let leaf = interior(under(&middle)).await;
 
-    border.get(dear.url("/held")).await.assert_stored();
-    let held = middle.get(dear.url("/held")).await;
+    border.get(expensive.url("/held")).await.assert_stored();
+    let held = middle.get(expensive.url("/held")).await;
     assert!(was_hit_at("parent", held.assert_stored()));
     for path in ["/held", "/new"] {
-        let reply = leaf.get(dear.url(path)).await;
+        let reply = leaf.get(expensive.url(path)).await;
         reply.assert_stored().assert_no_header("farthing-hop");
     }
     leaf.get(free.url("/a")).await.assert_detail("free");
-    assert_eq!(dear.requests_seen(), 2);
-    assert_eq!(dear.last_request().header("farthing-hop"), None);
+    assert_eq!(expensive.requests_seen(), 2);
+    assert_eq!(expensive.last_request().header("farthing-hop"), None);
     assert_eq!(leaf.downloaded().await, 0.0);
 }
 

@@ -29,7 +29,9 @@ async fn past_its_budget_a_team_gets_hits_but_no_misses_or_tunnels() {
         "team `ml` has used up the budget of 2.5",
     );
     let wait: u64 = refused.header("retry-after").unwrap().parse().unwrap();
-    assert!((1..=31 * 86_400).contains(&wait));
+    assert!((1..=10).contains(&wait), "pip would sleep for {wait} s");
+    let status = proxy.admin("GET", "/api/status").await.json();
+    assert_eq!(status["requests"]["recent_failed"], 0, "{status}");
     proxy.process.wait_for_log("team `ml` has used 80%").await;
     assert!(proxy.metric("farthing_team_limit_used_ratio").await >= 1.0);
 

@@ -167,6 +167,12 @@ impl Accounting {
         self.state.lock().savings(names.collect())
     }
 
+    pub fn set_down_links(&self, links: impl Iterator<Item = LinkId>) {
+        let names = links.map(|link| self.links[link.0].prices.name.clone());
+        let names = names.collect();
+        self.state.lock().down_links = names;
+    }
+
     /// A link's marginal prices now.
     pub fn quote(&self, link: LinkId) -> Result<Quote, CapReached> {
         self.links[link.0].prices.quote()

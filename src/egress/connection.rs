@@ -38,7 +38,7 @@ use crate::destination_guard::AllowedClients;
 pub struct UpstreamConnection {
     sender: Sender,
     pub allowed_clients: AllowedClients,
-    meter: ConnectionMeter,
+    pub meter: ConnectionMeter,
     /// Charged for bytes between requests, so that a request's own usage meter closes when it ends.
     idle_usage: UsageMeter,
     driver: Driver,

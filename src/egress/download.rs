@@ -96,6 +96,9 @@ impl Download {
 
     fn fail(&mut self, fault: AttemptError) -> EgressError {
         let pooled = self.pooled.take();
+        if let Some(refusal) = pooled.as_ref().and_then(|it| it.connection.meter.refusal()) {
+            return EgressError::Refused(refusal);
+        }
         let (endpoint, link) = pooled
             .map(|pooled| (pooled.target.endpoint.to_string(), pooled.link))
             .unwrap_or_default();

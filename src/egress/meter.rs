@@ -13,7 +13,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::{Sleep, sleep};
 
-use crate::accounting::{ReadTurn, UsageMeter};
+use crate::accounting::{FetchRefusal, ReadTurn, UsageMeter};
 
 /// Selects the `UsageMeter` that a connection's bytes are charged to.
 #[derive(Clone)]
@@ -26,6 +26,10 @@ impl ConnectionMeter {
 
     pub fn charge_to(&self, usage: UsageMeter) {
         *self.0.lock() = usage;
+    }
+
+    pub fn refusal(&self) -> Option<FetchRefusal> {
+        self.0.lock().refusal()
     }
 }
 

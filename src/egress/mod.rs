@@ -244,4 +244,8 @@ impl Egress {
     pub fn miss_prices(&self, origins: &[Arc<OriginConfig>]) -> Vec<MissPrice> {
         self.router.miss_prices(origins)
     }
+
+    pub fn down_links(&self) -> impl Iterator<Item = LinkId> {
+        self.router.down_links()
+    }
 }

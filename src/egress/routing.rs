@@ -115,6 +115,13 @@ impl LinkRouter {
         origins.iter().map(price).collect()
     }
 
+    pub fn down_links(&self) -> impl Iterator<Item = LinkId> {
+        let now = Instant::now();
+        let is_down =
+            move |id: &LinkId| !self.links[id.0].health.lock().status(None, now).is_usable();
+        (0..self.links.len()).map(LinkId).filter(is_down)
+    }
+
     fn price_over(&self, links: &[LinkId], is_needed: impl Fn(&Endpoint) -> bool) -> MissPrice {
         let now = Instant::now();
         let (mut all, mut working) = (Vec::new(), Vec::new());

@@ -6,8 +6,9 @@ use super::{logs, *};
 const GB: u64 = 1_000_000_000;
 /// Midnight, UTC.
 const START: u64 = 1_699_920_000;
-const TWO_LINKS: &str = "link = [{ name = 'cheap', per_gb = 1 }, { name = 'dear', per_gb = 10 }]
-                         origin = [{ host = 'dear.example', links = 'dear' }]";
+const TWO_LINKS: &str =
+    "link = [{ name = 'cheap', per_gb = 1 }, { name = 'expensive', per_gb = 10 }]
+                         origin = [{ host = 'expensive.example', links = 'expensive' }]";
 
 fn get(second: u64, url: &str, bytes: u64) -> String {
     format!(
@@ -27,7 +28,7 @@ fn plan_for(toml: &str, log: &str, sizes: &[u64], disk_price: f64) -> CapacityPl
 /// A month with two cheap requests after each expensive one. Only one object fits in 1 GB.
 fn competing_objects_log() -> String {
     let urls = [
-        "dear.example/map",
+        "expensive.example/map",
         "cheap.example/logo",
         "cheap.example/logo",
     ];
@@ -57,7 +58,10 @@ fn the_bills_are_those_worked_out_by_hand() {
     assert_near(one.max_hit.cost, 1001.0);
     assert_near(one.max_hit.hit_ratio, 199.0 / 300.0);
     assert_eq!(
-        (one.min_cost.shares["dear"], one.max_hit.shares["dear"]),
+        (
+            one.min_cost.shares["expensive"],
+            one.max_hit.shares["expensive"]
+        ),
         (1.0, 0.0)
     );
 }
@@ -124,7 +128,7 @@ fn what_cannot_be_cached_is_billed_with_any_cache() {
         line.replace("/200", "/500"),
         line.replace("/x", "/watch?"),
         line.replace("a.example", "live.example"),
-        line.replace("GET http://a.example/x", "CONNECT dear.example:443"),
+        line.replace("GET http://a.example/x", "CONNECT expensive.example:443"),
         format!(
             r#"{{"time":"2023-11-14T00:00:00Z","method":"GET","url":"http://a.example/me","status":200,"bytes":{GB},"cache":"miss","detail":"private"}}"#
         ) + "\n",

@@ -7,7 +7,7 @@ mod link_account;
 mod replica;
 mod usage;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
 use jiff::Timestamp;
@@ -30,6 +30,8 @@ pub struct AccountingState {
     pub replicas: Replicas,
     pub spenders: Spenders,
     pub usage: Arc<Sharded<UsageTable>>,
+    /// A hit is not valued at the price of a link that could not have fetched it.
+    pub down_links: HashSet<Arc<str>>,
     billing: Billing,
     /// The links of the latest config.
     contracts: Vec<Contract>,
@@ -55,6 +57,7 @@ impl AccountingState {
             ledger,
             replicas: Replicas::default(),
             spenders: Spenders::default(),
+            down_links: HashSet::new(),
             billing: Billing::default(),
             contracts: Vec::new(),
             links: BTreeMap::new(),
@@ -160,10 +163,14 @@ impl AccountingState {
     fn flush_savings(&mut self, at: &PeriodTime) {
         let mut credit = |spender: &SpenderName, route: &SavingsCounter, served: Traffic| {
             if !served.is_empty() {
-                (self.ledger).credit_saving(spender, route.links(), served, &self.contracts, at);
+                let mut links = route.links().to_vec();
+                if links.iter().any(|link| !self.down_links.contains(link)) {
+                    links.retain(|link| !self.down_links.contains(link));
+                }
+                (self.ledger).credit_saving(spender, &links, served, &self.contracts, at);
                 self.replicas.send(|| LedgerEntry::Saving {
                     spender: spender.clone(),
-                    route: route.links().to_vec(),
+                    route: links,
                     served,
                 });
             }

@@ -15,7 +15,7 @@ import { problems } from "./problems.mjs";
 
 /** @type {(bill: Bill, status: Status, links: Link[], money: Money) => Child} */
 export function advice(bill, status, links, money) {
-  const urgent = problems(status, links, money);
+  const urgent = problems(bill, status, links, money);
   const rest = [...firstSteps(bill, status), ...savings(bill, status, money)];
   const all = [...urgent, ...rest.slice(0, Math.max(MAX_ITEMS - urgent.length, 1))];
   return (all.length ? all : [noAdvice(status)]).map(({ tone, title, detail }) =>

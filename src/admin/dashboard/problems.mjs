@@ -1,22 +1,38 @@
 // What is broken or about to break, most serious first.
 
 /** @import {Advice} from "./advice.mjs" */
-/** @import {Peer, Requests, Status} from "./api.mjs" */
+/** @import {Bill, Peer, Requests, Status} from "./api.mjs" */
 /** @import {Money} from "./format.mjs" */
 /** @import {Link} from "./links.mjs" */
 import { prose } from "./dom.mjs";
 import { count, duration, number, percent, sentence, size } from "./format.mjs";
 import { isLow, parseHealth } from "./links.mjs";
+import { WARNING_FRACTION } from "./teams.mjs";
 
-/** @type {(status: Status, links: Link[], money: Money) => Advice[]} */
-export function problems(status, links, money) {
+/** @type {(bill: Bill, status: Status, links: Link[], money: Money) => Advice[]} */
+export function problems(bill, status, links, money) {
   return [
     ...links.flatMap((link) => outage(link, links)),
     ...failures(status.requests),
     ...status.peers.flatMap(peerOutage),
     ...(status.cluster_store_up === false ? [REDIS_OUTAGE] : []),
     ...links.flatMap((link) => [...overage(link, money), ...shortage(link)]),
+    ...teamLimits(bill),
   ];
+}
+
+/** @type {(bill: Bill) => Advice[]} */
+function teamLimits({ teams }) {
+  const used = (/** @type {Bill["teams"][number]} */ team) => team.limit_used ?? 0;
+  const near = teams.filter((team) => used(team) >= WARNING_FRACTION);
+  const [first] = near.sort((a, b) => used(b) - used(a));
+  if (!first) return [];
+  const who = `${first.each ? "Someone in team" : "Team"} ${first.name}`;
+  const title = `${who} has used ${percent(used(first), 1)} of the limit`;
+  const others =
+    near.length > 1 ? ` The panel of teams has ${number(near.length - 1)} more above 80%.` : "";
+  const detail = `At the limit, only hits are served, until you raise the \`budget\` or \`quota\` and reload.${others}`;
+  return [{ tone: "warn", title, detail: prose(detail) }];
 }
 
 /** @type {(link: Link, links: Link[]) => Advice[]} */

@@ -50,7 +50,7 @@ function limit({ team, budget, quota, each, limit_used: used }, money) {
     quota !== null && `quota ${size(quota)}`,
   ];
   const who = each && !team ? " by one person" : "";
-  const text = `${percent(Math.min(used, 1), 1)} used${who} (${limits.filter(Boolean).join(", ")})`;
+  const text = `${percent(used, 1)} used${who} (${limits.filter(Boolean).join(", ")})`;
   const [tone, label] = state(used);
   return [
     label && [" ", html(`span.badge.${tone}`, label)],
@@ -65,4 +65,4 @@ function state(used) {
   return used >= WARNING_FRACTION ? ["warn", "Near its limit"] : ["plain", ""];
 }
 
-const WARNING_FRACTION = 0.8;
+export const WARNING_FRACTION = 0.8;

@@ -45,6 +45,6 @@ fn limit_used(row: &SpenderRow) -> String {
     } else {
         ""
     };
-    let percent = (used.min(1.0) * 100.0).floor();
+    let percent = (used * 100.0).floor();
     format!("{percent}% used{who} ({})", limits.join(", "))
 }

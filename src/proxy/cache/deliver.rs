@@ -9,13 +9,13 @@ use futures_util::{StreamExt, stream};
 use http::Response;
 use http_body::Frame;
 
-use super::fill::UpstreamAborted;
 use super::lookup::Found;
 use super::range_fetch::{self, VersionChanged};
 use super::refetch::{Refetch, SentDigest};
 use crate::accounting::Payer;
 use crate::http_cache::{Multipart, ResponseKind};
 use crate::proxy::context::body::{Content, Frames};
+use crate::proxy::context::error::UpstreamAborted;
 use crate::proxy::context::peer_request::PeerRole;
 use crate::proxy::context::reply::StoredMeta;
 use crate::proxy::context::request::RequestContext;
@@ -213,7 +213,8 @@ impl Delivery {
         // A body that the origin aborted is not started again, since all of it would be paid twice.
         // One that a peer or another client's limit ended is: this client should not fail for that.
         let may_retry = |error: &BodyError| {
-            UpstreamAborted::of(error).is_some_and(|it| it.was_peer || it.was_refused)
+            UpstreamAborted::of(error).is_some_and(|it| it.was_peer)
+                || UpstreamAborted::is_refusal(error)
         };
         if let Some(error) = failure.filter(|error| !may_retry(error)) {
             return Err(error);

@@ -6,36 +6,11 @@ use http::StatusCode;
 use http::header::RANGE;
 use http_body_util::BodyExt;
 
-use crate::billing::LinkId;
-use crate::proxy::context::error::UpstreamError;
+use crate::proxy::context::error::UpstreamAborted;
 use crate::proxy::context::request::RequestContext;
 use crate::proxy::telemetry::cache_status::{Forward, UpstreamKind};
 use crate::proxy::upstream::response::UpstreamResponse;
-use crate::store::{BodyError, BodyReader, FetchTerms, Fill, NewBody, WhenUnwanted};
-
-/// A download that ended early, and where it was coming from.
-#[derive(Debug, thiserror::Error)]
-#[error("{cause}")]
-pub struct UpstreamAborted {
-    pub link: Option<LinkId>,
-    pub was_peer: bool,
-    /// Whether a limit or a rule of the client that started it ended it.
-    pub was_refused: bool,
-    cause: UpstreamError,
-}
-
-impl UpstreamAborted {
-    pub fn of(failure: &BodyError) -> Option<&Self> {
-        failure.downcast_ref()
-    }
-
-    /// Whether the origin sent nothing for all of `timeouts.stall`.
-    pub fn is_origin_stall(failure: &BodyError) -> bool {
-        Self::of(failure).is_some_and(|it| {
-            !it.was_peer && matches!(&it.cause, UpstreamError::Egress(error) if error.is_timeout())
-        })
-    }
-}
+use crate::store::{BodyReader, FetchTerms, Fill, NewBody, WhenUnwanted};
 
 /// Describes a response whose body is `range` of its object.
 ///
@@ -71,11 +46,9 @@ pub fn spawn(fill: Fill, response: UpstreamResponse, why: Forward) {
     let (was_peer, link, usage) = (response.peer.is_some(), response.link, response.usage);
     usage.set_miss_reason(fill.stored.map_or_else(|it| it.as_str(), |()| why.as_str()));
     usage.share_with(fill.clients());
-    let meter = usage.clone();
     let body = BodyReader::new(response.body.map_err(move |cause| UpstreamAborted {
         link,
         was_peer,
-        was_refused: meter.refusal().is_some(),
         cause,
     }));
     tokio::spawn(async move {

@@ -8,10 +8,10 @@ use std::sync::Arc;
 use http::header::{ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_LENGTH, IF_RANGE, RANGE};
 use http::{HeaderValue, Method, StatusCode};
 
-use super::fill::{self, UpstreamAborted};
+use super::fill;
 use super::lookup::Found;
 use crate::http_cache::{self, RangeSpec, StoredResponse};
-use crate::proxy::context::error::UpstreamError;
+use crate::proxy::context::error::{UpstreamAborted, UpstreamError};
 use crate::proxy::context::request::RequestContext;
 use crate::proxy::context::stripe::{in_one_stripe, is_striped};
 use crate::proxy::telemetry::cache_status::Forward;

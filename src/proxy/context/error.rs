@@ -9,6 +9,8 @@ use jiff::Timestamp;
 use tokio::task::JoinError;
 
 use super::login_throttle::TooManyLogins;
+use crate::accounting::FetchRefusal;
+use crate::billing::LinkId;
 use crate::delta::DeltaError;
 use crate::egress::EgressError;
 use crate::http_cache::RequestUrlError;
@@ -110,14 +112,18 @@ pub enum HopError {
 }
 
 impl ProxyError {
-    /// How long it will be until the same request is allowed, if that is known.
+    /// How long the client should wait before it repeats the request, if that could help.
     pub fn retry_after(&self) -> Option<Duration> {
         match self {
             Self::TooManyLogins(_) => Some(TooManyLogins::RETRY_AFTER),
             Self::Upstream(UpstreamError::Egress(EgressError::Refused(refusal)))
             | Self::CannotRevalidate(UpstreamError::Egress(EgressError::Refused(refusal))) => {
                 let wait = refusal.until()?.duration_since(Timestamp::now());
-                Some(wait.try_into().unwrap_or_default())
+                let wait: Duration = wait.try_into().unwrap_or_default();
+                Some(match refusal {
+                    FetchRefusal::OutsideFreeHours { .. } => wait,
+                    _ => wait.min(MAX_WAIT_AT_LIMIT),
+                })
             }
             _ => None,
         }
@@ -176,3 +182,36 @@ impl ProxyError {
         }
     }
 }
+
+/// A download that ended early, and where it was coming from.
+#[derive(Debug, thiserror::Error)]
+#[error("{cause}")]
+pub struct UpstreamAborted {
+    pub link: Option<LinkId>,
+    pub was_peer: bool,
+    pub cause: UpstreamError,
+}
+
+impl UpstreamAborted {
+    pub fn of(failure: &BodyError) -> Option<&Self> {
+        failure.downcast_ref()
+    }
+
+    /// Whether a limit or a rule of the client that started a download, or a relay, ended it.
+    pub fn is_refusal(failure: &BodyError) -> bool {
+        let cause = Self::of(failure).map(|it| &it.cause);
+        let cause = cause.or_else(|| failure.downcast_ref());
+        matches!(cause, Some(UpstreamError::Egress(EgressError::Refused(_))))
+    }
+
+    /// Whether the origin sent nothing for all of `timeouts.stall`.
+    pub fn is_origin_stall(failure: &BodyError) -> bool {
+        Self::of(failure).is_some_and(|it| {
+            !it.was_peer && matches!(&it.cause, UpstreamError::Egress(error) if error.is_timeout())
+        })
+    }
+}
+
+/// pip and curl sleep for as long as a 429 says, in silence. A job should fail, or find that its
+/// limit has been raised, long before the period ends.
+const MAX_WAIT_AT_LIMIT: Duration = Duration::from_secs(9);

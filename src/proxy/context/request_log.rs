@@ -9,6 +9,7 @@ use http::{HeaderValue, Method, Request, Response, StatusCode, Version};
 use hyper::body::Incoming;
 
 use super::client::Client;
+use super::error::UpstreamAborted;
 use super::principal::Principal;
 use super::sendfile::SendfileQueue;
 use super::shared::Proxy;
@@ -43,6 +44,8 @@ pub struct RequestLog {
     response: Option<LoggedResponse>,
     bytes: u64,
     is_broken: bool,
+    /// Whether it was a limit or a rule that broke the response off.
+    is_cut: bool,
     error: Option<Box<str>>,
 }
 
@@ -75,6 +78,7 @@ impl RequestLog {
             response: None,
             bytes: 0,
             is_broken: false,
+            is_cut: false,
             error: None,
         }
     }
@@ -160,7 +164,7 @@ impl RequestLog {
     pub fn record_abort(&mut self, failure: &BodyError) {
         tracing::debug!(request = %self.id, "a response broke off: {failure}");
         self.error = Some(failure.to_string().into());
-        self.is_broken = true;
+        (self.is_broken, self.is_cut) = (true, UpstreamAborted::is_refusal(failure));
         self.record_for_explain();
         if self.version == Version::HTTP_10 {
             self.client.abort();
@@ -183,7 +187,11 @@ impl Drop for RequestLog {
         });
         let stats = &self.proxy.metrics;
         stats.count(&answer.cache, answer.after, self.bytes, self.is_broken);
-        if let Some(cause) = FailureCause::of(answer.status, &answer.cache, self.is_broken) {
+        let cause = match self.is_cut {
+            true => Some(FailureCause::OVER_LIMIT),
+            false => FailureCause::of(answer.status, &answer.cache, self.is_broken),
+        };
+        if let Some(cause) = cause {
             (stats.failures).record(cause, self.url.as_ref().map(RequestUrl::authority));
         }
         if let Some(log) = &self.proxy.log {

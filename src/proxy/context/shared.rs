@@ -194,6 +194,7 @@ impl Proxy {
     fn reprice(&self) {
         let prices = price_list(&self.egress, &self.routes);
         self.store.set_prices(prices);
+        self.accounting.set_down_links(self.egress.down_links());
     }
 }
 

@@ -90,6 +90,11 @@ impl FailuresState {
 }
 
 impl FailureCause {
+    pub const OVER_LIMIT: Self = Self {
+        status: StatusCode::TOO_MANY_REQUESTS,
+        name: "http_request_denied",
+    };
+
     /// `None` if the request succeeded, the client left, or it asked only for a stored response.
     pub fn of(status: StatusCode, cache: &CacheStatus, is_broken: bool) -> Option<Self> {
         let name = match (cache.outcome, cache.detail) {
