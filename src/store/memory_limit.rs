@@ -223,8 +223,8 @@ impl Drop for MemoryPermit {
     }
 }
 
-/// The task, and its first buffers.
-const CONNECTION_BYTES: u64 = 16 * 1024;
+/// The task, and its first buffers with the start of a request.
+const CONNECTION_BYTES: u64 = 24 * 1024;
 /// One of the smallest chunks, and the state of the response.
 const READER_BYTES: u64 = 20 * 1024;
 /// The upstream connection, its first buffers, and the state of the request.

@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, Bytes};
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 
 use self::read_gate::ReadGate;
 use self::target_escaper::TargetEscaper;
@@ -82,10 +82,12 @@ impl<T: ClientTransport> ClientSocket<T> {
         &mut self,
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
+        max_len: u64,
     ) -> Poll<io::Result<()>> {
         let before = buffer.filled().len();
         while self.escaped.is_empty() {
-            ready!(Pin::new(&mut self.transport).poll_read(context, buffer))?;
+            let mut transport = (&mut self.transport).take(max_len);
+            ready!(Pin::new(&mut transport).poll_read(context, buffer))?;
             match self.escaper.escape(&buffer.filled()[before..]) {
                 Cow::Borrowed(_) => return Poll::Ready(Ok(())),
                 Cow::Owned(escaped) => self.escaped = escaped.into(),
@@ -124,8 +126,8 @@ impl<T: ClientTransport> AsyncRead for ClientSocket<T> {
     ) -> Poll<io::Result<()>> {
         let before = buffer.filled().len();
         let is_new_request = self.client.is_between_requests();
-        ready!(self.read_gate.poll_open(context, is_new_request))?;
-        ready!(self.poll_read_escaped(context, buffer))?;
+        let max_len = ready!(self.read_gate.poll_open(context, is_new_request))?;
+        ready!(self.poll_read_escaped(context, buffer, max_len))?;
         self.read_gate.record_read(buffer.filled().len() - before);
         let request = self.client.requests();
         if self.client.is_between_requests()

@@ -28,16 +28,24 @@ impl ReadGate {
         }
     }
 
-    /// Fails if no memory comes free, since the clients that wait may be the ones that hold it.
+    /// The most that may be read now. Fails if no memory comes free, since the clients that wait
+    /// may be the ones that hold it.
     pub fn poll_open(
         &mut self,
         context: &mut Context<'_>,
         is_new_request: bool,
-    ) -> Poll<io::Result<()>> {
-        let limit = &self.store.memory_limit;
-        if self.excess < MAX_UNCHECKED_LEN || limit.has_room_for_input(is_new_request) {
+    ) -> Poll<io::Result<u64>> {
+        let unchecked = match is_new_request {
+            true => MAX_UNCHECKED_HEAD_LEN,
+            false => MAX_UNCHECKED_BODY_LEN,
+        };
+        let allowed = match unchecked.saturating_sub(self.excess) {
+            0 => (self.store.memory_limit.has_room_for_input(is_new_request)).then_some(u64::MAX),
+            left => Some(left as u64),
+        };
+        if let Some(allowed) = allowed {
             self.waiting = None;
-            return Poll::Ready(Ok(()));
+            return Poll::Ready(Ok(allowed));
         }
         let waiting = self.waiting.get_or_insert_with(|| {
             let store = self.store.clone();
@@ -45,7 +53,7 @@ impl ReadGate {
         });
         let outcome = ready!(waiting.poll_unpin(context));
         self.waiting = None;
-        Poll::Ready(outcome.map_err(io::Error::other))
+        Poll::Ready(outcome.map(|()| u64::MAX).map_err(io::Error::other))
     }
 
     pub fn record_read(&mut self, bytes: usize) {
@@ -57,5 +65,7 @@ impl ReadGate {
     }
 }
 
+/// Enough for most requests. Every connection may send this at once, so each reserves it.
+const MAX_UNCHECKED_HEAD_LEN: usize = 2 * 1024;
 /// The size of a connection's first buffer.
-const MAX_UNCHECKED_LEN: usize = 8 * 1024;
+const MAX_UNCHECKED_BODY_LEN: usize = 8 * 1024;
