@@ -40,9 +40,13 @@ impl ProcessTree {
         self.sum_of("VmRSS:")
     }
 
-    pub fn descriptors(&self) -> usize {
+    /// How many descriptors are slice files, and how many are anything else.
+    pub fn descriptors(&self) -> (usize, usize) {
         let folders = (self.0.iter()).flat_map(|it| fs::read_dir(format!("/proc/{}/fd", it.id)));
-        folders.map(Iterator::count).sum()
+        let targets = (folders.flatten().flatten()).flat_map(|it| fs::read_link(it.path()));
+        let (slices, others): (Vec<_>, Vec<_>) =
+            targets.partition(|path| path.to_string_lossy().contains("/state/cache/"));
+        (slices.len(), others.len())
     }
 
     /// Includes in-memory files, which a cgroup counts and the resident size does not.

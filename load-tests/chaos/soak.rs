@@ -41,7 +41,9 @@ struct SoakResults {
     origin_faults: u64,
     /// At the end of each sixth of the run.
     resident_bytes: Vec<u64>,
+    /// Apart from slice files, which stay open for a while after they are read.
     descriptors: Vec<usize>,
+    slice_files_left_open: usize,
     /// The highest of the three processes.
     peak_resident_bytes: Cell<u64>,
     ledger_bytes: f64,
@@ -76,7 +78,8 @@ impl SoakArgs {
         )?;
         (results.resident_bytes, results.descriptors) = samples.into_iter().unzip();
 
-        sleep(Duration::from_secs(3)).await;
+        sleep(Duration::from_secs(25)).await;
+        results.slice_files_left_open = node.processes()?.descriptors().0;
         results.record_peak(&node.processes()?);
         results.ledger_bytes = node.billed_bytes().await?;
         results.origin_bytes = origin.counts.bytes_sent.load(Relaxed) as f64;
@@ -170,7 +173,7 @@ async fn sample(node: &ChaosNode, length: Duration) -> anyhow::Result<Vec<(u64, 
     for _ in 0..6 {
         sleep(length / 6).await;
         let process = node.processes()?;
-        let (resident, descriptors) = (process.resident(), process.descriptors());
+        let (resident, descriptors) = (process.resident(), process.descriptors().1);
         note(format!(
             "{}, {descriptors} descriptors",
             mebibytes(resident)
@@ -194,6 +197,7 @@ impl SoakResults {
         );
         let is_flat = self.descriptors.iter().all(|&open| open < 500);
         ensure!(is_flat, "descriptors have leaked");
+        ensure!(self.slice_files_left_open == 0, "slice files stayed open");
         let error = self.ledger_bytes / self.origin_bytes - 1.0;
         ensure!(
             error.abs() < 0.001,
