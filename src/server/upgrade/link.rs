@@ -25,7 +25,8 @@ pub struct ProcessLink {
     outbox: Outbox,
     closing: CancellationToken,
     ended: CancellationToken,
-    task: JoinHandle<LedgerFeed>,
+    /// Returns the feed only if its entries are still needed, since it fills while it exists.
+    task: JoinHandle<Option<LedgerFeed>>,
 }
 
 /// Which process is at the other end.
@@ -77,7 +78,7 @@ impl ProcessLink {
                 end.receive(channel.reader, replica, for_store),
                 end.update_store(store_messages),
             );
-            queues.feed
+            matches!(end.other, OtherProcess::Successor { .. }).then_some(queues.feed)
         });
         Self {
             outbox,
@@ -99,10 +100,10 @@ impl ProcessLink {
     /// Sends what is queued, and ends the link. Returns the ledger entries that could not be sent.
     pub async fn close(self) -> Vec<LedgerEntry> {
         self.closing.cancel();
-        match tokio::time::timeout(CLOSE_TIMEOUT, self.task).await {
-            Ok(Ok(mut feed)) => std::iter::from_fn(|| feed.entries.try_recv().ok()).collect(),
-            _ => Vec::new(),
-        }
+        let Ok(Ok(Some(mut feed))) = tokio::time::timeout(CLOSE_TIMEOUT, self.task).await else {
+            return Vec::new();
+        };
+        std::iter::from_fn(|| feed.entries.try_recv().ok()).collect()
     }
 }
 
@@ -191,3 +192,30 @@ impl LinkEnd {
 
 const MAX_BATCH: usize = 1000;
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(10);
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::net::UnixStream;
+
+    use super::*;
+    use crate::config::ProxyConfig;
+    use crate::server::ProxyServer;
+
+    #[tokio::test]
+    async fn no_ledger_entries_are_queued_for_a_predecessor_that_has_ended() {
+        let config = "listen = { proxy = '127.0.0.1:0', admin = '127.0.0.1:0' }";
+        let config = ProxyConfig::parse(config, ".".as_ref()).unwrap();
+        let server = ProxyServer::start(config).await.unwrap();
+        let proxy = server.shared.proxy.load_full();
+        let (id, (sender, entries)) = (proxy.accounting.hand_over().1.id, mpsc::channel(1));
+        let queues = LinkQueues::new(LedgerFeed { id, entries }, &proxy);
+        let (ours, theirs) = UnixStream::pair().unwrap();
+        let channel = UpgradeChannel::new(ours).unwrap();
+        let link = ProcessLink::to_predecessor(channel, queues, server.shared.clone());
+        assert!(!sender.is_closed());
+
+        drop(theirs);
+        link.ended().await;
+        assert!(sender.is_closed());
+    }
+}
