@@ -8,10 +8,14 @@ use crate::harness::*;
 
 const LIMIT: usize = mebibytes(128);
 
-/// A proxy whose disk has `count` files of `size` bytes, at `/0` and on.
+/// A proxy whose disk has `count` files, at `/0` and on.
 async fn with_files_on_disk(origin: &Origin, count: usize) -> Farthing {
+    with_limit(LIMIT, origin, count).await
+}
+
+async fn with_limit(limit: usize, origin: &Origin, count: usize) -> Farthing {
     let setup = Farthing::with_capacity(mebibytes(8));
-    let setup = setup.toml(format!("cache.disk = '1GB'\nlimits.memory = {LIMIT}"));
+    let setup = setup.toml(format!("cache.disk = '1GB'\nlimits.memory = {limit}"));
     let proxy = setup.start().await;
     for index in 0..count {
         proxy
@@ -119,28 +123,49 @@ async fn misses_past_the_limit_are_refused_before_they_reach_the_origin() {
     proxy.get(stored.url("/0")).await.assert_hit();
 }
 
-#[tokio::test]
-async fn long_headers_stay_within_the_limit_and_their_memory_is_given_back() {
-    let origin = Origin::serving("/0", 10).await;
-    let proxy = with_files_on_disk(&origin, 1).await;
-    let before = proxy.process.resident_memory();
-
+/// Clients whose unfinished headers take memory that nothing has reserved.
+async fn send_long_headers(proxy: &Farthing) -> Vec<TcpStream> {
     let mut clients = Vec::new();
     for _ in 0..900 {
-        clients.push(send(&proxy, "GET / HTTP/1.1\r\ncookie: ".into()).await);
+        clients.push(send(proxy, "GET / HTTP/1.1\r\ncookie: ".into()).await);
     }
     let cookie = vec![b'a'; 120_000];
     for client in &mut clients {
         // The proxy may have closed it.
         let _ = client.write_all(&cookie).await;
     }
+    clients
+}
+
+#[tokio::test]
+async fn the_cache_shrinks_while_unreserved_memory_is_high() {
+    let origin = Origin::answering(|_| Answer::fresh(content(50_000))).await;
+    let proxy = with_files_on_disk(&origin, 200).await;
+    let used = async || proxy.metric("farthing_store_bytes").await as usize;
+    assert!(used().await > mebibytes(8) - 100_000);
+
+    let _clients = send_long_headers(&proxy).await;
+    let has_shrunk = async || used().await < mebibytes(8) - 200_000;
+    eventually("the cache to shrink", has_shrunk).await;
+    assert_contains(&proxy.process.log(), "the memory cache is shrinking");
+}
+
+#[tokio::test]
+async fn long_headers_stay_within_the_limit_and_their_memory_is_given_back() {
+    let origin = Origin::serving("/0", 10).await;
+    // The code of a debug build can take 45 MiB of the limit.
+    let limit = mebibytes(160);
+    let proxy = with_limit(limit, &origin, 1).await;
+    let before = proxy.process.resident_memory();
+
+    let clients = send_long_headers(&proxy).await;
     let refusals = clients.iter().map(|client| Box::pin(client.readable()));
     soon("a connection to be closed", select_all(refusals))
         .await
         .0
         .unwrap();
     let peak = proxy.process.peak_memory();
-    assert!((before + mebibytes(40)..LIMIT).contains(&peak), "{peak}");
+    assert!((before + mebibytes(40)..limit).contains(&peak), "{peak}");
     proxy.get(origin.url("/0")).await.assert_hit();
 
     drop(clients);

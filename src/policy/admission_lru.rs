@@ -145,6 +145,11 @@ impl<G: AdmissionFilter> Policy for AdmissionLru<G> {
         }
     }
 
+    fn set_capacity(&mut self, capacity: u64, evicted: &mut Vec<ItemId>) {
+        self.budget = self.budget.with_capacity(capacity);
+        self.shrink_to(self.item_capacity(), evicted);
+    }
+
     fn evict_one(&mut self) -> Option<ItemId> {
         self.resident.pop_oldest().map(|item| item.id)
     }

@@ -38,6 +38,11 @@ impl Budget {
         }
     }
 
+    /// The same limits on the history, with another total.
+    pub fn with_capacity(self, capacity: u64) -> Self {
+        Self { capacity, ..self }
+    }
+
     /// The most that the history may take.
     pub fn history_limit(self) -> u64 {
         self.history_limit

@@ -90,6 +90,10 @@ pub trait Policy: Send + sealed::Sealed {
     /// perhaps including this one.
     fn restore(&mut self, item: Item, requests: u32, evicted: &mut Vec<ItemId>);
 
+    /// Changes the capacity, and evicts the least valuable items until the rest fit. What the
+    /// policy has learned stays, and so does the limit on its history.
+    fn set_capacity(&mut self, capacity: u64, evicted: &mut Vec<ItemId>);
+
     /// Evicts the least valuable item, if any is cached.
     fn evict_one(&mut self) -> Option<ItemId>;
 

@@ -8,9 +8,8 @@ use super::{Admission, Budget, Item, ItemId, MissPrice, Policy, Refusal, RouteId
 
 pub struct PinningPolicy {
     policy: Box<dyn Policy>,
-    /// The bytes available to items when the history is at its limit.
-    item_capacity: u64,
-    /// The pinned items and their sizes, which should add up to less than `item_capacity`.
+    budget: Budget,
+    /// The pinned items and their sizes, which should add up to less than the budget.
     pins: HashMap<ItemId, u64>,
     /// The pinned items that the policy has evicted, and the sum of their sizes.
     retained: HashSet<ItemId>,
@@ -21,7 +20,7 @@ impl PinningPolicy {
     pub fn new(settings: Settings, budget: Budget, seed: u64) -> Self {
         Self {
             policy: super::with_budget(settings, budget, seed),
-            item_capacity: budget.item_capacity(budget.history_limit()),
+            budget,
             pins: HashMap::default(),
             retained: HashSet::default(),
             retained_bytes: 0,
@@ -61,7 +60,8 @@ impl PinningPolicy {
     }
 
     fn evict_if_over_capacity(&mut self) -> Option<ItemId> {
-        let is_overfull = self.retained_bytes > 0 && self.used() > self.item_capacity;
+        let capacity = self.budget.item_capacity(self.budget.history_limit());
+        let is_overfull = self.retained_bytes > 0 && self.used() > capacity;
         is_overfull.then(|| self.policy.evict_one())?
     }
 
@@ -105,6 +105,13 @@ impl Policy for PinningPolicy {
         self.unpin(item.id);
         self.with_pins_protected(evicted, |policy, evicted| {
             policy.restore(item, requests, evicted)
+        });
+    }
+
+    fn set_capacity(&mut self, capacity: u64, evicted: &mut Vec<ItemId>) {
+        self.budget = self.budget.with_capacity(capacity);
+        self.with_pins_protected(evicted, |policy, evicted| {
+            policy.set_capacity(capacity, evicted)
         });
     }
 

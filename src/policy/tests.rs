@@ -14,7 +14,8 @@ fn every_policy_keeps_its_budget_and_reports_each_eviction() {
         .flat_map(|kind| (0..12).map(move |seed| (kind, seed)))
     {
         let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
-        let capacity = [0, 1, 5_000, 100_000][seed as usize % 4];
+        let full = [0, 1, 5_000, 100_000][seed as usize % 4];
+        let mut capacity = full;
         let settings = Settings {
             kind,
             admit_rate: 0.5,
@@ -54,7 +55,11 @@ fn every_policy_keeps_its_budget_and_reports_each_eviction() {
                     evicted.extend(policy.evict_one());
                     assert_eq!(evicted.is_empty(), held.is_empty());
                 }
-                6..12 => assert_eq!(policy.hit(item.id), held.contains_key(&item.id)),
+                6 => {
+                    capacity = rng.random_range(full / 2..=full);
+                    policy.set_capacity(capacity, &mut evicted);
+                }
+                7..12 => assert_eq!(policy.hit(item.id), held.contains_key(&item.id)),
                 _ => {
                     if policy.miss(item, &mut evicted) == Admission::Admitted {
                         held.insert(item.id, size);

@@ -4,17 +4,19 @@
 //! comes free: those from upstream before those from the cache. Last, new connections are refused.
 //!
 //! Each transfer reserves what it can hold when its client stalls, since it may stall at any time.
-//! The resident size is watched too, for the memory that nothing reserves.
+//! The resident size is watched too. If memory that nothing reserves stays high, the cache shrinks.
 
+mod cache_reduction;
 mod resident;
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Once};
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 use tokio::time::{Instant, sleep};
 
+use self::cache_reduction::{MemoryUse, next_reduction};
 use self::resident::ResidentSize;
 use super::fetch_planner::budget::BufferBudget;
 use super::memory::body_file::BodyFile;
@@ -25,6 +27,9 @@ pub struct MemoryLimit {
     buffers: Arc<BufferBudget>,
     /// How much the memory tier holds. It may still grow to its full size.
     cached: Arc<AtomicU64>,
+    /// How much of that size the memory tier has given up.
+    cache_reduction: AtomicU64,
+    reduction_warning: Once,
     disk_slices: AtomicU64,
     /// Indexed by [`Purpose`].
     reserved: [Arc<AtomicU64>; 7],
@@ -82,6 +87,8 @@ impl MemoryLimit {
             plan: ArcSwapOption::empty(),
             buffers,
             cached,
+            cache_reduction: AtomicU64::new(0),
+            reduction_warning: Once::new(),
             disk_slices: AtomicU64::new(0),
             reserved: Default::default(),
             resident: ResidentSize::new(body_file),
@@ -154,11 +161,19 @@ impl MemoryLimit {
         retry(|| has_room().then_some(()).ok_or(OutOfMemory)).await
     }
 
-    /// Lets buffers grow again if there is room. To be called about once a second.
-    pub(super) fn recheck(&self) {
-        if let Some(plan) = self.plan.load().as_deref() {
-            self.expected(plan);
+    /// Lets buffers grow again if there is room, and returns how much of its size the memory tier
+    /// must give up. To be called about once a second.
+    pub(super) fn recheck(&self) -> u64 {
+        let reduction = self.plan.load().as_deref().map_or(0, |plan| {
+            next_reduction(plan, self.cache_reduction.load(Relaxed), self.usage(plan))
+        });
+        self.cache_reduction.store(reduction, Relaxed);
+        if reduction > 0 {
+            self.reduction_warning.call_once(|| {
+                tracing::warn!("the memory cache is shrinking, to stay within `limits.memory`");
+            });
         }
+        reduction
     }
 
     async fn reserve(&self, purpose: Purpose, bytes: u64) -> Reservation {
@@ -174,7 +189,7 @@ impl MemoryLimit {
         let used = match purpose {
             // Small hits need only a connection, so the reservations of a flood do not stop them.
             Purpose::Connection => self.measured(plan),
-            _ => self.expected(plan),
+            _ => self.usage(plan).expected(),
         };
         if used + bytes > plan.limit - least_free * percent {
             return Err(OutOfMemory);
@@ -186,20 +201,23 @@ impl MemoryLimit {
         Ok(Some(MemoryPermit { reserved, bytes }))
     }
 
-    /// The larger of what is in use and what is promised. Shrinks buffers if that is high.
-    fn expected(&self, plan: &MemoryPlan) -> u64 {
+    /// Shrinks buffers if the use is high.
+    fn usage(&self, plan: &MemoryPlan) -> MemoryUse {
         let reserved: u64 = self.reserved.iter().map(|it| it.load(Relaxed)).sum();
         let index = plan.headroom_for_index(self.disk_slices.load(Relaxed));
-        let promised = plan.limit - plan.headroom + index + reserved;
-        let expected = promised.max(self.measured(plan));
-        let is_short = expected > plan.limit - (plan.headroom.saturating_sub(index)) / 4 * 3;
-        self.buffers.set_memory_short(is_short);
-        expected
+        let usage = MemoryUse {
+            measured: self.measured(plan),
+            promised: plan.limit - plan.headroom + index + reserved,
+        };
+        let short_above = plan.limit - plan.headroom.saturating_sub(index) / 4 * 3;
+        (self.buffers).set_memory_short(usage.expected() > short_above);
+        usage
     }
 
     /// What the process would use with a full cache.
     fn measured(&self, plan: &MemoryPlan) -> u64 {
-        self.resident.get() + plan.cache.saturating_sub(self.cached.load(Relaxed))
+        let not_available = self.cached.load(Relaxed) + self.cache_reduction.load(Relaxed);
+        self.resident.get() + plan.cache.saturating_sub(not_available)
     }
 }
 

@@ -120,10 +120,12 @@ impl Store {
         self.memory().ghosts.take_costs()
     }
 
-    /// Frees removed index entries. To be called about once a second.
+    /// Frees removed index entries, and fits the memory tier to the memory limit. To be called
+    /// about once a second.
     pub fn sweep(&self) {
         self.by_key.run_pending_tasks();
-        self.memory_limit.recheck();
+        let reduction = self.memory_limit.recheck();
+        self.memory().set_reduction(reduction);
     }
 
     /// Whether responses should hold only one small chunk at a time.

@@ -84,6 +84,13 @@ impl Policy for LearnedPolicy {
         }
     }
 
+    fn set_capacity(&mut self, capacity: u64, evicted: &mut Vec<ItemId>) {
+        self.budget = self.budget.with_capacity(capacity);
+        while self.resident.bytes() > self.item_capacity() {
+            evicted.extend(self.evict_one());
+        }
+    }
+
     fn evict_one(&mut self) -> Option<ItemId> {
         if self.resident.entries().is_empty() {
             return None;

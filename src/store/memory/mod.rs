@@ -99,6 +99,13 @@ impl MemoryTier {
         self.evict(evicted);
     }
 
+    /// Keeps the tier this many bytes below its configured size.
+    pub fn set_reduction(&mut self, bytes: u64) {
+        let (capacity, mut evicted) = (self.settings.memory.saturating_sub(bytes), Vec::new());
+        self.policy.set_capacity(capacity, &mut evicted);
+        self.evict(evicted);
+    }
+
     pub fn set_prices(&mut self, list: &Arc<PriceList>) {
         self.pricing.update(list, &mut self.policy);
     }
