@@ -61,6 +61,7 @@ mod signed;
 #[cfg(feature = "lab")]
 mod sim;
 mod store;
+mod write_batch;
 
 pub use config::ConfigError;
 pub use embed::{Config, Node, NodeError, signing};

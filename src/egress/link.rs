@@ -20,6 +20,7 @@ use crate::accounting::{Accounting, FetchRefusal, Payer, ReadTurn, UsageMeter};
 use crate::billing::{LinkId, Money, Tariff};
 use crate::config::{self, ProxyConfig, Timeouts};
 use crate::destination_guard::AllowedClients;
+use crate::write_batch;
 
 pub struct Uplink {
     pub id: LinkId,
@@ -139,6 +140,7 @@ impl Uplink {
     ) -> Result<Fetched, AttemptError> {
         let usage = self.usage_meter(attribution);
         wait_for_turn(&usage).await;
+        write_batch::join().await;
         if let Some(connection) = self.pool.take(&outgoing.target, outgoing.is_replayable()) {
             match self
                 .exchange(connection, outgoing, &usage, last_resort)

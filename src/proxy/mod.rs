@@ -38,6 +38,7 @@ pub use self::telemetry::metrics::{LATENCY_BOUNDS, ResponseCounts, Responses};
 pub use self::upstream::credentials::anonymous_token;
 use self::upstream::peers::request_claims;
 use crate::http_cache::RequestUrl;
+use crate::write_batch;
 
 /// Answers one request from `client`.
 pub async fn handle(
@@ -59,6 +60,7 @@ pub async fn handle(
         // This is how hyper is told: it would add `keep-alive` to a `Connection: close`.
         *response.version_mut() = Version::HTTP_10;
     }
+    write_batch::join().await;
     response
 }
 
