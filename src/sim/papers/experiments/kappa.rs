@@ -28,7 +28,7 @@ const KAPPA_ONE_INDEX: usize = 3;
 const SETTINGS: [(&str, [f64; 3], f64); 5] = [
     ("default", [1.0, 1.0, 1.0], 10.0),
     ("half free", [2.0, 1.0, 1.0], 10.0),
-    ("half dear", [1.0, 1.0, 2.0], 10.0),
+    ("half expensive", [1.0, 1.0, 2.0], 10.0),
     ("price ratio 2", [1.0, 1.0, 1.0], 2.0),
     ("price ratio 100", [1.0, 1.0, 1.0], 100.0),
 ];

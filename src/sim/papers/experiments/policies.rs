@@ -96,7 +96,7 @@ fn link_loads(runs: &[PoliciesRun]) -> Figure {
         IdealCoa,
     ];
     let mut figure = Figure::new("link-load", title, "policy", ParameterValues::named(shown));
-    for (link, name) in ["free", "cheap", "dear"].into_iter().enumerate() {
+    for (link, name) in ["free", "cheap", "expensive"].into_iter().enumerate() {
         let load = |policy| percent(runs, |run| run.load(policy, link));
         figure.add(name, shown.map(load));
     }
