@@ -98,6 +98,9 @@ fn every_policy_runs_a_cache_of_its_own() {
         assert_eq!(cache.evict_one(), Some(item.id));
         cache.remove(item.id);
         assert!(evicted.is_empty() && cache.used() == 0);
+        cache.restore(item, 1, &mut evicted);
+        cache.set_capacity(5_u64, &mut evicted);
+        assert_eq!(evicted, [item.id]);
     }
 }
 
