@@ -85,6 +85,7 @@ async fn fetches_past_the_limit_wait_and_are_then_refused_while_hits_are_served(
     statuses.sort();
     statuses.dedup();
     assert_eq!(statuses, ["HTTP/1.1 200", "HTTP/1.1 503"]);
+    assert_contains(&proxy.process.log(), "see `limits.memory`");
     proxy.get(origin.url("/0")).await.assert_hit();
     assert!(
         proxy.process.peak_memory() < LIMIT,
@@ -144,10 +145,21 @@ async fn the_cache_shrinks_while_unreserved_memory_is_high() {
     let used = async || proxy.metric("farthing_store_bytes").await as usize;
     assert!(used().await > mebibytes(8) - 100_000);
 
-    let _clients = send_long_headers(&proxy).await;
+    let clients = send_long_headers(&proxy).await;
     let has_shrunk = async || used().await < mebibytes(8) - 200_000;
     eventually("the cache to shrink", has_shrunk).await;
     assert_contains(&proxy.process.log(), "the memory cache is shrinking");
+    let reduction = async || proxy.metric("farthing_store_reduction_bytes").await;
+    assert!(reduction().await > 0.0);
+    let memory = proxy.metric("farthing_memory_bytes").await as usize;
+    assert!((LIMIT / 2..LIMIT).contains(&memory), "{memory}");
+    assert_eq!(
+        proxy.metric("farthing_memory_limit_bytes").await as usize,
+        LIMIT
+    );
+
+    drop(clients);
+    eventually("the cache to grow back", async || reduction().await == 0.0).await;
 }
 
 #[tokio::test]
@@ -180,4 +192,12 @@ async fn a_cache_that_does_not_fit_the_limit_is_made_smaller_with_a_warning() {
 
     assert_contains(&proxy.process.log(), "leaves room for only 52 MiB");
     assert!(proxy.metric("farthing_store_capacity_bytes").await < mebibytes(53) as f64);
+
+    let desk = Desk::empty();
+    desk.write(
+        "farthing.toml",
+        format!("cache.memory = '256MiB'\nlimits.memory = {LIMIT}"),
+    );
+    let check = desk.sh("farthing check farthing.toml").await;
+    assert_contains(&check, "52 MiB in memory");
 }

@@ -14,7 +14,7 @@ use crate::billing::Statement;
 use crate::egress::{Health, UplinkCandidate};
 use crate::proxy::{LATENCY_BOUNDS, Outcome, Proxy, ResponseCounts, Responses};
 use crate::signed::edge::EdgeCounters;
-use crate::store::{DiskUsage, StoreUsage};
+use crate::store::{DiskUsage, MemoryLimit, StoreUsage};
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
@@ -30,6 +30,7 @@ pub fn render(proxy: &Proxy, connections: usize) -> String {
     responses(&mut out, &totals);
     let usage = proxy.store.usage();
     store(&mut out, &usage);
+    memory(&mut out, &proxy.store.memory_limit);
     usage.disk.inspect(|usage| disk(&mut out, usage));
     names(&mut out, &proxy.edge.counters);
     peers(&mut out, proxy);
@@ -242,6 +243,20 @@ fn store(out: &mut MetricsWriter, usage: &StoreUsage) {
         "Objects and slices that the policy evicted.",
     )
     .value(usage.counts.evicted);
+}
+
+fn memory(out: &mut MetricsWriter, memory: &MemoryLimit) {
+    out.gauge("memory_bytes", "Resident memory, with the in-memory file.")
+        .value(memory.used());
+    if let Some(limit) = memory.limit() {
+        out.gauge("memory_limit_bytes", "The limit on that memory.")
+            .value(limit);
+        out.gauge(
+            "store_reduction_bytes",
+            "Memory budget given up to stay within the limit.",
+        )
+        .value(memory.cache_reduction());
+    }
 }
 
 fn disk(out: &mut MetricsWriter, usage: &DiskUsage) {

@@ -93,7 +93,12 @@ fn summary(config: &ProxyConfig) -> Table {
     if !teams.is_empty() {
         table.row(["teams", &teams.join(", ")]);
     }
-    let (memory, policy) = (Size(config.cache.memory), config.cache.policy.kind);
+    let memory = match config.cache_within(config.memory_plan()).memory {
+        // Rounded as in the warning about it.
+        lowered if lowered < config.cache.memory => Size(lowered >> 20 << 20),
+        memory => Size(memory),
+    };
+    let policy = config.cache.policy.kind;
     let disk = match config.cache.disk {
         0 => String::new(),
         size => format!(", {} on disk", Size(size)),

@@ -176,7 +176,7 @@ async fn serve(transport: impl ClientTransport, client: Client, shared: Arc<Serv
 }
 
 /// After an upgrade, completes once the client has begun one more request, or has been idle for a
-/// while. Closing any sooner would lose a request that is already on its way.
+/// while after a response. Closing any sooner would lose a request that is already on its way.
 async fn last_request(client: &Client, writes: &WriteProgress, timeouts: Timeouts) {
     let (requests, idle) = (client.requests(), UPGRADE_GRACE);
     let next_request = async {
@@ -184,9 +184,15 @@ async fn last_request(client: &Client, writes: &WriteProgress, timeouts: Timeout
             sleep(idle / 4).await;
         }
     };
+    let unused = async {
+        idle_timeout(client, writes, Timeouts { idle, ..timeouts }).await;
+        if client.is_request_due() {
+            std::future::pending().await
+        }
+    };
     tokio::select! {
         () = next_request => {}
-        () = idle_timeout(client, writes, Timeouts { idle, ..timeouts }) => {}
+        () = unused => {}
     }
 }
 

@@ -105,6 +105,20 @@ impl MemoryLimit {
         self.disk_slices.store(slices as u64, Relaxed);
     }
 
+    /// `None` if there is no limit.
+    pub fn limit(&self) -> Option<u64> {
+        self.plan.load().as_deref().map(|plan| plan.limit)
+    }
+
+    /// The memory that counts towards the limit.
+    pub fn used(&self) -> u64 {
+        self.resident.get()
+    }
+
+    pub fn cache_reduction(&self) -> u64 {
+        self.cache_reduction.load(Relaxed)
+    }
+
     pub fn reserve_for_connection(&self) -> Reservation {
         self.try_reserve(Purpose::Connection, CONNECTION_BYTES)
     }
@@ -165,12 +179,15 @@ impl MemoryLimit {
     /// must give up. To be called about once a second.
     pub(super) fn recheck(&self) -> u64 {
         let reduction = self.plan.load().as_deref().map_or(0, |plan| {
-            next_reduction(plan, self.cache_reduction.load(Relaxed), self.usage(plan))
+            next_reduction(plan, self.cache_reduction(), self.usage(plan))
         });
         self.cache_reduction.store(reduction, Relaxed);
         if reduction > 0 {
             self.reduction_warning.call_once(|| {
-                tracing::warn!("the memory cache is shrinking, to stay within `limits.memory`");
+                tracing::warn!(
+                    "the memory cache is shrinking, to stay within `limits.memory`; \
+                     the metric farthing_store_reduction_bytes shows by how much"
+                );
             });
         }
         reduction
@@ -216,7 +233,7 @@ impl MemoryLimit {
 
     /// What the process would use with a full cache.
     fn measured(&self, plan: &MemoryPlan) -> u64 {
-        let not_available = self.cached.load(Relaxed) + self.cache_reduction.load(Relaxed);
+        let not_available = self.cached.load(Relaxed) + self.cache_reduction();
         self.resident.get() + plan.cache.saturating_sub(not_available)
     }
 }

@@ -48,7 +48,7 @@ pub use self::fill::sink::{NotStored, StoreIn};
 pub use self::inflight::{CoalesceKey, CoalesceRole, FetchGuard, FetchResult};
 use self::memory::MemoryTier;
 pub use self::memory::body_file::FileRange;
-pub use self::memory_limit::{MemoryPermit, OutOfMemory};
+pub use self::memory_limit::{MemoryLimit, MemoryPermit, OutOfMemory};
 pub use self::object::Object;
 pub use self::object_ref::ObjectRef;
 pub use self::pins::Footprint;

@@ -29,6 +29,30 @@ async fn a_slow_download_outlasts_the_drain_time_while_the_new_process_serves() 
 }
 
 #[tokio::test]
+async fn a_request_whose_headers_are_slow_is_answered_after_idle_connections_have_closed() {
+    let origin = Origin::answering(|_| Answer::fresh("page")).await;
+    let proxy = Farthing::setup().upstream("*", &origin).start().await;
+    let request = "GET / HTTP/1.1\r\nHost: a.example\r\n\r\n";
+    let (mut new, mut slow) = (proxy.connect().await, proxy.connect().await);
+    let mut idle = proxy.connect().await;
+    for client in [&mut slow, &mut idle] {
+        client.send(request).await;
+        client.read_through("page").await;
+    }
+    slow.send(&request[..20]).await;
+
+    let _successor = upgrade(&proxy.process).await;
+    assert_eq!(idle.read_to_end().await, "");
+    // Longer than the steps in which connections notice that they are idle.
+    tokio::time::sleep(std::time::Duration::from_secs(2)).await;
+
+    for (client, rest) in [(&mut new, request), (&mut slow, &request[20..])] {
+        client.send(rest).await;
+        assert_contains(&client.read_to_end().await, "\r\n\r\npage");
+    }
+}
+
+#[tokio::test]
 async fn no_request_fails_through_three_upgrades() {
     let origin = Origin::answering(|_| Answer::fresh("page")).await;
     let proxy = Farthing::setup().upstream("*", &origin).start().await;

@@ -20,6 +20,8 @@ pub struct Client {
     pub sendfile: Option<SendfileQueue>,
     open_requests: AtomicU32,
     requests: AtomicU64,
+    /// What `requests` was when bytes last arrived between requests.
+    requests_at_input: AtomicU64,
     declared_length: AtomicBool,
     aborted: AtomicBool,
     /// Released once the connection and all that it began, such as a tunnel, have ended.
@@ -58,6 +60,7 @@ impl Client {
             sendfile: None,
             open_requests: AtomicU32::new(0),
             requests: AtomicU64::new(0),
+            requests_at_input: AtomicU64::new(0),
             declared_length: AtomicBool::new(false),
             aborted: AtomicBool::new(false),
             _permit: Box::new(lease),
@@ -87,6 +90,16 @@ impl Client {
     /// How many requests it has begun.
     pub fn requests(&self) -> u64 {
         self.requests.load(Relaxed)
+    }
+
+    /// Notes that bytes have arrived between requests.
+    pub fn record_input(&self) {
+        self.requests_at_input.store(self.requests(), Relaxed);
+    }
+
+    /// Whether it has yet to send its first request, or has sent only part of a request's headers.
+    pub fn is_request_due(&self) -> bool {
+        self.requests_at_input.load(Relaxed) == self.requests()
     }
 
     /// Notes that the request being read has a `Content-Length`.

@@ -125,7 +125,7 @@ impl FailureCause {
             "connection_terminated" => "the connection closed before a response",
             "connection_timeout" => "connecting timed out",
             "connection_read_timeout" | "connection_write_timeout" => "the transfer stalled",
-            "connection_limit_reached" => "too many fetches or sockets were open",
+            "connection_limit_reached" => "`limits.memory`, `limits.fetches` or open files ran out",
             "dns_error" => "DNS had no address for the host",
             "dns_timeout" => "DNS did not answer",
             "destination_ip_unroutable" => "there was no route to the host",

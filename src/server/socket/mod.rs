@@ -129,13 +129,12 @@ impl<T: ClientTransport> AsyncRead for ClientSocket<T> {
         let max_len = ready!(self.read_gate.poll_open(context, is_new_request))?;
         ready!(self.poll_read_escaped(context, buffer, max_len))?;
         self.read_gate.record_read(buffer.filled().len() - before);
-        let request = self.client.requests();
-        if self.client.is_between_requests()
-            && self
-                .length_scanner
-                .scan(request, &buffer.filled()[before..])
-        {
-            self.client.declare_length();
+        if self.client.is_between_requests() {
+            self.client.record_input();
+            let (request, input) = (self.client.requests(), &buffer.filled()[before..]);
+            if self.length_scanner.scan(request, input) {
+                self.client.declare_length();
+            }
         }
         Poll::Ready(Ok(()))
     }

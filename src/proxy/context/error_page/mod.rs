@@ -69,7 +69,9 @@ fn is_internal(error: &ProxyError) -> bool {
     match error {
         ProxyError::Upstream(cause) | ProxyError::CannotRevalidate(cause) => matches!(
             cause,
-            UpstreamError::Egress(EgressError::Links { .. }) | UpstreamError::Edge(_)
+            UpstreamError::Egress(EgressError::Links { .. })
+                | UpstreamError::Edge(_)
+                | UpstreamError::OutOfMemory(_)
         ),
         _ => error.classify().0.is_server_error(),
     }
