@@ -55,6 +55,45 @@ async fn the_bill_has_each_team_s_and_each_user_s_cost_saving_and_share() {
 }
 
 #[tokio::test]
+async fn hits_on_one_connection_follow_a_login_and_a_reload() {
+    let origin = Origin::answering(|_| Answer::fresh("page")).await;
+    let proxy = two_teams("").start().await;
+    proxy.edit_config("127.0.1.0/24", "127.0.0.0/24");
+    proxy.reload().await;
+    proxy.get(origin.url("/")).await.assert_miss();
+    let mut client = proxy.connect().await;
+    let mut hit = async |headers: &str| {
+        let url = origin.url("/");
+        client
+            .send(format!("GET {url} HTTP/1.1\r\nhost: a\r\n{headers}\r\n"))
+            .await;
+        client.read_through("\r\n\r\npage").await;
+    };
+
+    hit("").await;
+    hit(&format!(
+        "proxy-authorization: {}\r\n",
+        basic("bob", "bob-secret")
+    ))
+    .await;
+    proxy.edit_config("127.0.0.0/24", "127.0.1.0/24");
+    proxy.edit_config("127.0.2.0/24", "127.0.0.0/24");
+    proxy.reload().await;
+    hit("").await;
+
+    let cached = async |team: &str| {
+        proxy
+            .metric(&format!(r#"farthing_team_cached_bytes{{team="{team}"}}"#))
+            .await
+    };
+    eventually("one hit for ml and two for web", async || {
+        let (ml, web) = (cached("ml").await, cached("web").await);
+        ml > 0.0 && web == 2.0 * ml
+    })
+    .await;
+}
+
+#[tokio::test]
 async fn the_access_log_names_the_user_and_the_team() {
     let origin = files(10).await;
     let mut proxy = two_teams("").toml("[access_log]").start().await;

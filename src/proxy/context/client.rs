@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use http::Version;
 
+use super::connection_team::TeamCache;
 use super::informational::InformationalQueue;
 use super::mirror_releases::SentReleases;
 use super::sendfile::SendfileQueue;
@@ -16,6 +17,7 @@ pub struct Client {
     pub connection: Connection,
     pub informational: InformationalQueue,
     pub sent_releases: SentReleases,
+    pub(super) team: TeamCache,
     /// Set if the socket is plain TCP.
     pub sendfile: Option<SendfileQueue>,
     open_requests: AtomicU32,
@@ -57,6 +59,7 @@ impl Client {
             connection,
             informational: InformationalQueue::default(),
             sent_releases: SentReleases::default(),
+            team: TeamCache::default(),
             sendfile: None,
             open_requests: AtomicU32::new(0),
             requests: AtomicU64::new(0),

@@ -2,6 +2,7 @@
 
 pub mod body;
 pub mod client;
+mod connection_team;
 pub mod error;
 mod error_page;
 pub mod informational;

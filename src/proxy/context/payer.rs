@@ -28,8 +28,18 @@ impl RequestContext {
             up: 0,
             requests,
         };
-        let payer = self.principal.payer(&self.proxy.accounting);
-        payer.record_saving(&self.route().savings, served);
+        let find_payer = || self.principal.payer(&self.proxy.accounting);
+        let credit = |payer: &Payer| payer.record_saving(&self.route().savings, served);
+        match self
+            .client
+            .team
+            .get(&self.proxy, self.client.connection.client_ip)
+        {
+            Some(team) if team.covers(&self.principal) => {
+                credit(team.payer.get_or_init(find_payer))
+            }
+            _ => credit(&find_payer()),
+        }
     }
 
     pub fn access_rules(&self) -> RuleMatches<'_> {

@@ -23,8 +23,13 @@ pub struct Principal {
 
 impl Principal {
     pub fn new(teams: &Teams, address: IpAddr, user: Option<Arc<str>>) -> Self {
+        let team = teams.find(user.as_deref(), address).cloned();
+        Self::in_team(team, address, user)
+    }
+
+    pub fn in_team(team: Option<Arc<TeamConfig>>, address: IpAddr, user: Option<Arc<str>>) -> Self {
         Self {
-            team: teams.find(user.as_deref(), address).cloned(),
+            team,
             address,
             user,
             request_id: RequestId::random(),

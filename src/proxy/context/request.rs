@@ -41,8 +41,12 @@ impl RequestContext {
     ) -> Self {
         let connection = &client.connection;
         let address = (hop.and_then(|hop| hop.client)).unwrap_or(connection.client_ip);
-        let principal =
-            Principal::new(&proxy.config.teams, address, connection.tunnel_user.clone());
+        let principal = match (hop, connection.tunnel_user.clone()) {
+            (None, None) if let Some(team) = client.team.get(&proxy, address) => {
+                Principal::in_team(team.config.clone(), address, None)
+            }
+            (_, user) => Principal::new(&proxy.config.teams, address, user),
+        };
         let Resolved { route, key, rule } = proxy.routes.resolve(&url);
         if let Some(rule) = rule.as_ref().filter(|it| it.applies_to(&url, &request))
             && !hop.as_ref().is_some_and(|hop| hop.has_preset)
