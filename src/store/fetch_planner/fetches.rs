@@ -163,10 +163,6 @@ impl FetchPlanner {
 
     /// Makes the fetch's next bytes available to its readers.
     pub fn push(&mut self, id: FetchId, chunk: Bytes, sinks: SinkStatus) {
-        let mut readers = self.readers.iter_mut().flatten();
-        if let Some(starter) = readers.find(|reader| reader.started == Some(id)) {
-            starter.fetched += chunk.len() as u64;
-        }
         let pushed_at = self.fetch(id).position();
         self.fetch_mut(id).buffer.push(chunk);
 

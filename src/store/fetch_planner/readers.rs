@@ -85,6 +85,15 @@ impl FetchPlanner {
         self.drop_unused_buffers();
     }
 
+    /// Counts bytes against the reader that started a fetch. Call it before they are stored, or the
+    /// reader could finish from a tier, and take them for a saving.
+    pub fn count_fetched(&mut self, id: FetchId, bytes: u64) {
+        let mut readers = self.readers.iter_mut().flatten();
+        if let Some(starter) = readers.find(|reader| reader.started == Some(id)) {
+            starter.fetched += bytes;
+        }
+    }
+
     /// How many bytes have been fetched because of this reader.
     pub fn fetched_for(&self, id: ReaderId) -> u64 {
         self.reader(id).fetched

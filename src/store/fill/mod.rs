@@ -116,6 +116,7 @@ impl Fill {
             let disk_end = self.disk.as_ref().map_or(u64::MAX, |disk| disk.decided_to);
             let chunk = body.take(memory_end.min(disk_end) - position);
             let reached = position + chunk.len() as u64;
+            (self.fetch.planner).with(|it, _| it.count_fetched(self.fetch.id, reached - position));
             self.memory.make_room(&self.store.memory, reached);
             if reached == self.remaining.end {
                 return self.expect_end(body, chunk).await;
