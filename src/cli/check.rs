@@ -94,8 +94,7 @@ fn summary(config: &ProxyConfig) -> Table {
         table.row(["teams", &teams.join(", ")]);
     }
     let memory = match config.cache_within(config.memory_plan()).memory {
-        // Rounded as in the warning about it.
-        lowered if lowered < config.cache.memory => Size(lowered >> 20 << 20),
+        lowered if lowered < config.cache.memory => Size::whole_mebibytes(lowered),
         memory => Size(memory),
     };
     let policy = config.cache.policy.kind;

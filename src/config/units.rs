@@ -10,6 +10,13 @@ use std::time::Duration;
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
 pub struct Size(pub u64);
 
+impl Size {
+    /// Rounds down, for a computed size that would otherwise print as a long number of bytes.
+    pub fn whole_mebibytes(bytes: u64) -> Self {
+        Self(bytes >> 20 << 20)
+    }
+}
+
 /// A length of time, printed exactly: `500ms`, `1h30m`.
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
 pub struct Span(pub Duration);

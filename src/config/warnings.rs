@@ -46,7 +46,6 @@ impl ProxyConfig {
             Size(plan.limit),
             "raise `limits.memory` or the cgroup's limit",
         );
-        let in_mebibytes = |bytes: u64| Size(bytes >> 20 << 20);
         for (key, wanted, room) in [
             ("cache.memory", self.cache.memory, plan.cache),
             ("cache.disk", self.cache.disk, plan.max_disk_bytes()),
@@ -55,7 +54,7 @@ impl ProxyConfig {
                 warnings.push(format!(
                     "a memory limit of {limit} leaves room for only {} of `{key}`; \
                      lower `{key}`, or {raise}",
-                    in_mebibytes(room)
+                    Size::whole_mebibytes(room)
                 ));
             }
         }
@@ -63,7 +62,7 @@ impl ProxyConfig {
             warnings.push(format!(
                 "a memory limit of {limit} leaves {} for transfers, and deltas need up to {}, so \
                  some or all files will cross whole; {raise}, or set `hierarchy.deltas = false`",
-                in_mebibytes(plan.headroom),
+                Size::whole_mebibytes(plan.headroom),
                 Size(DELTA_HEADROOM)
             ));
         }

@@ -2,24 +2,25 @@
 
 use std::any::Any;
 use std::net::{IpAddr, SocketAddr};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 use http::Version;
 
-use super::connection_team::TeamCache;
+use super::connection_team::ConnectionTeam;
 use super::informational::InformationalQueue;
 use super::mirror_releases::SentReleases;
 use super::sendfile::SendfileQueue;
+use super::shared::Proxy;
 use crate::http_cache::RequestUrl;
 
 pub struct Client {
     pub connection: Connection,
     pub informational: InformationalQueue,
     pub sent_releases: SentReleases,
-    pub(super) team: TeamCache,
     /// Set if the socket is plain TCP.
     pub sendfile: Option<SendfileQueue>,
+    team: OnceLock<ConnectionTeam>,
     open_requests: AtomicU32,
     requests: AtomicU64,
     /// What `requests` was when bytes last arrived between requests.
@@ -59,8 +60,8 @@ impl Client {
             connection,
             informational: InformationalQueue::default(),
             sent_releases: SentReleases::default(),
-            team: TeamCache::default(),
             sendfile: None,
+            team: OnceLock::new(),
             open_requests: AtomicU32::new(0),
             requests: AtomicU64::new(0),
             requests_at_input: AtomicU64::new(0),
@@ -75,6 +76,12 @@ impl Client {
         self.sendfile
             .as_ref()
             .filter(|_| version <= Version::HTTP_11)
+    }
+
+    /// The team of its address. `None` if the config has been reloaded since its first request.
+    pub(super) fn team(&self, proxy: &Arc<Proxy>) -> Option<&ConnectionTeam> {
+        let find = || ConnectionTeam::find(proxy, self.connection.client_ip);
+        Some(self.team.get_or_init(find)).filter(|team| team.is_current(proxy))
     }
 
     pub fn open_request(&self) {

@@ -9,9 +9,6 @@ use super::shared::Proxy;
 use crate::accounting::Payer;
 use crate::config::TeamConfig;
 
-#[derive(Default)]
-pub struct TeamCache(OnceLock<ConnectionTeam>);
-
 pub struct ConnectionTeam {
     /// Stands for the config that it was found in.
     proxy: Weak<Proxy>,
@@ -21,20 +18,20 @@ pub struct ConnectionTeam {
     pub payer: OnceLock<Payer>,
 }
 
-impl TeamCache {
-    /// `None` if the config has been reloaded since the connection's first request.
-    pub fn get(&self, proxy: &Arc<Proxy>, address: IpAddr) -> Option<&ConnectionTeam> {
-        let team = self.0.get_or_init(|| ConnectionTeam {
+impl ConnectionTeam {
+    pub fn find(proxy: &Arc<Proxy>, address: IpAddr) -> Self {
+        Self {
             proxy: Arc::downgrade(proxy),
             address,
             config: proxy.config.teams.find(None, address).cloned(),
             payer: OnceLock::new(),
-        });
-        (team.proxy.as_ptr() == Arc::as_ptr(proxy)).then_some(team)
+        }
     }
-}
 
-impl ConnectionTeam {
+    pub fn is_current(&self, proxy: &Arc<Proxy>) -> bool {
+        self.proxy.as_ptr() == Arc::as_ptr(proxy)
+    }
+
     /// False if a login or another node has made the request somebody else's.
     pub fn covers(&self, principal: &Principal) -> bool {
         principal.user.is_none()

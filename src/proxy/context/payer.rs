@@ -30,11 +30,7 @@ impl RequestContext {
         };
         let find_payer = || self.principal.payer(&self.proxy.accounting);
         let credit = |payer: &Payer| payer.record_saving(&self.route().savings, served);
-        match self
-            .client
-            .team
-            .get(&self.proxy, self.client.connection.client_ip)
-        {
+        match self.client.team(&self.proxy) {
             Some(team) if team.covers(&self.principal) => {
                 credit(team.payer.get_or_init(find_payer))
             }

@@ -42,7 +42,7 @@ impl RequestContext {
         let connection = &client.connection;
         let address = (hop.and_then(|hop| hop.client)).unwrap_or(connection.client_ip);
         let principal = match (hop, connection.tunnel_user.clone()) {
-            (None, None) if let Some(team) = client.team.get(&proxy, address) => {
+            (None, None) if let Some(team) = client.team(&proxy) => {
                 Principal::in_team(team.config.clone(), address, None)
             }
             (_, user) => Principal::new(&proxy.config.teams, address, user),
