@@ -205,7 +205,7 @@ impl FetchPlanner {
         let fetch = self.fetch(id);
         let unread = match self.followers(fetch).next() {
             Some(_) => 0,
-            None => fetch.position() - fetch.read_to,
+            None => fetch.position().saturating_sub(fetch.read_to),
         };
         // It has nothing to read, and would only hide the fetches behind it.
         (self.fetches).retain(|fetch| fetch.id != id || !fetch.buffer.range().is_empty());

@@ -121,7 +121,13 @@ impl FetchPlanner {
                 return ReadStep::Buffered(data);
             }
         }
-        if object.stored_until(position..position + 1) > position {
+        let stored_until = object.stored_until(position..position + 1);
+        if stored_until > position {
+            let has_reached =
+                |it: &&mut Fetch| it.terms.range.start <= position && position <= it.position();
+            for fetch in self.fetches.iter_mut().filter(has_reached) {
+                fetch.read_to = fetch.read_to.max(end.min(stored_until));
+            }
             return ReadStep::Stored;
         }
         self.wait_or_fetch(id, position, object, (now, join_timeout))

@@ -81,6 +81,7 @@ pub(super) struct Fetch {
     pub retention: u64,
     /// The position from which to look again for bytes that need not be fetched.
     pub check_overlap_at: u64,
+    /// How far its bytes have been read, from its buffer or from a tier.
     pub read_to: u64,
     pub unwanted_since: Option<Instant>,
     pub pacer: FillPacer,

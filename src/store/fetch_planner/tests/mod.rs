@@ -5,6 +5,8 @@ mod simulation;
 use std::iter::once;
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
+
 use self::simulation::{LENGTH, OriginKind, PlannerScenario, PlannerSimulation, SimulatedTier};
 use super::budget::BufferBudget;
 use super::fetches::{LINGER, MIN_SKIP};
@@ -145,6 +147,30 @@ fn a_reader_for_the_cluster_does_not_wait_for_a_fetch_from_the_cluster() {
     let node = planner.add_reader(0..LENGTH, &object);
     planner.mark_for_cluster(node);
     assert_eq!(start_fetch(&mut planner, node, false), FetchStep::Continue);
+}
+
+#[test]
+fn a_last_chunk_that_is_read_from_a_tier_counts_as_fetched_and_as_read() {
+    for (wanted, unread) in [(1000, 0), (900, 100)] {
+        let mut planner = FetchPlanner::new(BufferBudget::new(1 << 20));
+        let (mut tier, sinks) = (SimulatedTier::empty(), SinkStatus::default());
+        let reader = planner.add_reader(0..wanted, &tier);
+        let fetch = planner.add_fetch(reader, 0..1000);
+        let terms = planner.fetch(fetch).terms.clone();
+        planner.response_arrived(fetch, terms, sinks);
+
+        // The reader finishes after the chunk is stored, and before it is pushed.
+        planner.count_fetched(fetch, 1000);
+        tier.store(0..1000);
+        let step = planner.next_read(reader, 0, &tier, (Instant::now(), Duration::MAX));
+        assert!(matches!(step, ReadStep::Stored));
+        assert_eq!(planner.fetched_for(reader), 1000);
+        planner.remove_reader(reader);
+
+        planner.push(fetch, Bytes::from(vec![0; 1000]), sinks);
+        let ending = Ending::Complete { trailers: None };
+        assert_eq!(planner.end_fetch(fetch, ending), unread);
+    }
 }
 
 fn ignoring_ranges(breaks_after: Option<u64>) -> PlannerScenario {

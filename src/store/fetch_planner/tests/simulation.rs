@@ -296,8 +296,7 @@ impl PlannerSimulation {
         let end = fetch.position.expect("it has begun");
         let start = std::mem::replace(&mut fetch.slice_start, end);
         if self.scenario.stores && start < end {
-            let stored = self.tier.slices.entry(start).or_default();
-            *stored = end.max(*stored);
+            self.tier.store(start..end);
         }
     }
 
@@ -314,6 +313,11 @@ impl SimulatedTier {
             slices: BTreeMap::new(),
             resume: Resume::ByRange,
         }
+    }
+
+    pub fn store(&mut self, slice: Range<u64>) {
+        let stored = self.slices.entry(slice.start).or_default();
+        *stored = slice.end.max(*stored);
     }
 
     fn slice_end(&self, position: u64) -> Option<u64> {
