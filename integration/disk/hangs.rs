@@ -3,8 +3,22 @@
 use std::process::Command;
 
 use futures_util::future::join_all;
+use rustix::fs::{Mode, OFlags};
 
 use super::*;
+
+/// Replaces a file with a named pipe, so that opening it waits.
+async fn hang(file: &Path) {
+    std::fs::remove_file(file).unwrap();
+    let mut mkfifo = Command::new("mkfifo");
+    mkfifo.arg(file);
+    run(mkfifo).await.assert_success();
+}
+
+async fn assert_still_writes(proxy: &Farthing, origin: &Origin) {
+    proxy.get(origin.url("/other")).await.assert_stored();
+    written(proxy).await;
+}
 
 #[tokio::test]
 async fn clients_of_a_file_that_hangs_share_one_thread_and_then_one_fetch() {
@@ -20,10 +34,7 @@ async fn clients_of_a_file_that_hangs_share_one_thread_and_then_one_fetch() {
         written(&proxy).await;
         let mut new = slices(&proxy.path("state/cache"));
         new.retain(|slice| !before.contains(slice));
-        std::fs::remove_file(&new[hung]).unwrap();
-        let mut mkfifo = Command::new("mkfifo");
-        mkfifo.arg(&new[hung]);
-        run(mkfifo).await.assert_success();
+        hang(&new[hung]).await;
     }
 
     let last_bytes = |path| {
@@ -60,6 +71,50 @@ async fn clients_of_a_file_that_hangs_share_one_thread_and_then_one_fetch() {
     assert_eq!(origin.requests_seen(), 6);
     assert!(faults(&proxy, "read").await >= 2.0);
     proxy.process.wait_for_log("has not answered").await;
+}
+
+#[tokio::test]
+async fn a_file_that_fails_and_then_hangs_does_not_stop_writes() {
+    let origin = files_of(1000).await;
+    let mut proxy = disk_only(mebibytes(64)).start().await;
+    proxy.get(origin.url("/hung")).await.assert_stored();
+    proxy.stop().await;
+    proxy.restart().await;
+    let file = slices(&proxy.path("state/cache")).remove(0);
+    hang(&file).await;
+
+    let client = proxy.get(origin.url("/hung")).spawn();
+    let tasks = format!("/proc/{}/task", proxy.process.id());
+    eventually("a disk thread to open the file", async || {
+        let is_opening = |task: std::fs::DirEntry| {
+            let read = |name| std::fs::read_to_string(task.path().join(name)).unwrap_or_default();
+            read("comm").trim() == "disk-reader" && read("status").contains("(sleeping)")
+        };
+        std::fs::read_dir(&tasks).unwrap().flatten().any(is_opening)
+    })
+    .await;
+    // This lets the first attempt open the pipe, and fail to read it. The second attempt hangs.
+    let _ = rustix::fs::open(&file, OFlags::WRONLY | OFlags::NONBLOCK, Mode::empty());
+
+    client.await.assert_body(content(1000));
+    assert_still_writes(&proxy, &origin).await;
+}
+
+#[tokio::test]
+async fn a_file_that_hangs_when_its_headers_are_renewed_does_not_stop_writes() {
+    let body = content(1000);
+    let origin =
+        Origin::answering(move |seen| Answer::file(seen, &body).cache_control("no-cache")).await;
+    let proxy = Farthing::setup().toml("cache.disk = '64MiB'").start().await;
+    proxy.get(origin.url("/hung")).await.assert_stored();
+    written(&proxy).await;
+    let file = slices(&proxy.path("state/cache")).remove(0);
+    hang(&file).await;
+
+    proxy.get(origin.url("/hung")).await.assert_revalidated();
+    assert_still_writes(&proxy, &origin).await;
+    assert_eq!(faults(&proxy, "write").await, 1.0);
+    assert!(!file.exists());
 }
 
 #[tokio::test]

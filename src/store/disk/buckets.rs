@@ -19,7 +19,8 @@ pub struct CacheDirectory {
 
 #[derive(Default)]
 struct BucketState {
-    lock: Mutex<()>,
+    /// How often the bucket has been locked for a change.
+    changes: Mutex<u64>,
     is_loaded: AtomicBool,
 }
 
@@ -48,9 +49,17 @@ impl CacheDirectory {
     }
 
     /// While this is held, no other thread creates, renames, rewrites or removes a file in the
-    /// bucket.
-    pub fn lock(&self, bucket: Bucket) -> MutexGuard<'_, ()> {
-        self.state(bucket).lock.lock()
+    /// bucket. The writer needs it, so never wait without a time limit for one file while holding it.
+    pub fn lock(&self, bucket: Bucket) -> MutexGuard<'_, u64> {
+        let mut changes = self.changes(bucket);
+        *changes += 1;
+        changes
+    }
+
+    /// Takes the bucket's lock to change nothing. If the count is the same twice, no file has been
+    /// changed in between.
+    pub fn changes(&self, bucket: Bucket) -> MutexGuard<'_, u64> {
+        self.state(bucket).changes.lock()
     }
 
     /// Does not block.

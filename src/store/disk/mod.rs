@@ -36,7 +36,7 @@ pub use self::format::metadata::Metadata;
 use self::index::DiskIndex;
 use self::open_files::OpenFiles;
 pub use self::read::MIN_READ;
-use self::threads::DiskTimeout;
+use self::threads::{DiskThreads, DiskTimeout};
 use self::tier::ReadChunk;
 pub use self::tier::{Disk, DiskChange, ReadFailure};
 use self::url_list::UrlList;
@@ -68,7 +68,8 @@ impl Disk {
             index: Mutex::new(DiskIndex::new(settings, prices, queue)),
             directory: CacheDirectory::new(root.to_owned()),
             urls: UrlList::new(root.with_file_name("cache.urls")),
-            threads: Arc::default(),
+            threads: DiskThreads::new("disk-reader"),
+            edit_threads: DiskThreads::new("disk-editor"),
             reads: Default::default(),
             inline_reads: Default::default(),
             open_files: OpenFiles::new(),
@@ -133,7 +134,7 @@ impl Disk {
 
     /// Counts the fault.
     pub fn timed_out(&self, timeout: DiskTimeout) -> ReadFailure {
-        self.read_failed(&io::Error::new(io::ErrorKind::TimedOut, timeout));
+        self.read_failed(&timeout.into());
         match timeout {
             DiskTimeout::JobHung => ReadFailure::Gone,
             DiskTimeout::NoProgress => ReadFailure::Unavailable,

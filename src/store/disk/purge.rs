@@ -138,7 +138,7 @@ impl Disk {
             self.reconcile(slice)?;
             let _lock = self.directory.lock(Bucket::of(version.key));
             if let Some(name) = name() {
-                File::open(self.directory.path(&name))?.sync_data()?;
+                self.edit_file(&name, File::sync_data)?;
             }
         }
         Ok(())

@@ -102,10 +102,10 @@ impl Disk {
         Ok(SliceFile { file, name, flags })
     }
 
-    /// The first attempt takes no lock, so a file that hangs delays no other. It may meet a file
-    /// that is being renamed or rewritten, so it is repeated under the bucket's lock. Returns `None`
-    /// if the slice is corrupt and has been dropped, and an error if the process is short of
-    /// descriptors or memory.
+    /// No attempt holds a lock, so a file that hangs delays no other. An attempt may meet a file
+    /// that is being renamed or rewritten, so its failure counts only if the bucket did not change
+    /// meanwhile. Returns `None` if the slice is corrupt and has been dropped, and an error if the
+    /// process is short of descriptors or memory.
     fn with_retry<T>(
         &self,
         version: Version,
@@ -114,10 +114,17 @@ impl Disk {
         if let Ok(found) = attempt() {
             return Ok(Some(found));
         }
-        let _lock = self.directory.lock(Bucket::of(version.key));
-        let (name, error) = match attempt() {
-            Ok(found) => return Ok(Some(found)),
-            Err(failure) => failure,
+        let changes = || self.directory.changes(Bucket::of(version.key));
+        let ((name, error), _lock) = loop {
+            let before = *changes();
+            let failure = match attempt() {
+                Ok(found) => return Ok(Some(found)),
+                Err(failure) => failure,
+            };
+            let after = changes();
+            if *after == before {
+                break (failure, after);
+            }
         };
         // After an upgrade, the new process purges and evicts files that this one still indexes.
         if error.kind() != io::ErrorKind::NotFound || self.successor().is_none() {

@@ -3,19 +3,20 @@
 //! Work queues for as long as the disk makes progress, since the alternative is to pay the origin
 //! again. Only work that the disk has not finished in [`DISK_TIMEOUT`] is given up.
 //!
-//! Invariant: there are at most [`MAX_THREADS`] threads, however many files hang.
+//! Invariant: a pool has at most [`MAX_THREADS`] threads, however many files hang.
 
 use std::collections::VecDeque;
 use std::hash::Hash;
-use std::sync::{Arc, OnceLock};
+use std::io;
+use std::sync::{Arc, OnceLock, mpsc};
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use parking_lot::{Condvar, Mutex};
 use tokio::sync::SetOnce;
 
-#[derive(Default)]
 pub struct DiskThreads {
+    name: &'static str,
     state: Mutex<ThreadsState>,
     queued: Condvar,
 }
@@ -45,6 +46,12 @@ pub enum DiskTimeout {
     JobHung,
     #[error("the disk has not answered for {DISK_TIMEOUT:?}")]
     NoProgress,
+}
+
+impl From<DiskTimeout> for io::Error {
+    fn from(timeout: DiskTimeout) -> Self {
+        Self::new(io::ErrorKind::TimedOut, timeout)
+    }
 }
 
 impl<K: Clone + Eq + Hash + Send + 'static, T: Clone + Send + Sync + 'static> SharedJobs<K, T> {
@@ -127,6 +134,37 @@ impl<K, T> Default for SharedJobs<K, T> {
 }
 
 impl DiskThreads {
+    pub fn new(name: &'static str) -> Arc<Self> {
+        Arc::new(Self {
+            name,
+            state: Mutex::default(),
+            queued: Condvar::new(),
+        })
+    }
+
+    /// Runs `work` on one of the threads, and blocks for at most [`DISK_TIMEOUT`]. Work that has not
+    /// begun by then is never run.
+    pub fn run_blocking<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<T, DiskTimeout> {
+        let (sender, result) = mpsc::sync_channel(1);
+        let deadline = Instant::now() + DISK_TIMEOUT;
+        let mut state = self.state.lock();
+        if state.running.len() >= MAX_THREADS {
+            return Err(DiskTimeout::NoProgress);
+        }
+        state.queue.push_back(Box::new(move || {
+            if Instant::now() < deadline {
+                let _ = sender.send(work());
+            }
+        }));
+        drop(state);
+        self.queued.notify_one();
+        self.add_thread_if_needed();
+        (result.recv_timeout(DISK_TIMEOUT)).map_err(|_| DiskTimeout::JobHung)
+    }
+
     /// Returns when the queue last moved. A thread whose job has hung is replaced.
     fn add_thread_if_needed(self: &Arc<Self>) -> Instant {
         let (mut state, now) = (self.state.lock(), Instant::now());
@@ -135,9 +173,7 @@ impl DiskThreads {
         let idle = state.threads - state.running.len();
         if state.queue.len() > idle && state.threads < limit {
             let (thread, threads) = (std::thread::Builder::new(), self.clone());
-            let spawned = thread
-                .name("disk-reader".into())
-                .spawn(move || threads.work());
+            let spawned = thread.name(self.name.into()).spawn(move || threads.work());
             state.threads += usize::from(spawned.is_ok());
         }
         if state.threads > state.running.len() {
@@ -186,7 +222,7 @@ mod tests {
 
     #[tokio::test]
     async fn work_queues_for_a_slow_disk_for_longer_than_the_timeout() {
-        let (threads, jobs) = (Arc::default(), SharedJobs::default());
+        let (threads, jobs) = (DiskThreads::new("test"), SharedJobs::default());
         let slow = |key: usize| {
             let work = move || {
                 std::thread::sleep(DISK_TIMEOUT / 20);
@@ -202,7 +238,7 @@ mod tests {
 
     #[tokio::test]
     async fn callers_share_a_hung_job_and_other_work_goes_on_until_every_thread_hangs() {
-        let (threads, jobs) = (Arc::default(), SharedJobs::default());
+        let (threads, jobs) = (DiskThreads::new("test"), SharedJobs::default());
         let (gate, started) = (
             Arc::new(parking_lot::RwLock::new(())),
             Arc::new(AtomicUsize::new(0)),

@@ -25,6 +25,8 @@ pub struct Disk {
     pub(super) directory: CacheDirectory,
     pub(super) urls: UrlList,
     pub threads: Arc<DiskThreads>,
+    /// Apart from `threads`, which may all be waiting for the lock of the bucket that is edited.
+    pub(super) edit_threads: Arc<DiskThreads>,
     pub(super) reads: SharedJobs<SliceId, Result<ReadChunk, ReadFailure>>,
     /// Set, to the flags for reading, if request threads may open and read files themselves.
     pub(super) inline_reads: OnceLock<ReadWriteFlags>,

@@ -160,12 +160,24 @@ impl Disk {
                 Ok(())
             }
             None => {
-                let file = File::options()
-                    .write(true)
-                    .open(self.directory.path(name))?;
-                file::rewrite_metadata(&file, name, &change.metadata)
+                let (name, metadata) = (*name, change.metadata.clone());
+                self.edit_file(&name, move |file| {
+                    file::rewrite_metadata(file, &name, &metadata)
+                })
             }
         }
+    }
+
+    /// Opens an existing file for writing on another thread, so that the caller can give up on a
+    /// file that hangs, and release the bucket's lock.
+    pub(super) fn edit_file(
+        &self,
+        name: &FileName,
+        edit: impl FnOnce(&File) -> io::Result<()> + Send + 'static,
+    ) -> io::Result<()> {
+        let path = self.directory.path(name);
+        let work = move || edit(&File::options().write(true).open(path)?);
+        self.edit_threads.run_blocking(work)?
     }
 
     fn list_url(&self, name: &FileName, change: &PendingWrite) {
