@@ -4,11 +4,13 @@
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
+use std::os::fd::{AsFd, OwnedFd};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU16, AtomicU64, Ordering::Relaxed};
 use std::task::{Context, Poll, ready};
 
+use rustix::net::{Shutdown, shutdown};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::{JoinHandle, JoinSet};
@@ -17,6 +19,7 @@ use tokio::task::{JoinHandle, JoinSet};
 pub(super) struct Listener {
     pub address: SocketAddr,
     task: JoinHandle<()>,
+    socket: OwnedFd,
 }
 
 impl Listener {
@@ -29,6 +32,7 @@ impl Listener {
     {
         let listener = TcpListener::bind(address).await.expect("a free port");
         let address = listener.local_addr().expect("a bound socket");
+        let socket = listener.as_fd().try_clone_to_owned().expect("a descriptor");
         let task = tokio::spawn(async move {
             let mut connections = JoinSet::new();
             while let Ok((stream, peer)) = listener.accept().await {
@@ -36,7 +40,11 @@ impl Listener {
                 connections.spawn(serve(stream, peer));
             }
         });
-        Self { address, task }
+        Self {
+            address,
+            task,
+            socket,
+        }
     }
 
     pub async fn stop(mut self) {
@@ -48,7 +56,13 @@ impl Listener {
 impl Drop for Listener {
     fn drop(&mut self) {
         self.task.abort();
+        stop_listening(&self.socket);
     }
+}
+
+/// Closing is not enough: a process that another test is starting has a copy of every descriptor.
+fn stop_listening(socket: impl AsFd) {
+    shutdown(socket, Shutdown::Both).expect("a listening socket");
 }
 
 /// Port 0 of a loopback address that nothing else in this process has.
@@ -62,7 +76,9 @@ pub(super) fn own_address() -> SocketAddr {
 /// An address that refuses connections.
 pub fn closed_port() -> SocketAddr {
     let listener = std::net::TcpListener::bind(own_address()).expect("a free port");
-    listener.local_addr().expect("a bound socket")
+    let address = listener.local_addr().expect("a bound socket");
+    stop_listening(listener);
+    address
 }
 
 #[derive(Default)]

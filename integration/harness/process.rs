@@ -7,7 +7,7 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 pub use rustix::process::Signal;
-use rustix::process::{Pid, kill_process};
+use rustix::process::{Pid, WaitId, WaitIdOptions, kill_process, waitid};
 use tokio::sync::watch;
 
 use super::{assert_contains, eventually, soon};
@@ -91,8 +91,14 @@ impl Process {
         self.stdout.next_matching(part, wanted).await
     }
 
+    /// With `STOP`, it returns once every thread has stopped.
     pub fn signal(&self, signal: Signal) {
-        kill_process(Pid::from_child(&self.child), signal).expect("a child of ours");
+        let pid = Pid::from_child(&self.child);
+        kill_process(pid, signal).expect("a child of ours");
+        if signal == Signal::STOP {
+            let stopped = WaitIdOptions::STOPPED | WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;
+            waitid(WaitId::Pid(pid), stopped).expect("a child of ours");
+        }
     }
 
     pub fn is_running(&mut self) -> bool {
