@@ -2,7 +2,7 @@
 //!
 //! Invariant: a URL is returned without its user name and password, and is safe in a TOML string.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use crate::http_cache::RequestUrl;
@@ -45,7 +45,9 @@ fn find_url(preset: &str) -> Option<FoundUpstream> {
             let daemon: serde_json::Value = read("/etc/docker/daemon.json").parse().ok()?;
             first_url(daemon["registry-mirrors"][0].as_str()?)
         }
-        "apt" => apt(),
+        "apt" => most_used_host(output("apt-get", &["update", "--print-uris"]).lines()),
+        "rpm" => rpm(Path::new("/etc/yum.repos.d")),
+        "apk" => most_used_host(read("/etc/apk/repositories").lines()),
         "git" => root_of(first_url(&output("git", &["config", "remote.origin.url"]))?),
         "huggingface" => variable("HF_ENDPOINT"),
         _ => None,
@@ -107,10 +109,23 @@ fn conda() -> Option<FoundUpstream> {
         .or_else(|| ask("micromamba", "list"))
 }
 
+/// A `metalink` or a `mirrorlist` names no single upstream.
+fn rpm(folder: &Path) -> Option<FoundUpstream> {
+    let files = std::fs::read_dir(folder)
+        .ok()?
+        .flatten()
+        .map(|it| it.path());
+    let files = files.filter(|path| path.extension().is_some_and(|it| it == "repo"));
+    let text = Vec::from_iter(files.map(read)).join("\n");
+    let is_disabled = |line: &str| line.replace(' ', "") == "enabled=0";
+    let enabled = text.split("\n[").filter(|it| !it.lines().any(is_disabled));
+    most_used_host((enabled.flat_map(str::lines)).filter(|line| line.starts_with("baseurl")))
+}
+
 /// The whole host, since a distribution's security updates are beside its packages.
-fn apt() -> Option<FoundUpstream> {
-    let sources = output("apt-get", &["update", "--print-uris"]);
-    let urls: Vec<_> = (sources.lines().filter_map(|line| root_of(first_url(line)?))).collect();
+fn most_used_host<'a>(lines: impl Iterator<Item = &'a str>) -> Option<FoundUpstream> {
+    let lines = lines.filter(|line| !line.trim_start().starts_with('#'));
+    let urls: Vec<_> = lines.filter_map(|line| root_of(first_url(line)?)).collect();
     let count = |it: &&FoundUpstream| urls.iter().filter(|other| other.url == it.url).count();
     urls.iter().max_by_key(count).cloned()
 }
@@ -167,4 +182,39 @@ fn home_file(name: &str) -> String {
 
 fn read(path: impl Into<PathBuf>) -> String {
     std::fs::read_to_string(path.into()).unwrap_or_default()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_rpm_upstream_is_the_base_url_of_an_enabled_repository() {
+        let folder = tempfile::tempdir().unwrap();
+        let write = |name, text| std::fs::write(folder.path().join(name), text).unwrap();
+        write("old.repo.rpmsave", "[old]\nbaseurl=https://old.example/\n");
+        write(
+            "unusable.repo",
+            "[listed]\n#baseurl=https://a.example/\nmetalink=https://b.example/metalink\n\
+             [debug]\nbaseurl=https://c.example/\nenabled = 0\n",
+        );
+        assert!(rpm(folder.path()).is_none());
+
+        write(
+            "base.repo",
+            "[base]\nbaseurl=https://rpm.example/$releasever/os/\ngpgkey=https://d.example/\n",
+        );
+        assert_eq!(rpm(folder.path()).unwrap().url, "https://rpm.example");
+    }
+
+    #[test]
+    fn the_host_of_most_repositories_is_chosen() {
+        let list = "https://apk.example/alpine/v3.21/main\n\
+                    @stable https://apk.example/alpine/v3.21/community\n\
+                    https://own.example/packages\n\
+                    #https://own.example/edge\n\
+                    /media/cdrom/apks\n";
+        let found = most_used_host(list.lines()).unwrap();
+        assert_eq!(found.url, "https://apk.example");
+    }
 }
