@@ -200,4 +200,14 @@ async fn a_cache_that_does_not_fit_the_limit_is_made_smaller_with_a_warning() {
     );
     let check = desk.sh("farthing check farthing.toml").await;
     assert_contains(&check, "52 MiB in memory");
+
+    let large_disk = "state_dir = 'state'\ncache.disk = '100TB'";
+    desk.write(
+        "disk.toml",
+        format!("{large_disk}\nlimits.memory = {LIMIT}"),
+    );
+    let check = desk.try_sh("farthing check disk.toml").await;
+    let (before, _) = check.stderr.split_once(" of `cache.disk`").unwrap();
+    let (_, room) = before.rsplit_once("only ").unwrap();
+    check.assert_prints(&format!(", {room} on disk"));
 }

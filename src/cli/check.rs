@@ -93,14 +93,19 @@ fn summary(config: &ProxyConfig) -> Table {
     if !teams.is_empty() {
         table.row(["teams", &teams.join(", ")]);
     }
-    let memory = match config.cache_within(config.memory_plan()).memory {
-        lowered if lowered < config.cache.memory => Size::whole_mebibytes(lowered),
-        memory => Size(memory),
+    let plan = config.memory_plan();
+    let within = |wanted: u64, room: Option<u64>| match room {
+        Some(room) if room < wanted => Size::whole_mebibytes(room),
+        _ => Size(wanted),
     };
+    let memory = within(config.cache.memory, plan.map(|it| it.cache));
     let policy = config.cache.policy.kind;
     let disk = match config.cache.disk {
         0 => String::new(),
-        size => format!(", {} on disk", Size(size)),
+        size => format!(
+            ", {} on disk",
+            within(size, plan.map(|it| it.max_disk_bytes()))
+        ),
     };
     table.row([
         "cache",

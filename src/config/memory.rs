@@ -59,7 +59,7 @@ impl MemoryPlan {
     }
 
     /// The most that the disk tier can hold before its index is full.
-    pub(super) fn max_disk_bytes(&self) -> u64 {
+    pub fn max_disk_bytes(&self) -> u64 {
         self.max_disk_slices().saturating_mul(FULL_SLICE)
     }
 
