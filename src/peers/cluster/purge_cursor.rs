@@ -110,11 +110,11 @@ impl PurgeCursor {
 
     /// Records that the stream had no unread entries at `checked_at`.
     pub fn mark_caught_up(&self, checked_at: SystemTime) {
+        let is_over = |since| (since <= unix_millis(checked_at)).then_some(0);
+        let _ = self.behind_since.fetch_update(SeqCst, SeqCst, is_over);
         if !self.has_caught_up.swap(true, SeqCst) {
             tracing::info!("up to date with the cluster's purges");
         }
-        let is_over = |since| (since <= unix_millis(checked_at)).then_some(0);
-        let _ = self.behind_since.fetch_update(SeqCst, SeqCst, is_over);
     }
 
     /// While Redis is down no node can send purges, so a node that had caught up keeps serving.
