@@ -30,7 +30,8 @@ async fn check_warns_of_an_interface_that_is_not_there() {
 async fn the_debian_package_holds_a_working_binary_its_unit_and_its_manual() {
     let (desk, repository) = (Desk::empty(), env!("CARGO_MANIFEST_DIR"));
     let script = format!(
-        r#"package=$({repository}/config/deploy/build-deb "$(command -v farthing)")
+        r#"export DPKG_DEB_COMPRESSOR_LEVEL=1
+        package=$({repository}/config/deploy/build-deb "$(command -v farthing)")
         dpkg-deb --extract {repository}/$package .
         rm {repository}/$package
         usr/bin/farthing check etc/farthing/farthing.toml

@@ -10,7 +10,8 @@ async fn each_client_gets_the_right_bytes_of_each_range() {
         let (file, origin) = (content(size), Origin::serving("/", size).await);
         let proxy = Farthing::start().await;
         proxy.get(origin.url("/")).await.assert_miss();
-        assert!(proxy.process.in_memory_files() >= size);
+        let is_moved = async || proxy.process.in_memory_files() >= size;
+        eventually("the slices to be moved to the file", is_moved).await;
 
         for range in [0..size, 1..49_000, 5..10, size / 3..size - 1] {
             let bytes = format!("bytes={}-{}", range.start, range.end - 1);

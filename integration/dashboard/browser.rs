@@ -5,6 +5,7 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 use tempfile::TempDir;
+use tokio::net::TcpSocket;
 
 use crate::browsers::CHROMIUM_FLAGS;
 use crate::harness::*;
@@ -24,12 +25,17 @@ impl Browser {
     pub async fn open(url: &str) -> Self {
         let profile = TempDir::new().unwrap();
         let mut chromedriver = Command::new("chromedriver");
-        chromedriver.arg("--port=0").env("TMPDIR", profile.path());
+        // Left to itself, it picks a port that is free for IPv6, and fails if IPv4's is taken.
+        let reserved = TcpSocket::new_v4().unwrap();
+        reserved.set_reuseaddr(true).unwrap();
+        reserved.bind((Ipv4Addr::LOCALHOST, 0).into()).unwrap();
+        let address = reserved.local_addr().unwrap();
+        chromedriver.arg(format!("--port={}", address.port()));
+        chromedriver.env("TMPDIR", profile.path());
         let driver = Process::start(chromedriver);
-        let started = driver.wait_for_output("successfully on port").await;
-        let port = started.trim_end().trim_end_matches('.').rsplit(' ').next();
+        driver.wait_for_output("successfully on port").await;
         let mut browser = Self {
-            address: (Ipv4Addr::LOCALHOST, port.unwrap().parse().unwrap()).into(),
+            address,
             session: "/session".to_owned(),
             _driver: driver,
             _profile: profile,
