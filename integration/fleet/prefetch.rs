@@ -94,6 +94,24 @@ async fn a_lock_file_is_prefetched_for_one_platform() {
 }
 
 #[tokio::test]
+async fn the_lock_file_of_another_client_is_refused() {
+    let files = [
+        (
+            "poetry.lock",
+            "[[package]]\nname = \"a\"\nversion = \"1\"\n",
+        ),
+        ("yarn.lock", "# yarn lockfile v1\n\na@1:\n  version \"1\"\n"),
+        ("pnpm-lock.yaml", "lockfileVersion: '9.0'\n"),
+    ];
+    let proxy = Farthing::start().await;
+    for (name, text) in files {
+        std::fs::write(proxy.path(name), text).unwrap();
+        let run = proxy.command(&["prefetch", name, "--limit", "1"]).await;
+        run.assert_exit(1).assert_complains("a package-lock.json");
+    }
+}
+
+#[tokio::test]
 async fn an_image_is_prefetched_for_one_platform_with_an_anonymous_token() {
     let digest = |text: &str| format!("sha256:{}", sha256(text.as_bytes()));
     let manifest = |layer| {

@@ -232,10 +232,17 @@ fn describe(report: &PrefetchReport) -> String {
 fn url_list(path: &Path, text: &str) -> anyhow::Result<Vec<PrefetchTask>> {
     let lines = (1..).zip(text.lines().map(str::trim));
     let urls = lines.filter(|(_, line)| !line.is_empty() && !line.starts_with('#'));
-    let parse = |(number, line): (u32, &str)| {
-        PrefetchTask::new(line, None).with_context(|| format!("{}, line {number}", path.display()))
+    let parse = |(index, (number, line)): (usize, (u32, &str))| {
+        let name = path.display();
+        let task = PrefetchTask::new(line, None).with_context(|| format!("{name}, line {number}"));
+        match index {
+            0 => task.context(
+                "expected a list of URLs, a package-lock.json, a uv.lock, a Cargo.lock or a go.sum",
+            ),
+            _ => task,
+        }
     };
-    urls.map(parse).collect()
+    urls.enumerate().map(parse).collect()
 }
 
 /// Sleeps in short steps and checks the wall clock, since the machine may be suspended.
