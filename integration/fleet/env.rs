@@ -190,11 +190,12 @@ async fn through_the_proxy_clients_trust_its_ca_beside_the_systems_roots() {
     let setup = Farthing::setup().trust(&origin);
     setup.run(&["cert"]).await.assert_success();
     let intercept = format!(
-        "intercept = {{ hosts = ['{}'], ca = 'certs' }}",
+        "intercept = {{ hosts = ['{}', 'node.example'], ca = 'certs' }}",
         origin.address()
     );
     let proxy = setup
         .toml(intercept)
+        .upstream("node.example", &origin)
         .toml("pac.bypass = ['*.lan.example']")
         .start()
         .await;
@@ -215,6 +216,8 @@ async fn through_the_proxy_clients_trust_its_ca_beside_the_systems_roots() {
            curl -fsS -o file {url}
            python -c "import urllib.request; urllib.request.urlopen('{url}').read()"
            java Get.java {url}
+           printf '%s\n' registry=https://node.example cafile=/etc/ssl/certs/ca-certificates.crt >.npmrc
+           npm ping --no-update-notifier --fetch-retries 0 2>&1 | grep -q E404
            test "$(grep -c BEGIN "$SSL_CERT_FILE")" -gt 1
            test -z "$(grep -r PRIVATE .config)"
            echo $NO_PROXY"#
@@ -222,7 +225,21 @@ async fn through_the_proxy_clients_trust_its_ca_beside_the_systems_roots() {
     let no_proxy = runner.sh(job).await;
     assert_contains(&no_proxy, "169.254.169.254");
     assert!(no_proxy.ends_with(",.lan.example"), "{no_proxy}");
-    assert_eq!(origin.requests_seen(), 1);
+    let asked = Vec::from_iter(origin.requests().into_iter().map(|seen| seen.target));
+    assert_eq!(asked, ["/file", "/-/ping"]);
+}
+
+#[tokio::test]
+async fn init_finds_the_registry_that_yarn_uses() {
+    for setting in [
+        "export YARN_NPM_REGISTRY_SERVER=https://node.example",
+        r#"echo 'npmRegistryServer: "https://node.example"' >~/.yarnrc.yml"#,
+        r#"echo 'registry "https://node.example/"' >~/.yarnrc"#,
+    ] {
+        let init = format!("{setting}\nfarthing init ci --output -");
+        let config = Desk::empty().sh(init).await;
+        assert_contains(&config, "\nupstream = \"https://node.example\"");
+    }
 }
 
 #[tokio::test]

@@ -135,7 +135,7 @@ const ALWAYS_DIRECT: [&str; 9] = [
 ];
 
 /// Each of these replaces a client's roots.
-const BUNDLE_VARIABLES: [&str; 9] = [
+const BUNDLE_VARIABLES: [&str; 10] = [
     "SSL_CERT_FILE",
     "CURL_CA_BUNDLE",
     "REQUESTS_CA_BUNDLE",
@@ -145,6 +145,8 @@ const BUNDLE_VARIABLES: [&str; 9] = [
     "CONDA_SSL_VERIFY",
     "MAMBA_SSL_VERIFY",
     "AWS_CA_BUNDLE",
+    // A `cafile` in an npmrc would override `NODE_EXTRA_CA_CERTS`.
+    "npm_config_cafile",
 ];
 
 const SYSTEM_BUNDLES: &str =

@@ -34,6 +34,7 @@ fn find_url(preset: &str) -> Option<FoundUpstream> {
         "npm" => variable("npm_config_registry")
             .or_else(|| variable("NPM_CONFIG_REGISTRY"))
             .or_else(|| setting(&home_file(".npmrc"), "registry"))
+            .or_else(yarn)
             .or_else(|| first_url(&output("npm", &["config", "get", "registry"]))),
         "go" => variable("GOPROXY")
             .or_else(|| setting(&home_file(".config/go/env"), "GOPROXY"))
@@ -68,6 +69,25 @@ fn pypi() -> Option<FoundUpstream> {
         .or_else(from_pip)?;
     index.url = (index.url.strip_suffix("/simple").unwrap_or(&index.url)).to_owned();
     Some(index)
+}
+
+fn yarn() -> Option<FoundUpstream> {
+    let yarn_1 = || {
+        let file = home_file(".yarnrc");
+        first_url(
+            file.lines()
+                .find_map(|line| line.strip_prefix("registry "))?,
+        )
+    };
+    variable("YARN_NPM_REGISTRY_SERVER")
+        .or_else(|| setting(&top_level(&home_file(".yarnrc.yml")), "npmRegistryServer"))
+        .or_else(yarn_1)
+}
+
+/// The lines of a YAML file that are not nested.
+fn top_level(file: &str) -> String {
+    let lines = file.split_inclusive('\n');
+    lines.filter(|line| !line.starts_with(' ')).collect()
 }
 
 fn cargo() -> Option<FoundUpstream> {
