@@ -76,6 +76,8 @@ async fn the_shadow_caches_say_what_lru_and_more_space_would_have_cost() {
     ];
     for url in round.iter().cycle().take(8 * round.len()) {
         proxy.get(url).await;
+        // This hands each thread's queued hits to the policies, which could otherwise reorder them.
+        proxy.metric("farthing_store_body_bytes").await;
     }
     eventually("the shadows' report", async || {
         let lru = bill(&proxy).await["alternatives"]["lru"].as_f64();
