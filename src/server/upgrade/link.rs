@@ -23,9 +23,10 @@ use crate::server::state::ServerState;
 /// One end of the link, run by a task of its own.
 pub struct ProcessLink {
     outbox: Outbox,
+    /// Cancelled by [`Self::close`].
     closing: CancellationToken,
     ended: CancellationToken,
-    /// Returns the feed only if its entries are still needed, since it fills while it exists.
+    /// Returns the feed only if a successor has gone, since it fills while it exists.
     task: JoinHandle<Option<LedgerFeed>>,
 }
 
@@ -67,18 +68,22 @@ impl ProcessLink {
             shared,
             other,
             outbox: outbox.clone(),
-            closing: closing.clone(),
+            closing: closing.child_token(),
         });
-        let on_exit = ended.clone().drop_guard();
+        let (on_exit, closed_here) = (ended.clone().drop_guard(), closing.clone());
         let task = tokio::spawn(async move {
             let _on_exit = on_exit;
             let (for_store, store_messages) = mpsc::unbounded_channel();
-            let _ = tokio::join!(
-                end.send(channel.writer, &mut queues),
+            let has_sent_all = async {
+                end.send(channel.writer, &mut queues).await.is_ok() && closed_here.is_cancelled()
+            };
+            let (has_sent_all, (), ()) = tokio::join!(
+                has_sent_all,
                 end.receive(channel.reader, replica, for_store),
                 end.update_store(store_messages),
             );
-            matches!(end.other, OtherProcess::Successor { .. }).then_some(queues.feed)
+            let is_successor = matches!(end.other, OtherProcess::Successor { .. });
+            (is_successor && !has_sent_all).then_some(queues.feed)
         });
         Self {
             outbox,
@@ -97,7 +102,8 @@ impl ProcessLink {
         self.ended.clone().cancelled_owned()
     }
 
-    /// Sends what is queued, and ends the link. Returns the ledger entries that could not be sent.
+    /// Sends what is queued, and ends the link. Returns the ledger entries that could not be sent
+    /// because the successor has gone.
     pub async fn close(self) -> Vec<LedgerEntry> {
         self.closing.cancel();
         let Ok(Ok(Some(mut feed))) = tokio::time::timeout(CLOSE_TIMEOUT, self.task).await else {
@@ -201,8 +207,10 @@ mod tests {
     use crate::config::ProxyConfig;
     use crate::server::ProxyServer;
 
-    #[tokio::test]
-    async fn no_ledger_entries_are_queued_for_a_predecessor_that_has_ended() {
+    /// A link, the sender of its ledger feed, and the other process's socket.
+    async fn open_link(
+        other: OtherProcess,
+    ) -> (ProcessLink, mpsc::Sender<LedgerEntry>, UnixStream) {
         let config = "listen = { proxy = '127.0.0.1:0', admin = '127.0.0.1:0' }";
         let config = ProxyConfig::parse(config, ".".as_ref()).unwrap();
         let server = ProxyServer::start(config).await.unwrap();
@@ -211,7 +219,37 @@ mod tests {
         let queues = LinkQueues::new(LedgerFeed { id, entries }, &proxy);
         let (ours, theirs) = UnixStream::pair().unwrap();
         let channel = UpgradeChannel::new(ours).unwrap();
-        let link = ProcessLink::to_predecessor(channel, queues, server.shared.clone());
+        let link = ProcessLink::spawn(channel, queues, server.shared.clone(), other);
+        (link, sender, theirs)
+    }
+
+    fn entry() -> LedgerEntry {
+        let (link, account) = ("wan".into(), Default::default());
+        LedgerEntry::Overhead { link, account }
+    }
+
+    #[tokio::test]
+    async fn an_entry_is_unsent_only_if_the_successor_has_gone() {
+        let successor = || OtherProcess::Successor { predecessor: None };
+        let (link, sender, theirs) = open_link(successor()).await;
+        drop(theirs);
+        link.ended().await;
+        sender.send(entry()).await.unwrap();
+        assert_eq!(link.close().await.len(), 1);
+
+        // The successor still holds the journal, so this process could not write there.
+        let (link, sender, mut theirs) = open_link(successor()).await;
+        let late_entry = spawn_blocking(move || {
+            io::copy(&mut theirs, &mut io::sink()).unwrap();
+            sender.blocking_send(entry()).unwrap();
+        });
+        assert!(link.close().await.is_empty());
+        late_entry.await.unwrap();
+    }
+
+    #[tokio::test]
+    async fn no_ledger_entries_are_queued_for_a_predecessor_that_has_ended() {
+        let (link, sender, theirs) = open_link(OtherProcess::Predecessor).await;
         assert!(!sender.is_closed());
 
         drop(theirs);
