@@ -36,7 +36,7 @@ pub struct UpstreamResponse {
     pub may_be_abridged: bool,
     /// Memory for moving the body into the cache.
     pub memory: Option<MemoryPermit>,
-    request_time: SystemTime,
+    pub request_time: SystemTime,
     pub response_time: SystemTime,
 }
 

@@ -22,7 +22,7 @@ pub struct ResponseClaims {
     /// Whether no body was fetched from an origin for it.
     pub is_hit: bool,
     /// How long the other node has had it in its cache.
-    pub stored_for: Duration,
+    stored_for: Duration,
     pub allowed_clients: Option<AllowedClients>,
     /// The price tag: what fetching it again would cost the other node.
     pub price: Option<MissPrice>,
@@ -43,6 +43,12 @@ impl ResponseClaims {
                 _ => tag.or_else(|| Some(ctx.proxy.egress.miss_price(ctx.origin()))),
             },
         }
+    }
+
+    /// The longest that the other node can have had it by now. The node measured `stored_for` at
+    /// some time after it was `asked`, as with RFC 9111 §4.2.3's corrected age.
+    pub fn max_stored_for(&self, asked: SystemTime) -> Duration {
+        (self.stored_for).saturating_add(asked.elapsed().unwrap_or_default())
     }
 
     pub fn to_claims(&self) -> Claims {
@@ -115,6 +121,6 @@ pub fn is_current(
         && !(ctx.proxy.peers.recent_purges).was_purged_within(
             &ctx.key,
             &groups,
-            response_claims.stored_for,
+            response_claims.max_stored_for(it.request_time),
         )
 }

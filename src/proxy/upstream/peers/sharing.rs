@@ -70,8 +70,9 @@ pub fn route_for_name(ctx: &RequestContext) -> Option<(PeerRoute, String)> {
         Box::pin(async move {
             let refused = || EgressError::Url("the peer did not supply it");
             let target = request.uri.to_string().parse().map_err(|_| refused())?;
-            let asked = ask(&proxy, &sharing, wanted, &target, request, payer).await;
-            let (mut fetched, claims) = asked.map_err(|_| refused())?;
+            let asked = SystemTime::now();
+            let answer = ask(&proxy, &sharing, wanted, &target, request, payer).await;
+            let (mut fetched, claims) = answer.map_err(|_| refused())?;
             let response_claims = ResponseClaims::from_claims(&claims);
             let groups = http_cache::cache_groups(fetched.response.headers());
             fetched.allowed_clients = response_claims
@@ -81,7 +82,7 @@ pub fn route_for_name(ctx: &RequestContext) -> Option<(PeerRoute, String)> {
                 && !proxy.peers.recent_purges.was_purged_within(
                     &key,
                     &groups,
-                    response_claims.stored_for,
+                    response_claims.max_stored_for(asked),
                 );
             is_usable.then_some(fetched).ok_or_else(refused)
         })
