@@ -1,11 +1,10 @@
 //! Chromium, driven through WebDriver. It resolves no name, so it reaches only loopback.
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::process::Command;
 
 use serde_json::{Value, json};
 use tempfile::TempDir;
-use tokio::net::TcpSocket;
 
 use crate::browsers::CHROMIUM_FLAGS;
 use crate::harness::*;
@@ -26,10 +25,7 @@ impl Browser {
         let profile = TempDir::new().unwrap();
         let mut chromedriver = Command::new("chromedriver");
         // Left to itself, it picks a port that is free for IPv6, and fails if IPv4's is taken.
-        let reserved = TcpSocket::new_v4().unwrap();
-        reserved.set_reuseaddr(true).unwrap();
-        reserved.bind((Ipv4Addr::LOCALHOST, 0).into()).unwrap();
-        let address = reserved.local_addr().unwrap();
+        let (_reserved, address) = reserved_port();
         chromedriver.arg(format!("--port={}", address.port()));
         chromedriver.env("TMPDIR", profile.path());
         let driver = Process::start(chromedriver);

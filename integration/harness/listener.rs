@@ -12,7 +12,7 @@ use std::task::{Context, Poll, ready};
 
 use rustix::net::{Shutdown, shutdown};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::task::{JoinHandle, JoinSet};
 
 /// Dropping it closes the port and every connection.
@@ -79,6 +79,16 @@ pub fn closed_port() -> SocketAddr {
     let address = listener.local_addr().expect("a bound socket");
     stop_listening(listener);
     address
+}
+
+/// A port of 127.0.0.1 that nothing listens on. While the socket lives, the kernel gives the port
+/// only to a server that asks for it by number.
+pub fn reserved_port() -> (TcpSocket, SocketAddr) {
+    let socket = TcpSocket::new_v4().expect("a descriptor");
+    socket.set_reuseaddr(true).expect("a TCP socket");
+    (socket.bind((Ipv4Addr::LOCALHOST, 0).into())).expect("a free port");
+    let address = socket.local_addr().expect("a bound socket");
+    (socket, address)
 }
 
 #[derive(Default)]

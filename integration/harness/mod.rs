@@ -26,7 +26,7 @@ pub use self::body::{Body, Feed, content, kilobytes, mebibytes, megabytes};
 pub use self::client::Call;
 pub use self::desk::Desk;
 pub use self::farthing::Farthing;
-pub use self::listener::closed_port;
+pub use self::listener::{closed_port, reserved_port};
 pub use self::message::Fields;
 pub use self::metrics::Metrics;
 pub use self::origin::{Origin, OriginSetup};

@@ -43,7 +43,11 @@ async fn a_link_whose_interface_is_missing_gives_way_to_one_whose_interface_is_t
 
 #[tokio::test]
 async fn an_ipv6_origin_is_reached_by_address_and_by_a_name_whose_ipv4_address_refuses() {
-    let origin = Origin::setup().at("[::1]:0").answering(caller).await;
+    let (_reserved, ipv4) = reserved_port();
+    let origin = Origin::setup()
+        .at(&format!("[::1]:{}", ipv4.port()))
+        .answering(caller)
+        .await;
     let proxy = Farthing::setup()
         .link("ipv4-only", "per_gb = 0\nsource = '127.0.0.2'")
         .link("any", per_gb(1.0))
