@@ -17,6 +17,7 @@ mod process;
 mod reply;
 mod setup;
 mod site;
+mod slow_link;
 mod wire;
 
 use std::time::Duration;
@@ -37,6 +38,7 @@ pub use self::process::{
 pub use self::reply::{Download, Reply};
 pub use self::setup::{Setup, per_gb};
 pub use self::site::{Pending, Seen};
+pub use self::slow_link::SlowLink;
 pub use self::wire::{RawOrigin, Wire};
 
 /// Awaits `event`, and fails the test if it takes longer than any healthy run would.

@@ -2,8 +2,6 @@
 
 use std::time::Duration;
 
-use tokio::net::{TcpListener, TcpStream};
-
 use super::{SECRET, files, was_hit_at};
 use crate::harness::*;
 
@@ -93,24 +91,8 @@ async fn a_sibling_gives_what_it_holds_and_buys_nothing() {
 async fn a_purged_response_does_not_come_back_over_a_slow_link() {
     let origin = Origin::answering(|request| Answer::fresh(request.index.to_string())).await;
     let parent = in_domain("").start().await;
-    let link = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let (near_end, far_end) = (link.local_addr().unwrap(), parent.address());
-    tokio::spawn(async move {
-        while let Ok((mut near, _)) = link.accept().await {
-            let mut far = TcpStream::connect(far_end).await.unwrap();
-            tokio::spawn(async move {
-                let ((mut requests, mut to_near), (mut responses, mut to_far)) =
-                    (near.split(), far.split());
-                let late_responses = async {
-                    responses.peek(&mut [0]).await?;
-                    tokio::time::sleep(Duration::from_secs(1)).await;
-                    tokio::io::copy(&mut responses, &mut to_near).await
-                };
-                tokio::try_join!(tokio::io::copy(&mut requests, &mut to_far), late_responses)
-            });
-        }
-    });
-    let child = in_domain(format!("parents = 'http://{near_end}'"))
+    let link = SlowLink::to(parent.address(), Duration::from_secs(1)).await;
+    let child = in_domain(format!("parents = 'http://{}'", link.address()))
         .start()
         .await;
 
